@@ -1,0 +1,49 @@
+"""Remove unwanted variation from expression data with negative control genes."""
+
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from ruv_sc._errors import (
+    ControlWarning,
+    ConvergenceWarning,
+    DataWarning,
+    DesignWarning,
+    InputError,
+    PriorWarning,
+    PseudoreplicationWarning,
+    RuvWarning,
+)
+
+if TYPE_CHECKING:
+    from ruv_sc import datasets, get, io, pl, pp, sim, tl
+
+__version__ = "0.1.0"
+__all__ = [
+    "ControlWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "DesignWarning",
+    "InputError",
+    "PriorWarning",
+    "PseudoreplicationWarning",
+    "RuvWarning",
+    "datasets",
+    "get",
+    "io",
+    "pl",
+    "pp",
+    "sim",
+    "tl",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Submodules load on first use, so that importing the package costs next to nothing.
+    if name in __all__:
+        return import_module(f"ruv_sc.{name}")
+    raise AttributeError(f"module 'ruv_sc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,81 @@
+"""Empirical Bayes moderation of variances: Smyth (2004), with a trend, or robustly (Phipson et al. 2016)."""
+
+import numpy as np
+from scipy import optimize, special
+from scipy.interpolate import CubicSpline
+
+from ruv_sc._core.stages import Floats
+
+_WINSOR = np.array([0.05, 0.9])
+_ENDLESS = 1e6  # prior degrees of freedom that stand for infinity where an F distribution needs a number
+
+
+def moderate(s2: Floats, df: float, mean: Floats | None = None, *, robust: bool = False) -> tuple[Floats, Floats]:
+    """Moderated variances and their degrees of freedom, gene by gene. `mean` asks for a trend along it."""
+    # A variance of zero has no logarithm; one far under the rest would swamp the moments.
+    floored = np.maximum(s2, 1e-5 * (np.median(s2) or s2.mean() or 1.0))
+    if len(s2) < 3:
+        return floored, np.full(len(s2), df)
+    prior, prior_df = _fit_robustly(floored, df) if robust else _fit_moments(floored, df, mean)
+    share = df / (df + prior_df)
+    return share * s2 + (1 - share) * prior, np.full(len(s2), df) + prior_df
+
+
+def _fit_moments(s2: Floats, df: float, mean: Floats | None) -> tuple[Floats | float, Floats | float]:
+    e = np.log(s2) - special.digamma(df / 2) + np.log(df / 2)
+    centre, used = (e.mean(), 1) if mean is None else _trend(mean, e)
+    excess = ((e - centre) ** 2).sum() / (len(e) - used) - special.zeta(2, df / 2)
+    if excess < 1e-12:  # the variances differ no more than sampling explains
+        return (s2.mean() if mean is None else np.exp(centre)), np.inf
+    half = optimize.brentq(lambda x: special.zeta(2, x) - excess, 1 / excess, 1 / excess + 1)
+    return np.exp(centre + special.digamma(half) - np.log(half)), 2 * half
+
+
+def _trend(x: Floats, e: Floats) -> tuple[Floats | float, int]:
+    """The least-squares natural cubic spline of `e` on `x`, and its rank."""
+    knots = np.unique(np.quantile(x, np.linspace(0, 1, min(4, len(x) // 3))))
+    if len(knots) < 2:
+        return e.mean(), 1
+    basis = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")(x)
+    weights, _, rank, _ = np.linalg.lstsq(basis, e)
+    return basis @ weights, int(rank)
+
+
+def _winsorised_moments(df: float, prior_df: float) -> tuple[float, float]:
+    """Mean and variance of log F, winsorised, as integrals over its quantiles."""
+    nodes, weights = special.roots_legendre(32)
+    low, high = _WINSOR
+    z = np.log(special.fdtri(df, prior_df, np.r_[low, low + (high - low) * (nodes + 1) / 2, high]))
+    mass = np.r_[low, weights * (high - low) / 2, 1 - high]
+    return mass @ z, mass @ (z - mass @ z) ** 2
+
+
+def _fit_robustly(s2: Floats, df: float) -> tuple[float, Floats]:
+    z = np.log(s2)
+    z = np.clip(z, *np.quantile(z, _WINSOR))
+
+    def gap(log_df: float) -> float:
+        return _winsorised_moments(df, np.exp(log_df))[1] - z.var(ddof=1)
+
+    ends = np.log([0.05, _ENDLESS])
+    bulk_df = np.exp(ends[1] if gap(ends[1]) >= 0 else ends[0] if gap(ends[0]) <= 0 else optimize.brentq(gap, *ends))
+    prior = np.exp(z.mean() - _winsorised_moments(df, bulk_df)[0])
+
+    # A gene is an outlier in so far as its tail area falls short of its rank.
+    order = np.argsort(-s2)
+    ratio = s2[order] / prior
+    ordinary = np.minimum(special.fdtrc(df, bulk_df, ratio) * len(s2) / (np.arange(len(s2)) + 0.5), 1)
+
+    def past_median(log_df: float) -> float:
+        return special.fdtrc(df, np.exp(log_df), ratio[0]) - 0.5
+
+    ends = np.log([1e-4, bulk_df])
+    outlier_df = np.exp(optimize.brentq(past_median, *ends)) if past_median(ends[1]) < 0 else bulk_df
+    ranked = ordinary * bulk_df + (1 - ordinary) * outlier_df
+
+    # A larger variance must never get more prior degrees of freedom than a smaller one.
+    running = np.cumsum(ranked) / np.arange(1, len(s2) + 1)
+    ranked[: running.argmin() + 1] = running.min()
+    prior_df = np.empty(len(s2))
+    prior_df[order] = np.maximum.accumulate(ranked)
+    return prior, prior_df

@@ -1,0 +1,60 @@
+"""The QR rotation, applied as Householder reflectors so that no n × n matrix is ever formed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg.blas import dgemm
+
+from ruv_sc._core.stages import Floats, Rotated
+
+
+@dataclass(frozen=True)
+class Rotation:
+    """Q = I − V T Vᵀ, from the QR decomposition of the design with its rows scaled by `root_weights`."""
+
+    x: Floats  # n × k, as given: nuisance columns first, rows not scaled
+    k2: int
+    root_weights: Floats  # n
+    r22: Floats
+    v: Floats
+    t: Floats
+
+    @classmethod
+    def of(cls, x: Floats, k2: int, weights: Floats | None = None) -> "Rotation":
+        n, k = x.shape
+        root = np.ones(n) if weights is None else np.sqrt(weights / weights.mean())
+        packed, t, _ = linalg.lapack.dgeqrt(k, x * root[:, None])
+        return cls(x, k2, root, np.triu(packed[k - k2 : k, k - k2 :]), np.tril(packed, -1) + np.eye(n, k), np.triu(t))
+
+    @property
+    def k1(self) -> int:
+        return self.x.shape[1] - self.k2
+
+    def rotate(self, a: Floats, *, overwrite: bool = False) -> Floats:
+        """Rows 2 and 3 of Qᵀ √w A, for A with one row per sample."""
+        a = np.array(a, dtype=np.float64, order="C", copy=None if overwrite else True)
+        if (self.root_weights != 1).any():
+            a *= self.root_weights[:, None]
+        return self._reflect(a, self.t.T)[self.k1 :]
+
+    def unrotate(self, z: Floats) -> Floats:
+        """Q [0; Z2; Z3] with the weights undone: one row per sample. Z3 alone stands for Z2 = 0."""
+        a = np.zeros((len(self.x), z.shape[1]))
+        a[len(a) - len(z) :] = z
+        a = self._reflect(a, self.t)
+        a /= self.root_weights[:, None]
+        return a
+
+    def _reflect(self, a: Floats, t: Floats) -> Floats:
+        if a.size == 0:
+            return a
+        # In place: `a -= ...` would hold a second copy of the data.
+        return dgemm(-1.0, (t @ (self.v.T @ a)).T, self.v.T, 1.0, a.T, overwrite_c=True).T
+
+
+def rotate(y: Floats, rotation: Rotation, control: np.ndarray, contrasts: Floats) -> Rotated:
+    """Rotate `y`, which is overwritten. `contrasts` weigh the coefficients of the last k2 columns of the design."""
+    mean = y.mean(axis=0)
+    onto_rows = linalg.solve_triangular(rotation.r22, contrasts.T, trans="T").T
+    return Rotated(rotation.rotate(y, overwrite=True), control, mean, onto_rows, rotation)

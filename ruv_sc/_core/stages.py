@@ -1,0 +1,64 @@
+"""What each stage of a fit hands to the next.
+
+Symbols, as in Gerard & Stephens (2017): Y is n samples × p genes. The design has k columns, the k2 of interest last.
+There are q factors and m control genes. The rotation splits Y into Y1 (ignored), Y2 (k2 rows) and Y3 (n3 = n − k rows).
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from ruv_sc._core.rotation import Rotation
+
+Floats: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Rotated:
+    """The data after the rotation: all that an estimator sees."""
+
+    y: Floats  # Y2 above Y3
+    control: Mask  # p
+    mean: Floats  # p; each gene's mean before the rotation
+    contrasts: Floats  # tests × k2; takes a column of Y2 to the reported effects, so it includes R22⁻¹
+    rotation: "Rotation"
+
+    @property
+    def y2(self) -> Floats:
+        return self.y[: self.rotation.k2]
+
+    @property
+    def y3(self) -> Floats:
+        return self.y[self.rotation.k2 :]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Y2 without its unwanted part. Column j has covariance `sigma2[j] * inflation[j] * unscaled`."""
+
+    effect: Floats  # k2 × p
+    sigma2: Floats  # p
+    df: float
+    unscaled: Floats  # k2 × k2
+    inflation: Floats | float = 1.0
+    factors: Floats | None = None  # Z2 above Z3
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Estimates with standard errors. Genes without an estimate hold NaN."""
+
+    coef: Floats  # tests × p
+    se: Floats  # tests × p
+    df: Floats  # tests × p
+    f_stat: Floats  # p; the whole term's F statistic, on k2 and `f_df` degrees of freedom
+    f_df: Floats  # p
+    factors: Floats | None = None  # Z2 above Z3
+    tails: tuple[Floats, Floats, Floats] | None = None  # lfsr and interval ends, where they are not a t's
+    extra: Mapping[str, Floats] = field(default_factory=dict)  # further arrays, tests × p × ...
+    diagnostics: Mapping[str, float | Floats] = field(default_factory=dict)  # one number, or one per test

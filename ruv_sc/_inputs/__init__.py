@@ -1,0 +1,1 @@
+"""From AnnData and arguments to checked arrays."""
