@@ -1,0 +1,118 @@
+"""Find genes by name, and explain why names do not match."""
+
+import re
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from ruv_sc._errors import ControlWarning, DataWarning, InputError, preview, warn
+from ruv_sc._inputs import arguments
+
+_VERSION = re.compile(r"\.\d+(_PAR_Y)?$")
+
+
+def without_version(name: str) -> str:
+    """``ENSG00000127837.9`` becomes ``ENSG00000127837``."""
+    return _VERSION.sub("", name)
+
+
+_NEAR_MISSES: dict[str, Callable[[str], str]] = {
+    "": str,
+    " without surrounding spaces": str.strip,
+    " without version suffixes such as '.5'": without_version,
+    " if letter case were ignored": str.casefold,
+    " without version suffixes and letter case": lambda name: without_version(name.strip()).casefold(),
+}
+
+
+def gene_labels(var: pd.DataFrame, column: str | None = None) -> list[str]:
+    """Each gene's name as text, from the index or a column; a missing one is the empty string."""
+    return _texts(var.index if column is None else arguments.column(var, column, ".var"))
+
+
+def match_genes(
+    var: pd.DataFrame, names: Iterable[object], *, column: str | None = None, what: str = "controls"
+) -> np.ndarray:
+    """The boolean mask of the genes that have exactly these names, in the index or in `column`.
+
+    No match and an ambiguous name are refused. If only some names match, a warning says how many.
+    """
+    wanted = list(dict.fromkeys(filter(None, _texts([names] if isinstance(names, str) else names))))
+    if not wanted:
+        raise InputError(f"The list of {what} is empty. Give at least one gene name.")
+    labels = pd.Index(gene_labels(var, column), dtype=object)
+    mask = np.asarray(labels.isin(wanted))
+    if not mask.any():
+        raise no_match(var, wanted, column=column, what=what)
+    found = labels[mask]
+    if found.has_duplicates:
+        raise InputError(
+            f"Among the {what}, {preview(found[found.duplicated()].unique())} could mean more than one gene in "
+            f"{_place(column)}. Make the names unique (adata.var_names_make_unique()), or choose the genes with a "
+            "boolean mask."
+        )
+    if len(found) < len(wanted):
+        present = set(found)
+        missing = [name for name in wanted if name not in present]
+        warn(
+            f"{len(found):,} of the {len(wanted):,} {what} are in {_place(column)}. The other {len(missing):,} are "
+            f"left out: {preview(missing)}.{_hints(var, missing, column, what)}",
+            ControlWarning if what == "controls" else DataWarning,
+        )
+    return mask
+
+
+def no_match(var: pd.DataFrame, wanted: list[str], *, column: str | None, what: str, more: str = "") -> InputError:
+    """The refusal for a list that matches no gene: names from both sides, and what would match."""
+    return InputError(
+        f"None of the {len(wanted):,} {what} is in {_place(column)}. The list has names such as "
+        f"{preview(wanted[:3])}; the data has {preview(gene_labels(var, column)[:3])}."
+        + (_hints(var, wanted, column, what) or " Both must use the same kind of name, from the same organism.")
+        + more
+    )
+
+
+def _texts(values: Iterable[object]) -> list[str]:
+    return [value if type(value) is str else _text(value) for value in values]
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, float | np.floating) and float(value).is_integer():  # Entrez IDs beside a missing value
+        return str(int(value))
+    return "" if pd.isna(value) is True else str(value)
+
+
+def _place(column: str | None) -> str:
+    return ".var_names" if column is None else f".var[{column!r}]"
+
+
+def _hints(var: pd.DataFrame, wanted: list[str], used: str | None, what: str) -> str:
+    """A sentence for each of the places in `.var` where the most of these names would be found."""
+    places: list[tuple[str | None, Iterable[object]]] = [(None, var.index)]
+    places += [(name, values) for name, values in var.items() if isinstance(name, str) and _may_name(name, values)]
+    hints = []
+    for place, values in places:
+        labels = _texts(values)
+        counts = {}
+        for how, simplify in _NEAR_MISSES.items():
+            known = set(map(simplify, labels))
+            counts[how] = sum(simplify(name) in known for name in wanted)
+        how = max(counts, key=counts.__getitem__)  # the first of equals, which is the smallest change
+        if not counts[how]:
+            continue
+        if how:
+            remedy = "edit the names on one side"
+        elif what == "controls":
+            remedy = f"use ruv_sc.pp.flag_controls with column={place!r}"
+        else:
+            remedy = "give a boolean mask made from it"
+        hints.append((counts[how], place == used, f" {counts[how]:,} would match {_place(place)}{how}: {remedy}."))
+    return "".join(hint for *_, hint in sorted(hints, reverse=True)[:3])
+
+
+def _may_name(name: str, values: pd.Series) -> bool:
+    # Lengths and counts would match Entrez IDs by chance, so numbers count only under a name that suggests IDs.
+    return not pd.api.types.is_numeric_dtype(values) or bool(re.search(r"(?i)entrez|id$", name))
