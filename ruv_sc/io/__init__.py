@@ -1,0 +1,1 @@
+"""Read count tables and sample sheets."""

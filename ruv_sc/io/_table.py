@@ -1,0 +1,143 @@
+"""The one place where a file becomes a grid of trimmed text cells."""
+
+import csv
+import os
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass, field
+from io import BytesIO, StringIO
+from itertools import islice
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ruv_sc._errors import InputError
+from ruv_sc._memory import require_memory
+from ruv_sc.io._bytes import TOO_LARGE, decode, read_bytes
+from ruv_sc.io._workbook import read_workbook
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+HEAD = 200  # rows in which the separator and the header are looked for
+MAX_LINES = 5_000_000
+MAX_COLUMNS = 200_000
+_INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\ufeff\u200b]")
+# The apostrophe that keeps a label from running as a formula in a spreadsheet.
+_FORMULA_GUARD = re.compile(r"^'(?=[=+\-@])")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows and columns of a file that hold anything."""
+
+    name: str
+    cells: np.ndarray  # of str, rows × columns
+    lines: np.ndarray  # each row's number in the file
+    separator: str = ""  # none in a workbook
+    widths: dict[int, int] = field(default_factory=dict)  # fields in each of the first lines, before padding
+
+    def lacks_corner(self, header: int) -> bool:
+        """Whether this row is one field shorter than the next ones, as R writes a header above row names."""
+        own, *below = (self.widths.get(line, 0) for line in self.lines[header : header + 4])
+        return set(below) == {own + 1} and not self.cells[header, -1]
+
+
+def clean(text: str) -> str:
+    """Without stray spaces and invisible marks, and with each accent in one spelling."""
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).replace("\xa0", " ")
+    text = text.strip()
+    return _FORMULA_GUARD.sub("", text) if text[:1] == "'" else text
+
+
+def read_table(path: PathLike, *, encoding: str | None = None) -> Table:
+    """Read delimited text, gzip or .xlsx, told apart by content. ``book.xlsx::name`` picks a sheet."""
+    name = os.fspath(path)
+    file, sheet = name, None
+    if found := re.fullmatch(r"(.+\.xls[xm])::(.+)", name, re.IGNORECASE):
+        file, sheet = found.groups()
+    source = Path(file).expanduser()
+    data = read_bytes(source)
+    if data.startswith(b"PK\x03\x04"):
+        frame, separator, widths = read_workbook(data, source, sheet), "", dict[int, int]()
+    else:
+        frame, separator, widths = _split(decode(data, source, encoding), name)
+    # Counts repeat, so each distinct text is cleaned once.
+    codes, texts = pd.factorize(frame.to_numpy(dtype=object).ravel())
+    texts = np.array([clean(text) for text in texts], dtype=object)
+    codes = codes.reshape(frame.shape)
+    filled = (texts != "")[codes]
+    rows, columns = filled.any(axis=1), filled.any(axis=0)
+    if not rows.any():
+        raise InputError(f"{name} is empty. Check the step that wrote it.")
+    return Table(name, texts[codes[np.ix_(rows, columns)]], frame.index.to_numpy()[rows], separator, widths)
+
+
+def _split(text: str, name: str) -> tuple[pd.DataFrame, str, dict[int, int]]:
+    if (n_lines := text.count("\n")) > MAX_LINES:
+        raise InputError(
+            f"{name} has {n_lines:,} lines; the limit is {MAX_LINES:,}. Is it a table of genes or samples?"
+        )
+    declared = re.match(r'"?sep=([,;\t| ])"?[,;\t]*(?=\n)', text)
+    text = re.sub(r"(?m)^```\w*$", "", text[declared.end() if declared else 0 :])
+    lines = text.split("\n")
+    separator = declared[1] if declared else _separator(lines)
+    width = max(line.count(separator) for line in lines) + 1
+    if width > MAX_COLUMNS:
+        raise InputError(f"{name} has {width:,} columns; the limit is {MAX_COLUMNS:,}. {TOO_LARGE}")
+    widths = dict(enumerate(_widths(lines[:HEAD], separator), 1))
+    width = max(width, *widths.values())
+    require_memory(48 * len(lines) * width + 4 * len(text), f"Reading {name}", TOO_LARGE)
+    del lines
+    try:
+        # A full row 0 fixes the width, and gives the other rows the numbers that an editor shows.
+        frame = pd.read_csv(
+            BytesIO((separator.join(['""'] * width) + "\n" + text).encode()),
+            sep=separator,
+            header=None,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except pd.errors.ParserError as error:
+        row = re.search(r"(?:row|line) (\d+)", str(error))
+        raise _open_quote(name, row[1] if row else "?") from None
+    if len(frame) <= n_lines + 1 and '"' in text and width > 1:
+        for line, cells in zip(frame.index, frame.to_numpy(), strict=True):
+            if any("\n" in cell and cell.count(separator) >= width - 1 for cell in cells):
+                raise _open_quote(name, line)
+    return frame, separator, widths
+
+
+def _open_quote(name: str, line: object) -> InputError:
+    return InputError(f'A quotation mark (") near line {line} of {name} runs on over later lines. Remove or close it.')
+
+
+def _widths(lines: list[str], separator: str) -> list[int]:
+    # Long fields, such as the exons of a gene, would pass the csv module's limit.
+    long_field = re.compile(f'[^"{separator}]{{1000,}}')
+    text = StringIO("\n".join(long_field.sub("x", line) for line in lines))
+    try:
+        return [len(row) for row in csv.reader(text, delimiter=separator, skipinitialspace=True)] or [1]
+    except csv.Error:
+        return [line.count(separator) + 1 for line in lines]
+
+
+def _separator(lines: list[str]) -> str:
+    """The one that splits most lines alike. In a tie the comma loses, since it may be a decimal comma."""
+    head = list(islice((line.strip(" ") for line in lines if line.strip() and not line.startswith("#")), HEAD))
+    if not head or 2 * sum("\t" in line for line in head) > len(head):
+        return "\t"
+    for candidates in ("\t;,", "| "):
+        alike = {}
+        for separator in candidates:
+            split = Counter(width for width in _widths(head, separator) if width > 1)
+            if 2 * split.total() >= len(head):
+                alike[separator] = max(split.values())
+        if alike:
+            return max(alike, key=alike.__getitem__)
+    return "\t"

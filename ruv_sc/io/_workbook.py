@@ -1,0 +1,81 @@
+"""The cells of an .xlsx workbook, as text."""
+
+import datetime
+import zipfile
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ruv_sc._errors import DataWarning, InputError, preview, suggest, warn
+from ruv_sc._memory import require_memory
+from ruv_sc.io._bytes import TOO_LARGE, check_expansion
+
+MAX_CELLS = 50_000_000
+_MAX_ROWS = 2**20  # Excel's own limit
+
+
+def read_workbook(data: bytes, path: Path, sheet: str | None) -> pd.DataFrame:
+    """The named sheet, or the first that holds a table, indexed by row number."""
+    # pandas.read_excel pads a sheet out to its farthest cell before that can be counted, and hides error cells.
+    from openpyxl import load_workbook
+
+    try:
+        members = zipfile.ZipFile(BytesIO(data)).infolist()
+        if not any(member.filename.startswith("xl/") for member in members):
+            raise InputError(f"{path} is a zip archive but not an .xlsx workbook. Unpack it, or save it as .xlsx.")
+        # zipfile never hands out more than a member declares.
+        unpacked = sum(member.file_size for member in members)
+        check_expansion(len(data), unpacked, path)
+        require_memory(4 * unpacked, f"Reading {path}", TOO_LARGE)
+        book = load_workbook(BytesIO(data), read_only=True, data_only=True, keep_links=False)
+        if sheet is None:
+            return _first_table({s.title: _cells(s, path) for s in book if s.sheet_state == "visible"}, path)
+        if sheet not in book.sheetnames:
+            raise InputError(f"{path} has no sheet {sheet!r}. {suggest(sheet, book.sheetnames)}")
+        return _cells(book[sheet], path)
+    except (InputError, Warning):
+        raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
+        raise InputError(f"{path} is a damaged workbook ({error}). Save it again, as .xlsx or CSV.") from None
+
+
+def _first_table(sheets: dict[str, pd.DataFrame], path: Path) -> pd.DataFrame:
+    names = [name for name, cells in sheets.items() if ((cells != "").sum(axis=1) > 1).sum() > 1]
+    names = names or sorted((name for name in sheets if sheets[name].size), key=lambda name: -sheets[name].size)
+    if len(names) > 1:
+        warn(
+            f"Read the sheet {names[0]!r} of {path}, and not {preview(names[1:])}. To choose a sheet, write its "
+            f"name after the path: '{path}::{names[1]}'.",
+            DataWarning,
+        )
+    return sheets[names[0]] if names else pd.DataFrame()
+
+
+def _cells(sheet: Any, path: Path) -> pd.DataFrame:
+    sheet.reset_dimensions()  # some programs declare a wrong size
+    rows, width, seen = {}, 0, 0
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        seen += len(row)
+        if row.count(None) < len(row):
+            rows[number] = [as_text(value) for value in row]
+            width = max(width, len(row))
+        if number > _MAX_ROWS or max(seen, len(rows) * width) > MAX_CELLS:
+            raise InputError(
+                f"The sheet {sheet.title!r} of {path} is past the limit of {MAX_CELLS:,} cells or {_MAX_ROWS:,} "
+                "rows. Delete stray cells far from the table, or save it as CSV."
+            )
+    require_memory(32 * len(rows) * width, f"Reading {path}", TOO_LARGE)
+    return pd.DataFrame([row + [""] * (width - len(row)) for row in rows.values()], index=list(rows), dtype=object)
+
+
+def as_text(value: object) -> str:
+    """A cell as a CSV file would hold it."""
+    if value is None:
+        return ""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    return str(value)
