@@ -1,0 +1,42 @@
+"""The one way in which hot loops are compiled."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Sums may be reordered, which lets them use vector instructions; NaN and infinity keep their meaning.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+
+
+def kernel(function: F) -> F:
+    """Compile on first use, release the GIL, and keep the machine code on disk where there is a place for it."""
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # neither the install nor the home directory can be written
+        return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+class _Notice(event.Listener):
+    def __init__(self, what: str) -> None:
+        self.what, self.once = what, threading.Lock()
+
+    def on_start(self, event: event.Event) -> None:
+        if self.once.acquire(blocking=False):
+            print(f"ruv-sc is compiling {self.what}. This takes some seconds, the first time only.", file=sys.stderr)
+
+    def on_end(self, event: event.Event) -> None:
+        pass
+
+
+@contextmanager
+def announce_compiling(what: str) -> Iterator[None]:
+    """Say so if Numba compiles inside this block, rather than loading its cache."""
+    with event.install_listener("numba:compile", _Notice(what)):
+        yield
