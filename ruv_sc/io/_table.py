@@ -5,9 +5,10 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from io import BytesIO, StringIO
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 from typing import TypeAlias
 
@@ -17,7 +18,7 @@ import pandas as pd
 from ruv_sc._errors import InputError
 from ruv_sc._memory import require_memory
 from ruv_sc.io._bytes import TOO_LARGE, decode, read_bytes
-from ruv_sc.io._workbook import read_workbook
+from ruv_sc.io._workbook import as_text, read_workbook
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -38,6 +39,10 @@ class Table:
     lines: np.ndarray  # each row's number in the file
     separator: str = ""  # none in a workbook
     widths: dict[int, int] = field(default_factory=dict)  # fields in each of the first lines, before padding
+    unit: str = "row"  # what `lines` counts in the file
+
+    def rows(self, keep: slice | np.ndarray) -> "Table":
+        return replace(self, cells=self.cells[keep], lines=self.lines[keep])
 
     def lacks_corner(self, header: int) -> bool:
         """Whether this row is one field shorter than the next ones, as R writes a header above row names."""
@@ -74,6 +79,35 @@ def read_table(path: PathLike, *, encoding: str | None = None) -> Table:
     if not rows.any():
         raise InputError(f"{name} is empty. Check the step that wrote it.")
     return Table(name, texts[codes[np.ix_(rows, columns)]], frame.index.to_numpy()[rows], separator, widths)
+
+
+def frame_table(frame: pd.DataFrame, name: str) -> Table:
+    """A DataFrame as the file that it would be saved as. An index that only numbers the rows is left out."""
+    if frame.columns.nlevels > 1 or frame.index.nlevels > 1:
+        raise InputError(f"{name} has a MultiIndex. Give it one level of row names and one of column names.")
+    if frame.index.empty:
+        raise InputError(f"{name} has no rows. Check your filters.")
+    require_memory(64 * frame.size, f"Reading {name}", TOO_LARGE)
+    header, body = list(frame.columns), frame.to_numpy(dtype=object)
+    if frame.index.name is not None or not isinstance(frame.index, pd.RangeIndex):
+        header, body = [frame.index.name, *header], np.column_stack([frame.index.to_numpy(dtype=object), body])
+    codes, values = pd.factorize(body.ravel())
+    texts = np.array([*(clean(as_text(value)) for value in values), ""], dtype=object)  # missing values have code -1
+    first = np.array([clean(as_text(label)) for label in header], dtype=object)
+    return Table(name, np.vstack([first, texts[codes].reshape(body.shape)]), np.arange(len(frame) + 1))
+
+
+def column_names(header: Iterable[str]) -> list[str]:
+    """Distinct names that can be saved: a repeat gets a suffix, as in pandas, and a blank its position."""
+    names: dict[str, None] = {}
+    for position, text in enumerate(header, 1):
+        name = stem = text or f"column_{position}"
+        for repeat in count(1):
+            if name not in names:
+                break
+            name = f"{stem}.{repeat}"
+        names[name] = None
+    return list(names)
 
 
 def _split(text: str, name: str) -> tuple[pd.DataFrame, str, dict[int, int]]:

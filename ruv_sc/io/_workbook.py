@@ -1,6 +1,7 @@
 """The cells of an .xlsx workbook, as text."""
 
 import datetime
+import re
 import zipfile
 from io import BytesIO
 from pathlib import Path
@@ -74,8 +75,10 @@ def as_text(value: object) -> str:
     """A cell as a CSV file would hold it."""
     if value is None:
         return ""
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
+    if isinstance(value, float):
+        # A stored number is never in doubt, so 1.234 must not look like a thousand and more.
+        text = str(int(value) if value.is_integer() else value)
+        return text + "0" if text[-4:-3] == "." and re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return str(value)

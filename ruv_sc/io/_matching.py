@@ -1,0 +1,78 @@
+"""Pair the names in the counts with the names in a sample sheet."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+
+_FILE = re.compile(r"\.(?:[bs]am|cram|txt|tsv|csv|tab|counts?|out|gz)$", re.IGNORECASE)
+_STAR_ENDING = re.compile(r"(?=ReadsPerGene\.out|Aligned\.)")
+
+
+def _spellings(name: str, is_file: bool) -> Iterator[str]:
+    """What a sheet may call this sample, most specific first: a file also goes by the start of its name, or folder."""
+    yield name
+    if is_file or _FILE.search(name):
+        *folders, base = re.split(r"[/\\]", name)
+        yield base
+        ends = {found.start() for pattern in (r"[._\- ]", _STAR_ENDING) for found in re.finditer(pattern, base)}
+        yield from (base[:end] for end in sorted(ends, reverse=True) if end)
+        yield from folders[-1:]
+
+
+def match(names: Sequence[str], labels: Iterable[str], *, files: bool = False) -> list[str | None]:
+    """For each name, the label that means it. Letter case is ignored only where that leaves one candidate."""
+    exact = {label: label for label in labels if label}
+    loose: dict[str, set[str]] = {}
+    for label in exact:
+        is_file = files or _FILE.search(label)
+        loose.setdefault((re.split(r"[/\\]", label)[-1] if is_file else label).casefold(), set()).add(label)
+
+    def find(name: str) -> str | None:
+        for spelling in _spellings(name, files):
+            if spelling in exact:
+                return spelling
+            if len(near := loose.get(spelling.casefold(), ())) == 1:
+                return next(iter(near))
+        return None
+
+    return [find(name) for name in names]
+
+
+def _as_r_names_it(label: str) -> str:
+    return re.sub(r"[^\w.]", ".", label if label[:1].isalpha() else "X" + label)
+
+
+def explain(names: Sequence[str], labels: Sequence[str]) -> tuple[int, str]:
+    """How many unmatched names one systematic change would mend, and a sentence that describes it."""
+    changes: dict[str, tuple[str, str]] = {}
+    mended: Counter[str] = Counter()
+    for name in names[:100]:
+        found = {}
+        for label in labels[:2000]:
+            if change := _difference(name, label):
+                found[change] = (name, label)
+        mended.update(list(found))
+        changes = found | changes
+    if not mended:
+        return 0, ""
+    change, n = mended.most_common(1)[0]
+    if n < min(2, len(names)):
+        return 0, ""
+    name, label = changes[change]
+    return n, f"The sheet has {label!r} where the counts have {name!r}: {change}."
+
+
+def _difference(name: str, label: str) -> str | None:
+    if name.isdigit() and label.isdigit():
+        lost = name.lstrip("0") == label.lstrip("0")
+        return "restore the leading zeros, which spreadsheets drop unless the cells are text" if lost else None
+    if name == _as_r_names_it(label):
+        return "R has changed the names, so read the counts with check.names=FALSE before you export them"
+    if re.sub(r"[\W_]", "", name).casefold() == re.sub(r"[\W_]", "", label).casefold():
+        return "use the same punctuation in both"
+    for longer, shorter, side in ((label, name, "sheet"), (name, label, "counts")):
+        if len(shorter) > 1 and longer.startswith(shorter) and not longer[len(shorter) :].isdigit():
+            return f"remove the ending {longer[len(shorter) :]!r} from the names in the {side}"
+        if len(shorter) > 1 and longer.endswith(shorter):
+            return f"remove the prefix {longer[: -len(shorter)]!r} from the names in the {side}"
+    return None
