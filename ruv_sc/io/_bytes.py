@@ -126,8 +126,8 @@ def _decode_code_page(data: bytes, path: Path, encoding: str | None) -> str:
         return text
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:2000])) > 5:
         raise _not_text(path)
-    line = len(text[: odd.end()].splitlines())
-    seen = text[max(odd.start() - 10, 0) : odd.end() + 10]
+    before = re.split(r"\r\n?|\n", text[: odd.start()])
+    line, seen = len(before), before[-1][-10:] + text[odd.start() : odd.end() + 10].splitlines()[0]
     raise InputError(
         f"The text encoding of {path} is not {encoding or 'UTF-8 or Western European'}: line {line} reads {seen!r}. "
         "Save it as UTF-8, or name its code page with encoding= (cp1250, cp1251, gbk, cp932, cp949, ...)."

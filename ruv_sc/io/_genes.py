@@ -130,8 +130,10 @@ def _check_numbers(
         advice = "If that is not a gene, delete it; otherwise fill in its counts."
     elif cell.lower() in MISSING:
         advice = "Write 0 if no reads were counted, or delete the gene. A file that was cut short must be copied again."
+    elif look_numeric(np.array([cell], dtype=object))[0]:
+        advice = "Write all numbers with the same decimal mark, and name it with decimal= if it is misread."
     else:
-        advice = "Correct it. All numbers in a file must use the same decimal mark."
+        advice = "Put the number there, or delete the gene."
     raise InputError(
         f"{body.name} has {repr(cell) if cell else 'an empty cell'} where a count should be, "
         f"in {body.unit} {body.lines[i]} ({preview([names[i], title] if title else [names[i]])})"

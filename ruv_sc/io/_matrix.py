@@ -76,7 +76,7 @@ def _header_row(table: Table, first: int, numeric: np.ndarray, sheet: Sheet) -> 
         return sheet.n_known(list(cells[row, :500])), len(set(cells[row]) - {""}), row
 
     wide = [row for row in range(first) if 2 * np.count_nonzero(cells[row] != "") > numeric.sum()]
-    top = max((row for row in wide if not cells[row, 0].startswith("# Program:")), key=merit, default=first)
+    top = max(wide, key=merit, default=first)
     # Names can be numbers too, and then the header looks like the first row of counts.
     numbers = cells[first, 1:][numeric[1:]]
     if top < first and merit(top)[0] < len(set(numbers)) == len(numbers) and _share(numbers, sheet) == 1:

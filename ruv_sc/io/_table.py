@@ -58,13 +58,15 @@ def clean(text: str) -> str:
     return _FORMULA_GUARD.sub("", text) if text[:1] == "'" else text
 
 
+def split_sheet(path: PathLike) -> tuple[Path, str | None]:
+    """The file and, from ``book.xlsx::name``, the sheet."""
+    found = re.fullmatch(r"(.+\.xls[xm])::(.+)", os.fspath(path), re.IGNORECASE)
+    return Path(found[1] if found else path).expanduser(), found[2] if found else None
+
+
 def read_table(path: PathLike, *, encoding: str | None = None) -> Table:
-    """Read delimited text, gzip or .xlsx, told apart by content. ``book.xlsx::name`` picks a sheet."""
-    name = os.fspath(path)
-    file, sheet = name, None
-    if found := re.fullmatch(r"(.+\.xls[xm])::(.+)", name, re.IGNORECASE):
-        file, sheet = found.groups()
-    source = Path(file).expanduser()
+    """Read delimited text, gzip or .xlsx, told apart by content."""
+    name, (source, sheet) = os.fspath(path), split_sheet(path)
     data = read_bytes(source)
     if data.startswith(b"PK\x03\x04"):
         frame, separator, widths = read_workbook(data, source, sheet), "", dict[int, int]()
@@ -119,6 +121,9 @@ def _split(text: str, name: str) -> tuple[pd.DataFrame, str, dict[int, int]]:
     text = re.sub(r"(?m)^```\w*$", "", text[declared.end() if declared else 0 :])
     lines = text.split("\n")
     separator = declared[1] if declared else _separator(lines)
+    if n_comments := _n_comments(lines, separator):
+        lines[:n_comments] = [""] * n_comments
+        text = "\n".join(lines)
     width = max(line.count(separator) for line in lines) + 1
     if width > MAX_COLUMNS:
         raise InputError(f"{name} has {width:,} columns; the limit is {MAX_COLUMNS:,}. {TOO_LARGE}")
@@ -145,6 +150,14 @@ def _split(text: str, name: str) -> tuple[pd.DataFrame, str, dict[int, int]]:
             if any("\n" in cell and cell.count(separator) >= width - 1 for cell in cells):
                 raise _open_quote(name, line)
     return frame, separator, widths
+
+
+def _n_comments(lines: list[str], separator: str) -> int:
+    """Opening lines that start with #, but for GCT's version and for a last one that may be the header."""
+    n = next((i for i, line in enumerate(lines) if line.strip() and not line.startswith("#")), 0)
+    if n == 0 or re.match(r"#1\.[23]\b", lines[0]):
+        return 0
+    return n - (lines[n - 1].count(separator) == lines[n].count(separator))
 
 
 def _open_quote(name: str, line: object) -> InputError:

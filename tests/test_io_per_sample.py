@@ -1,0 +1,119 @@
+"""One file of counts for each sample."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ruv_sc import DataWarning, InputError
+from ruv_sc.io import read_counts
+
+from shared_data import bulk, shared
+
+SHEET = pd.DataFrame({"sample": ["s10", "s1"], "group": ["b", "a"]})
+STAR = "N_unmapped\t9\t9\t9\nN_multimapping\t9\t9\t9\nN_noFeature\t9\t9\t9\nN_ambiguous\t9\t9\t9\n"
+
+
+def write(folder, files):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text(text)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("name", "template"),
+    [
+        ("{}.counts", "x\t{}\ny\t{}\n__no_feature\t9\n__ambiguous\t9\n"),
+        ("{}_L001.bam.txt", "x\tX\t{}\ny\tY\t{}\nno_feature\t\t9\n"),
+        ("{}.csv", "gene,007\nx,{}\ny,{}\n"),
+        ("{}ReadsPerGene.out.tab", STAR + "x\t{}\t1\t1\ny\t{}\t1\t1\n"),
+        ("{}/ReadsPerGene.out.tab", STAR + "x\t{}\t1\t1\ny\t{}\t1\t1\n"),
+        ("{}.txt", "# Program:featureCounts\nGeneid\tChr\tStart\tLength\ta.bam\nx\t1\t5\t7\t{}\ny\t1\t6\t8\t{}\n"),
+        ("{}/quant.sf", "Name\tLength\tEffectiveLength\tTPM\tNumReads\nx\t9\t8.1\t7.5\t{}.000\ny\t9\t8\t7\t{}.000\n"),
+        ("{}/abundance.tsv", "target_id\tlength\teff_length\test_counts\ttpm\nx\t9\t8\t{}\t7\ny\t9\t8\t{}\t7\n"),
+        (
+            "{}.genes.results",
+            "gene_id\ttranscript_id(s)\tlength\texpected_count\tTPM\nx\tt1,t2\t9.00\t{}.00\t7\ny\tt3\t9.00\t{}.00\t7\n",
+        ),
+    ],
+)
+def test_tool_formats(tmp_path, name, template):
+    files = {name.format("s1"): template.format(1, 2), name.format("s10"): template.format(3, 4)}
+    write(tmp_path, {**files, "README": "Counts\n", "controls.txt": "x\n", "s1.log": "x\t1\n", ".DS_Store": "x\t1\n"})
+    for source in (tmp_path, [tmp_path / file for file in files]):
+        adata = read_counts(source, SHEET)[["s1", "s10"]]
+        assert adata.X.tolist() == [[1, 2], [3, 4]]
+        assert (list(adata.var_names), list(adata.obs["group"])) == (["x", "y"], ["a", "b"])
+        assert not {"TPM", "tpm"} & set(adata.var)
+
+
+def test_genes_are_matched_by_name_and_the_sheet_may_lie_among_the_files(tmp_path):
+    write(
+        tmp_path, {"a.txt": "x\t1\ny\t2\n", "b.txt": "y\t4\nx\t3\n", "sheet.csv": "file,dose\nd/b.txt,2\nd/a.txt,1\n"}
+    )
+    adata = read_counts(tmp_path, tmp_path / "sheet.csv")
+    assert (adata.X.tolist(), list(adata.obs["dose"])) == ([[1, 2], [3, 4]], [1, 2])
+
+
+def test_stranded_star_files(tmp_path):
+    write(tmp_path, {"s1_ReadsPerGene.out.tab": STAR + "x\t50\t1\t52\ny\t20\t0\t21\n", "s1_SJ.out.tab": "1\t2\t3\n"})
+    with pytest.warns(DataWarning, match='strand="reverse"'):
+        assert read_counts(tmp_path, SHEET).X.tolist() == [[50, 20]]
+    assert read_counts(tmp_path, SHEET, strand="reverse").X.tolist() == [[52, 21]]
+    with pytest.warns(DataWarning, match="The forward counts were read"):
+        assert read_counts(tmp_path, SHEET, strand="forward").X.tolist() == [[1, 0]]
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ({"s10.txt": "x\t3\n"}, "only one of them has 'y'"),
+        ({"s10.txt": ""}, "s10.txt is empty"),
+        ({"s10.txt": "x\t3\t1\ny\t4\t1\n"}, "2 columns of numbers"),
+        ({"s100.txt": "x\t3\ny\t4\n"}, "not in column 'sample'.*'s100.txt'"),
+        ({"s1_again.txt": "x\t3\ny\t4\n"}, "'s1.txt', 's1_again.txt' .* all match 's1'"),
+    ],
+)
+def test_refusals(tmp_path, files, message):
+    with pytest.raises(InputError, match=message):
+        read_counts(write(tmp_path, {"s1.txt": "x\t1\ny\t2\n", **files}), SHEET)
+
+
+def test_no_files(tmp_path):
+    for source in (tmp_path, []):
+        with pytest.raises(InputError, match="Found no count files"):
+            read_counts(source, SHEET)
+
+
+def test_yeast_files_equal_the_published_table():
+    adata = read_counts(shared("data/tool_outputs/htseq_old"), shared("data/yeast48/samples.tsv"))
+    expected = bulk("yeast48")[adata.obs_names]
+    assert adata.shape == (6, 7126)
+    assert list(adata.var_names) == list(expected.var_names)
+    np.testing.assert_array_equal(adata.X, expected.X)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "gene", "count", "last"),
+    [
+        ("htseq/counts.tsv", "NIST_ConsensusVector", 1859, "NIST_ConsensusVector"),
+        ("htseq/WTCHG*", "gene-PSHA_RS00005", 4473, "gene-PSHA_p0013"),
+        ("htseq/Count.*", "ENSG00000000003", 1456, "ENSG00000273493"),
+        ("gct/*", "ENSG00000227232.4", 10, "ENSG00000210196.2"),
+    ],
+)
+def test_real_files(pattern, gene, count, last):
+    (path,) = shared("data/tool_outputs").glob(pattern)
+    adata = read_counts([path], pd.DataFrame({"file": [path.name]}))
+    assert (adata[:, gene].X.item(), adata.var_names[-1]) == (count, last)
+
+
+def test_real_featurecounts_and_star():
+    folder = shared("data/tool_outputs")
+    sheet = pd.DataFrame({"sample": [f"{kind}_{i}" for kind in ("UHR", "HBR") for i in (1, 2, 3)]})
+    adata = read_counts(folder / "featurecounts/featureCounts.txt", sheet)
+    assert adata[["HBR_1", "UHR_3"], "ERCC-00171"].X.ravel().tolist() == [864, 1558]
+    assert list(adata.var) == ["Chr", "Start", "End", "Strand", "Length"]
+    star = read_counts(folder / "star", pd.DataFrame({"run": ["ERR458837"]}), strand="forward")
+    expected = pd.read_csv(next((folder / "star").iterdir()), sep="\t", header=None, skiprows=4)
+    np.testing.assert_array_equal(star.X[0], expected[2])
