@@ -1,53 +1,140 @@
-"""The adaptive method, put together."""
+"""The adaptive method, put together: its limits, the contrasts, the joint test and the diagnostics."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.adaptive.whitening import whiten
-from ruv_sc._core.stages import Effects, Floats, Mask, Rotated
-from ruv_sc._errors import ControlWarning, InputError, warn
+from ruv_sc._core.adaptive.anchor import anchor
+from ruv_sc._core.adaptive.factors import leading_factors
+from ruv_sc._core.adaptive.regression import WRONG, regress
+from ruv_sc._core.adaptive.tails import draw_scores, shuffle, tail_df
+from ruv_sc._core.adaptive.whitening import Whitened, whiten
+from ruv_sc._core.stages import Effects, Floats, Rotated
+from ruv_sc._errors import ControlWarning, ConvergenceWarning, InputError, warn
+
+_GENES_PER_ROW = 3
+_LEAST_GENES = 20
+_MOST_ROWS = 1000
+_OUTLYING = 0.01  # the p-value under which a control counts as outlying
 
 
-def _regress(y: Floats, x: Floats, s2: Floats, control: Mask, nu: float) -> tuple[Floats, float, Floats]:
-    b = np.linalg.solve((x / s2) @ x.T, (x / s2) @ y)
-    r = y - b @ x
-    c = max(np.median(r**2 / s2) / special.stdtrit(nu, 0.75) ** 2 / 2, 1e-6)
-    tau2, share = np.r_[0, np.median(s2) * c * 4.0 ** np.arange(7)], np.r_[0.5, np.full(7, 0.5 / 7)]
-    for _ in range(40):
-        v = c * s2 + tau2[:, None]
-        member = special.softmax(np.log(share[:, None] ** 2 / v) / 2 - (nu + 1) / 2 * np.log1p(r**2 / v / nu), axis=0)
-        member[:, control] = (tau2 == 0)[:, None]
-        share = member[:, ~control].sum(axis=1) + np.where(tau2 == 0, 9, 1e-9)
-        robust = (nu + 1) / (nu + r**2 / v)
-        weighted = x * (member * robust / v).sum(axis=0)
-        b = np.linalg.solve(weighted @ x.T, weighted @ y)
-        r = y - b @ x
-        c = max(c * (member * s2 * robust * r**2 / v**2).sum() / (member * s2 / v).sum(), 1e-6)
-    return b, c * len(y) / (len(y) - len(x)), (np.linalg.solve(weighted @ x.T, x) * x).sum(axis=0)
+@dataclass(frozen=True)
+class _Contrast:
+    """The fit of one combination, of length 1, of the rows of Y2."""
+
+    unwanted: Floats  # slopes, then the level
+    effect: Floats
+    variance: Floats
+    df: float
+    converged: bool
+    diagnostics: dict[str, float]
 
 
 def adaptive(data: Rotated, rng: np.random.Generator) -> Effects:
     """Effects, standard errors and the joint test, with no number of factors to choose."""
-    n3, p = data.y3.shape
-    if p < 5 * (n3 + 1) or n3 > 1000:
-        raise InputError(f"The adaptive method needs far more genes ({p:,}) than samples. Use tl.ruvb or tl.cate.")
-    if not data.control.any():
-        warn("Without control genes, the adaptive method assumes that real effects are sparse.", ControlWarning)
+    _check_size(*data.y3.shape)
     white = whiten(data.y3, data.mean)
-    x = np.vstack([white.w, np.ones(p)])
-    axes = np.linalg.eigh((data.y2 / white.s2) @ data.y2.T)[1].T
-    fits = [_regress(y, x, white.s2, data.control, white.df) for y in axes @ data.y2]
-    b = np.array([fit[0] for fit in fits])
-    effect = axes @ data.y2 - b @ x
-    variance = np.array([c * white.s2 + extra for _, c, extra in fits])
-    onto = data.contrasts @ axes.T
-    q = max(1, int((white.values > 1).sum()))
+    scores = draw_scores(data, white, rng)
+    axes = _principal_axes(data.y2, white)
+    along = [_fit(data, white, axis, scores) for axis in axes]
+    effects = np.array([fit.effect for fit in along])
+
+    # Estimates come from the axes, so that contrasts add up. Each contrast has noise of its own, though, so it is also
+    # fitted alone, and its variance is the estimate's mean squared error under that fit.
+    lengths = np.linalg.norm(data.contrasts, axis=1, keepdims=True)
+    directions = data.contrasts / lengths
+    effect = directions @ axes.T @ effects
+    if len(axes) == 1:
+        alone, signs = along * len(directions), directions @ axes.T
+    else:
+        alone, signs = [_fit(data, white, direction, scores) for direction in directions], np.ones_like(lengths)
+    variance = np.array([fit.variance for fit in alone]) + (effect - signs * [fit.effect for fit in alone]) ** 2
+
+    diagnostics = {name: np.array([fit.diagnostics[name] for fit in alone]) for name in alone[0].diagnostics}
+    _warn(int(data.control.sum()), diagnostics["controls_outlying"].max(), all(f.converged for f in along + alone))
     return Effects(
-        coef=onto @ effect,
-        se=np.sqrt(onto**2 @ variance),
-        df=np.full((len(onto), p), white.df),
-        f_stat=(effect**2 / variance).mean(axis=0),
-        f_df=np.full(p, white.df),
-        factors=np.vstack([axes.T @ b[:, :q], (white.vectors * np.sqrt(white.values))[:, :q]]),
-        diagnostics={"tail_df": white.df},
+        coef=lengths * effect,
+        se=lengths * np.sqrt(variance),
+        df=np.outer([fit.df for fit in alone], np.ones(effect.shape[1])),
+        f_stat=(effects**2 / [fit.variance for fit in along]).mean(axis=0),
+        f_df=np.full(effect.shape[1], min(fit.df for fit in along)),
+        factors=leading_factors(white, axes.T @ [fit.unwanted for fit in along]),
+        diagnostics=diagnostics,
     )
+
+
+def _check_size(n3: int, p: int) -> None:
+    if n3 > _MOST_ROWS:
+        raise InputError(
+            f"The adaptive method takes at most {_MOST_ROWS:,} residual degrees of freedom, and this design has "
+            f"{n3:,}. If the rows are cells, sum them with pp.pseudobulk; otherwise use tl.ruvb or tl.cate."
+        )
+    if p < (needed := max(_GENES_PER_ROW * n3, _LEAST_GENES)):
+        raise InputError(
+            f"The adaptive method learns from many more genes than samples: {n3:,} residual degrees of freedom need "
+            f"at least {needed:,} genes, and there are {p:,}. Fit more genes, or use tl.ruvb."
+        )
+
+
+def _principal_axes(y2: Floats, white: Whitened) -> Floats:
+    """A basis for the term that does not depend on its coding, and that keeps large effects apart from small ones."""
+    if len(y2) == 1:
+        return np.ones((1, 1))
+    root = np.sqrt(white.s2)
+    x, y = np.vstack([white.w, np.ones(len(root))]) / root, y2 / root
+    residual = y - np.linalg.lstsq(x @ x.T, x @ y.T)[0].T @ x
+    return np.linalg.eigh(residual @ residual.T)[1].T
+
+
+def _fit(data: Rotated, white: Whitened, direction: Floats, scores: Floats) -> _Contrast:
+    y, control = direction @ data.y2, data.control
+    tails = tail_df(data, white, shuffle(data, white, direction, scores))
+    fit = regress(y, white, control, tails)
+    held = anchor(fit.residual[control], fit, white, control, tails)
+    correction = held.change[:-1] @ white.w + held.change[-1]
+    effect = fit.residual - correction
+
+    cov = held.cov
+    fit_variance = fit.variance + np.einsum("ij,ij->j", cov[:-1, :-1] @ white.w, white.w)
+    fit_variance += 2 * cov[-1, :-1] @ white.w + cov[-1, -1]
+    variance = held.scale * white.s2 + fit_variance
+    # Doubt about the noise scale costs degrees of freedom, as in Satterthwaite's approximation.
+    df = 1 / (1 / tails + (fit.log_scale_variance + held.log_scale_variance) / 2)
+
+    # Judged by the other genes' noise, since controls that respond raise the scale and would hide behind it.
+    z2 = (effect**2 / (min(fit.scale, held.scale) * white.s2 + fit_variance))[control]
+    outlying = z2 > special.stdtrit(df, _OUTLYING / 2) ** 2
+    diagnostics = {
+        "noise_scale": held.scale / white.expected_scale,
+        "tail_df": tails,
+        "null_share": fit.shares[0],
+        "overruled_probability": held.overruled,
+        "overruled_by": np.sqrt(np.mean(correction**2 / variance)),
+        "leak_share": held.leak,
+        "controls_outlying": outlying.sum() / max(len(outlying), 1),
+    }
+    return _Contrast(np.r_[fit.slopes, fit.level] + held.change, effect, variance, df, fit.converged, diagnostics)
+
+
+def _warn(m: int, outlying: float, converged: bool) -> None:
+    count = round(m * outlying)
+    if not m:
+        warn(
+            "Without control genes, the adaptive method assumes that real effects are sparse. Effects on most genes, "
+            "or a shift common to them, are removed as unwanted variation. Give controls to guard against that.",
+            ControlWarning,
+        )
+    elif count and special.bdtrc(count - 1, m, _OUTLYING + WRONG) < 1e-3:
+        warn(
+            f"The controls disagree with the other genes: {count:,} of {m:,} still differ at p < {_OUTLYING} after "
+            "the best correction. They may respond to the term of interest, or have noise of their own. Look at "
+            "their rows in the results, and refit without those that respond.",
+            ControlWarning,
+        )
+    if not converged:
+        warn(
+            "The adaptive method's regression across genes did not settle, so its intervals may be off. "
+            "Remove genes with very few counts, or compare with tl.ruvb.",
+            ConvergenceWarning,
+        )
