@@ -10,13 +10,17 @@ _WINSOR = np.array([0.05, 0.9])
 _ENDLESS = 1e6  # prior degrees of freedom that stand for infinity where an F distribution needs a number
 
 
+def floored(s2: Floats) -> Floats:
+    """Variances that are safe to invert or take the logarithm of: none is far under the typical one."""
+    positive = s2[s2 > 0]
+    return np.maximum(s2, 1e-5 * np.median(positive)) if len(positive) else np.ones(len(s2))
+
+
 def moderate(s2: Floats, df: float, mean: Floats | None = None, *, robust: bool = False) -> tuple[Floats, Floats]:
     """Moderated variances and their degrees of freedom, gene by gene. `mean` asks for a trend along it."""
-    # A variance of zero has no logarithm; one far under the rest would swamp the moments.
-    floored = np.maximum(s2, 1e-5 * (np.median(s2) or s2.mean() or 1.0))
     if len(s2) < 3:
-        return floored, np.full(len(s2), df)
-    prior, prior_df = _fit_robustly(floored, df) if robust else _fit_moments(floored, df, mean)
+        return s2, np.full(len(s2), df)
+    prior, prior_df = _fit_robustly(floored(s2), df) if robust else _fit_moments(floored(s2), df, mean)
     share = df / (df + prior_df)
     return share * s2 + (1 - share) * prior, np.full(len(s2), df) + prior_df
 

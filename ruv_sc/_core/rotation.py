@@ -57,4 +57,9 @@ def rotate(y: Floats, rotation: Rotation, control: np.ndarray, contrasts: Floats
     """Rotate `y`, which is overwritten. `contrasts` weigh the coefficients of the last k2 columns of the design."""
     mean = y.mean(axis=0)
     onto_rows = linalg.solve_triangular(rotation.r22, contrasts.T, trans="T").T
-    return Rotated(rotation.rotate(y, overwrite=True), control, mean, onto_rows, rotation)
+    rounding = 1e-24 * np.einsum("ij,ij->j", y, y)
+    y = rotation.rotate(y, overwrite=True)
+    # Where the design explains a gene exactly, what is left is rounding error, which must not pass for a variance.
+    for rows in (y[: rotation.k2], y[rotation.k2 :]):
+        rows[:, np.einsum("ij,ij->j", rows, rows) <= rounding] = 0
+    return Rotated(y, control, mean, onto_rows, rotation)

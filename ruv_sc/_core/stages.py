@@ -47,6 +47,8 @@ class Estimate:
     unscaled: Floats  # k2 × k2
     inflation: Floats | float = 1.0
     factors: Floats | None = None  # Z2 above Z3
+    reports_controls: bool = True  # if not, the controls' values serve moderation and calibration only
+    diagnostics: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

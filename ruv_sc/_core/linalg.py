@@ -1,0 +1,78 @@
+"""Singular vectors and least squares, from the Gram matrix of a matrix's shorter side."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import eigsh
+
+from ruv_sc._core.stages import Floats
+from ruv_sc._errors import InputError
+
+_RANK = 1e-13  # eigenvalues of a Gram matrix under this share of the largest are rounding error
+
+
+def column_squares(a: Floats) -> Floats:
+    return np.einsum("ij,ij->j", a, a)
+
+
+def gram(y: Floats) -> Floats:
+    """Y Yᵀ or Yᵀ Y, whichever is smaller. They have the same eigenvalues."""
+    return y @ y.T if len(y) <= y.shape[1] else y.T @ y
+
+
+def leading_eigen(matrix: Floats, count: int) -> tuple[Floats, Floats]:
+    """The largest eigenvalues of a symmetric matrix, falling, and their vectors."""
+    if len(matrix) > max(400, 10 * count) and count > 0 and matrix.any():
+        start = np.random.default_rng(0).standard_normal(len(matrix)).astype(matrix.dtype)
+        values, vectors = eigsh(matrix, count, which="LA", v0=start)
+    else:
+        values, vectors = np.linalg.eigh(matrix)
+    return values[::-1][:count], vectors[:, ::-1][:, :count]
+
+
+def principal_axes(y: Floats, most: int) -> tuple[Floats, Floats]:
+    """Up to `most` left singular vectors and their squared singular values; fewer if the rank is lower."""
+    if most == 0:
+        return np.empty((len(y), 0)), np.empty(0)
+    values, vectors = leading_eigen(gram(y), most)
+    real = values > _RANK * values[0]
+    values, vectors = values[real], vectors[:, real]
+    return (vectors if len(y) <= y.shape[1] else y @ (vectors / np.sqrt(values))), values
+
+
+def signs(loadings: Floats) -> Floats:
+    """A sign for each row that depends on neither the order of the genes nor the linear algebra library."""
+    return np.where(np.einsum("ij,ij->i", loadings, np.abs(loadings)) < 0, -1.0, 1.0)
+
+
+def solve_gram(matrix: Floats, right: Floats, what: str) -> Floats:
+    """`matrix`⁻¹ `right` for a Gram matrix of q factors. `what` names the data that must tell them apart."""
+    if len(matrix) == 0:
+        return np.zeros(right.shape)
+    scale = np.sqrt(np.diag(matrix))[:, None]
+    if scale.all():
+        values, vectors = np.linalg.eigh(matrix / scale / scale.T)
+        if values[0] > _RANK:
+            return ((vectors / scale / values) @ (vectors / scale).T) @ right
+    raise too_few_directions(len(matrix), what)
+
+
+def too_few_directions(q: int, what: str) -> InputError:
+    return InputError(
+        f"{what} vary in fewer than {q} independent ways, so {q} factors cannot be estimated. Lower n_factors, add "
+        "controls, or remove duplicated samples and genes."
+    )
+
+
+def compress_rows(y: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
+    """R with Rᵀ R = Yᵀ Y and no more rows than columns, and the map from R's row basis back to Y's."""
+    packed, pivots, rank, _ = linalg.lapack.dpstrf((y.T @ y).T, overwrite_a=True)
+    pivots, upper = pivots - 1, np.triu(packed[:rank])
+
+    def expand(u: Floats) -> Floats:
+        weights = np.zeros((y.shape[1], u.shape[1]))
+        weights[pivots[:rank]] = linalg.solve_triangular(upper[:, :rank], u)
+        return y @ weights
+
+    return upper[:, np.argsort(pivots)], expand

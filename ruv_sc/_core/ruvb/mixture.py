@@ -1,0 +1,124 @@
+"""The posterior as a mixture of t distributions, one for each kept state of the chains."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ruv_sc._core.jit import announce_compiling, kernel
+from ruv_sc._core.linalg import principal_axes, signs
+from ruv_sc._core.ruvb.model import Model
+from ruv_sc._core.stages import Floats
+from ruv_sc._core.workers import checkpoint
+from ruv_sc._memory import require_memory
+
+_LEAST_DRAWS = 2048  # for re-weighting; a state yields several where fewer were kept
+_STATES_FOR_FACTORS = 32
+_BLOCK = 256
+_TABLE_STEP, _TABLE_END = 1 / 512, 16.0
+
+
+@dataclass(frozen=True)
+class Mixture:
+    model: Model
+    y2: Floats  # k2 × genes that are not controls
+    loadings: Floats  # states × rows × q
+    phi: Floats  # states
+    seed: int
+
+    def _whitened(self, loadings: Floats, skipped: int) -> Floats:
+        """L R⁻ᵀ for each state, where R Rᵀ = I + Lᵀ L without L's first rows."""
+        seen = loadings[:, skipped:]
+        root = np.linalg.cholesky(seen.mT @ seen + np.eye(self.model.q))
+        return (loadings @ np.linalg.inv(root).mT)[:, : self.model.controls.shape[1]]
+
+    def _given_state(self, w: Floats, phi: Floats, genes: slice) -> tuple[Floats, Floats]:
+        """The effects' location, states × k2 × genes, and their squared scale, states × genes."""
+        checkpoint()
+        model, k2 = self.model, self.model.k2
+        b = w[:, k2:].mT @ model.others[genes].T
+        rate = np.maximum(model.other_squares[genes] - np.einsum("sqg,sqg->sg", b, b), 0)
+        return self.y2[:, genes] - w[:, :k2] @ b, (rate + model.hyper.rho * phi[:, None]) / model.nu
+
+    def tails(self, contrast: Floats, mean: Floats, sd: Floats, level: float) -> Floats:
+        model, w = self.model, self._whitened(self.loadings, self.model.k2)
+        spread = contrast @ contrast + ((contrast @ w[:, : model.k2]) ** 2).sum(axis=1)
+        points = np.sinh(np.arange(0, _TABLE_END, _TABLE_STEP))
+        table = np.log(np.maximum(special.stdtr(model.nu, -points), 1e-300))
+        tail, out = (1 - level) / 2, np.empty((3, len(mean)))
+        for first in range(0, len(mean), _BLOCK):
+            genes = slice(first, first + _BLOCK)
+            location, scale2 = self._given_state(w, self.phi, genes)
+            location, scale2 = contrast @ location, scale2 * spread[:, None]
+            # The kept states give the shape; the mean and variance come from every iteration.
+            location -= location.mean(axis=0)
+            stretch = sd[genes] / np.sqrt((location**2 + scale2 * model.nu / model.variance_divisor).mean(axis=0))
+            location, scale = (np.ascontiguousarray((a * stretch).T) for a in (location, np.sqrt(scale2)))
+            guess = special.stdtrit(model.nu, tail) * np.sqrt(model.variance_divisor / model.nu) * sd[genes]
+            with announce_compiling("its tail areas"):
+                below = _tail_areas(location * np.sign(mean[genes])[:, None], scale, -np.abs(mean[genes]), table)
+                out[0, genes] = np.minimum(below, 1 - below)
+                out[1, genes] = mean[genes] + _quantiles(location, scale, guess, tail, table)
+                out[2, genes] = mean[genes] - _quantiles(-location, scale, guess, tail, table)
+        return out
+
+    def draws(self, repeats: int | None = None) -> Floats:
+        """`repeats` draws from each state in turn; by default enough to re-weight."""
+        model, rng = self.model, np.random.default_rng(self.seed)
+        repeats = repeats or -(-_LEAST_DRAWS // len(self.phi))
+        shape = (len(self.phi), repeats, *self.y2.shape)
+        require_memory(8 * 5 * np.prod(shape, dtype=float), "Holding the draws", "Fit fewer genes with mask_var.")
+        out = np.empty(shape)
+        for s, w in enumerate(self._whitened(self.loadings, model.k2)):
+            location, scale2 = self._given_state(w[None], self.phi[s : s + 1], slice(None))
+            root = np.linalg.cholesky(np.eye(model.k2) + w[: model.k2] @ w[: model.k2].T)
+            mixing = np.sqrt(scale2 * model.nu / rng.chisquare(model.nu, (repeats, 1, shape[-1])))
+            out[s] = location + root @ rng.standard_normal(shape[1:]) * mixing
+        return out.reshape(-1, *self.y2.shape)
+
+    def factors(self, unwanted: Floats) -> Floats:
+        """The leading left singular vectors of the posterior mean of L F, of which `unwanted` is the missing block."""
+        model, k2 = self.model, self.model.k2
+        some = self.loadings[:: max(len(self.loadings) // _STATES_FOR_FACTORS, 1)]
+        at_controls, at_others = self._whitened(some, 0), self._whitened(some, k2)[:, k2:]
+        mean = np.empty((model.controls.shape[1], len(model.control)))
+        m = len(model.controls)
+        mean[:, :m] = np.tensordot(at_controls, at_controls / len(some), ([0, 2], [0, 2])) @ model.controls.T
+        mean[k2:, m:] = np.tensordot(at_others, at_others / len(some), ([0, 2], [0, 2])) @ model.others.T
+        mean[:k2, m:] = unwanted
+        axes = principal_axes(mean, model.q)[0]
+        axes = axes * signs(axes.T @ mean)
+        return np.vstack([axes[:k2], model.expand(axes[k2:])])
+
+
+def _quantiles(location: Floats, scale: Floats, guess: Floats, tail: float, table: Floats) -> Floats:
+    """Where each mixture's lower tail area is `tail`, by secant steps on the normal scores of that area."""
+    target, width = special.ndtri(tail), scale.mean(axis=1)
+    x, previous = guess, guess + 0.05 * width
+    gap_before = special.ndtri(_tail_areas(location, scale, previous, table)) - target
+    for _ in range(20):
+        gap = special.ndtri(_tail_areas(location, scale, x, table)) - target
+        moving = np.abs(gap) > 1e-4
+        if not moving.any():
+            break
+        step = np.divide(
+            gap * (x - previous), gap - gap_before, out=np.zeros(len(x)), where=moving & (gap != gap_before)
+        )
+        limit = np.abs(x) + width
+        x, previous, gap_before = x - np.clip(step, -limit, limit), x, gap
+    return x
+
+
+@kernel
+def _tail_areas(location: Floats, scale: Floats, x: Floats, table: Floats) -> Floats:
+    """Each row's mixture's area below x. `table` holds the t's log tail on an even grid of arsinh."""
+    out = np.zeros(len(x))
+    for g in range(len(x)):
+        for s in range(location.shape[1]):
+            t = (x[g] - location[g, s]) / scale[g, s]
+            place = np.log(abs(t) + np.sqrt(t * t + 1)) / _TABLE_STEP
+            place = place if place < len(table) - 2 else len(table) - 2.0
+            i = int(place)
+            area = np.exp(table[i] + (place - i) * (table[i + 1] - table[i]))
+            out[g] += (area if t < 0 else 1 - area) / location.shape[1]
+    return out

@@ -1,0 +1,46 @@
+"""From estimates and standard errors to p-values, intervals and false discovery rates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ruv_sc._core.stages import Effects, Floats, Mask
+
+
+@dataclass(frozen=True)
+class Tests:
+    """Each tests × p."""
+
+    p_value: Floats
+    adj_p_value: Floats
+    lfsr: Floats
+    ci_low: Floats
+    ci_high: Floats
+
+
+def tests(effects: Effects, control: Mask, level: float) -> Tests:
+    if effects.tails is None:
+        lfsr = special.stdtr(effects.df, -np.abs(effects.coef / effects.se))
+        dfs, where = np.unique(effects.df, return_inverse=True)
+        half = special.stdtrit(dfs, (1 + level) / 2)[where].reshape(effects.se.shape) * effects.se
+        low, high = effects.coef - half, effects.coef + half
+    else:
+        lfsr, low, high = effects.tails
+    return Tests(2 * lfsr, np.array([adjust(2 * row, control) for row in lfsr]), lfsr, low, high)
+
+
+def f_tail(f_stat: Floats, k2: int, df: Floats) -> Floats:
+    if k2 == 1:
+        return 2 * special.stdtr(df, -np.sqrt(f_stat))
+    return np.where(np.isinf(df), special.chdtrc(k2, k2 * f_stat), special.fdtrc(k2, np.minimum(df, 1e15), f_stat))
+
+
+def adjust(p_value: Floats, control: Mask) -> Floats:
+    """Benjamini-Hochberg over the genes that have a p-value and are not controls."""
+    # scipy.stats has this too, but importing it takes longer than most fits.
+    tested = np.flatnonzero(~control & ~np.isnan(p_value))
+    falling = tested[np.argsort(-p_value[tested])]
+    adjusted = np.full(len(p_value), np.nan)
+    adjusted[falling] = np.minimum.accumulate(p_value[falling] * len(tested) / np.arange(len(tested), 0, -1))
+    return adjusted

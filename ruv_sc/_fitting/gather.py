@@ -1,0 +1,147 @@
+"""Each group's tests, laid out over all genes as they are stored."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ruv_sc._core.stages import Effects, Floats
+from ruv_sc._core.testing import adjust, f_tail, tests
+from ruv_sc._inputs.problem import Inputs, Problem
+from ruv_sc._memory import require_memory
+from ruv_sc._storage import Result
+
+# The first four follow the states of a problem's genes.
+_STATUSES = (
+    "ok",
+    "not in mask_var",
+    "all counts are zero",
+    "constant",
+    "control gene",
+    "no residual variance",
+    "contrast cannot be estimated in this group",
+    "the prior leaves too few draws",
+)
+_CONTROL, _NO_VARIANCE, _NOT_ESTIMABLE, _NO_DRAWS = range(4, 8)
+_ALWAYS = ("coef", "se", "df", "pvalue", "padj", "lfsr", "low", "high", "mean", "fstat", "fdf", "fpvalue", "fpadj")
+
+
+class Gatherer:
+    """Groups write to their own columns, so they may do so from several threads."""
+
+    def __init__(self, inputs: Inputs, level: float) -> None:
+        self.inputs, self.level, self.width = inputs, level, len(inputs.design.tests.names)
+        self.shape = (len(inputs.chosen), self.width * len(inputs.groups))
+        job = f"Storing {self.shape[1]:,} tests of {self.shape[0]:,} genes"
+        require_memory(8 * 30 * self.shape[0] * self.shape[1], job, "Choose fewer contrasts, groups or genes.")
+        self.arrays = {name: np.full(self.shape, np.nan) for name in (*_ALWAYS, "status")}
+        self.arrays["control"] = np.repeat(inputs.control[:, None], self.shape[1], axis=1).astype(np.float64)
+        self.rows: list[dict[str, Any]] = [{} for _ in inputs.groups]
+        self.extras: dict[int, list[tuple[str, tuple[np.ndarray, ...], Floats]]] = {}
+        self.diagnostics: dict[int, dict[str, Floats]] = {}
+        self.factors: dict[int, Floats] = {}
+        self.failures: dict[int, str] = {}
+
+    def _columns(self, index: int) -> np.ndarray:
+        return np.arange(index * self.width, (index + 1) * self.width)
+
+    def fail(self, index: int, reason: str) -> None:
+        self.failures[index] = f"group not fitted: {reason}"
+
+    def add(self, index: int, problem: Problem, q: int | None, effects: Effects) -> None:
+        data, columns = problem.data, self._columns(index)
+        genes, tested = np.flatnonzero(problem.fitted), tests(effects, data.control, self.level)
+        ok = np.isfinite(effects.se) & np.isfinite(effects.coef)
+        f_stat = np.where(ok.any(axis=0), effects.f_stat, np.nan)
+        if len(data.y2) == 1:  # F is t²
+            f_p, f_adjusted = tested.p_value[0], tested.adj_p_value[0]
+        else:
+            f_p = f_tail(f_stat, len(data.y2), effects.f_df)
+            f_adjusted = adjust(f_p, data.control)
+        values = {
+            "coef": effects.coef,
+            "se": effects.se,
+            "df": effects.df,
+            "pvalue": tested.p_value,
+            "padj": tested.adj_p_value,
+            "lfsr": tested.lfsr,
+            "low": tested.ci_low,
+            "high": tested.ci_high,
+            "fstat": f_stat,
+            "fdf": effects.f_df,
+            "fpvalue": f_p,
+            "fpadj": f_adjusted,
+        }
+        place = np.ix_(genes, columns[problem.estimable])
+        for name, array in values.items():
+            self.arrays[name][place] = np.where(ok, array, np.nan).T
+        self.arrays["mean"][:, columns] = problem.mean[:, None]
+        self.arrays["status"][:, columns] = np.where(problem.fitted, _NOT_ESTIMABLE, problem.state)[:, None]
+        unreported = data.control & ~ok[:, data.control].any()
+        lacking = _NO_DRAWS if "prior_ess" in effects.diagnostics else _NO_VARIANCE
+        self.arrays["status"][place] = np.where(ok, 0, np.where(unreported, _CONTROL, lacking)).T
+        self.extras[index] = [(name, place, array.swapaxes(0, 1)) for name, array in effects.extra.items()]
+        self.diagnostics[index] = {name: np.full(self.width, np.nan) for name in effects.diagnostics}
+        for name, value in effects.diagnostics.items():
+            self.diagnostics[index][name][problem.estimable] = value
+        if effects.factors is not None:
+            z = data.rotation.unrotate(effects.factors)
+            self.factors[index] = z / np.sqrt((z**2).mean(axis=0))
+        self.rows[index] = {
+            "n_factors": (0 if effects.factors is None else effects.factors.shape[1]) if q is None else q,
+            "n_controls": int(data.control.sum()),
+            "term_df": len(data.y2),
+            "status": [_STATUSES[0 if able else _NOT_ESTIMABLE] for able in problem.estimable],
+        }
+
+    @property
+    def n_factors(self) -> list[int]:
+        return [row["n_factors"] for row in self.rows if row]
+
+    def result(self, params: dict[str, Any], warnings: list[str]) -> Result:
+        statuses = list(_STATUSES)
+        for index, reason in sorted(self.failures.items()):
+            self.arrays["status"][:, self._columns(index)] = len(statuses)
+            self.rows[index] = {"n_factors": 0, "n_controls": 0, "term_df": 0, "status": [reason] * self.width}
+            statuses.append(reason)
+        diagnostics: dict[str, Any] = {}
+        for index, figures in sorted(self.diagnostics.items()):
+            for name, values in figures.items():
+                diagnostics.setdefault(name, np.full(self.shape[1], np.nan))[self._columns(index)] = values
+        if warnings:
+            diagnostics["warnings"] = np.array(warnings, dtype=object)
+        arrays = self.arrays | self._extra_arrays()
+        return Result(arrays, self._tests(), statuses, params, diagnostics, self._factors())
+
+    def _tests(self) -> pd.DataFrame:
+        groups = self.inputs.groups
+        counts = {name: [row[name] for row in self.rows] for name in ("n_factors", "n_controls", "term_df")}
+        counts["n_samples"] = [len(group.rows) for group in groups]
+        return pd.DataFrame(
+            {
+                "contrast": list(self.inputs.design.tests.names) * len(groups),
+                "group": [group.label or "" for group in groups for _ in range(self.width)],
+                **{name: np.repeat(values, self.width) for name, values in counts.items()},
+                "status": [status for row in self.rows for status in row["status"]],
+            },
+            index=[str(i) for i in range(self.shape[1])],
+        )
+
+    def _extra_arrays(self) -> dict[str, Floats]:
+        parts = [part for _, group in sorted(self.extras.items()) for part in group]
+        arrays = {}
+        for name in dict.fromkeys(part[0] for part in parts):
+            own = [(place, values) for other, place, values in parts if other == name]
+            # Groups may keep different numbers of draws.
+            arrays[name] = np.full((*self.shape, *max(values.shape[2:] for _, values in own)), np.nan)
+            for place, values in own:
+                arrays[name][(*place, *map(slice, values.shape[2:]))] = values
+        return arrays
+
+    def _factors(self) -> Floats | None:
+        if not self.factors:
+            return None
+        out = np.full((len(self.inputs.values), max(z.shape[1] for z in self.factors.values())), np.nan)
+        for index, z in self.factors.items():
+            out[self.inputs.groups[index].rows, : z.shape[1]] = z
+        return out

@@ -1,0 +1,78 @@
+"""A fit's arguments in a form that can be stored, and the way back from there to its problem."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from ruv_sc._core.ruvb.model import Hyperparameters
+from ruv_sc._core.stages import Mask
+from ruv_sc._errors import InputError, hold_warnings
+from ruv_sc._inputs.contrasts import Tests
+from ruv_sc._inputs.design import full_rank
+from ruv_sc._inputs.formula import Formula
+from ruv_sc._inputs.options import Options
+from ruv_sc._inputs.problem import MASKED, Inputs, read_inputs
+from ruv_sc._inputs.variables import level_text
+from ruv_sc._storage import Result
+
+
+def parameters(
+    method: str, design: Formula, given: Iterable[str], options: Options, inputs: Inputs, n_factors: list[int]
+) -> dict[str, Any]:
+    """`uns` cannot hold None, tuples or functions, so an argument that is None is left out and a function is named."""
+    values = {name: getattr(options, name) for name in given if name != "n_jobs"}
+    tests = inputs.design.tests
+    reference = tests.reference if options.reference is None else level_text(options.reference)
+    values |= {"term": inputs.design.term, "reference": reference, "contrasts": None}
+    if "n_factors" in values:
+        automatic = not isinstance(options.n_factors, int)
+        values["n_factors_method"] = (options.n_factors or "parallel") if automatic else "given"
+        values["n_factors"] = n_factors[0] if len(set(n_factors)) == 1 else None
+    return {
+        "method": method,
+        "design": design if isinstance(design, str) else np.array(list(design), dtype=object),
+        "contrast_weights": tests.weights,
+        **{name: _storable(name, value) for name, value in values.items() if value is not None},
+    }
+
+
+def _storable(name: str, value: Any) -> Any:
+    if isinstance(value, Hyperparameters):
+        return value._asdict()
+    if isinstance(value, int) and value >= 2**63:
+        return str(value)
+    if isinstance(value, str | int | float):
+        return value
+    if name in ("controls", "mask_var"):
+        return "<given directly>"
+    return f"<{getattr(value, '__name__', type(value).__name__)}>"
+
+
+def restore(adata: AnnData, result: Result, *, all_genes: bool = False) -> Inputs:
+    """Read a stored result's inputs again, without repeating its warnings. `pose` then gives a group's problem."""
+    params, first = result.params, result.group_columns()
+    own: dict[str | None, Mask] = {g: (result.arrays["status"][:, c] != MASKED) | all_genes for g, c in first.items()}
+    fitted = [own[group] for group, column in first.items() if result.tests["term_df"].iloc[column]]
+    options = Options.checked(
+        **{
+            name: params[name]
+            for name in ("term", "reference", "layer", "transform", "groupby", "weights")
+            if name in params
+        },
+        controls=result.arrays["control"][:, 0] == 1,
+        mask_var=np.any(fitted, axis=0),
+    )
+    try:
+        with hold_warnings():
+            inputs = read_inputs(adata, params["design"], options, needs_controls=False)
+    except InputError as error:
+        raise InputError(f"The data behind this result cannot be read again; fit it anew. {error}") from None
+    weights = np.asarray(params["contrast_weights"])
+    if weights.shape[1] != inputs.design.interest.shape[1]:
+        raise InputError(f"The levels of {params['term']!r} have changed since this result was fitted. Fit it anew.")
+    design = replace(inputs.design, tests=Tests(tuple(result.tests["contrast"][: len(weights)]), weights))
+    groups = [replace(g, genes=own[g.label] & inputs.chosen) for g in inputs.groups if g.label in own]
+    return replace(inputs, design=design, basis=full_rank(design), groups=groups)

@@ -1,0 +1,87 @@
+"""The steps of one fit that every method shares, before and after its estimator."""
+
+import numpy as np
+import pandas as pd
+
+from ruv_sc._core.control_check import check_controls
+from ruv_sc._core.n_factors import bi_cross_validation, parallel_analysis
+from ruv_sc._core.posterior import Posterior, reweighted, summarise
+from ruv_sc._core.stages import Effects, Estimate, Rotated
+from ruv_sc._core.standard_errors import standard_errors
+from ruv_sc._errors import ControlWarning, DesignWarning, InputError, preview, warn
+from ruv_sc._fitting.methods import Fitted
+from ruv_sc._inputs.options import Options
+
+
+def estimate_q(data: Rotated, options: Options) -> int:
+    choose = bi_cross_validation if options.n_factors == "bcv" else parallel_analysis
+    return choose(data, np.random.default_rng([0, options.rng]), options.n_jobs)
+
+
+def largest_q(data: Rotated) -> int:
+    return min(len(data.y3), int(data.control.sum())) - 1
+
+
+def choose_q(data: Rotated, options: Options) -> int:
+    n3, m, most = len(data.y3), int(data.control.sum()), largest_q(data)
+    limit = f"{m:,} controls" if m <= n3 else f"{n3:,} residual degrees of freedom"
+    if isinstance(options.n_factors, int):
+        if options.n_factors > most:
+            raise InputError(
+                f"n_factors={options.n_factors:,} is too many for {limit}: the largest allowed is {most:,}. Lower "
+                f"n_factors, or add {'controls' if m <= n3 else 'samples'}."
+            )
+        return options.n_factors
+    q = estimate_q(data, options)
+    if q > most:
+        warn(f"The data suggest {q} factors, but with {limit} the number was capped at {most}.", DesignWarning)
+    elif q == 0:
+        warn(
+            "No factor was found, so the result is close to least squares, and sequencing depth is corrected only by "
+            "transform='log2cpm'. Set n_factors to remove some.",
+            DesignWarning,
+        )
+    return min(q, most)
+
+
+def warn_about_few_df(data: Rotated, q: int) -> None:
+    if (df := len(data.y3) - q) <= 2:
+        warn(
+            f"Only {df} residual degree{'s' * (df > 1)} of freedom {'are' if df > 1 else 'is'} left, so the variances "
+            "are poorly known and the tests lean on moderation. Add replicates, or use fewer terms or factors.",
+            DesignWarning,
+        )
+
+
+def warn_about_controls(data: Rotated, q: int | None, names: pd.Index, term: str) -> None:
+    """`names` are those of the fitted genes."""
+    check = check_controls(data, q)
+    if check is not None and check.widespread:
+        warn(
+            f"The controls as a whole seem to respond to {term!r}: after their common factors they differ "
+            f"{check.spread:.0f} times more than their noise explains. Look at pl.controls, and choose other controls "
+            "or more factors.",
+            ControlWarning,
+        )
+    elif check is not None and check.outliers.any():
+        worst = np.argsort(-np.abs(check.scores).max(axis=0))
+        warn(
+            f"{check.outliers.sum():,} of the {len(check.outliers):,} controls seem to respond to {term!r}: "
+            f"{preview(names[data.control][worst[check.outliers[worst]]])}. Look at pl.controls, and unflag them.",
+            ControlWarning,
+        )
+
+
+def infer(data: Rotated, fitted: Fitted, options: Options) -> Effects:
+    """Standard errors. Variants that differ only in these options can share what was fitted."""
+    if isinstance(fitted, Posterior):
+        posterior = fitted if options.prior is None else reweighted(fitted, data.contrasts, options.prior)
+        return summarise(data, posterior, options.likelihood, options.moderate, options.calibrate, options.level)
+    if options.prior is not None or options.likelihood != "t":
+        raise InputError(
+            "likelihood and prior summarise a stack of imputations, but the imputer returned a single one. Leave them "
+            "out, or return several."
+        )
+    return (
+        standard_errors(data, fitted, options.moderate, options.calibrate) if isinstance(fitted, Estimate) else fitted
+    )

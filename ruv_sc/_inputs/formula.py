@@ -1,0 +1,172 @@
+"""From a design to its terms. A term is a tuple of expressions, and an expression is a Python syntax tree."""
+
+import ast
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+
+from ruv_sc._errors import InputError, preview, suggest
+
+Formula: TypeAlias = str | Sequence[str]
+
+MOST_CHARACTERS = 5000
+MOST_TERMS = 500
+_QUOTED = re.compile(r"`([^`]*)`")
+
+
+@dataclass(frozen=True)
+class Expression:
+    text: str  # as a user would write it
+    tree: ast.expr = field(compare=False)
+
+
+Term: TypeAlias = tuple[Expression, ...]
+
+
+def term_name(term: Term) -> str:
+    return ":".join(expression.text for expression in term)
+
+
+def _lookup(name: str) -> Expression:
+    return Expression(name, ast.Name(name))
+
+
+def parse(design: Formula, columns: Sequence[str]) -> list[Term]:
+    """The terms in the order typed. There is always an intercept, which is not listed."""
+    if isinstance(design, str) and design not in columns:
+        terms = _parse_formula(design, columns)
+    elif isinstance(design, str):
+        terms = [(_lookup(design),)]
+    elif hasattr(design, "__len__") and not hasattr(design, "keys") and all(isinstance(name, str) for name in design):
+        terms = _union([(_lookup(str(name)),) for name in design])
+    else:
+        raise InputError(
+            "design must be a formula such as '~ batch + condition', a column name of .obs or a list of them, not "
+            f"{type(design).__name__}."
+        )
+    if not terms:
+        raise InputError(f"The design {design!r} has no term to test. Name a column of .obs, as in '~ condition'.")
+    return terms
+
+
+def _parse_formula(design: str, columns: Sequence[str]) -> list[Term]:
+    if len(design) > MOST_CHARACTERS:
+        raise InputError(f"The formula has {len(design):,} characters; the limit is {MOST_CHARACTERS:,}.")
+    # Column names are swapped for plain ones while the parsers look at the formula.
+    names: dict[str, str] = {}
+    plain = _QUOTED.sub(lambda m: names.setdefault(m[1], f"_quoted{len(names)}_"), _quote_odd_names(design, columns))
+    originals = {placeholder: name for name, placeholder in names.items()}
+    left, tilde, right = plain.rpartition("~")
+    if left.strip():
+        raise InputError(f"The design {design!r} has text before '~'. The genes are the response: start with '~'.")
+    if "|" in right:
+        raise InputError(f"The design {design!r} has a random effect. Use a fixed one, as in '~ donor + condition'.")
+    if not right.strip():
+        return []
+
+    def expression(token: str) -> Expression:
+        tree = ast.parse(token.strip(), mode="eval").body
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name):
+                node.id = originals.get(node.id, node.id)
+        return Expression(ast.unparse(tree), tree)
+
+    def leaf(token: Any) -> Expression:
+        if token.kind.value == "name":
+            return _lookup(originals.get(token.token, token.token))
+        return expression(token.token)
+
+    try:
+        return _expand(DefaultFormulaParser(include_intercept=False).get_ast(right), leaf, columns)
+    except InputError:
+        raise
+    except (FormulaicError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        near = suggest(design.strip("~ "), columns) if not tilde or "+" not in right else ""
+        raise InputError(
+            f"The design {design!r} is neither a column of .obs nor a formula that can be read "
+            f"({str(error).splitlines()[0] if str(error) else 'too deeply nested'}). Put `backticks` around unusual "
+            f"column names. {near}".strip()
+        ) from None
+
+
+def _quote_odd_names(design: str, columns: Sequence[str]) -> str:
+    """Put backticks around names such as `cell type` or `b-foo`, which would be misread without them."""
+    present = [name for name in columns if name in design and "`" not in name and name.strip()]
+    odd = [name for name in present if not re.fullmatch(r"(?a:[A-Za-z_]\w*)", name) and not name.isdigit()]
+    odd += [name for name in present if name in ("class", "lambda", "in", "is", "if", "for", "from", "global")]
+    if not odd:
+        return design
+    choices = "|".join(map(re.escape, sorted(odd, key=len, reverse=True)))
+
+    def quote(match: re.Match[str]) -> str:
+        name = match[1]
+        if name is None:
+            return match[0]
+        parts = [part.strip() for part in re.split(r"[-+*:/]", name)]
+        if len(parts) > 1 and all(part in columns for part in parts):
+            raise InputError(
+                f"In the design, {name!r} could be the column of that name or a formula of {preview(parts)}. Write "
+                f"`{name}` in backticks for the column, or put backticks around each part."
+            )
+        return f"`{name}`"
+
+    return re.sub(rf"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.%])({choices})(?![\w.%])""", quote, design)
+
+
+def _union(terms: list[Term]) -> list[Term]:
+    """Each term once, where it was last typed."""
+    first = {frozenset(term): term for term in reversed(terms)}  # keeps the first spelling, at the last place
+    if len(first) > MOST_TERMS:
+        raise InputError(f"The design expands to more than {MOST_TERMS} terms, which is the limit. Drop interactions.")
+    return list(reversed(first.values()))
+
+
+def _crossed(left: list[Term], right: list[Term]) -> list[Term]:
+    terms: list[Term] = []
+    for b in right:
+        terms = _union(terms + [tuple(dict.fromkeys(a + b)) for a in left])
+    return terms
+
+
+def _expand(node: Any, leaf: Callable[[Any], Expression], columns: Sequence[str]) -> list[Term]:
+    """Formulaic's own expansion has no limit, and forgets where a repeated term was last typed."""
+    if not hasattr(node, "operator"):
+        if node.kind.value == "value" and node.token not in ("0", "1"):
+            raise ValueError(f"{node.token} is not a term")
+        return [] if node.kind.value == "value" else [(leaf(node),)]
+    symbol, args = node.operator.symbol, list(node.args)
+    if symbol in ("**", "^"):
+        base, power = _expand(args[0], leaf, columns), getattr(args[1], "token", "")
+        if not power.isdigit() or int(power) < 1:
+            raise ValueError("a power must be a positive whole number")
+        if len(base) == 1:
+            raise InputError(f"In a formula, a power crosses terms. For a square write I({term_name(base[0])}**2).")
+        terms = base
+        for _ in range(min(int(power), len(base)) - 1):
+            terms = _union(terms + _crossed(terms, base))
+        return sorted(terms, key=len)
+    sides = [_expand(arg, leaf, columns) for arg in args]
+    left, right = ([], *sides) if len(sides) == 1 else sides if len(sides) == 2 else ([], [])
+    if symbol == "+":
+        return _union(left + right)
+    if symbol == "-":
+        present, dropped = set(map(frozenset, left)), set(map(frozenset, right))
+        if absent := [term_name(term) for term in right if frozenset(term) not in present]:
+            raise InputError(
+                f"The design subtracts {preview(absent)}, which it does not contain. If the hyphen is part of a "
+                f"column's name, check its spelling. {suggest(absent[0], columns)}"
+            )
+        return [term for term in left if frozenset(term) not in dropped]
+    if symbol == ":":
+        return _crossed(left, right)
+    if symbol == "*":
+        return _union(left + right + _crossed(left, right))
+    if symbol in ("/", "in"):
+        outer, inner = (left, right) if symbol == "/" else (right, left)
+        nested = _crossed([tuple(dict.fromkeys(sum(outer, ())))], inner)
+        return _union(outer + nested) if symbol == "/" else nested
+    raise ValueError(f"{symbol!r} is not supported")

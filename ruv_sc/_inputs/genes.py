@@ -1,0 +1,72 @@
+"""Sets of genes: the controls, and the genes to fit."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from ruv_sc._core.stages import Mask
+from ruv_sc._errors import InputError, preview
+from ruv_sc._inputs.arguments import column
+from ruv_sc._inputs.gene_names import match_genes
+
+Genes: TypeAlias = str | Iterable[str] | Iterable[bool] | None
+
+_MEANINGS = {"true": True, "1": True, "1.0": True, "yes": True, "false": False, "0": False, "0.0": False, "no": False}
+_MISSING = ("", "nan", "na", "none", "<na>")
+
+
+def gene_mask(adata: AnnData, genes: Any, what: str) -> Mask:
+    """From a column of `.var`, a flag for each gene, or gene names."""
+    if isinstance(genes, str):
+        if what == "controls" and genes not in adata.var.columns:
+            flags = [name for name, values in adata.var.items() if values.dtype == bool]
+            raise InputError(
+                f"There is no column {genes!r} in .var to say which genes are controls. Make one with "
+                "ruv_sc.pp.flag_controls, or pass controls= a list of gene names"
+                + (f" or one of {preview(flags)}." if flags else ".")
+            )
+        return _flags(column(adata.var, genes, ".var"), f".var[{genes!r}]")
+    if not isinstance(genes, Iterable) or isinstance(genes, bytes | dict) or getattr(genes, "ndim", 1) != 1:
+        raise InputError(f"{what} must be a column of .var, a boolean mask or gene names, not {type(genes).__name__}.")
+    values = genes if isinstance(genes, pd.Series) else pd.Series(genes if hasattr(genes, "dtype") else list(genes))
+    if len(values) == 0 or _read_flags(values)[1]:
+        return match_genes(adata.var, values, what=what if what == "controls" else f"genes of {what}")
+    if len(values) != adata.n_vars:
+        raise InputError(
+            f"{what} has {len(values):,} flags, but there are {adata.n_vars:,} genes. Give one flag for each gene, or "
+            "gene names."
+        )
+    # A Series that is labelled by gene is matched by label, never by position.
+    if not isinstance(values.index, pd.RangeIndex) and not values.index.equals(adata.var_names):
+        if not values.index.is_unique or set(values.index) != set(adata.var_names):
+            raise InputError(f"The index of {what} differs from .var_names. Reindex it, or pass its .to_numpy().")
+        values = values.reindex(adata.var_names)
+    return _flags(values, what)
+
+
+def _read_flags(values: pd.Series) -> tuple[Mask, list[str]]:
+    """The flags, where a missing one is false, and the values that are no flags."""
+    if values.dtype == bool:
+        return values.to_numpy(copy=True), []
+    codes, uniques = pd.factorize(values)
+    texts = [str(value).strip().lower() for value in uniques]
+    odd = [str(value) for value, text in zip(uniques, texts, strict=True) if text not in (*_MEANINGS, *_MISSING)]
+    return np.array([*(_MEANINGS.get(text, False) for text in texts), False])[codes], odd
+
+
+def _flags(values: pd.Series, where: str) -> Mask:
+    flags, odd = _read_flags(values)
+    if odd:
+        raise InputError(f"{where} must hold True or False (or 1 or 0) for each gene, but holds {preview(odd)}.")
+    return flags
+
+
+def masks_by_group(adata: AnnData, mask_var: Any, groupby: str | None) -> dict[str, Mask]:
+    """Each group's own genes, where `pp.filter_expressed` chose them for this grouping."""
+    record = adata.uns.get(mask_var) if isinstance(mask_var, str) and mask_var in adata.varm else None
+    if not hasattr(record, "get") or groupby is None or record.get("groupby") != groupby:
+        return {}
+    return dict(zip(map(str, record["groups"]), np.asarray(adata.varm[mask_var], dtype=bool).T, strict=True))

@@ -1,0 +1,129 @@
+"""The arguments of the fitting functions, each checked once."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal, TypeAlias, cast
+
+from ruv_sc._core import factor_analysis as analyses
+from ruv_sc._core.posterior import Likelihood, Prior
+from ruv_sc._core.ruvb.model import BURN_IN, Hyperparameters
+from ruv_sc._core.standard_errors import Calibrate, Moderate
+from ruv_sc._errors import InputError, suggest
+from ruv_sc._inputs.arguments import check_choice, check_count, check_jobs, check_number, check_seed
+from ruv_sc._inputs.contrasts import Contrasts
+from ruv_sc._inputs.counts import TRANSFORMS, Transform
+from ruv_sc._inputs.genes import Genes
+
+NFactors: TypeAlias = int | Literal["parallel", "bcv"] | None
+Analysis: TypeAlias = Literal["svd", "ml"] | analyses.FactorAnalysis
+
+MOST_DRAWS = 10**8
+MOST_CHAINS = 1000
+
+
+@dataclass(frozen=True)
+class Options:
+    """Fields are named after the public arguments; a method that lacks one leaves it at its default."""
+
+    controls: Genes = "control"
+    term: str | None = None
+    reference: Any = None
+    contrasts: Contrasts = None
+    n_factors: NFactors = None
+    layer: str | None = None
+    transform: Transform = "log2"
+    mask_var: Genes = None
+    groupby: str | None = None
+    weights: str | None = None
+    moderate: Moderate = True
+    calibrate: Calibrate = None
+    factor_analysis: Analysis = "svd"
+    inflate: bool = False
+    n_draws: int | None = None
+    burn_in: int = BURN_IN
+    n_chains: int = 4
+    likelihood: Likelihood = "t"
+    prior: Prior | None = None
+    hyperparameters: Any = None
+    keep_draws: bool = False
+    imputer: Any = None
+    predictor: Any = None
+    level: float = 0.95
+    rng: int = 0
+    n_jobs: int = 1
+
+    @classmethod
+    def checked(cls, **arguments: Any) -> "Options":
+        if unknown := arguments.keys() - {field.name for field in fields(cls)}:
+            raise InputError(f"There is no argument {min(unknown)!r}. {suggest(min(unknown), _CHECKS)}")
+        options = cls(**{name: _CHECKS.get(name, _as_given)(name, value) for name, value in arguments.items()})
+        if options.likelihood == "draws" and (options.calibrate or options.moderate not in (True, False)):
+            raise InputError(
+                "likelihood='draws' reports the draws as they are, so they can be neither moderated nor calibrated. "
+                "Leave moderate and calibrate out, or use likelihood='t'."
+            )
+        return options
+
+    @property
+    def analyse(self) -> analyses.FactorAnalysis:
+        if isinstance(self.factor_analysis, str):
+            return cast(analyses.FactorAnalysis, getattr(analyses, self.factor_analysis))
+        return analyses.checked(self.factor_analysis)
+
+
+def _as_given(name: str, value: Any) -> Any:
+    return value
+
+
+def _choice(*choices: object) -> Callable[[str, Any], Any]:
+    return lambda name, value: check_choice(name, value, choices)
+
+
+def _n_factors(name: str, value: Any) -> NFactors:
+    if value is None or isinstance(value, str):
+        return cast(NFactors, check_choice(name, value, (None, "parallel", "bcv")))
+    return check_count(name, value)
+
+
+def _hyperparameters(name: str, value: Any) -> Hyperparameters:
+    if not isinstance(value, Mapping | None):
+        raise InputError(f"{name} must be a dict with any of {', '.join(Hyperparameters._fields)}, not {value!r}.")
+    for key in value or {}:
+        if key not in Hyperparameters._fields:
+            raise InputError(f"There is no hyperparameter {key!r}. {suggest(key, Hyperparameters._fields)}")
+    return Hyperparameters(
+        **{key: check_number(key, number, 1e-8, 1e8, closed=True) for key, number in (value or {}).items()}
+    )
+
+
+def _object(wanted: str, accepts: Callable[[Any], bool]) -> Callable[[str, Any], Any]:
+    def check(name: str, value: Any) -> Any:
+        if value is not None and (isinstance(value, type) or not accepts(value)):
+            raise InputError(f"{name} must be {wanted}, not {value!r}.")
+        return value
+
+    return check
+
+
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "n_factors": _n_factors,
+    "transform": _choice(*TRANSFORMS),
+    "moderate": _choice(True, False, "trend", "robust", "before"),
+    "calibrate": _choice(None, "controls", "mad", "mle"),
+    "factor_analysis": lambda name, value: value if callable(value) else check_choice(name, value, ("svd", "ml")),
+    "inflate": _choice(True, False),
+    "n_draws": lambda name, value: None if value is None else check_count(name, value, 2, MOST_DRAWS),
+    "burn_in": lambda name, value: check_count(name, value, 0, MOST_DRAWS),
+    "n_chains": lambda name, value: check_count(name, value, 1, MOST_CHAINS),
+    "likelihood": _choice("t", "normal", "draws"),
+    "prior": _object("a function that returns a log density", callable),
+    "hyperparameters": _hyperparameters,
+    "keep_draws": _choice(True, False),
+    "imputer": _object(
+        "a function or an object with fit_transform", lambda v: callable(v) or hasattr(v, "fit_transform")
+    ),
+    "predictor": _object("an object with fit and predict", lambda v: hasattr(v, "fit") and hasattr(v, "predict")),
+    "level": lambda name, value: check_number(name, value, 0, 1),
+    "rng": lambda name, value: check_seed(value),
+    "n_jobs": lambda name, value: check_jobs(value),
+}

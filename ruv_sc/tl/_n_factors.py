@@ -1,0 +1,60 @@
+from typing import Literal
+
+from anndata import AnnData
+
+from ruv_sc._core.workers import one_blas_thread
+from ruv_sc._fitting.steps import estimate_q
+from ruv_sc._inputs.arguments import Seed, check_choice
+from ruv_sc._inputs.counts import Transform
+from ruv_sc._inputs.formula import Formula
+from ruv_sc._inputs.genes import Genes
+from ruv_sc._inputs.options import Options
+from ruv_sc._inputs.problem import pose, read_inputs
+from ruv_sc.tl._docs import documented
+
+
+@documented(
+    method="""``"parallel"`` is parallel analysis (Buja & Eyuboglu 1992), as in the paper and in sva's ``num.sv``.
+    ``"bcv"`` is bi-cross-validation (Owen & Wang 2016), which is slower and also counts weak factors."""
+)
+def n_factors(
+    adata: AnnData,
+    design: Formula,
+    method: Literal["parallel", "bcv"] = "parallel",
+    *,
+    term: str | None = None,
+    layer: str | None = None,
+    transform: Transform = "log2",
+    mask_var: Genes = None,
+    weights: str | None = None,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+) -> int:
+    """Estimate how many factors the residuals of the design hold.
+
+    {parameters}
+
+    Returns
+    -------
+    A number from 0 to 100. It is what a fit with the same arguments uses, unless there are too few controls for it.
+
+    Examples
+    --------
+    >>> import ruv_sc
+    >>> ruv_sc.tl.n_factors(ruv_sc.datasets.simulated(n_samples=40, n_factors=3), "~ group", "bcv")
+    3
+    """
+    options = Options.checked(
+        n_factors=check_choice("method", method, ("parallel", "bcv")),
+        controls=None,
+        term=term,
+        layer=layer,
+        transform=transform,
+        mask_var=mask_var,
+        weights=weights,
+        rng=rng,
+        n_jobs=n_jobs,
+    )
+    with one_blas_thread:
+        inputs = read_inputs(adata, design, options, needs_controls=False)
+        return estimate_q(pose(inputs, inputs.groups[0], needs_controls=False).data, options)
