@@ -1,0 +1,180 @@
+"""One setting of the simulation, and the drawing of a data set from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import pdist
+
+from ruv_sc._core.linalg import principal_axes, signs
+from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._errors import InputError
+from ruv_sc._inputs.arguments import check_choice, check_count, check_number
+from ruv_sc.sim._source import FEWEST_SAMPLES, Pool
+
+Effects: TypeAlias = Literal["normal", "up", "down"] | Callable[[np.random.Generator, int], ArrayLike]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    n_samples: int
+    n_controls: int
+    effect_share: float
+    effect_size: float
+    effects: Effects
+    wrong_controls: float
+    confounding: float
+    factor: int
+    paired: bool
+
+    @classmethod
+    def checked(cls, pools: list[Pool], **given: Any) -> "Scenario":
+        """`None` for a number of samples or controls is resolved here."""
+        paired, most = bool(given["paired"]), max(pool.capacity for pool in pools)
+        n = most - (paired and most % 2) if given["n_samples"] is None else given["n_samples"]
+        _check_samples(n, most, paired)
+        usable = [pool for pool in pools if pool.capacity >= n]
+        m = given["n_controls"]
+        if m is None:
+            m = min(100 if p.candidates.all() else int(p.candidates.sum()) for p in usable)
+            m = min(m, *(len(p.var) // 2 for p in usable))
+        effects = given["effects"]
+        scenario = cls(
+            n_samples=int(n),
+            n_controls=check_count("n_controls", m),
+            effect_share=check_number("effect_share", given["effect_share"], 0, 1, closed=True),
+            effect_size=check_number("effect_size", given["effect_size"], 0, 100),
+            effects=effects if callable(effects) else check_choice("effects", effects, ("normal", "up", "down")),
+            wrong_controls=check_number("wrong_controls", given["wrong_controls"], 0, 1, closed=True),
+            confounding=check_number("confounding", given["confounding"], 0, 1, closed=True),
+            factor=check_count("factor", given["factor"], 1, n - 1),
+            paired=paired,
+        )
+        for pool in usable:
+            _check_genes(scenario, pool)
+        return scenario
+
+
+def _check_samples(n: Any, most: int, paired: bool) -> None:
+    if most < FEWEST_SAMPLES:
+        raise InputError(
+            "paired= must name a column with at least two donors of two samples each. Check it and within=."
+        )
+    if check_count("n_samples", n, FEWEST_SAMPLES) > most:
+        raise InputError(f"n_samples={n:,}, but only {most:,} samples can be drawn together. Ask for fewer.")
+    if paired and n % 2:
+        raise InputError(f"A paired design needs an even n_samples, not {n}.")
+
+
+def _check_genes(scenario: Scenario, pool: Pool) -> None:
+    p, m = len(pool.var), scenario.n_controls
+    if m >= p or round(scenario.effect_share * p) + m > p:
+        raise InputError(
+            f"{m:,} controls and effect_share={scenario.effect_share:g} do not fit into the {p:,} genes that are "
+            "drawn. Lower one of them, or take more genes with n_genes and min_count."
+        )
+    if m > (found := int(pool.candidates.sum())) or not found:
+        raise InputError(
+            f"{found:,} of the controls are among the {p:,} genes that are drawn, and {max(m, 1):,} are needed. Lower "
+            "n_controls, or take all expressed genes with n_genes=None."
+        )
+
+
+def draw(pools: list[Pool], scenario: Scenario, seed: int) -> AnnData:
+    # Separate streams, so that for one seed the samples stay the same when only the effects are changed.
+    for_samples, for_genes, for_counts = np.random.default_rng(seed).spawn(3)
+    usable = [pool for pool in pools if pool.capacity >= scenario.n_samples]
+    pool = usable[for_samples.integers(len(usable))]
+    rows = _samples(pool, scenario, for_samples)
+    x = pool.counts[rows]
+    in_b = _assign(x, scenario, for_samples)
+    control, truth = _genes(pool, scenario, for_genes)
+    _thin(x, in_b, truth, for_counts)
+    labels = {"group": pd.Categorical.from_codes(in_b.astype(int), ["a", "b"])}
+    if scenario.paired:
+        labels["pair"] = pd.Categorical.from_codes(np.arange(len(x)) // 2, [f"pair{i + 1}" for i in range(len(x) // 2)])
+    obs, var = _with(pool.obs.iloc[rows], labels), _with(pool.var, {"control": control, "true_log_fc": truth})
+    data = AnnData(x)
+    data.obs, data.var = obs, var  # the constructor would warn about repeated names at every draw
+    return data
+
+
+def _with(table: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
+    names = {}
+    for name in columns.keys() & set(table.columns):
+        names[name] = name
+        while names[name] in table.columns:
+            names[name] = f"source_{names[name]}"
+    return table.rename(columns=names).assign(**columns)
+
+
+def _samples(pool: Pool, scenario: Scenario, random: np.random.Generator) -> np.ndarray:
+    """In a paired design, partners follow one another."""
+    n = scenario.n_samples
+    if pool.blocks is not None:
+        donors = np.sort(random.choice(len(pool.blocks), n // 2, replace=False))
+        return np.concatenate([np.sort(random.choice(pool.blocks[i], 2, replace=False)) for i in donors])
+    rows = np.sort(random.choice(len(pool.counts), n, replace=False))
+    return rows[_matched(pool.counts[rows])] if scenario.paired else rows
+
+
+def _matched(x: np.ndarray) -> list[int]:
+    """The two most alike samples, depth aside, then the two most alike of the rest, and so on."""
+    y = np.log2(x + 1.0)
+    first, second = np.triu_indices(len(y), 1)
+    order: dict[int, None] = {}
+    for k in np.argsort(pdist(y - y.mean(axis=1, keepdims=True)), kind="stable"):
+        if first[k] not in order and second[k] not in order:
+            order |= {first[k]: None, second[k]: None}
+    return list(order)
+
+
+def _assign(x: np.ndarray, scenario: Scenario, random: np.random.Generator) -> Mask:
+    """Group b is the upper half, or the upper partner, by a score that is part factor and part chance."""
+    score, rho = random.normal(size=len(x)), scenario.confounding
+    if rho:
+        y = np.log2(x + 1.0)
+        y -= y.mean(axis=0)
+        axes = principal_axes(y, scenario.factor)[0]
+        if axes.shape[1] < scenario.factor:
+            raise InputError(f"The samples vary in fewer than factor={scenario.factor} directions. Lower factor.")
+        factor = axes[:, -1] * signs(axes[:, -1:].T @ y) * random.choice([-1, 1])
+        score = rho * factor / factor.std() + np.sqrt(1 - rho**2) * score
+    if scenario.paired:
+        return score.reshape(-1, 2).argsort(axis=1).ravel() == 1
+    return score.argsort().argsort() >= len(x) // 2
+
+
+def _genes(pool: Pool, scenario: Scenario, random: np.random.Generator) -> tuple[Mask, Floats]:
+    p = len(pool.var)
+    controls = random.choice(np.flatnonzero(pool.candidates), scenario.n_controls, replace=False)
+    control, truth = np.zeros(p, bool), np.zeros(p)
+    control[controls] = True
+    changed = random.choice(np.flatnonzero(~control), round(scenario.effect_share * p), replace=False)
+    for genes in (changed, controls[: round(scenario.wrong_controls * len(controls))]):
+        if len(genes):
+            truth[genes] = _effects(scenario, len(genes), random)
+    return control, truth
+
+
+def _effects(scenario: Scenario, count: int, random: np.random.Generator) -> Floats:
+    if not callable(scenario.effects):
+        values = random.normal(0, scenario.effect_size, count)
+        return {"normal": values, "up": np.abs(values), "down": -np.abs(values)}[scenario.effects]
+    values = np.asarray(scenario.effects(random, count))
+    if values.shape != (count,) or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        raise InputError(f"effects(rng, n) must return n finite log2 fold changes, but for n={count} gave {values!r}.")
+    return values
+
+
+def _thin(x: np.ndarray, in_b: Mask, truth: Floats, random: np.random.Generator) -> None:
+    """In place. Reads can only be taken away, so a gene that goes up in b loses reads in a."""
+    changed = np.flatnonzero(truth)
+    kept = 2.0 ** np.minimum(np.where(in_b[:, None], truth[changed], -truth[changed]), 0)
+    whole, fraction = np.divmod(x[:, changed], 1)
+    # The fraction of an estimated count stays or goes like one more read, which keeps the mean exact.
+    x[:, changed] = random.binomial(whole.astype(np.int64), kept) + fraction * (random.random(kept.shape) < kept)
