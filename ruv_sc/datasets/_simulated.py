@@ -88,7 +88,9 @@ def simulated(
         },
         index=_names("sample", n_samples),
     )
-    return AnnData(random.poisson(np.exp2(log_mean)), obs=obs, var=var, obsm={"true_factors": factors})
+    adata = AnnData(random.poisson(np.exp2(log_mean)), obs=obs, var=var)
+    adata.obsm["true_factors"] = factors
+    return adata
 
 
 def simulated_cells(

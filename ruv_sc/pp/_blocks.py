@@ -1,0 +1,161 @@
+"""Read a matrix of counts block by block, wherever it lives, and check what is read."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import pairwise, product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ruv_sc._errors import DataWarning, InputError, warn
+
+BLOCK_VALUES = 2**24  # the more cells of one sample a block holds, the less often its sums leave the cache
+_DAMAGED = "The sparse counts are damaged: they point outside the matrix. Make or download them again."
+
+
+class NotACountError(Exception):
+    """Its arguments are the row, the column and the value. Workers of a cluster know no names."""
+
+
+@contextmanager
+def named_errors(rows: pd.Index, genes: pd.Index) -> Iterator[None]:
+    try:
+        yield
+    except NotACountError as error:
+        row, gene, value = error.args
+        raise InputError(
+            f"{rows[row]!r} has the value {value:g} for gene {genes[gene]!r}, but counts are never negative, NaN or "
+            "infinite. If the data was scaled, name the layer of raw counts with layer=."
+        ) from None
+
+
+class Values(NamedTuple):
+    """What the summed values were like."""
+
+    largest: float = 0
+    fractional: bool = False
+
+    def merged(self, other: "Values") -> "Values":
+        return Values(max(self.largest, other.largest), self.fractional or other.fractional)
+
+    def warn_unless_counts(self, totals: np.ndarray) -> None:
+        """`totals` are those of the rows, or their means over sets of rows."""
+        levelled = len(totals) > 1 and np.ptp(totals) < 1e-5 * totals.max()
+        if self.fractional and (self.largest < 20 or levelled):
+            warn(
+                f"The values look {'normalised' if levelled else 'logged'} rather than like counts. Name the layer of "
+                "raw counts with layer=.",
+                DataWarning,
+            )
+
+
+def blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, slice, Any]]:
+    """The rows, the columns and the values (dense, CSR or CSC) of each block that holds a `wanted` row."""
+    if hasattr(matrix, "to_delayed"):
+        return (
+            (rows, columns, from_chunk(chunk.compute(), shape_of(rows, columns), matrix.dtype))
+            for rows, columns, chunk in dask_chunks(matrix, wanted)
+        )
+    return (_sparse_blocks if getattr(matrix, "format", None) in ("csr", "csc") else _dense_blocks)(matrix, wanted)
+
+
+def shape_of(rows: slice, columns: slice) -> tuple[int, int]:
+    return rows.stop - rows.start, columns.stop - columns.start
+
+
+def dask_chunks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, slice, Any]]:
+    """Like `blocks`, but the values are not yet computed."""
+    cuts = ([slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())] for sizes in matrix.chunks)
+    for (rows, columns), chunk in zip(product(*cuts), matrix.to_delayed().flat, strict=True):
+        if wanted[rows].any():
+            yield rows, columns, chunk
+
+
+def from_chunk(chunk: Any, shape: tuple[int, int], dtype: np.dtype) -> Any:
+    if chunk.shape != shape or not np.can_cast(wide(chunk.dtype), wide(dtype)):
+        raise InputError(
+            f"A chunk of the Dask array is {chunk.dtype} of shape {chunk.shape}, which is not what the array declares. "
+            "Correct its dtype or its chunks."
+        )
+    return _dense(chunk) if not sparse.issparse(chunk) else chunk if chunk.format == "csc" else chunk.tocsr()
+
+
+def _dense(block: Any) -> np.ndarray:
+    return block.astype(float).filled(np.nan) if np.ma.is_masked(block) else np.asarray(block)
+
+
+def _sparse_blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, slice, Any]]:
+    """Runs of whole rows (CSR) or columns (CSC) with about `BLOCK_VALUES` stored values."""
+    stored = vars(matrix) if sparse.issparse(matrix) else matrix.group
+    data, indices, indptr = stored["data"], stored["indices"], stored["indptr"][...]
+    if indptr[0] != 0 or (np.diff(indptr) < 0).any() or indptr[-1] > min(data.shape[0], indices.shape[0]):
+        raise InputError(_DAMAGED)
+    cuts = np.unique([*np.searchsorted(indptr, np.arange(0, indptr[-1], BLOCK_VALUES)), len(indptr) - 1])
+    by_row, (n_rows, n_columns) = matrix.format == "csr", matrix.shape
+    for start, stop in pairwise(cuts.tolist()):
+        rows, columns = (slice(start, stop), slice(0, n_columns)) if by_row else (slice(0, n_rows), slice(start, stop))
+        if wanted[rows].any():
+            run = slice(int(indptr[start]), int(indptr[stop]))
+            arrays = native(data[run]), indices[run], indptr[start : stop + 1] - indptr[start]
+            yield rows, columns, (sparse.csr_matrix if by_row else sparse.csc_matrix)(arrays, shape_of(rows, columns))
+
+
+def _dense_blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, slice, Any]]:
+    """Tiles of about `BLOCK_VALUES` values, made of whole chunks of a file so that none is decompressed twice."""
+    height, width = getattr(matrix, "chunks", None) or (1, matrix.shape[1])
+    width = min(width * max(BLOCK_VALUES // (height * width), 1), matrix.shape[1])
+    height *= max(BLOCK_VALUES // (height * width), 1)
+    for top, left in product(range(0, matrix.shape[0], height), range(0, matrix.shape[1], width)):
+        rows, columns = slice(top, top + height), slice(left, left + width)
+        if wanted[rows].any():
+            yield rows, columns, _dense(matrix[rows, columns])
+
+
+def inspect(block: Any, wanted: np.ndarray, corner: tuple[int, int]) -> Values:
+    """Check a block's `wanted` rows. `corner` is its place in the whole matrix."""
+    data = block
+    if sparse.issparse(block):
+        _check_structure(block)
+        data = block.data[: block.indptr[-1]]
+    if not data.size:
+        return Values()
+    largest = data.max()
+    if not (data.min() >= 0 and np.isfinite(largest)):
+        largest = _largest_kept(block, wanted, corner)
+    spread = data.flat[:: max(data.size // 4096, 1) | 1]
+    return Values(float(largest), data.dtype.kind == "f" and bool((np.floor(spread) < spread).any()))
+
+
+def wide(dtype: np.dtype) -> type:
+    return np.float64 if dtype.kind == "f" else np.int64
+
+
+def native(data: np.ndarray) -> np.ndarray:
+    """One of four types, so that few kernels are compiled; Numba knows neither float16 nor swapped bytes."""
+    if data.dtype in (np.float32, np.int32):
+        return data
+    return data.astype(wide(data.dtype), copy=False)
+
+
+def _check_structure(block: Any) -> None:
+    """The kernels would write outside their arrays if a damaged file were believed."""
+    indices = block.indices[: block.indptr[-1]]
+    limit = block.shape[1 if block.format == "csr" else 0]
+    if indices.view(f"u{indices.itemsize}").max(initial=0) >= limit or (np.diff(block.indptr, prepend=0) < 0).any():
+        raise InputError(_DAMAGED)
+
+
+def _largest_kept(block: Any, wanted: np.ndarray, corner: tuple[int, int]) -> float:
+    """The slow path for a block with a value that is no count, which matters only in a wanted row."""
+    if sparse.issparse(block):
+        entries = block.tocoo()
+        rows, columns, data = entries.row, entries.col, entries.data
+    else:
+        rows, columns = np.nonzero(block)
+        data = block[rows, columns]
+    kept = wanted[rows]
+    if (bad := np.flatnonzero(kept & ~((data >= 0) & np.isfinite(data)))).size:
+        raise NotACountError(corner[0] + int(rows[bad[0]]), corner[1] + int(columns[bad[0]]), float(data[bad[0]]))
+    return float(data[kept].max(initial=0))

@@ -1,0 +1,50 @@
+"""Controls chosen by a first pass over the data."""
+
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from ruv_sc import _storage, get, tl
+from ruv_sc._errors import ControlWarning, InputError, hold_warnings, warn
+from ruv_sc._inputs.arguments import check_count
+
+_KEY = "first pass of flag_controls"
+_MOST_EMPIRICAL = 1000
+_QUIET = 0.1  # a control's p-value is above this
+
+
+def empirical(adata: AnnData, n_controls: int | None, first_pass: dict[str, Any]) -> np.ndarray:
+    """The mask of the best expressed genes without an effect. `first_pass` holds the arguments of the fit."""
+    if first_pass["design"] is None:
+        raise InputError("Empirical controls come from a first fit. Give its design, such as design='~ condition'.")
+    n_controls = None if n_controls is None else check_count("n_controls", n_controls, 1)
+    scratch = _storage.writable(adata, copy=True)
+
+    with hold_warnings():  # they would be about the stand-ins, and the real fit repeats the others
+        tl.ols(scratch, controls=None, key_added=_KEY, **first_pass)
+        level = _by_gene(scratch, "mean_expr")
+        fitted = np.isfinite(_by_gene(scratch, "p_value")).any(axis=0)
+        level = np.where(fitted, np.nansum(level, axis=0), -np.inf)
+        # Least squares alone would pick the genes that the unwanted factors spare, which are the worst controls.
+        tl.ruv4(scratch, controls=level > np.median(level[fitted]), key_added=_KEY, **first_pass)
+    p_values = _by_gene(scratch, "p_value")
+    tests = np.isfinite(p_values).sum(axis=0)
+    quiet = np.flatnonzero((tests > 0) & (np.fmin.reduce(p_values) * tests > _QUIET))
+    if not len(quiet):
+        raise InputError("Every gene shows an effect in the first pass, so none can be a control. Use known controls.")
+    chosen = quiet[np.argsort(-level[quiet], kind="stable")][
+        : n_controls or min(-(-fitted.sum() // 4), _MOST_EMPIRICAL)
+    ]
+    warn(
+        f"{len(chosen):,} empirical controls were chosen from the data that they will help to test, which is circular: "
+        "real effects that are weak or follow the unwanted factors may be removed, and the controls will look good by "
+        "construction. Say so when you report the results.",
+        ControlWarning,
+    )
+    return np.isin(np.arange(adata.n_vars), chosen)
+
+
+def _by_gene(adata: AnnData, column: str) -> np.ndarray:
+    """A column of the results, as tests × genes."""
+    return get.results(adata, _KEY)[column].to_numpy().reshape(-1, adata.n_vars)

@@ -1,0 +1,164 @@
+"""Keep the genes that have enough counts to be tested."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+from ruv_sc import _storage
+from ruv_sc._errors import DataWarning, InputError, preview, warn
+from ruv_sc._inputs import counts
+from ruv_sc._inputs.arguments import check_choice, check_count, check_number
+from ruv_sc._inputs.design import build_design
+from ruv_sc._inputs.formula import Formula
+from ruv_sc._inputs.variables import categories, obs_column
+from ruv_sc._memory import require_memory
+from ruv_sc.pp._blocks import Values, blocks, inspect, named_errors
+from ruv_sc.pp._sums import add_block
+
+# In a level with more than this many samples, a gene may be absent from some of the further ones.
+_LARGE_LEVEL, _SHARE_OF_FURTHER = 10, 0.7
+
+
+def filter_expressed(
+    adata: AnnData,
+    design: Formula,
+    *,
+    term: str | None = None,
+    groupby: str | None = None,
+    min_count: float = 10,
+    min_samples: int | None = None,
+    layer: str | None = None,
+    subset: bool = False,
+    key_added: str = "expressed",
+    copy: bool = False,
+) -> AnnData | None:
+    """Flag the genes that have enough counts in enough samples to be tested.
+
+    A gene is kept if it reaches ``min_count`` in as many samples as the smallest level of the term of interest has, so
+    a gene that is expressed in one condition alone stays. Which samples those are plays no part, so the filter does
+    not favour genes that differ. Counts are first scaled to the median depth. The idea is that of edgeR's
+    ``filterByExpr``.
+
+    Parameters
+    ----------
+    adata
+        Samples × genes, with raw counts.
+    design
+        The design that you will fit.
+    term
+        The term of interest; by default the last.
+    groupby
+        A column of ``.obs``, such as the cell type. Each of its groups gets its own genes, and a fit with the same
+        ``groupby`` and ``mask_var=key_added`` uses them.
+    min_count
+        The count that a gene must reach in a sample of median depth.
+    min_samples
+        The number of samples in which it must do so. By default the size of the smallest level, of which samples
+        beyond the tenth count 70%. For a numeric term, that size is one over the largest leverage.
+    layer
+        The layer that holds the counts, if they are not in ``.X``.
+    subset
+        Also remove the other genes from the AnnData.
+    key_added
+        The name of what is written.
+    copy
+        Return a copy, and leave ``adata`` as it is.
+
+    Returns
+    -------
+    ``None``, or with ``copy=True`` a copy. Either way it writes
+
+    ``var[key_added]``
+        True for the genes to keep; under ``groupby``, for those kept in any group.
+    ``varm[key_added]``, ``uns[key_added]``
+        Under ``groupby`` only: the flags as genes × groups, and the ``"groupby"`` and ``"groups"`` they belong to.
+
+    Examples
+    --------
+    >>> import ruv_sc
+    >>> adata = ruv_sc.datasets.simulated()
+    >>> adata.X[:, :50] //= 10_000
+    >>> ruv_sc.pp.filter_expressed(adata, "~ group")
+    >>> int(adata.var["expressed"].sum())
+    950
+    """
+    _check_destination(adata, key_added, check_choice("subset", subset, (True, False)), copy)
+    min_count = check_number("min_count", min_count)
+    min_samples = None if min_samples is None else check_count("min_samples", min_samples, 1, adata.n_obs)
+    interest = build_design(adata, design, term).interest
+    group, labels = (np.zeros(adata.n_obs, int), ("",)) if groupby is None else categories(obs_column(adata, groupby))
+    require_memory(10 * len(labels) * adata.n_vars, f"Filtering {len(labels):,} groups", "Check groupby.")
+    matrix = counts.matrix(adata, layer)
+    depth = _depths(adata, matrix)
+
+    cutoff, needed = np.empty(adata.n_obs), np.empty(len(labels))
+    for i in range(len(labels)):
+        rows = np.flatnonzero(group == i)
+        typical = np.median(depth[rows][depth[rows] > 0]) if depth[rows].any() else 1
+        cutoff[rows] = np.where(depth[rows] > 0, min_count * depth[rows] / typical, np.inf)
+        needed[i] = min_samples or _samples_needed(interest[rows])
+    keep = _count_reaching(matrix, cutoff * (1 - 1e-9), group, len(labels)) >= needed[:, None] - 1e-6
+    if not keep.any():
+        raise InputError(
+            f"No gene reaches min_count={min_count:g} in {np.ceil(needed.min() - 1e-6):.0f} samples. Lower min_count, "
+            "or name the layer of raw counts with layer=. Sum cells into samples with pp.pseudobulk first."
+        )
+    if not (any_gene := keep.any(axis=1)).all():
+        warn(f"No gene passes the filter in {preview(np.array(labels)[~any_gene])}. Lower min_count.", DataWarning)
+
+    adata = _storage.writable(adata, copy)
+    adata.var[key_added] = keep.any(axis=0)
+    adata.varm.pop(key_added, None)
+    adata.uns.pop(key_added, None)
+    if groupby is not None:
+        adata.varm[key_added] = keep.T.copy()
+        adata.uns[key_added] = {"groupby": groupby, "groups": np.array(labels, dtype=object)}
+    if subset:
+        adata._inplace_subset_var(keep.any(axis=0))
+    return adata if copy else None
+
+
+def _check_destination(adata: AnnData, key: str, subset: bool, copy: bool) -> None:
+    _storage.check_writable(adata, copy)
+    record = adata.uns.get(_storage.check_name(key))
+    ours = isinstance(record, Mapping) and set(record) == {"groupby", "groups"}
+    if (key in adata.uns and not ours) or (key in adata.varm and getattr(adata.varm[key], "dtype", None) != np.bool_):
+        raise InputError(f"uns or varm already holds something else called {key!r}. Choose another key_added.")
+    if subset and adata.isbacked and not copy:
+        raise InputError("Genes cannot be removed from a backed AnnData. Use copy=True, or leave subset out.")
+
+
+def _depths(adata: AnnData, matrix: Any) -> np.ndarray:
+    depth, values, everything = np.zeros(adata.n_obs), Values(), np.ones(adata.n_obs, bool)
+    with named_errors(adata.obs_names, adata.var_names):
+        for rows, columns, block in blocks(matrix, everything):
+            values = values.merged(inspect(block, everything[rows], (rows.start, columns.start)))
+            depth[rows] += np.ravel(block.astype(np.float64).sum(axis=1))
+    values.warn_unless_counts(depth)
+    return depth
+
+
+def _samples_needed(interest: np.ndarray) -> float:
+    """One over the largest leverage is the size of the smallest level, and serves for numeric terms too."""
+    # Nuisance terms are left out: with a column for each donor, every paired design would ask for two samples.
+    varying = interest[:, np.ptp(interest, axis=0) > 0]
+    basis, lengths, _ = np.linalg.svd((varying - varying.mean(axis=0)) / varying.std(axis=0), full_matrices=False)
+    size = 1 / (1 / len(interest) + (basis[:, lengths > 1e-8] ** 2).sum(axis=1).max())
+    return float(min(size, _LARGE_LEVEL + _SHARE_OF_FURTHER * (size - _LARGE_LEVEL)))
+
+
+def _count_reaching(matrix: Any, cutoff: np.ndarray, group: np.ndarray, n_groups: int) -> np.ndarray:
+    """Groups × genes: in how many samples the count is at least that sample's cutoff."""
+    reaching = np.zeros((n_groups, matrix.shape[1]), np.int64)
+    for rows, columns, block in blocks(matrix, np.isfinite(cutoff)):
+        if sparse.issparse(block):
+            reached = block.astype(np.float64).tocsr()
+            reached.sum_duplicates()
+            reached.data = reached.data >= np.repeat(cutoff[rows], np.diff(reached.indptr))
+        else:
+            reached = block >= cutoff[rows, None]
+        add_block(reached, group[rows], reaching[:, columns])
+    return reaching

@@ -1,0 +1,90 @@
+"""Exact sums of the rows of a matrix by sample, one block at a time, wherever the matrix lives."""
+
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ruv_sc.pp._blocks import Values, blocks, dask_chunks, from_chunk, inspect, native, shape_of, wide
+from ruv_sc.pp._sum_kernels import add_csc, add_csr, add_dense
+
+
+@dataclass(frozen=True)
+class _Partial:
+    """The sums of some blocks, for those samples alone that occur in them."""
+
+    samples: np.ndarray
+    sums: np.ndarray
+    values: Values
+
+
+def sum_rows(matrix: Any, target: np.ndarray, n_samples: int) -> tuple[np.ndarray, Values]:
+    """Add row i to sample `target[i]`, or skip it if that is -1. Integers add as int64, floats as float64."""
+    sums = np.zeros((n_samples, matrix.shape[1]), wide(matrix.dtype))
+    add = _add_dask if hasattr(matrix, "to_delayed") else _add_blocks
+    return sums, add(matrix, target, sums)
+
+
+def _add_blocks(matrix: Any, target: np.ndarray, sums: np.ndarray) -> Values:
+    values = Values()
+    adding: Future[None] | None = None
+    # The kernels release the GIL, so one block is added while the next is read and checked.
+    with ThreadPoolExecutor(1) as helper:
+        for rows, columns, block in blocks(matrix, target >= 0):
+            values = values.merged(inspect(block, target[rows] >= 0, (rows.start, columns.start)))
+            if adding is not None:
+                adding.result()
+            adding = helper.submit(add_block, block, target[rows], sums[:, columns])
+    if adding is not None:
+        adding.result()
+    return values
+
+
+def _add_dask(matrix: Any, target: np.ndarray, sums: np.ndarray) -> Values:
+    """Sum each chunk where it lives and merge the sums in a tree, on whichever scheduler is active."""
+    import dask
+
+    trees: dict[tuple[int, int], list[Any]] = {}
+    for rows, columns, chunk in dask_chunks(matrix, target >= 0):
+        part = dask.delayed(_sum_chunk)(
+            chunk, target[rows], sums.dtype, (rows.start, columns.start), shape_of(rows, columns)
+        )
+        trees.setdefault((columns.start, columns.stop), []).append(part)
+    for parts in trees.values():
+        while len(parts) > 1:
+            parts[:] = [dask.delayed(_merge)(*parts[i : i + 4]) for i in range(0, len(parts), 4)]
+    values = Values()
+    for (left, right), [part] in zip(trees, dask.compute(*trees.values()), strict=True):
+        sums[part.samples, left:right] = part.sums
+        values = values.merged(part.values)
+    return values
+
+
+def _sum_chunk(
+    chunk: Any, target: np.ndarray, dtype: np.dtype, corner: tuple[int, int], shape: tuple[int, int]
+) -> _Partial:
+    block = from_chunk(chunk, shape, dtype)
+    values = inspect(block, target >= 0, corner)
+    samples = np.unique(target[target >= 0])
+    sums = np.zeros((len(samples), shape[1]), dtype)
+    add_block(block, np.where(target < 0, -1, samples.searchsorted(target)), sums)
+    return _Partial(samples, sums, values)
+
+
+def _merge(*parts: _Partial) -> _Partial:
+    samples = np.unique(np.concatenate([part.samples for part in parts]))
+    sums, values = np.zeros((len(samples), parts[0].sums.shape[1]), parts[0].sums.dtype), Values()
+    for part in parts:
+        sums[samples.searchsorted(part.samples)] += part.sums
+        values = values.merged(part.values)
+    return _Partial(samples, sums, values)
+
+
+def add_block(block: Any, target: np.ndarray, sums: np.ndarray) -> None:
+    if sparse.issparse(block):
+        add = add_csr if block.format == "csr" else add_csc
+        add(native(block.data), block.indices, block.indptr, target, sums)
+    else:
+        add_dense(native(block), target, sums)
