@@ -133,7 +133,7 @@ def test_genes_in_columns(read):
 
 def test_ambiguous_orientation(read):
     square = ",b,c\nb,1,2\nc,3,4\n"
-    with pytest.raises(InputError, match="ambiguous.*genes_in="):
+    with pytest.raises(InputError, match=r"ambiguous.*genes_in="):
         read(square)
     assert read(square, genes_in="rows").X.tolist() == [[1, 3], [2, 4]]
     assert read(square, genes_in="columns").X.tolist() == [[1, 2], [3, 4]]

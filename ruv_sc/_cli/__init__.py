@@ -1,0 +1,82 @@
+"""The `ruv-sc` command. Only the standard library is imported until there is work to do."""
+
+import os
+import signal
+import sys
+import threading
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from ruv_sc._cli.messages import for_command_line, say
+from ruv_sc._cli.parser import build_parser
+from ruv_sc._errors import InputError, RuvWarning
+
+FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    parser = build_parser()
+    arguments = parser.parse_args(argv)
+    if arguments.command is None:
+        parser.print_help(sys.stderr)
+        return BAD_INPUT
+    try:
+        with _warnings_as_lines(arguments), _clean_termination():
+            if arguments.command == "demo":
+                from ruv_sc._cli import demo
+
+                demo.run()
+            else:
+                from ruv_sc._cli import fit
+
+                fit.run(arguments)
+    except InputError as error:
+        say(f"error: {for_command_line(str(error), arguments)}")
+        return BAD_INPUT
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    except OSError as error:
+        say(f"error: {error}. Check the free space and the permissions.")
+        return FAILED
+    except MemoryError:
+        say("error: Ran out of memory. Fit fewer genes or samples, or use a larger machine.")
+        return FAILED
+    except KeyboardInterrupt:
+        say("interrupted")
+        return INTERRUPTED
+    return 0
+
+
+@contextmanager
+def _warnings_as_lines(arguments: Namespace) -> Iterator[None]:
+    shown = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            for line in for_command_line(str(message), arguments).splitlines():
+                say(f"warning: {line}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", RuvWarning)
+        warnings.filterwarnings("ignore", "(Variable|Observation) names are not unique")
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def _clean_termination() -> Iterator[None]:
+    """Schedulers stop a job with SIGTERM, which would otherwise leave half-written temporary files behind."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,154 @@
+"""`ruv-sc fit`: check the outputs, read, fit, write."""
+
+import inspect
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, nullcontext
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+import ruv_sc
+from ruv_sc._cli import inputs
+from ruv_sc._cli.messages import say
+from ruv_sc._cli.output import STANDARD_OUTPUT, atomic, check_outputs, separator, write_h5ad, write_table
+from ruv_sc._cli.parser import FIT_OPTIONS, FLAGS, METHODS
+from ruv_sc._cli.plots import draw_plots, plot_paths
+from ruv_sc._core.workers import progress
+from ruv_sc._errors import InputError
+
+_FDR = 0.05
+_NEEDS = {"min_cells": "pseudobulk", "min_count": "filter_expressed", "column": "controls", "organism": "controls"}
+
+
+def run(arguments: Namespace) -> None:
+    tell: Callable[[str], None] = (lambda _: None) if arguments.quiet else say
+    method = arguments.method
+    options = _fit_options(arguments)
+    out = Path(arguments.out).expanduser()
+    h5ad = None if arguments.h5ad is None else Path(arguments.h5ad).expanduser()
+    plots = plot_paths(arguments)
+    _check_outputs(out, h5ad, plots, arguments)
+
+    # Only the outermost bar shows, so one that never moves keeps the others out of a log file.
+    bars = nullcontext() if sys.stderr.isatty() and not arguments.quiet else progress(1, "")
+    with bars, inputs.load(arguments) as adata:
+        tell(f"read {adata.n_obs:,} {'cells' if arguments.pseudobulk else 'samples'} × {adata.n_vars:,} genes")
+        adata = _prepared(adata, arguments, options, tell)
+        tell(f"fitting {method}")
+        getattr(ruv_sc.tl, method)(adata, arguments.design, **options)
+        if arguments.shrink:
+            ruv_sc.tl.shrink(adata, method)
+        table = ruv_sc.get.results(adata, method)
+
+        images = draw_plots(adata, method, plots)
+        # No file takes its place until all of them are written.
+        with ExitStack() as stack:
+            for path, image in images.items():
+                stack.enter_context(atomic(path)).write_bytes(image)
+            if h5ad is not None:
+                write_h5ad(adata, stack.enter_context(atomic(h5ad)))
+            write_table(table, out)
+    for line in _summary(table, adata.uns[method]["tests"]):
+        tell(line)
+    if written := [name for name in (arguments.out, arguments.h5ad, arguments.plots) if name not in (None, "-")]:
+        tell(f"wrote {', '.join(written)}")
+
+
+def _takes(method: str, name: str) -> bool:
+    return name in inspect.signature(getattr(ruv_sc.tl, method)).parameters
+
+
+def _fit_options(arguments: Namespace) -> dict[str, Any]:
+    """The keyword arguments of the method."""
+    options = inputs.given(arguments, FIT_OPTIONS)
+    if "moderate" in options:
+        options["moderate"] = {"yes": True, "no": False}.get(options["moderate"], options["moderate"])
+    if "hyperparameters" in options:
+        options["hyperparameters"] = _named_numbers(options["hyperparameters"], "--hyperparameter")
+    if "contrasts" in options:
+        options["contrasts"] = [tuple(pair) for pair in options["contrasts"]]
+    if weighted := arguments.weighted_contrast:
+        if "contrasts" in options:
+            raise InputError("Give --contrast or --weighted-contrast, not both. A pair is: NAME LEVEL=1 REFERENCE=-1.")
+        options["contrasts"] = {name: _named_numbers(rest, "--weighted-contrast") for name, *rest in weighted}
+        if len(options["contrasts"]) < len(weighted) or not all(options["contrasts"].values()):
+            raise InputError("Each --weighted-contrast needs its own name, then weights: both A=0.5 B=0.5 ctl=-1.")
+    for name, needed in _NEEDS.items():
+        if getattr(arguments, name) is not None and not getattr(arguments, needed):
+            raise InputError(
+                f"{FLAGS[name]} applies only with --{needed.replace('_', '-')}. Add that, or leave it out."
+            )
+    if arguments.filter_expressed and "mask_var" in options:
+        raise InputError("--filter-expressed and --mask-var both choose the genes to fit. Give one of them.")
+    if name := next((name for name in options if not _takes(arguments.method, name)), ""):
+        others = ", ".join(method for method in METHODS if _takes(method, name))
+        raise InputError(f"{FLAGS[name]} does not apply to {arguments.method}, only to {others}. Leave it out.")
+    return options
+
+
+def _named_numbers(texts: list[str], option: str) -> dict[str, float]:
+    numbers = {}
+    for text in texts:
+        name, _, value = text.rpartition("=")
+        try:
+            numbers[name] = float(value)
+        except ValueError:
+            name = ""
+        if not name:
+            raise InputError(f"{option} needs a name, an equals sign and a number, such as A=0.5, not {text!r}.")
+    if len(numbers) < len(texts):
+        raise InputError(f"{option} gives a name twice in {' '.join(texts)!r}. Give each once.")
+    return numbers
+
+
+def _check_outputs(out: Path, h5ad: Path | None, plots: dict[str, Path], arguments: Namespace) -> None:
+    outputs = {
+        "--out": [] if out == STANDARD_OUTPUT else [out],
+        "--h5ad": [] if h5ad is None else [h5ad],
+        "--plots": list(plots.values()),
+    }
+    check_outputs(outputs, inputs.input_paths(arguments))
+    separator(out)
+    if h5ad is not None and h5ad.suffix.lower() != ".h5ad":
+        raise InputError(f"--h5ad {h5ad} is not the name of an .h5ad file. End it in .h5ad.")
+
+
+def _prepared(adata: AnnData, arguments: Namespace, options: dict[str, Any], tell: Callable[[str], None]) -> AnnData:
+    """The data to fit. `options` is brought up to date with it."""
+    if arguments.pseudobulk:
+        adata = ruv_sc.pp.pseudobulk(
+            adata, sample=arguments.pseudobulk, **inputs.given(arguments, ("groupby", "min_cells", "layer"))
+        )
+        options.pop("layer", None)
+        tell(f"summed the cells into {adata.n_obs:,} samples")
+    if arguments.filter_expressed:
+        shared = {name: options[name] for name in ("term", "groupby", "layer") if name in options}
+        ruv_sc.pp.filter_expressed(adata, arguments.design, **shared, **inputs.given(arguments, ("min_count",)))
+        options["mask_var"] = "expressed"
+        tell(f"{adata.var['expressed'].sum():,} genes have enough counts")
+    if arguments.controls is not None:
+        options["controls"] = inputs.flag_controls(adata, arguments, options)
+    elif "control" not in adata.var and arguments.method not in ("ols", "ruv_adaptive"):
+        raise InputError(
+            f"{arguments.method} needs negative control genes. Give --controls with a file of gene names, "
+            "housekeeping, ercc or a column of .var; or use --method ruv_adaptive, which can do without."
+        )
+    return adata
+
+
+def _summary(table: pd.DataFrame, tests: pd.DataFrame) -> Iterator[str]:
+    """A line for each test."""
+    for test, p in zip(tests.itertuples(), table["adj_p_value"].to_numpy().reshape(len(tests), -1), strict=True):
+        label = f"{test.group}, {test.contrast}" if test.group else test.contrast
+        if test.status != "ok":
+            yield f"{label}: not tested"
+            continue
+        yield (
+            f"{label}: {(p < _FDR).sum():,} of {np.isfinite(p).sum():,} genes at FDR {_FDR:.0%} "
+            f"(samples: {test.n_samples:,}, controls: {test.n_controls:,}, factors: {test.n_factors})"
+        )

@@ -1,0 +1,68 @@
+"""What the command says on standard error."""
+
+import re
+import sys
+from argparse import Namespace
+
+from ruv_sc._cli.parser import FLAGS, METHODS, PLOTS
+
+_FUNCTIONS = {
+    "pp.pseudobulk": "--pseudobulk",
+    "pp.flag_controls": "--controls",
+    "pp.filter_expressed": "--filter-expressed",
+    "tl.shrink": "--shrink",
+    **{f"tl.{method}": f"--method {method}" for method in METHODS},
+}
+# Advice that is more than a change of name.
+_PHRASES = {
+    "use ruv_sc.pp.flag_controls with column=": "use column=",
+    "Make the names unique (adata.var_names_make_unique()), or choose the genes with a boolean mask": (
+        "Use unique gene IDs, or take those names off the list"
+    ),
+    "Add it to sample= there": "Name it in another sample=",
+    " or make the column categorical": "",
+    ".var_names": "the counts' gene names",
+}
+_VALUES = {"True": "yes", "False": "no"}
+_QUOTED = r"""(?:'[^']*'|"[^"]*")"""
+# Quoted text is the user's own, and is matched first so that it is passed over.
+_PYTHON = re.compile(
+    rf"(?<!\w){_QUOTED}(?!\w)"
+    rf"|(?<![\w./\\-])(?P<name>{'|'.join(FLAGS)})"
+    rf"(?:=(?P<value>{_QUOTED}|-?\w+(?:\.\d+)?)?|(?P<subject>(?= must ))|(?![\w/\\-]|\.\w))"
+    r"|(?<![\w./\\])(?:ruv_sc\.)?(?P<function>(?:pp|tl|pl)\.\w+)(?:\([^()]*\))?"
+    r"|(?<![\w./\\])(?:adata)?(?P<obs>\.obs)\b"
+)
+
+
+def say(text: str) -> None:
+    """One line, whatever the names in it hold."""
+    line = "".join(letter if letter.isprintable() else " " for letter in text)
+    print(f"ruv-sc: {line}", file=sys.stderr, flush=True)
+
+
+def for_command_line(message: str, arguments: Namespace) -> str:
+    """A message of the library, with options in place of its Python arguments and functions."""
+
+    from_tables = getattr(arguments, "samples", None) is not None
+    if getattr(arguments, "filter_expressed", False):
+        message = message.replace("outside mask_var", "below min_count").replace(
+            "keep them in mask_var", "lower min_count"
+        )
+
+    def reword(found: re.Match[str]) -> str:
+        if name := found["name"]:
+            if value := found["value"]:
+                bare = value.strip("'\"")
+                return f"{FLAGS[name]} {_VALUES.get(value, bare if bare.isidentifier() else value)}"
+            is_argument = found[0].endswith("=") or "_" in name or name in ("groupby", "rng")
+            is_argument |= found["subject"] is not None and found.start() == 0
+            return FLAGS[name] if is_argument else found[0]
+        if function := found["function"]:
+            plot = function.removeprefix("pl.")
+            return f"the {plot} plot of --plots" if plot in PLOTS else _FUNCTIONS.get(function, found[0])
+        return "the sample sheet" if found["obs"] and from_tables else found[0]
+
+    for phrase, instead in _PHRASES.items():
+        message = message.replace(phrase, instead)
+    return _PYTHON.sub(reword, message)

@@ -1,0 +1,116 @@
+"""Write files whole or not at all, and never over an input."""
+
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import anndata as ad
+import pandas as pd
+
+from ruv_sc._errors import DataWarning, InputError, preview, warn
+from ruv_sc.io._table import column_names
+
+STANDARD_OUTPUT = Path("-")
+_SEPARATORS = {".tsv": "\t", ".txt": "\t", ".tab": "\t", ".csv": ","}
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"-\d+(?:\.\d+)?")
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """A temporary path of the same name. What is written there takes the place of `path` only if all goes well."""
+    target = path.resolve()  # through a link, not over it
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".ruv-sc-", dir=target.parent) as folder:
+        yield (temporary := Path(folder, path.name))
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+        temporary.replace(target)
+
+
+def separator(path: Path) -> str:
+    if path == STANDARD_OUTPUT:
+        return "\t"
+    if (suffix := Path(path.name.lower().removesuffix(".gz")).suffix) not in _SEPARATORS:
+        raise InputError(f"Cannot tell which format to write to {path}. End its name in .tsv or .csv, or .tsv.gz.")
+    return _SEPARATORS[suffix]
+
+
+def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write the columns, without the index, as the TSV or CSV that the name asks for. "-" is standard output.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers keep every digit.
+    """
+    path = Path(path)
+    safe = table.rename(columns=_as_text)
+    for j, dtype in enumerate(safe.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            safe.isetitem(j, safe.iloc[:, j].astype(object).map(_as_text))
+    options = {"sep": separator(path), "index": False, "na_rep": "NA", "lineterminator": "\n"}
+    if path == STANDARD_OUTPUT:
+        safe.to_csv(sys.stdout, **options)
+        sys.stdout.flush()
+        return
+    # Without a time stamp, the same table gives the same bytes.
+    compression = {"method": "gzip", "mtime": 0} if path.suffix.lower() == ".gz" else None
+    with atomic(path) as temporary:
+        safe.to_csv(temporary, compression=compression, **options)
+
+
+def _as_text(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    # The csv module does not quote a bare carriage return, which would start a new row.
+    text = value.replace("\r", " ")
+    return "'" + text if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+
+
+def write_h5ad(adata: ad.AnnData, path: Path) -> None:
+    tables: tuple[pd.DataFrame, ...] = (adata.obs, adata.var)
+    for table in tables:
+        # HDF5 takes a slash in a column's name for a folder, and a sheet's headings are free text.
+        if slashed := [name for name in table.columns if "/" in name]:
+            warn(f"In the .h5ad, the slash in the column names {preview(slashed)} is saved as '|'.", DataWarning)
+            table.columns = column_names(name.replace("/", "|") for name in table.columns)
+        if table.index.name and ("/" in table.index.name or table.index.name in table.columns):
+            table.index.name = None
+    with ad.settings.override(allow_write_nullable_strings=True):
+        adata.write_h5ad(path)
+
+
+def check_outputs(outputs: Mapping[str, Sequence[Path]], inputs: Sequence[Path]) -> None:
+    """Refuse, before any work is done, files that cannot or must not be written. The keys name the options."""
+    taken: dict[Path, str] = {}
+    for option, paths in outputs.items():
+        for path in paths:
+            target = path.resolve()
+            for source in inputs:
+                if _same(target, source) or (source.is_dir() and source.resolve() in target.parents):
+                    raise InputError(f"{option} {path} would write over the input {source}. Choose another name.")
+            if target in taken:
+                raise InputError(f"{taken[target]} and {option} both name {path}. Choose different names.")
+            taken[target] = option
+            _check_writable(option, path, target)
+    for target, option in taken.items():
+        if any(target in other.parents for other in taken):
+            raise InputError(f"{option} {target} is also the folder of another output. Choose different names.")
+
+
+def _same(target: Path, source: Path) -> bool:
+    return target.exists() and source.exists() and target.samefile(source)
+
+
+def _check_writable(option: str, path: Path, target: Path) -> None:
+    if target.exists() and not target.is_file():
+        raise InputError(f"{option} {path} is a folder or a device. Give the name of a file.")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise InputError(f"{option} {path} is read-only. Delete it, or choose another name.")
+    folder = next(parent for parent in target.parents if parent.exists())
+    try:
+        tempfile.TemporaryDirectory(prefix=".ruv-sc-", dir=folder).cleanup()
+    except OSError as error:
+        raise InputError(f"Cannot write {option} {path} in {folder}: {error.strerror}. Choose another place.") from None

@@ -1,0 +1,210 @@
+"""The command's options. An option that goes to the library has that argument's name, and no default of its own."""
+
+import argparse
+from typing import NoReturn
+
+from ruv_sc import __version__
+
+METHODS = ("ols", "ruv2", "ruv3", "ruv4", "cate", "ruvinv", "ruvrinv", "ruvb", "ruv_adaptive")
+PLOTS = ("pvalue_histogram", "volcano", "controls", "factors", "rle", "convergence")
+READ_OPTIONS = ("sample_column", "genes_in", "strand", "decimal", "encoding")
+FIT_OPTIONS = (
+    *("term", "reference", "contrasts", "groupby", "weights", "layer", "transform", "mask_var"),
+    *("n_factors", "factor_analysis", "moderate", "calibrate", "level", "inflate"),
+    *("n_draws", "burn_in", "n_chains", "likelihood", "hyperparameters", "rng", "n_jobs"),
+)
+_RENAMED = {
+    "rng": "--seed",
+    "contrasts": "--contrast",
+    "hyperparameters": "--hyperparameter",
+    "sample": "--pseudobulk",
+    "column": "--gene-column",
+}
+FLAGS = {
+    name: _RENAMED.get(name, "--" + name.replace("_", "-"))
+    for name in (
+        *READ_OPTIONS,
+        *FIT_OPTIONS,
+        "sample",
+        "min_cells",
+        "min_count",
+        "controls",
+        "column",
+        "organism",
+        "design",
+    )
+}
+
+_EXAMPLES = """\
+examples:
+  ruv-sc fit counts.tsv --samples samples.csv --design "~ batch + condition" \\
+      --controls housekeeping --out results.tsv
+
+  ruv-sc fit htseq/ --samples samples.xlsx --design genotype --reference WT \\
+      --controls controls.txt --method ruv4 --out results.csv --plots plots
+
+  ruv-sc fit cells.h5ad --pseudobulk donor --pseudobulk condition \\
+      --groupby cell_type --design "~ donor + condition" \\
+      --controls housekeeping --out results.tsv
+
+exit status: 0 done, 2 bad input, 1 any other failure"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized") and "+" in message.split():
+            message += '. Put a formula in quotes: --design "~ batch + condition"'
+        self.exit(2, f"ruv-sc: error: {message}. See '{self.prog} --help'.\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="ruv-sc",
+        description="Differential expression that removes unwanted variation with negative control genes.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"ruv-sc {__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    fit = commands.add_parser(
+        "fit",
+        help="test every gene and write a table of results",
+        usage="ruv-sc fit COUNTS [--samples SHEET] --design FORMULA --controls GENES --out TABLE [options]",
+        description="Test every gene, adjusted for unwanted variation, and write a table of results.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    for add_options in (_main, _outputs, _comparison, _data, _model, _sampler, _files):
+        add_options(fit)
+    about = "compare the methods on simulated data; needs no files"
+    commands.add_parser("demo", help=about, description=about.capitalize() + ".")
+    return parser
+
+
+def _main(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("main arguments").add_argument
+    add(
+        "counts",
+        nargs="+",
+        metavar="COUNTS",
+        help="an .h5ad or .zarr; a table (CSV, TSV, xlsx, featureCounts, GCT; may be gzipped); or a folder or list "
+        "of files with one sample each (HTSeq, STAR, salmon, kallisto, RSEM)",
+    )
+    add("--samples", metavar="SHEET", help="a table with one row per sample; needed unless COUNTS is .h5ad or .zarr")
+    add(
+        "--design",
+        required=True,
+        metavar="FORMULA",
+        help='a column of the sheet, or a formula such as "~ batch + condition"; the last term is tested',
+    )
+    add(
+        "--controls",
+        metavar="GENES",
+        help='genes that the tested term does not affect: a file of names, "housekeeping" (human or mouse), "ercc", '
+        '"empirical" (chosen by a first pass), or a true/false column of .var (default: the column "control"); '
+        "ols and ruv_adaptive can do without",
+    )
+    add("--method", choices=METHODS, default="ruvb", metavar="METHOD", help=f"{', '.join(METHODS)} (default: ruvb)")
+
+
+def _outputs(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("output").add_argument
+    add("--out", required=True, metavar="TABLE", help="a .tsv or .csv, with .gz to compress; - is standard output")
+    add("--h5ad", metavar="FILE", help="also save the data with the fit, to go on in Python")
+    add("--plots", metavar="FOLDER", help="also save diagnostic plots here")
+    add("--plot-format", choices=("png", "pdf", "svg"), default="png", help="(default: png)")
+    add("--shrink", action="store_true", help="add shrunken fold changes and s-values")
+    add("--quiet", "-q", action="store_true", help="show only warnings and errors")
+
+
+def _comparison(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("what to compare").add_argument
+    add("--term", help="the term to test (default: the last)")
+    add("--reference", metavar="LEVEL", help="its reference level (default: the first in sorted order)")
+    add(
+        "--contrast",
+        dest="contrasts",
+        nargs=2,
+        action="append",
+        metavar=("LEVEL", "REFERENCE"),
+        help="compare these two levels; may be repeated (default: each level with the reference)",
+    )
+    add(
+        "--weighted-contrast",
+        nargs="+",
+        action="append",
+        metavar=("NAME", "LEVEL=WEIGHT"),
+        help="a named contrast whose weights sum to zero, such as: both A=0.5 B=0.5 ctl=-1; may be repeated",
+    )
+    add("--groupby", metavar="COLUMN", help="fit each value of this column, such as a cell type, on its own")
+
+
+def _data(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("preparing the counts").add_argument
+    add(
+        "--pseudobulk",
+        action="append",
+        metavar="COLUMN",
+        help="first sum the cells of each sample that this column names; repeat it if several columns do",
+    )
+    add("--min-cells", type=int, metavar="N", help="leave out sums of fewer cells (default: 10)")
+    add("--layer", help="the layer that holds the counts (default: .X)")
+    add("--filter-expressed", action="store_true", help="fit only genes with enough counts for the design")
+    add("--min-count", type=float, metavar="N", help="what --filter-expressed takes to be enough (default: 10)")
+    add("--mask-var", metavar="COLUMN", help="fit only genes that are true in this column of .var")
+    add("--transform", choices=("log2", "log2cpm", "none"), help="(default: log2, of count + 1)")
+    add("--weights", metavar="COLUMN", help="a column with each sample's precision")
+
+
+def _model(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("the model").add_argument
+    add(
+        "--n-factors",
+        type=_n_factors,
+        metavar="Q",
+        help="the number of unwanted factors, or how to choose it: parallel or bcv (default: parallel)",
+    )
+    add("--factor-analysis", choices=("svd", "ml"), help="(default: svd)")
+    add(
+        "--moderate",
+        type=lambda text: {"true": "yes", "false": "no"}.get(text.lower(), text),
+        choices=("yes", "no", "trend", "robust", "before"),
+        help="share information on variances between genes (default: yes)",
+    )
+    add("--calibrate", choices=("controls", "mad", "mle"), help="rescale the standard errors (default: not)")
+    add("--inflate", action="store_true", default=None, help="cate only: add the variance of the estimated factors")
+    add("--level", type=float, metavar="P", help="of the intervals (default: 0.95)")
+    add("--seed", dest="rng", type=int, metavar="N", help="the same seed gives the same table (default: 0)")
+    add("--n-jobs", type=int, metavar="N", help="cores to use (default: all)")
+
+
+def _n_factors(text: str) -> int | str:
+    if not text.isdecimal() and text not in ("parallel", "bcv"):
+        raise argparse.ArgumentTypeError(f"give a whole number of at least 0, parallel or bcv, not {text!r}")
+    return int(text) if text.isdecimal() else text
+
+
+def _sampler(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("the sampler of ruvb").add_argument
+    add("--n-draws", type=int, metavar="N", help="draws of each chain (default: until the Monte Carlo error is small)")
+    add("--burn-in", type=int, metavar="N", help="steps to discard at the start of each chain")
+    add("--n-chains", type=int, metavar="N", help="(default: 4)")
+    add("--likelihood", choices=("t", "normal", "draws"), help="(default: t)")
+    add(
+        "--hyperparameter",
+        dest="hyperparameters",
+        action="append",
+        metavar="NAME=VALUE",
+        help="rho, alpha, beta, eta or tau; may be repeated",
+    )
+
+
+def _files(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("ambiguous input (an error tells you when you need one)").add_argument
+    add("--sample-column", metavar="COLUMN", help="the sheet's column of sample names")
+    add("--genes-in", choices=("rows", "columns"), help="where the table has its genes")
+    add("--strand", choices=("unstranded", "forward", "reverse"), help="which of STAR's counts (default: unstranded)")
+    add("--decimal", choices=(".", ","), metavar="MARK", help='the decimal mark, "." or ","')
+    add("--gene-column", dest="column", metavar="COLUMN", help="the annotation column that --controls matches")
+    add("--organism", choices=("human", "mouse"), help="for --controls housekeeping (default: told from the names)")
+    add("--encoding", metavar="NAME", help="the code page of files that are not Unicode, such as cp1251")
