@@ -38,6 +38,12 @@ def test_workbook_and_gmt(tmp_path):
     assert read_gene_list(tmp_path / "a.gmt") == GENES
 
 
+@pytest.mark.parametrize("text", ["INS\nIDS\nB2M\n", "INS,11,1.5\nIDS,X,0\nB2M,15,2\n"])
+def test_genes_are_not_taken_for_headings(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    assert read_gene_list(tmp_path / "a.csv") == ["INS", "IDS", "B2M"]
+
+
 def test_known_names_choose_the_column(tmp_path):
     (tmp_path / "a.csv").write_text("symbol,id\nACTB,E1\nB2M,E2\n")
     assert read_gene_list(tmp_path / "a.csv", known=["E1", "E2", "E3"]) == ["E1", "E2"]

@@ -113,6 +113,12 @@ def test_data_frames_keep_their_types_and_are_unchanged():
     assert sheet.equals(before[1])
 
 
+def test_row_numbers_left_by_a_filter_are_ignored():
+    counts = pd.DataFrame({"gene": ["x", "y"], "a": [1, 2], "b": [3, 4]}, index=[3, 8])
+    adata = read_counts(counts, pd.DataFrame({"sample": ["a", "b"], "dose": [1, 2]}, index=[5, 2]))
+    assert (list(adata.var_names), list(adata.obs), list(adata.var)) == (["x", "y"], ["dose"], [])
+
+
 def test_sheet_is_matched_by_name(read):
     assert_clean(read(sheet="sample,group,age\nzz,other,unknown\n c ,None,52\n007,NA,30.5\n7,x,1\nb,traité,41\n"))
 
@@ -127,8 +133,9 @@ def test_genes_in_columns(read):
     turned = "".join(",".join(row) + "\n" for row in zip(*(x.split(",") for x in COUNTS.splitlines()), strict=True))
     assert_clean(read(turned))
     with pytest.warns(DataWarning, match="Left out 'age'"):
-        adata = read("id,age,x,y\n007,30,1,2\nb,41,3,4\nc,52,5,6\n")
+        adata = read("id,age,x,y\n007,30.5,1,2\nb,41,3,4\nc,52,5,6\n")
     assert adata.X.tolist() == [[1, 2], [3, 4], [5, 6]]
+    assert list(read("id,KRAS,y\nb,30,4\nc,50,6\n", "id,KRAS\nb,0\nc,1\n").var_names) == ["KRAS", "y"]
 
 
 def test_ambiguous_orientation(read):
@@ -205,6 +212,8 @@ def test_options_settle_ambiguous_files(read):
     with pytest.raises(InputError, match=r"may mean 1\.234 or 1234.*decimal="):
         read(counts)
     assert [read(counts, "id\nb\nc", decimal=mark).X[0, 0] for mark in ".,"] == [1.234, 1234]
+    adata = read(counts, "id,age\nb,2.5\nc,1.125", decimal=",")
+    assert (adata.X[0, 0], list(adata.obs["age"])) == (1234, [2.5, 1.125])
 
     sheet = SHEET.replace("traité", "опыт").encode("cp1251")
     with pytest.raises(InputError, match=r"line 3.*encoding="):
@@ -237,6 +246,7 @@ def test_options_settle_ambiguous_files(read):
         (COUNTS.replace("\nNA", '\n"NA'), SHEET, "quotation mark"),
         (COUNTS.replace("\nNA", '\n"NA').replace("Gé", '"Gé'), SHEET, "quotation mark"),
         ("007,b,c\n1,2,3\n4,5,6\n", SHEET, "no column of gene names"),
+        (COUNTS, "sample,007,b,c\ngroup,x,y,y\n", "They are in its header"),
         ("x\t1\ny\t2\n", SHEET, "give the folder"),
         (COUNTS.partition("\n")[0], SHEET, "no counts"),
         ("", SHEET, "is empty"),

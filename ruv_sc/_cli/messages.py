@@ -21,6 +21,10 @@ _PHRASES = {
     ),
     "Add it to sample= there": "Name it in another sample=",
     " or make the column categorical": "",
+    ", unless it is a numpy Generator,": "",
+    "-1 or None": "-1",
+    "' or None.": "', or leave it out.",
+    "Leave moderate and calibrate out": "Leave moderate= and calibrate= out",
     ".var_names": "the counts' gene names",
 }
 _VALUES = {"True": "yes", "False": "no"}

@@ -10,9 +10,11 @@ from ruv_sc.io._table import PathLike, Table, read_table
 
 _HEADING = re.compile(
     r"(?:(?:gene|feature|hgnc|mgi|ensembl|entrez|ercc|negative|control|housekeeping|hk|spike|in|symbol|name|id|list|"
-    r"stable|approved|external|identifier)s?[\W_]*)+|x|v1|0",
+    r"stable|approved|external|identifier)s?[\W_]*)+",
     re.IGNORECASE,
 )
+_GENES_LIKE_HEADINGS = {"INS", "Ins", "ins", "IDS", "Ids", "Hk"}
+_UNNAMED = {"x", "V1", "0"}  # how R and pandas head a bare list
 _SYMBOL = re.compile(r"symbol|gene.?name", re.IGNORECASE)
 _FLAG = re.compile(r"control|housekeeping|spike|ercc", re.IGNORECASE)
 _TRUE, _FALSE = {"true", "t", "yes", "y", "1"}, {"false", "f", "no", "n", "0", "", "na"}
@@ -24,7 +26,7 @@ def read_gene_list(path: PathLike, *, known: Iterable[str] = (), encoding: str |
     Of several columns, the one with most `known` names is read; failing that, the one headed like gene names. A
     true/false column headed like "control" selects rows.
     """
-    table = read_table(path, encoding=encoding)
+    table, known = read_table(path, encoding=encoding), set(known)
     rows = table.cells[[not row[0].startswith("#") for row in table.cells]]
     if table.name.lower().removesuffix(".gz").endswith(".gmt"):
         if len(rows) > 1:
@@ -33,15 +35,22 @@ def read_gene_list(path: PathLike, *, known: Iterable[str] = (), encoding: str |
     elif len(rows) <= 1:
         names = list(rows.ravel())
     else:
-        names = _gene_column(table, rows, set(known))
+        names = _gene_column(table, rows, known)
     names = [part.strip("'\"") for name in names for part in re.split(r"\s*[,;]\s*", name)]
     names = [name for name in names if name]
     # A title or a heading is not a gene.
     spaced = 2 * sum(" " in name for name in names) > len(names)
-    start = next((i for i, n in enumerate(names) if not (_HEADING.fullmatch(n) or (" " in n and not spaced))), None)
+    titles = (
+        name not in known and (_is_heading(name) or name in _UNNAMED or (" " in name and not spaced)) for name in names
+    )
+    start = next((i for i, is_title in enumerate(titles) if not is_title), None)
     if start is None:
         raise InputError(f"{table.name} names no genes. Write one gene on each line.")
     return list(dict.fromkeys(names[start:]))
+
+
+def _is_heading(cell: str) -> bool:
+    return bool(_HEADING.fullmatch(cell)) and cell not in _GENES_LIKE_HEADINGS
 
 
 def _gmt_genes(rows: np.ndarray) -> list[str]:
@@ -53,7 +62,9 @@ def _gmt_genes(rows: np.ndarray) -> list[str]:
 def _gene_column(table: Table, rows: np.ndarray, known: set[str]) -> list[str]:
     if rows.shape[1] == 1:
         return list(rows[:, 0])
-    top = next((i for i, row in enumerate(rows[:20]) if any(map(_HEADING.fullmatch, row[row != ""]))), None)
+    top = next((i for i, row in enumerate(rows[:20]) if any(map(_is_heading, row)) and known.isdisjoint(row)), None)
+    if {"", *_UNNAMED}.issuperset(rows[0]):
+        top = 0
     header = [""] * rows.shape[1]
     if top is not None:
         header, rows = list(rows[top]), rows[top + 1 :]
@@ -66,7 +77,7 @@ def _gene_column(table: Table, rows: np.ndarray, known: set[str]) -> list[str]:
     if max(hits):
         return list(rows[:, np.argmax(hits)])
     named = [j for j, name in enumerate(header) if _SYMBOL.search(name)]
-    named += [j for j, name in enumerate(header) if _HEADING.fullmatch(name)]
+    named += [j for j, name in enumerate(header) if _is_heading(name) or name in _UNNAMED]
     named += [j for j, column in enumerate(rows.T) if not all(cell.isdigit() for cell in column[1:])]
     return list(rows[:, named[0] if named else 0])
 

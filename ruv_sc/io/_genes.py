@@ -79,6 +79,7 @@ def name_column(body: Table, header: Sequence[str], free: Sequence[int]) -> int:
         numbering = any(ids == [str(i + start) for i in range(len(ids))] for start in (0, 1))
         alone = not headed + text
         # Numeric IDs, as opposed to R's row numbers or the counts of a sample that the sheet lacks.
+        numbering |= any(not re.search("symbol|name", header[j], re.IGNORECASE) for j in headed)
         if (alone and len(set(ids)) == len(ids)) if header[0] else (alone or not numbering):
             return 0
     if not (found := [j for j in text if j == 0] + headed + text):
@@ -131,7 +132,7 @@ def _check_numbers(
     elif cell.lower() in MISSING:
         advice = "Write 0 if no reads were counted, or delete the gene. A file that was cut short must be copied again."
     elif look_numeric(np.array([cell], dtype=object))[0]:
-        advice = "Write all numbers with the same decimal mark, and name it with decimal= if it is misread."
+        advice = "Write all numbers with the same decimal mark."
     else:
         advice = "Put the number there, or delete the gene."
     raise InputError(

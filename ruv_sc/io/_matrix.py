@@ -97,10 +97,11 @@ def _sample_columns(header: list[str], numeric: np.ndarray, sheet: Sheet) -> lis
 
 def _transposed(body: Table, header: list[str], key: int, sheet: Sheet) -> tuple[Table, list[str]]:
     """Samples in rows, turned into samples in columns. Columns that describe the samples are not genes."""
-    described = set(sheet.table.cells[0]) | {""}
+    # A sheet may also have a column named after a gene, for its mutations, so the values must agree too.
+    described = {column[0]: set(column[1:]) for column in sheet.table.cells.T}
     some_numbers = look_numeric(body.cells[:HEAD]).any(axis=0)
     others = [j for j in range(len(header)) if j != key and (j or header[j])]
-    genes = [j for j in others if some_numbers[j] and (not header[j] or header[j] not in described)]
+    genes = [j for j in others if some_numbers[j] and not set(body.cells[:, j]) <= described.get(header[j], set())]
     if skipped := sorted(set(others) - set(genes)):
         warn(
             f"Left out {preview(header[j] for j in skipped)} in {body.name}: text or covariates, not counts. "

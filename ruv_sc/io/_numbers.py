@@ -31,14 +31,15 @@ def to_numbers(cells: np.ndarray, separator: str, decimal: str | None, where: st
     """The cells as floats, with NaN for whatever is not a finite number. One decimal mark holds for them all."""
     codes, found = pd.factorize(cells.ravel())
     texts = [_ascii(text) for text in found]
-    mark = decimal or _decimal_mark(texts, separator, where)
+    mark = _decimal_mark(texts, separator, decimal, where)
     form, plain = _FORMS[mark], _TO_PLAIN[mark]
     values = np.array([float(text.translate(plain)) if form.fullmatch(text) else np.nan for text in texts])
     values[np.isinf(values)] = np.nan
     return values[codes].reshape(cells.shape)
 
 
-def _decimal_mark(texts: list[str], separator: str, where: str) -> str:
+def _decimal_mark(texts: list[str], separator: str, decimal: str | None, where: str) -> str:
+    """`decimal` only settles doubt, since the counts and the sheet may come from different programs."""
     votes, doubtful = {".": 0, ",": 0}, []
     for text in texts:
         if "." in text or "," in text:
@@ -49,8 +50,10 @@ def _decimal_mark(texts: list[str], separator: str, where: str) -> str:
                 votes[fits[0]] += 1
                 if votes[fits[0]] > 1000:
                     break
-    if any(votes.values()) or not doubtful or separator == ",":
+    if any(votes.values()):
         return max(votes, key=votes.__getitem__)
+    if decimal or not doubtful or separator == ",":
+        return decimal or "."
     # 1.234 is a fraction, unless it stands among whole numbers that all stop short of a thousand.
     whole = [text for text in texts if text.isdigit()]
     grouped = separator == ";" or (any(text != "0" for text in whole) and all(len(text) < 4 for text in whole))

@@ -57,6 +57,8 @@ class Sheet:
             whole = self.frame
             if len(header) > whole.shape[1]:
                 whole = whole.reset_index(names="index", allow_duplicates=True)
+                if not header[0] and pd.api.types.is_integer_dtype(self.frame.index):  # left over from a filter
+                    kept = [j for j in kept if j]
             obs = whole.iloc[rows - 1, kept].set_axis([titles[j] for j in kept], axis=1).copy()
         obs.index = pd.Index(labels, name=titles[key] if header[key] else None)
         self._check_spelling(obs)
@@ -120,7 +122,9 @@ class Sheet:
                 f"{preview(name for name, x in zip(names, found, strict=True) if x == label)} in {origin} all match "
                 f"{label!r} in {where}. Give each its own row, under its full name."
             )
-        if not hint:
+        if len(set(missing) & set(self.table.cells[top])) > 1:
+            hint = "They are in its header. The counts come first, then the sheet, which needs one row for each sample."
+        elif not hint:
             near = sorted(unused[:2000], key=lambda label: -SequenceMatcher(None, label, missing[0]).ratio())
             hint = f"The sheet's other names are {preview(near)}." if near else ""
             hint += " Correct the names, add the missing rows to the sheet, or remove those samples from the counts."
