@@ -3,6 +3,7 @@
 import numpy as np
 
 from ruv_sc._core.adaptive.whitening import Whitened
+from ruv_sc._core.linalg import signs
 from ruv_sc._core.stages import Floats
 
 
@@ -16,5 +17,4 @@ def leading_factors(white: Whitened, unwanted: Floats) -> Floats:
     # Gavish & Donoho's (2014) threshold for a wide matrix is √2 times the median singular value.
     q = max(1, int((values > 2 * np.median(values)).sum()))
     loadings = vectors[:, :q].T @ rows
-    signs = np.where(((loadings @ basis) ** 3).sum(axis=1) < 0, -1, 1)
-    return np.vstack([unwanted @ gram @ loadings.T / values[:q], vectors[:, :q]]) * signs
+    return np.vstack([unwanted @ gram @ loadings.T / values[:q], vectors[:, :q]]) * signs(loadings @ basis)

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.adaptive.anchor import anchor
+from ruv_sc._core.adaptive.anchor import anchor, least_scale
+from ruv_sc._core.adaptive.doubts import OUTLYING, warn_of_doubts
 from ruv_sc._core.adaptive.factors import leading_factors
-from ruv_sc._core.adaptive.regression import WRONG, regress
+from ruv_sc._core.adaptive.regression import regress
 from ruv_sc._core.adaptive.tails import draw_scores, shuffle, tail_df
 from ruv_sc._core.adaptive.whitening import Whitened, whiten
 from ruv_sc._core.stages import Effects, Floats, Rotated
-from ruv_sc._errors import ControlWarning, ConvergenceWarning, InputError, warn
+from ruv_sc._errors import InputError
 
-_GENES_PER_ROW = 3
-_LEAST_GENES = 20
+_GENES_PER_ROW = 4
+_LEAST_GENES = 50
 _MOST_ROWS = 1000
-_OUTLYING = 0.01  # the p-value under which a control counts as outlying
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def adaptive(data: Rotated, rng: np.random.Generator) -> Effects:
     """Effects, standard errors and the joint test, with no number of factors to choose."""
     _check_size(*data.y3.shape)
     white = whiten(data.y3, data.mean)
-    scores = draw_scores(data, white, rng)
+    scores = draw_scores(data, rng)
     axes = _principal_axes(data.y2, white)
     along = [_fit(data, white, axis, scores) for axis in axes]
     effects = np.array([fit.effect for fit in along])
@@ -52,7 +52,7 @@ def adaptive(data: Rotated, rng: np.random.Generator) -> Effects:
     variance = np.array([fit.variance for fit in alone]) + (effect - signs * [fit.effect for fit in alone]) ** 2
 
     diagnostics = {name: np.array([fit.diagnostics[name] for fit in alone]) for name in alone[0].diagnostics}
-    _warn(int(data.control.sum()), diagnostics["controls_outlying"].max(), all(f.converged for f in along + alone))
+    warn_of_doubts(int(data.control.sum()), diagnostics, all(f.converged for f in along + alone))
     return Effects(
         coef=lengths * effect,
         se=lengths * np.sqrt(variance),
@@ -91,7 +91,7 @@ def _fit(data: Rotated, white: Whitened, direction: Floats, scores: Floats) -> _
     y, control = direction @ data.y2, data.control
     tails = tail_df(data, white, shuffle(data, white, direction, scores))
     fit = regress(y, white, control, tails)
-    held = anchor(fit.residual[control], fit, white, control, tails)
+    held = anchor(fit, white, control)
     correction = held.change[:-1] @ white.w + held.change[-1]
     effect = fit.residual - correction
 
@@ -102,39 +102,18 @@ def _fit(data: Rotated, white: Whitened, direction: Floats, scores: Floats) -> _
     # Doubt about the noise scale costs degrees of freedom, as in Satterthwaite's approximation.
     df = 1 / (1 / tails + (fit.log_scale_variance + held.log_scale_variance) / 2)
 
-    # Judged by the other genes' noise, since controls that respond raise the scale and would hide behind it.
-    z2 = (effect**2 / (min(fit.scale, held.scale) * white.s2 + fit_variance))[control]
-    outlying = z2 > special.stdtrit(df, _OUTLYING / 2) ** 2
-    diagnostics = {
+    figures = {
         "noise_scale": held.scale / white.expected_scale,
         "tail_df": tails,
-        "null_share": fit.shares[0],
+        "effect_share": 1 - fit.mixture.shares[0],
         "overruled_probability": held.overruled,
         "overruled_by": np.sqrt(np.mean(correction**2 / variance)),
         "leak_share": held.leak,
-        "controls_outlying": outlying.sum() / max(len(outlying), 1),
+        "effective_controls": held.effective_controls,
     }
-    return _Contrast(np.r_[fit.slopes, fit.level] + held.change, effect, variance, df, fit.converged, diagnostics)
-
-
-def _warn(m: int, outlying: float, converged: bool) -> None:
-    count = round(m * outlying)
-    if not m:
-        warn(
-            "Without control genes, the adaptive method assumes that real effects are sparse. Effects on most genes, "
-            "or a shift common to them, are removed as unwanted variation. Give controls to guard against that.",
-            ControlWarning,
-        )
-    elif count and special.bdtrc(count - 1, m, _OUTLYING + WRONG) < 1e-3:
-        warn(
-            f"The controls disagree with the other genes: {count:,} of {m:,} still differ at p < {_OUTLYING} after "
-            "the best correction. They may respond to the term of interest, or have noise of their own. Look at "
-            "their rows in the results, and refit without those that respond.",
-            ControlWarning,
-        )
-    if not converged:
-        warn(
-            "The adaptive method's regression across genes did not settle, so its intervals may be off. "
-            "Remove genes with very few counts, or compare with tl.ruvb.",
-            ConvergenceWarning,
-        )
+    if control.any():
+        # Judged by the other genes' noise, since controls that respond raise the scale and would hide behind it.
+        z2 = effect**2 / (min(fit.mixture.scale, held.scale) * white.s2 + fit_variance)
+        figures["controls_outlying"] = np.mean(z2[control] > special.stdtrit(df, OUTLYING / 2) ** 2)
+        figures["controls_spread"] = np.mean((y**2 / white.s2)[control]) / least_scale(fit, white)
+    return _Contrast(np.r_[fit.slopes, fit.level] + held.change, effect, variance, df, fit.converged, figures)

@@ -18,9 +18,9 @@ def density(z2: Floats, df: float) -> Floats:
     return np.exp(np.maximum(out, -300, out=out), out=out)
 
 
-def draw_scores(data: Rotated, white: Whitened, rng: np.random.Generator) -> Floats:
+def draw_scores(data: Rotated, rng: np.random.Generator) -> Floats:
     """Standard normal scores, samples × shuffles."""
-    count = int(np.clip(_STATISTICS // len(white.s2), 40, 400))
+    count = int(np.clip(_STATISTICS // data.y.shape[1], 40, 400))
     return rng.standard_normal((len(data.rotation.x), count))
 
 
@@ -54,14 +54,18 @@ def tail_df(data: Rotated, white: Whitened, shuffles: Floats) -> float:
     total = white.pooled * white.df
     u2 /= np.maximum(total - u2, 1e-9 * total)
     u2 *= white.pooled / white.s2
-    t2 = u2.ravel()
-    t2.sort()
-    near, far = t2[((1 - _AREAS) * len(t2)).astype(int)]
+    beyond = u2.ravel()
+    quantiles = []
+    for count in np.ceil(_AREAS * u2.size).astype(int):
+        beyond.partition(-count)
+        beyond = beyond[-count:]
+        quantiles.append(beyond[0])
+    near, far = quantiles
     if near <= 1e-12 * far:
         return _LEAST_DF
     candidates = np.geomspace(most, _LEAST_DF, 16)
-    quantiles = special.stdtrit(candidates, _AREAS[:, None] / 2)
-    return float(1 / np.interp(np.log(far / near) / 2, np.log(quantiles[1] / quantiles[0]), 1 / candidates))
+    ratios = special.stdtrit(candidates, _AREAS[1] / 2) / special.stdtrit(candidates, _AREAS[0] / 2)
+    return float(1 / np.interp(np.log(far / near) / 2, np.log(ratios), 1 / candidates))
 
 
 def _ranks(a: Floats) -> np.ndarray:

@@ -1,0 +1,44 @@
+"""The warnings of the adaptive method, from its diagnostics."""
+
+from collections.abc import Mapping
+
+from scipy import special
+
+from ruv_sc._core.adaptive.regression import WRONG
+from ruv_sc._core.stages import Floats
+from ruv_sc._errors import ControlWarning, ConvergenceWarning, warn
+
+OUTLYING = 0.01  # the p-value under which a control counts as outlying
+_FALSE_ALARM = 0.001
+_QUIET = 0.7  # sound controls have a spread of 1 or more; this leaves room for the error of the noise scale
+
+
+def warn_of_doubts(m: int, diagnostics: Mapping[str, Floats], converged: bool) -> None:
+    if not m:
+        warn(
+            "Without control genes, the adaptive method assumes that real effects are sparse. Effects on most genes, "
+            "or a shift common to them, are removed as unwanted variation. Give controls to guard against that.",
+            ControlWarning,
+        )
+    elif diagnostics["controls_spread"].min() < _QUIET * special.chdtri(m, 1 - _FALSE_ALARM) / m:
+        warn(
+            "The controls differ less with the term of interest than noise alone would make them. If they were picked "
+            "for showing no difference in these data, they hide unwanted variation and cause false discoveries. Use "
+            "controls that were chosen beforehand, or none.",
+            ControlWarning,
+        )
+    elif (count := round(m * diagnostics["controls_outlying"].max())) and (
+        special.bdtrc(count - 1, m, OUTLYING + WRONG) < _FALSE_ALARM
+    ):
+        warn(
+            f"The controls disagree with the other genes: {count:,} of {m:,} still differ at p < {OUTLYING} after "
+            "the best correction. They may respond to the term of interest, or have noise of their own. Look at "
+            "their rows in the results, and refit without those that respond.",
+            ControlWarning,
+        )
+    if not converged:
+        warn(
+            "The adaptive method's regression across genes did not settle, so its intervals may be off. "
+            "Remove genes with very few counts, or compare with tl.ruvb.",
+            ConvergenceWarning,
+        )
