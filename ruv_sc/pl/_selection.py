@@ -1,6 +1,7 @@
 """Which tests or groups of a stored result a plot draws."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from anndata import AnnData
@@ -8,8 +9,12 @@ from anndata import AnnData
 from ruv_sc import _storage
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import InputError
+from ruv_sc._inputs.variables import categories, obs_column
 from ruv_sc.get._tables import select
-from ruv_sc.pl._style import plain
+from ruv_sc.pl._style import notice, plain, title
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,13 @@ class Test:
     def group(self) -> str | None:
         return self._text("group") if self.result.grouped else None
 
+    def rows(self, adata: AnnData) -> np.ndarray:
+        """The samples of this test's group that `adata` still holds."""
+        if self.group is None:
+            return np.arange(adata.n_obs)
+        codes, labels = categories(obs_column(adata, self.result.params["groupby"]))
+        return np.flatnonzero(codes == (labels.index(self.group) if self.group in labels else -1))
+
     @property
     def n_factors(self) -> int:
         return int(self.result.tests["n_factors"].iloc[self.column])
@@ -49,7 +61,29 @@ class Test:
 
     @property
     def heading(self) -> str:
-        return plain(", ".join(part for part in (self.key, self.group, self.contrast) if part is not None))
+        return heading(self.key, self.group, self.contrast)
+
+    @property
+    def effect_label(self) -> str:
+        return "effect" if self.result.params.get("transform") == "none" else "log2 fold change"
+
+    def explain(self, ax: "Axes", reason: str) -> None:
+        """Say in the panel why there is nothing to draw."""
+        title(ax, self.heading)
+        notice(ax, self.failure or reason)
+
+    def explain_if_empty(self, ax: "Axes") -> bool:
+        if empty := not self.tested.any():
+            self.explain(ax, "None of these genes was tested.")
+        return empty
+
+
+def heading(*parts: str | None) -> str:
+    """On one line if it is short. Otherwise each part is cut on its own, so that none hides another."""
+    given = [part for part in parts if part is not None]
+    if len(joined := ", ".join(given)) <= 40:
+        return plain(joined, 40)
+    return "\n".join(plain(part, 40, 1) for part in given)
 
 
 def choose_tests(adata: AnnData, key: str | None, group: object, contrast: object = None) -> list[Test]:
@@ -59,3 +93,10 @@ def choose_tests(adata: AnnData, key: str | None, group: object, contrast: objec
     if not len(columns):
         raise InputError("group= or contrast= is empty, so there is nothing to draw. Name one, or leave it out.")
     return [Test(key, result, int(column)) for column in columns]
+
+
+def choose_groups(adata: AnnData, key: str | None, group: object) -> list[Test]:
+    """One test that stands for each group."""
+    tests = choose_tests(adata, key, group)
+    standing = set(tests[0].result.group_columns().values())
+    return [test for test in tests if test.column in standing]

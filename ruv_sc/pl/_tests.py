@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
+from ruv_sc._core.stages import Mask
 from ruv_sc._errors import InputError
 from ruv_sc._inputs.arguments import check_count, check_number
+from ruv_sc._inputs.gene_names import gene_labels, match_genes
 from ruv_sc.pl import _style
+from ruv_sc.pl._points import name_points, scatter
 from ruv_sc.pl._selection import Test, choose_tests
 
 if TYPE_CHECKING:
@@ -75,25 +78,98 @@ def pvalue_histogram(
     return _style.returned(axes)
 
 
+def volcano(
+    adata: AnnData,
+    key: str | None = None,
+    *,
+    group: str | Iterable[str] | None = None,
+    contrast: str | Iterable[str] | None = None,
+    fdr: float = 0.05,
+    label: int | str | Iterable[str] = 8,
+    gene_symbols: str | None = None,
+    ax: "Axes | Sequence[Axes] | None" = None,
+) -> _style.Panels:
+    """What changed? Each gene's log fold change against its p-value. Control genes are left out.
+
+    Parameters
+    ----------
+    adata
+        The data that a function of :mod:`ruv_sc.tl` wrote to.
+    key
+        The result's ``key_added``. It may be left out when there is only one.
+    group, contrast
+        Only these groups and contrasts. By default each gets a panel.
+    fdr
+        Genes whose adjusted p-value is below this are coloured and counted.
+    label
+        How many of the most significant genes to name, up and down in turn and where there is room; or the genes to
+        name.
+    gene_symbols
+        A column of ``.var`` that holds the names, in place of its index.
+    ax
+        Where to draw: one ``Axes`` for each panel.
+
+    Returns
+    -------
+    The ``Axes``, or an array of them if there are several panels. A p-value of exactly 0 is drawn as a triangle
+    above all others.
+
+    Examples
+    --------
+    >>> import ruv_sc
+    >>> adata = ruv_sc.datasets.simulated()
+    >>> ruv_sc.tl.ruv4(adata, "~ group")
+    >>> ax = ruv_sc.pl.volcano(adata)
+    """
+    fdr, tests = check_number("fdr", fdr, 0, 1), choose_tests(adata, key, group, contrast)
+    names = np.array(gene_labels(adata.var, gene_symbols), dtype=object)
+    wanted: int | Mask = (
+        match_genes(adata.var, label, column=gene_symbols, what="genes to label")
+        if isinstance(label, Iterable)
+        else check_count("label, unless it names genes,", label, 0, 200)
+    )
+    axes = _style.make_axes(len(tests), ax, size=(4.4, 3.9))
+    for panel, test in zip(axes, tests, strict=True):
+        if not test.explain_if_empty(panel):
+            _volcano(panel, test, fdr, names, wanted)
+    return _style.returned(axes)
+
+
+def _volcano(ax: "Axes", test: Test, fdr: float, names: np.ndarray, wanted: int | Mask) -> None:
+    x, p, found = test["coef"], test["pvalue"], test["padj"] < fdr
+    zero = p == 0
+    y = -np.log10(np.where(zero, np.nan, p))
+    y[zero] = 1.05 * y[test.tested & ~zero].max(initial=3)
+    up, down = found & (x > 0), found & (x < 0)
+    handles = []
+    for genes, color in ((test.tested & ~found, _style.GREY), (down, _style.BLUE), (up, _style.RED)):
+        handles.append(scatter(ax, x[genes & ~zero], y[genes & ~zero], color))
+        if (genes & zero).any():
+            scatter(ax, x[genes & zero], y[genes & zero], color, 16, marker="^")
+    reach = 1.1 * np.abs(x[test.tested]).max() or 1
+    ax.set(xlabel=test.effect_label, ylabel="−log10 p-value", xlim=(-reach, reach))
+    ax.set_ylim(0, 1.18 * max(y[test.tested].max(), 1))
+    counts = [f"{down.sum():,} down", f"{up.sum():,} up"]
+    _style.legend(ax, handles[1:], counts, loc="upper center", ncols=2, markerscale=2, handletextpad=0, borderaxespad=0)
+    _style.title(ax, test.heading, _found(test, fdr))
+    named = np.flatnonzero(found if isinstance(wanted, int) else wanted & test.tested)
+    named = named[np.lexsort((-np.abs(x[named]), p[named]))]
+    if isinstance(wanted, int):  # up and down in turn
+        rank = np.where(x[named] > 0, np.cumsum(x[named] > 0), np.cumsum(x[named] <= 0))
+        named = named[np.argsort(rank, kind="stable")[:wanted]]
+    name_points(ax, x[named], y[named], names[named], crowd=not isinstance(wanted, int))
+
+
 def _found(test: Test, fdr: float) -> str:
     return f"{(test['padj'] < fdr).sum():,} of {test.tested.sum():,} genes at FDR {fdr:g}"
 
 
-def _is_empty(ax: "Axes", test: Test) -> bool:
-    """Say so in the panel, if a test has nothing to draw."""
-    if test.tested.any():
-        return False
-    _style.title(ax, test.heading)
-    _style.notice(ax, test.failure or "None of these genes was tested.")
-    return True
-
-
 def _histogram(ax: "Axes", test: Test, fdr: float, bins: int) -> float:
     """Returns the height of the tallest bar."""
-    if _is_empty(ax, test):
+    if test.explain_if_empty(ax):
         return 1
     p = test["pvalue"][test.tested]
-    heights = ax.hist(p.clip(0, 1), bins, (0, 1), color=_style.BLUE, edgecolor="white", linewidth=0.5 * (bins <= 50))[0]
+    heights = ax.hist(p.clip(0, 1), bins, range=(0, 1), color=_style.BLUE, rwidth=0.94 if bins <= 50 else 1)[0]
     ax.axhline(len(p) / bins, color=_style.DARK, linestyle="--", linewidth=1)
     ax.set(xlabel="p-value", ylabel="genes", xlim=(0, 1))
     _style.title(ax, test.heading, _found(test, fdr))

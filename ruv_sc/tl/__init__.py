@@ -5,6 +5,7 @@ from ruv_sc.tl._closed_form import cate, ols, ruv2, ruv3, ruv4, ruvinv, ruvrinv
 from ruv_sc.tl._imputation import ruv_star, ruvb, ruvfun
 from ruv_sc.tl._n_factors import n_factors
 from ruv_sc.tl._shrink import shrink
+from ruv_sc.tl._sweep import sweep_factors
 
 __all__ = [
     "cate",
@@ -20,4 +21,5 @@ __all__ = [
     "ruvinv",
     "ruvrinv",
     "shrink",
+    "sweep_factors",
 ]

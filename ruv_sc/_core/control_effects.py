@@ -1,0 +1,73 @@
+"""The effect of the term of interest on each control, once the other controls have explained what they can."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from ruv_sc._core.factor_analysis import residual_squares
+from ruv_sc._core.linalg import column_squares, principal_axes
+from ruv_sc._core.moderation import floored, moderate
+from ruv_sc._core.stages import Floats, Rotated
+
+LEAST_CONTROLS = 5
+_MOST_VALUES = 1_500_000  # that the factors are estimated from
+_MOST_DF = 30  # real noise has heavier tails than a normal, however many samples there are
+_ROUNDS = 20
+
+
+@dataclass(frozen=True)
+class ControlEffects:
+    effect: Floats  # p; what the controls' shift and factors leave, on the scale of the contrast
+    se: Floats  # m
+    df: float
+    p_value: Floats  # m
+
+
+def control_effects(data: Rotated, q: int) -> list[ControlEffects]:
+    """For each test, a robust regression of the controls' effects on their loadings and on a common shift."""
+    z = principal_axes(data.y3[:, :: -(-data.y3.size // _MOST_VALUES)], q)[0]
+    alpha, df = z.T @ data.y3, len(z) - z.shape[1]
+    s2, dfs = moderate(residual_squares(data.y3[:, data.control], column_squares(alpha[:, data.control])) / df, df)
+    x, df = np.vstack([alpha, np.ones(alpha.shape[1])]).T, min(dfs[0], _MOST_DF)
+    found = []
+    for contrast in data.contrasts:
+        length = np.linalg.norm(contrast)
+        y = contrast / length @ data.y2
+        beta, left_out, variance = _regress(x[data.control], y[data.control], floored(s2), df)
+        effect = y - x @ beta
+        effect[data.control] = left_out
+        p_value = 2 * special.stdtr(df, -np.abs(left_out) / np.sqrt(variance))
+        found.append(ControlEffects(length * effect, length * np.sqrt(variance), df, p_value))
+    return found
+
+
+def _regress(x: Floats, y: Floats, s2: Floats, df: float) -> tuple[Floats, Floats, Floats]:
+    """The slopes; each residual from a fit without that control; and its variance if the control is sound.
+
+    Controls that respond scatter by more than their noise. Left alone, the fit would chase that scatter with huge
+    slopes, whose error would then excuse it. So the scatter counts in the weights, and the slopes have a standard
+    normal prior: factors that differ along the term about as much as they vary in all other directions together.
+    """
+    prior = np.diag(np.r_[np.ones(x.shape[1] - 1), 0])
+    beta, quartile = np.r_[np.zeros(x.shape[1] - 1), np.median(y)], special.stdtrit(df, 0.75)
+    for _ in range(_ROUNDS):
+        residual = y - x @ beta
+        # The loadings are estimates too, and their error grows with the slopes.
+        noise = s2 * (1 + beta[:-1] @ beta[:-1])
+        total = noise + _scatter((residual / quartile) ** 2, noise)
+        weights = 1 / (total + residual**2 / 9)
+        inverse = np.linalg.inv((x.T * weights) @ x + prior)
+        beta = inverse @ (x.T @ (weights * y))
+    doubt = np.einsum("ij,ij->i", x @ inverse, x)
+    rest = np.maximum(1 - weights * doubt, 1e-9)
+    return beta, (y - x @ beta) / rest, noise + doubt / rest
+
+
+def _scatter(squares: Floats, noise: Floats) -> float:
+    """The variance that must be added to the noise to make the median square typical."""
+
+    def excess(added: float) -> float:
+        return float(np.median(squares / (noise + added))) - 1
+
+    return optimize.brentq(excess, 0, squares.max(), xtol=1e-6 * noise.min()) if excess(0) > 0 else 0.0

@@ -1,0 +1,109 @@
+"""Results in the form that scanpy's plots read."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from ruv_sc import _storage
+from ruv_sc._errors import InputError, preview
+from ruv_sc._inputs.variables import level_text
+from ruv_sc.get._tables import select
+
+
+def rank_genes_groups(
+    adata: AnnData,
+    key: str | None = None,
+    *,
+    contrast: str | Iterable[str] | None = None,
+    group: str | Iterable[str] | None = None,
+) -> dict[str, Any]:
+    """A result as :func:`scanpy.tl.rank_genes_groups` would store it, for the ``rank_genes_groups`` plots of scanpy.
+
+    Assign it to ``.uns["rank_genes_groups"]`` of the fitted data, or of the cells that they were summed from.
+
+    Parameters
+    ----------
+    adata
+        The data that a function of :mod:`ruv_sc.tl` wrote to.
+    key
+        The result's ``key_added``. It may be left out when there is only one.
+    contrast
+        Only these contrasts. A result that was fitted with ``groupby`` takes one at a time.
+    group
+        Only these groups of a result that was fitted with ``groupby``.
+
+    Returns
+    -------
+    A dict of ``params`` and the record arrays ``names``, ``scores`` (the t statistics), ``logfoldchanges``, ``pvals``
+    and ``pvals_adj``, from the highest score to the lowest. Their fields are the levels that were compared with the
+    reference or, under ``groupby``, the groups that were fitted. Other contrasts keep their own names, and suit only
+    :func:`scanpy.pl.rank_genes_groups`. Controls and genes that were never tested are left out. A gene that was
+    tested only in other groups has NaN, and is ranked as if its score were 0.
+
+    Examples
+    --------
+    >>> import ruv_sc
+    >>> adata = ruv_sc.datasets.simulated()
+    >>> ruv_sc.tl.ruv4(adata, "~ group")
+    >>> adata.uns["rank_genes_groups"] = ruv_sc.get.rank_genes_groups(adata)
+    >>> adata.uns["rank_genes_groups"]["names"].dtype.names
+    ('b',)
+    """
+    result = _storage.read(adata, key)
+    columns = select(result, contrast=contrast, group=group)
+    columns = columns[result.tests["status"].to_numpy(object)[columns] == "ok"]
+    arrays = {name: result.arrays[name][:, columns] for name in ("coef", "se", "pvalue", "padj")}
+    genes = ~np.isnan(arrays["padj"]).all(axis=1)
+    if not genes.any():
+        raise InputError("None of these genes was tested in these groups and contrasts. get.results gives the status.")
+    names = adata.var_names[genes]
+    if (ambiguous := names.isin(adata.var_names[adata.var_names.duplicated()])).any():
+        raise InputError(
+            f"scanpy finds genes by name, but {preview(names[ambiguous].unique())} could mean more than one. Call "
+            "adata.var_names_make_unique() first."
+        )
+    fields, groupby, reference = _fields(adata, result, columns)
+    scores = (arrays["coef"] / arrays["se"])[genes]
+    order = np.argsort(-np.nan_to_num(scores), axis=0, kind="stable")
+
+    def ranked(values: np.ndarray) -> np.recarray:
+        # A list of (name, type) pairs keeps the commas and spaces in a label.
+        dtype = [(field, values.dtype) for field in fields]
+        return np.rec.fromarrays(list(np.take_along_axis(values, order, axis=0).T), dtype=dtype)
+
+    return {
+        "params": {
+            "groupby": groupby,
+            "reference": reference,
+            "method": result.params["method"],
+            "use_raw": False,
+            "corr_method": "benjamini-hochberg",
+        },
+        "names": ranked(names.to_numpy(object)[:, None]),
+        "scores": ranked(scores),
+        "logfoldchanges": ranked(arrays["coef"][genes]),
+        "pvals": ranked(arrays["pvalue"][genes]),
+        "pvals_adj": ranked(arrays["padj"][genes]),
+    }
+
+
+def _fields(adata: AnnData, result: _storage.Result, columns: np.ndarray) -> tuple[list[str], str, str]:
+    """What scanpy calls the groups, the column of `.obs` that holds them, and what they were compared with."""
+    tests, term = result.tests.iloc[columns], result.params["term"]
+    contrasts = list(dict.fromkeys(map(str, tests["contrast"])))
+    if result.grouped:
+        if len(contrasts) > 1:
+            raise InputError(
+                f"scanpy shows one list for each group. Choose one of {preview(contrasts)} with contrast=."
+            )
+        return [str(label) for label in tests["group"]], result.params["groupby"], f"itself ({contrasts[0]})"
+    if term not in adata.obs and term.startswith("C("):
+        term = term[2:-1]
+    levels = {level_text(level) for level in adata.obs[term].unique()} if term in adata.obs else set()
+    for reference in sorted(levels):
+        fields = [name.removesuffix(f" vs {reference}") for name in contrasts if name.endswith(f" vs {reference}")]
+        if len(fields) == len(contrasts) and levels.issuperset(fields):
+            return fields, term, reference
+    return contrasts, term, "no effect"

@@ -1,0 +1,143 @@
+"""Are the control genes free of the term of interest?"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from anndata import AnnData
+from scipy import special
+
+from ruv_sc._core.control_effects import LEAST_CONTROLS, ControlEffects, control_effects
+from ruv_sc._core.testing import adjust
+from ruv_sc._errors import InputError, hold_warnings
+from ruv_sc._fitting.record import restore
+from ruv_sc._fitting.steps import estimate_q
+from ruv_sc._inputs.arguments import check_number
+from ruv_sc._inputs.gene_names import gene_labels
+from ruv_sc._inputs.options import Options
+from ruv_sc._inputs.problem import Inputs, Problem, pose
+from ruv_sc.pl import _style
+from ruv_sc.pl._points import name_points, scatter
+from ruv_sc.pl._selection import Test, choose_tests
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_BARS = 150
+
+
+@dataclass(frozen=True)
+class _Checked:
+    problem: Problem
+    q: int
+    effects: dict[int, ControlEffects]  # by the test's place in its group
+
+
+def controls(
+    adata: AnnData,
+    key: str | None = None,
+    *,
+    group: str | Iterable[str] | None = None,
+    contrast: str | Iterable[str] | None = None,
+    fdr: float = 0.05,
+    gene_symbols: str | None = None,
+    ax: "Axes | Sequence[Axes] | None" = None,
+) -> _style.Panels:
+    """Are my controls good? Sound ones lie along zero, and those that respond to the term of interest are red.
+
+    A control's height is its log fold change, less the common shift and the factors that the other controls show. It
+    is computed from the counts in the same way for every method, with the result's number of factors or, if it has
+    none, with the number that parallel analysis finds. Up to 150 controls get 95% intervals. A response that all
+    controls share cannot be told from unwanted variation, and shows as a cloud of other genes that lies off zero.
+
+    Parameters
+    ----------
+    adata
+        The data that a function of :mod:`ruv_sc.tl` wrote to, with the counts that it read.
+    key
+        The result's ``key_added``. It may be left out when there is only one.
+    group, contrast
+        Only these groups and contrasts. By default each gets a panel.
+    fdr
+        The false discovery rate, among the controls, at which one counts as differing.
+    gene_symbols
+        A column of ``.var`` that holds the names, in place of its index.
+    ax
+        Where to draw: one ``Axes`` for each panel.
+
+    Returns
+    -------
+    The ``Axes``, or an array of them if there are several panels.
+
+    Examples
+    --------
+    >>> import ruv_sc
+    >>> adata = ruv_sc.datasets.simulated()
+    >>> ruv_sc.tl.ruv4(adata, "~ group")
+    >>> ruv_sc.pl.controls(adata).get_title().splitlines()[-1]
+    '0 of 100 controls differ at FDR 0.05'
+    """
+    fdr, tests = check_number("fdr", fdr, 0, 1), choose_tests(adata, key, group, contrast)
+    names = np.array(gene_labels(adata.var, gene_symbols), dtype=object)
+    if not (tests[0]["control"] == 1).any():
+        raise InputError(
+            f"None of these genes was a control when {tests[0].key!r} was fitted. Flag some with pp.flag_controls and "
+            "fit anew, or use the data from before the genes were subset."
+        )
+    inputs = restore(adata, tests[0].result)
+    checked = {label: _check(inputs, test) for label, test in {t.group: t for t in tests if not t.failure}.items()}
+    if isinstance(reason := checked.get(None), str):
+        raise InputError(reason)
+    axes = _style.make_axes(len(tests), ax, size=(5.2, 4.2))
+    for panel, test in zip(axes, tests, strict=True):
+        own, place = checked.get(test.group, ""), test.column % len(inputs.design.tests.names)
+        if isinstance(own, str) or place not in own.effects:
+            test.explain(panel, own if isinstance(own, str) else "The samples that are left do not allow this test.")
+        else:
+            _draw(panel, test, own, own.effects[place], names[own.problem.fitted], fdr)
+    return _style.returned(axes)
+
+
+def _check(inputs: Inputs, test: Test) -> _Checked | str:
+    """The check of a test's whole group, or why there is none."""
+    group = next((group for group in inputs.groups if group.label == test.group), None)
+    if group is None:
+        return "No sample of this group is left."
+    try:
+        with hold_warnings():
+            problem = pose(inputs, group, needs_controls=False)
+    except InputError as error:
+        return f"The controls cannot be checked on the samples and genes that are left. {error}"
+    data = problem.data
+    if (m := data.control.sum()) < LEAST_CONTROLS:
+        return f"Controls are judged against each other, which takes {LEAST_CONTROLS} that vary. There are {m}."
+    q = min(test.n_factors or estimate_q(data, Options()), len(data.y3) - 1)
+    places = np.flatnonzero(problem.estimable).tolist()
+    return _Checked(problem, q, dict(zip(places, control_effects(data, q), strict=True)))
+
+
+def _draw(ax: "Axes", test: Test, own: _Checked, found: ControlEffects, names: np.ndarray, fdr: float) -> None:
+    control, mean = own.problem.data.control, own.problem.data.mean
+    x, y = mean[control], found.effect[control]
+    differs = adjust(found.p_value, np.zeros(len(x), bool)) < fdr
+    half, few = special.stdtrit(found.df, 0.975) * found.se, len(x) <= _MOST_BARS
+    handles = [scatter(ax, mean[~control], found.effect[~control], "#DCDCDC", 5)]
+    ax.axhline(0, color=_style.DARK, linewidth=0.8)
+    for chosen, color, marker in ((~differs, _style.BLUE, "o"), (differs, _style.RED, "D")):
+        if few:
+            ax.vlines(x[chosen], (y - half)[chosen], (y + half)[chosen], color=color, linewidth=0.7, alpha=0.5)
+        handles.append(scatter(ax, x[chosen], y[chosen], color, 22 if few or marker == "D" else 7, marker=marker))
+    # The scale follows the controls; genes with huge real effects would flatten them.
+    reach = max(1.25 * np.abs(y).max(), 1.5 * np.median(half), np.quantile(np.abs(found.effect), 0.75), 1e-6)
+    ax.set(xlabel="mean log expression", ylim=(-reach, 1.25 * reach))
+    ax.set_ylabel(f"{test.effect_label} left after {own.q} factor{'s' * (own.q != 1)}")
+    labels = ["other genes", "controls that agree", "controls that differ"]
+    _style.legend(
+        ax, handles, labels, loc="upper center", ncols=3, handletextpad=0, columnspacing=0.6, frameon=True, framealpha=1
+    )
+    most = "Most controls respond: " * bool(differs.mean() > 0.5)
+    count = f"{differs.sum():,} of {len(x):,}{' controls' * (not most)} differ at FDR {fdr:g}"
+    _style.title(ax, test.heading, most + count)
+    worst = np.argsort(found.p_value)[: min(differs.sum(), 6)]
+    name_points(ax, x[worst], y[worst], names[control][worst])

@@ -1,0 +1,194 @@
+"""What do the unwanted factors follow?"""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from ruv_sc._core.stages import Floats
+from ruv_sc._errors import InputError
+from ruv_sc._fitting.record import restore
+from ruv_sc._inputs.arguments import check_count, column
+from ruv_sc._storage import Result
+from ruv_sc.pl import _style
+from ruv_sc.pl._samples import Covariate, design_columns
+from ruv_sc.pl._selection import choose_groups, heading
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_FACTORS = 20
+_MOST_COVARIATES = 12  # unless the user names them
+
+
+def factors(
+    adata: AnnData,
+    key: str | None = None,
+    *,
+    group: str | Iterable[str] | None = None,
+    covariates: str | Iterable[str] | None = None,
+    color: str | None = None,
+    components: tuple[int, int] = (1, 2),
+    ax: "Axes | Sequence[Axes] | None" = None,
+) -> _style.Panels:
+    """What was removed, and does it follow my batches or my condition?
+
+    A table shows the share of each factor's variance that each column of ``.obs`` explains, as adjusted R², so that a
+    column gains nothing from having many levels. The term of interest comes first: a factor that follows it closely
+    is either strong confounding or signal that the controls let through. Nuisance terms of the design score 0, since
+    the factors hold only what they leave. The first 20 factors are shown.
+
+    Parameters
+    ----------
+    adata
+        The data that a function of :mod:`ruv_sc.tl` wrote to.
+    key
+        The result's ``key_added``. It may be left out when there is only one.
+    group
+        Only these groups. By default each gets a panel.
+    covariates
+        The columns of ``.obs`` to show. By default the term of interest, and then those that explain most among the
+        others and the sequencing depth (the log of the fitted genes' total count), up to 12 in all.
+    color
+        A column of ``.obs``. In place of the table, draw the samples on two factors, coloured by it.
+    components
+        With ``color``, the two factors, counted from 1. A single factor is drawn against the column itself.
+    ax
+        Where to draw: one ``Axes`` for each panel.
+
+    Returns
+    -------
+    The ``Axes``, or an array of them if there are several panels.
+
+    Examples
+    --------
+    >>> import ruv_sc
+    >>> adata = ruv_sc.datasets.simulated()
+    >>> ruv_sc.tl.ruv4(adata, "~ group")
+    >>> ax = ruv_sc.pl.factors(adata)
+    >>> ax = ruv_sc.pl.factors(adata, color="batch", components=(2, 3))
+    """
+    tests = choose_groups(adata, key, group)
+    stored = stored_factors(tests[0].key, tests[0].result)
+    if color is None:
+        tested, table = _covariates(adata, tests[0].result, covariates)
+        n_rows = len(table) if covariates is not None else min(len(table), _MOST_COVARIATES)
+        size = (max(4.2, 2.4 + 0.45 * min(stored.shape[1], _MOST_FACTORS)), max(2.4, 1.5 + 0.36 * n_rows))
+    elif covariates is not None:
+        raise InputError("color= draws the samples and covariates= draws a table. Give only one of them.")
+    else:
+        by, pair, size = Covariate.of(column(adata.obs, color, ".obs")), _pair(components, stored.shape[1]), (5, 3.7)
+    members = [test.rows(adata) for test in tests]
+    axes = _style.make_axes(len(tests), ax, size=size)
+    for panel, test, rows in zip(axes, tests, members, strict=True):
+        z, name = stored[rows, : test.n_factors], heading(test.key, test.group)
+        _style.title(panel, name)
+        if not z.size:
+            _style.notice(panel, test.failure or ("No factor was removed." if len(rows) else "No sample is left."))
+        elif color is None:
+            _table(panel, z[:, :_MOST_FACTORS], [replace(c, values=c.values[rows]) for c in table], tested, n_rows)
+            _style.title(panel, name, "share of each factor explained")
+        else:
+            _scatter(panel, z, by, rows, pair)
+    return _style.returned(axes)
+
+
+def stored_factors(key: str, result: Result) -> Floats:
+    if result.factors is None:
+        raise InputError(
+            f"The result {key!r} of {result.params['method']} has no factors in obsm['X_{key}']. Fit ruv2, ruv3, ruv4, "
+            "cate, ruvb or ruv_adaptive, which store them."
+        )
+    return result.factors
+
+
+def _pair(components: object, q: int) -> tuple[int, int]:
+    if not isinstance(components, Sequence | np.ndarray) or len(components) != 2:
+        raise InputError(f"components must be two numbers of factors, such as (1, 2), not {components!r}.")
+    first, second = (check_count("Each of components", number, 1, max(q, 2)) - 1 for number in components)
+    return first, second
+
+
+def _covariates(adata: AnnData, result: Result, names: object) -> tuple[int, list[Covariate]]:
+    """How many of the first must be shown, and the candidates, named as in the plot."""
+    tested, others = design_columns(adata, result)
+    notes = dict.fromkeys(tested, " (tested)") | dict.fromkeys(others, " (in design)")
+
+    def read(values: pd.Series) -> Covariate:
+        return replace(Covariate.of(values), name=_style.plain(values.name, 24, 1) + notes.get(values.name, ""))
+
+    if names is not None:
+        listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+        if not listed:
+            raise InputError("covariates is empty. Name columns of .obs, or leave it out.")
+        return len(listed), [read(column(adata.obs, name, ".obs")) for name in listed]
+    found = [read(column(adata.obs, name, ".obs")) for name in tested]
+    for name, values in adata.obs.items():
+        with suppress(TypeError):  # lists and the like are no covariates
+            if name not in tested:
+                found.append(read(values))
+    with suppress(InputError):  # the counts may be gone, and the rest is still worth showing
+        if result.params["transform"] != "none":
+            found.append(Covariate("sequencing depth", np.log1p(restore(adata, result).values.sum(axis=1)), None))
+    return len(tested), found
+
+
+def explained(z: Floats, covariate: Covariate) -> Floats:
+    """The adjusted R² of each column of `z`, cut off at 0. NaN if the covariate is constant or leaves no residual."""
+    known = ~np.isnan(covariate.values) & ~np.isnan(z).any(axis=1)
+    x, z = covariate.values[known], z[known]
+    _, codes, sizes = np.unique(x, return_inverse=True, return_counts=True)
+    used = 2 if covariate.levels is None else len(sizes)
+    if len(sizes) < 2 or len(x) <= used:
+        return np.full(z.shape[1], np.nan)
+    z = z - z.mean(axis=0)
+    if covariate.levels is None:
+        x = (x - x.mean()) / np.ptp(x)
+        fitted = (x @ z) ** 2 / (x @ x)
+    else:
+        fitted = np.array([(np.bincount(codes, factor) ** 2 / sizes).sum() for factor in z.T])
+    share = fitted / np.maximum((z**2).sum(axis=0), 1e-300)
+    return np.clip(1 - (1 - share) * (len(x) - 1) / (len(x) - used), 0, 1)
+
+
+def _table(ax: "Axes", z: Floats, covariates: list[Covariate], required: int, most: int) -> None:
+    shares = np.array([explained(z, covariate) for covariate in covariates]).reshape(-1, z.shape[1])
+    best = shares.max(axis=1)
+    order = [*range(required), *(i for i in np.argsort(-best, kind="stable") if i >= required and best[i] >= 0)][:most]
+    if not order:
+        _style.notice(ax, "No column of .obs varies among these samples.")
+        return
+    ax.imshow(shares[order], cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
+    for (i, j), share in np.ndenumerate(shares[order]):
+        text = "–" if np.isnan(share) else f"{share:.0%}"
+        ax.text(j, i, text, ha="center", va="center", fontsize=8, color="white" if share > 0.6 else "black")
+    ax.set_xticks(range(z.shape[1]), [str(j + 1) for j in range(z.shape[1])])
+    ax.set_yticks(range(len(order)), [covariates[i].name for i in order])
+    ax.set_xlabel("factor")
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+
+
+def _scatter(ax: "Axes", z: Floats, by: Covariate, rows: np.ndarray, pair: tuple[int, int]) -> None:
+    if z.shape[1] == 1:
+        x, y = z[:, 0], by.values[rows]
+        ax.set(xlabel="factor 1", ylabel=_style.plain(by.name))
+        if by.levels is not None:
+            step = max(-(-len(by.levels) // 15), 1)
+            ax.set_yticks(range(0, len(by.levels), step), [_style.plain(level, 22, 1) for level in by.levels[::step]])
+            ax.set_ylim(max(len(by.levels), 1) - 0.5, -0.5)
+    elif max(pair) >= z.shape[1]:
+        _style.notice(ax, f"This group has only {z.shape[1]} factors.")
+        return
+    else:
+        x, y = z[:, pair[0]], z[:, pair[1]]
+        ax.set(xlabel=f"factor {pair[0] + 1}", ylabel=f"factor {pair[1] + 1}")
+        by.explain(ax, rows)
+    colors, markers, many = by.colors()[rows], by.markers()[rows], len(rows) > 500
+    for marker in np.unique(markers):
+        own = markers == marker
+        ax.scatter(x[own], y[own], 5 if many else 30, colors[own], marker=str(marker), linewidths=0, rasterized=many)

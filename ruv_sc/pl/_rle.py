@@ -1,0 +1,113 @@
+"""Relative log expression, before and after the factors are removed."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from anndata import AnnData
+
+from ruv_sc._core.stages import Floats
+from ruv_sc._fitting.adjust import adjusted
+from ruv_sc._inputs.arguments import column
+from ruv_sc._inputs.problem import ALL_ZERO, CONSTANT, MASKED
+from ruv_sc.pl import _style
+from ruv_sc.pl._factors import stored_factors
+from ruv_sc.pl._samples import Covariate, design_columns
+from ruv_sc.pl._selection import choose_groups, heading
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_NAMES = 30
+
+
+def rle(
+    adata: AnnData,
+    key: str | None = None,
+    *,
+    group: str | Iterable[str] | None = None,
+    color: str | None = None,
+    ax: "Sequence[Axes] | None" = None,
+) -> np.ndarray:
+    """Did the adjustment make the samples alike? Relative log expression (RLE), before and after.
+
+    A sample's box spans the middle half, and its whiskers the middle 90%, of the fitted genes' differences from their
+    medians over the samples. Without unwanted variation, the boxes are narrow and centred on zero. "After" is what
+    :func:`ruv_sc.pp.remove_unwanted` gives, so it still holds the effects of the design.
+
+    Parameters
+    ----------
+    adata
+        The data that a function of :mod:`ruv_sc.tl` wrote to, with the counts that it read.
+    key
+        The result's ``key_added``. It may be left out when there is only one.
+    group
+        Only these groups. By default each gets a pair of panels.
+    color
+        The column of ``.obs`` that orders and colours the samples, by default that of the term of interest.
+    ax
+        Where to draw: two ``Axes`` for each group.
+
+    Returns
+    -------
+    An array of ``Axes``: before and after, for one group after the other.
+
+    Examples
+    --------
+    >>> import ruv_sc
+    >>> adata = ruv_sc.datasets.simulated()
+    >>> ruv_sc.tl.ruv4(adata, "~ group")
+    >>> before, after = ruv_sc.pl.rle(adata)
+    """
+    tests = choose_groups(adata, key, group)
+    stored_factors(tests[0].key, tests[0].result)
+    stages = adjusted(adata, tests[0].result)
+    color = design_columns(adata, tests[0].result)[0][-1] if color is None else color
+    by = Covariate.of(column(adata.obs, color, ".obs"))
+    axes = _style.make_axes(2 * len(tests), ax, columns=2, size=(4.9, 3.6))
+    for test, pair in zip(tests, zip(axes[::2], axes[1::2], strict=True), strict=True):
+        rows, genes = test.rows(adata), ~np.isin(test["status"], (MASKED, ALL_ZERO, CONSTANT))
+        rows, name = rows[np.argsort(by.values[rows], kind="stable")], heading(test.key, test.group)
+        if test.failure or not len(rows) or not genes.any():
+            for panel in pair:
+                _style.title(panel, name)
+                _style.notice(panel, test.failure or "None of the fitted samples or genes is left.")
+            continue
+        boxes = [_quantiles(values[np.ix_(rows, genes)]) for values in stages]
+        reach = 1.05 * np.abs(boxes).max() or 1
+        # Pseudobulk names end in the group, which the title gives.
+        names = [str(sample).removesuffix(f"_{test.group}") for sample in adata.obs_names[rows]]
+        after = f"after removing {test.n_factors} factor{'s' * (test.n_factors != 1)}"
+        for panel, box, stage in zip(pair, boxes, ("before", after), strict=True):
+            _draw(panel, box, by.colors()[rows], names)
+            panel.set_ylim(-reach, reach)
+            _style.title(panel, name, f"{stage}: SD of medians {box[2].std():.2f}")
+        pair[0].set_ylabel("relative log expression")
+        by.explain(pair[1], rows, shapes=False)
+    return np.array(axes, dtype=object)
+
+
+def _quantiles(y: Floats) -> Floats:
+    y -= np.median(y, axis=0)
+    return np.quantile(y, [0.05, 0.25, 0.5, 0.75, 0.95], axis=1, overwrite_input=True)
+
+
+def _draw(ax: "Axes", box: Floats, colors: np.ndarray, names: list[str]) -> None:
+    from matplotlib.collections import PolyCollection
+
+    # Collections, since a patch for each of thousands of samples would take minutes.
+    x, many = np.arange(len(names)), len(names) > 300
+    left, right = x - 0.4, x + 0.4
+    corners = np.array([[left, box[1]], [right, box[1]], [right, box[3]], [left, box[3]]]).transpose(2, 0, 1)
+    ax.vlines(x, box[0], box[4], colors=colors.tolist(), linewidth=0.6, alpha=0.15 if many else 1, rasterized=many)
+    ax.add_collection(
+        PolyCollection(list(corners), facecolors=colors.tolist(), linewidths=0, zorder=2, rasterized=many)
+    )
+    medians = np.where(colors[:, :3].sum(axis=1) < 0.7, "white", "black").tolist()
+    ax.hlines(box[2], left, right, colors=medians, linewidth=1.2, zorder=3, rasterized=many)
+    ax.axhline(0, color=_style.DARK, linestyle="--", linewidth=0.7, zorder=4)
+    ax.set_xlim(-0.8, len(x) - 0.2)
+    if len(x) <= _MOST_NAMES:
+        ax.set_xticks(x, [_style.plain(name, 18, 1) for name in names], rotation=90, fontsize=7)
+    else:
+        ax.set(xticks=[], xlabel=f"{len(x):,} samples")
