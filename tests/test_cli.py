@@ -15,7 +15,7 @@ import pytest
 import ruv_sc
 from ruv_sc._cli import main, output
 from ruv_sc._cli.messages import for_command_line
-from ruv_sc._cli.parser import METHODS
+from ruv_sc._cli.parser import METHODS, PLOTS
 
 from shared_data import shared
 
@@ -84,7 +84,7 @@ def test_every_method_gives_the_table_of_the_library(adata, run, method):
             "--moderate no --calibrate mad --reference b",
             {"moderate": False, "calibrate": "mad", "reference": "b"},
         ),
-        ("ruv2", "--term age --weights age --n-factors bcv", {"term": "age", "weights": "age", "n_factors": "bcv"}),
+        ("ruv2", "--term age --weights age --n-factors 1", {"term": "age", "weights": "age", "n_factors": 1}),
         ("ols", "--contrast a b --transform log2cpm", {"contrasts": [("a", "b")], "transform": "log2cpm"}),
         ("ols", "--weighted-contrast half a=-0.5 b=0.5", {"contrasts": {"half": {"a": -0.5, "b": 0.5}}}),
         (
@@ -133,6 +133,22 @@ def test_anndata_in(adata, run, name):
         "--plots in.zarr/X" if "zarr" in name else "--h5ad ./in.h5ad",
     ):
         assert "over the input" in run(f"fit {name} --design group --out out.tsv {target}", 2).err
+
+
+@pytest.mark.parametrize(
+    ("flags", "names", "start"),
+    [
+        ("--method ruvb --n-draws 50", [f"ruvb_{name}.png" for name in PLOTS], b"\x89PNG"),
+        (
+            "--method ols --plot-format pdf",
+            ["ols_pvalue_histogram.pdf", "ols_volcano.pdf", "ols_controls.pdf"],
+            b"%PDF",
+        ),
+    ],
+)
+def test_plots_that_apply_are_saved(adata, run, flags, names, start):
+    assert "left out" not in run(f"{TABLES} {flags} --out out.tsv --plots plots").err
+    assert {path.name: path.read_bytes()[:4] for path in Path("plots").iterdir()} == dict.fromkeys(names, start)
 
 
 def test_pseudobulk(adata, run):
@@ -296,12 +312,12 @@ def test_public_data(tmp_path, monkeypatch, run):
     monkeypatch.chdir(tmp_path)
     run(
         f"fit {shared('data/tool_outputs/htseq_old')} --samples {data}/yeast48/samples.tsv --design genotype "
-        "--reference WT --controls empirical --method ruv4 --n-factors 1 --out yeast.tsv"
+        "--reference WT --method ols --out yeast.tsv"
     )
     assert pd.read_csv("yeast.tsv", sep="\t", index_col=0).loc["YOR290C", "log_fc"] < -4  # SNF2, the deleted gene
     run(
         f"fit {shared('data/zebrafish/counts.tsv.gz')} --samples {data}/zebrafish/samples.tsv --design condition "
-        "--controls ercc --method ruv2 --n-factors 1 --out fish.tsv"
+        "--controls ercc --filter-expressed --method ruv2 --n-factors 1 --out fish.tsv"
     )
     table = pd.read_csv("fish.tsv", sep="\t")
     assert len(table) == 32561

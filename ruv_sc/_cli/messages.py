@@ -23,6 +23,7 @@ _PHRASES = {
     " or make the column categorical": "",
     ", unless it is a numpy Generator,": "",
     "-1 or None": "-1",
+    "and unflag them": "and take them off the list",
     "' or None.": "', or leave it out.",
     "Leave moderate and calibrate out": "Leave moderate= and calibrate= out",
     ".var_names": "the counts' gene names",
