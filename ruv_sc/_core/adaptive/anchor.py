@@ -90,11 +90,6 @@ def anchor(fit: Regression, white: Whitened, control: Mask) -> Anchor:
     )
 
 
-def least_scale(fit: Regression, white: Whitened) -> float:
-    """Controls that were picked for being quiet must not push c below both the fit's and the replicates'."""
-    return min(fit.mixture.scale, white.expected_scale)
-
-
 def _effective_number(x: Floats) -> float:
     """How many genes picked at random would speak for all genes as well as the controls do.
 
@@ -122,7 +117,8 @@ def _robust_weights(x: Floats, y: Floats, mixture: Mixture) -> tuple[Floats, flo
 
 def _hypotheses(fit: Regression, white: Whitened, own_scale: float, m: float) -> tuple[Floats, ...]:
     """Leak, noise scale, variance of the shift and log prior. The first hypothesis is "nothing to correct"."""
-    low, high = np.log([least_scale(fit, white), 4 * fit.mixture.scale])
+    # Controls that were picked for being quiet must not push c below both the fit's and the replicates'.
+    low, high = np.log([min(fit.mixture.scale, white.expected_scale), 4 * fit.mixture.scale])
     reach = 0.3 + 5 / np.sqrt(max(m - len(white.w), 1))  # beyond it, the controls' likelihood is negligible
     middle = np.clip(np.log(own_scale), low, high)
     start, stop = max(low, middle - reach), min(high, middle + reach)

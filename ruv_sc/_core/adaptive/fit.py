@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.adaptive.anchor import anchor, least_scale
+from ruv_sc._core.adaptive.anchor import anchor
 from ruv_sc._core.adaptive.doubts import OUTLYING, warn_of_doubts
 from ruv_sc._core.adaptive.factors import leading_factors
 from ruv_sc._core.adaptive.regression import regress
@@ -105,7 +105,6 @@ def _fit(data: Rotated, white: Whitened, direction: Floats, scores: Floats) -> _
     figures = {
         "noise_scale": held.scale / white.expected_scale,
         "tail_df": tails,
-        "effect_share": 1 - fit.mixture.shares[0],
         "overruled_probability": held.overruled,
         "overruled_by": np.sqrt(np.mean(correction**2 / variance)),
         "leak_share": held.leak,
@@ -115,5 +114,5 @@ def _fit(data: Rotated, white: Whitened, direction: Floats, scores: Floats) -> _
         # Judged by the other genes' noise, since controls that respond raise the scale and would hide behind it.
         z2 = effect**2 / (min(fit.mixture.scale, held.scale) * white.s2 + fit_variance)
         figures["controls_outlying"] = np.mean(z2[control] > special.stdtrit(df, OUTLYING / 2) ** 2)
-        figures["controls_spread"] = np.mean((y**2 / white.s2)[control]) / least_scale(fit, white)
+        figures["controls_spread"] = np.mean((y**2 / white.s2)[control]) / white.expected_scale
     return _Contrast(np.r_[fit.slopes, fit.level] + held.change, effect, variance, df, fit.converged, figures)

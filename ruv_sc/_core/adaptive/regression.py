@@ -108,7 +108,9 @@ def regress(y: Floats, white: Whitened, control: Mask, df: float) -> Regression:
         mixture = Mixture(shares, scale, unit, df)
         scores, pull, weights = mixture.scores(y - slopes @ w - levels @ groups, s2, free)
 
-        gradient, cov = _scoring(np.vstack([scores, groups * pull]), mixture, counts, white, strength)
+        # Squared scores understate a level's curvature when its genes are few, or none, or fit too well.
+        lacking = np.maximum(groups @ (0.6 * weights - pull**2), 0) + 0.1 / unit
+        gradient, cov = _scoring(np.vstack([scores, groups * pull]), lacking, mixture, counts, white, strength)
         full = cov @ gradient
         overshot = gradient @ step < -0.5 * abs(gradient @ full)
         pace = pace / 2 if overshot else min(1.0, 1.25 * pace)
@@ -146,7 +148,7 @@ def regress(y: Floats, white: Whitened, control: Mask, df: float) -> Regression:
 
 
 def _scoring(
-    scores: Floats, mixture: Mixture, counts: Floats, white: Whitened, strength: float
+    scores: Floats, lacking: Floats, mixture: Mixture, counts: Floats, white: Whitened, strength: float
 ) -> tuple[Floats, Floats]:
     """The log posterior's gradient and inverse curvature in the shares, log c and the two levels."""
     shares, p = mixture.shares, scores.shape[1]
@@ -156,8 +158,7 @@ def _scoring(
     gradient = scores.sum(axis=1)
     gradient[:_K] += counts / shares - p - counts.sum()
     gradient[_K] += used / 2 - firmness * surprise * SCALE_SPREAD
-    level = 1 / (mixture.scale * white.typical)  # as much as one gene knows, for a group without genes
-    cov = np.linalg.inv(scores @ scores.T + np.diag(np.append(counts / shares**2, [1 + firmness, level, level])))
+    cov = np.linalg.inv(scores @ scores.T + np.diag(np.append(counts / shares**2, [1 + firmness, *lacking])))
     along = cov[:_K].sum(axis=0)
     return gradient, cov - np.outer(along, along) / along[:_K].sum()  # the shares keep their sum
 

@@ -1,0 +1,297 @@
+"""The adaptive method on arrays whose truth is known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, stats
+
+from ruv_sc import ControlWarning, ConvergenceWarning, InputError
+from ruv_sc._core.adaptive import adaptive, regression
+from ruv_sc._core.adaptive.regression import Mixture
+from ruv_sc._core.adaptive.tails import draw_scores, shuffle
+from ruv_sc._core.adaptive.whitening import whiten
+from ruv_sc._core.rotation import Rotation, rotate
+from ruv_sc._core.workers import one_blas_thread
+from ruv_sc._errors import hold_warnings
+
+
+@pytest.fixture(autouse=True)
+def _one_thread():
+    with one_blas_thread:
+        yield
+
+
+def noise(rng, n, p=1000, n_factors=None):
+    """Unwanted variation of full rank, and genes of unequal variance. Also the factors' loadings."""
+    strengths = 1.5 / np.arange(1, 1 + (2 * n if n_factors is None else n_factors))
+    sd = 0.2 * np.sqrt(8 / rng.chisquare(8, p))
+    loadings = strengths[:, None] * rng.standard_normal((len(strengths), p)) * sd
+    hidden = rng.standard_normal((n, len(strengths))) @ loadings + rng.normal(0, 0.3, (n, 1))
+    return rng.normal(8, 1, p) + hidden + rng.standard_normal((n, p)) * sd, loadings
+
+
+def groups(n, levels=2):
+    return np.c_[np.ones(n), np.eye(levels)[np.arange(n) % levels, 1:]]
+
+
+def first(m, p=1000):
+    return np.arange(p) < m
+
+
+def sparse(rng, control, share=0.1):
+    return np.where((rng.random(len(control)) < share) & ~control, rng.normal(0, 0.8, len(control)), 0)
+
+
+def rotated(y, x, control, k2=1, contrasts=None, weights=None):
+    return rotate(y.copy(), Rotation.of(x, k2, weights), control, np.eye(k2) if contrasts is None else contrasts)
+
+
+def fit(*args, **options):
+    return adaptive(rotated(*args, **options), np.random.default_rng(0))
+
+
+def fit_effect(y, effect, control):
+    x = groups(len(y))
+    return fit(y + np.outer(x[:, 1], effect), x, control)
+
+
+def coverage(result, truth):
+    return (np.abs(result.coef - truth) < stats.t.isf(0.025, result.df[:, :1]) * result.se).mean(axis=1)
+
+
+def rms(a):
+    return np.sqrt(np.mean(a**2))
+
+
+@pytest.mark.parametrize(("n", "share", "one_sided"), [(8, 0, False), (20, 0.1, False), (20, 0.5, True)])
+def test_each_data_set_is_covered(n, share, one_sided):
+    rng, control, covered = np.random.default_rng(n), first(20), []
+    for _ in range(12):
+        effect = sparse(rng, control, share)
+        effect = np.abs(effect) if one_sided else effect
+        covered.append(coverage(fit_effect(noise(rng, n)[0], effect, control), effect)[0])
+    assert np.mean(covered) == pytest.approx(0.95, abs=0.012)
+    assert np.std(covered) < 0.02
+
+
+def test_the_error_is_near_that_of_knowing_the_samples_covariance():
+    rng, n, x = np.random.default_rng(0), 16, groups(16)
+    hidden = rng.standard_normal((n, 30)) * 2 / np.arange(1, 31) + 0.5 * x[:, 1:] * first(2, 30)
+    cov = 0.04 * (hidden @ hidden.T + np.eye(n))
+    effect = sparse(rng, first(20))
+    y = 8 + np.linalg.cholesky(cov) @ rng.standard_normal((n, 1000)) + np.outer(x[:, 1], effect)
+    weighted = np.linalg.solve(cov, x)
+    result = fit(y, x, first(20))
+    best = np.linalg.solve(x.T @ weighted, weighted.T @ y)[1]
+    assert rms(result.coef[0] - effect) < 1.05 * rms(best - effect) < 0.8 * rms(np.linalg.lstsq(x, y)[0][1] - effect)
+    assert np.median(result.se) == pytest.approx(np.sqrt(np.linalg.inv(x.T @ weighted)[1, 1]), rel=0.1)
+
+
+@pytest.mark.parametrize("shift", [-0.5, 1, 5])
+def test_a_shift_of_all_genes_but_the_controls_is_recovered(shift):
+    control = first(40)
+    result = fit_effect(noise(np.random.default_rng(1), 12)[0], shift * ~control, control)
+    assert result.coef[0, ~control].mean() == pytest.approx(shift, abs=0.08)
+    assert result.diagnostics["overruled_probability"] > 0.99
+    assert result.diagnostics["overruled_by"] > 2
+
+
+def test_controls_rescue_dense_effects_that_follow_the_factors():
+    rng, control = np.random.default_rng(2), first(60)
+    slopes = []
+    for _ in range(6):
+        y, loadings = noise(rng, 20)
+        effect = (np.array([2, -3, 3]) @ loadings[:3] + rng.normal(0, 0.4, 1000)) * ~control
+        result = fit_effect(y, effect, control)
+        slopes.append(np.polyfit(effect, result.coef[0], 1)[0])
+        assert result.diagnostics["leak_share"] > 0.5
+        assert coverage(result, effect) > 0.9
+    assert np.mean(slopes) == pytest.approx(1, abs=0.05)
+    with pytest.warns(ControlWarning, match="assumes that real effects are sparse"):
+        assert np.polyfit(effect, fit_effect(y, effect, first(0)).coef[0], 1)[0] < 0.5
+
+
+def test_sound_controls_leave_a_sound_fit_alone():
+    rng, control = np.random.default_rng(3), first(100)
+    figures = fit_effect(noise(rng, 20)[0], sparse(rng, control), control).diagnostics
+    assert figures["overruled_by"] < 0.2
+    assert figures["effective_controls"] > 70
+
+
+def test_controls_with_factors_of_their_own_count_for_less():
+    rng, control = np.random.default_rng(4), first(600, 3000)
+    y = noise(rng, 12, 3000)[0]
+    y[:, control] += rng.standard_normal((12, 3)) @ rng.normal(0.1, 0.15, (3, 600))
+    with hold_warnings():
+        assert fit(y, groups(12), control).diagnostics["effective_controls"] < 100
+
+
+def test_a_few_wrong_controls_do_little_harm():
+    rng, control = np.random.default_rng(5), first(100)
+    y, effect = noise(rng, 20)[0], sparse(rng, control)
+    sound, spoilt = (fit_effect(y, effect + 3 * first(wrong), control) for wrong in (0, 4))
+    assert rms(((sound.coef - spoilt.coef) / sound.se)[0, ~control]) < 0.15
+    np.testing.assert_allclose(spoilt.se, sound.se, rtol=0.1)
+
+
+def test_controls_that_respond_are_reported():
+    rng = np.random.default_rng(6)
+    with pytest.warns(ControlWarning, match=r"controls disagree with the other genes: \d+ of 100"):
+        fit_effect(noise(rng, 20)[0], rng.normal(0, 1, 1000) * first(40), first(100))
+
+
+def test_controls_picked_for_showing_no_difference_are_reported():
+    # Only where the factors are weak: strong ones leave such controls as much spread as noise would.
+    y = noise(np.random.default_rng(7), 12, n_factors=0)[0]
+    y -= y.mean(axis=1, keepdims=True)
+    quiet = np.abs(stats.ttest_ind(y[::2], y[1::2]).statistic).argsort().argsort() < 100
+    with pytest.warns(ControlWarning, match="picked for showing no difference"):
+        fit(y, groups(12), quiet)
+
+
+def test_an_unfinished_regression_is_reported(monkeypatch):
+    monkeypatch.setattr(regression, "_MOST_STEPS", 1)
+    with pytest.warns(ConvergenceWarning, match="did not settle"):
+        fit(noise(np.random.default_rng(0), 8)[0], groups(8), first(50))
+
+
+def test_tails_are_heavier_when_genes_are_noisier_in_some_contrasts():
+    rng = np.random.default_rng(8)
+    y = noise(rng, 30, n_factors=0)[0]
+    plain = fit(y, groups(30), first(50)).diagnostics["tail_df"]
+    y[:, -30:] += rng.standard_normal((30, 1)) * rng.normal(0, 3, 30)  # a factor of a few genes
+    assert plain > 20
+    assert fit(y, groups(30), first(50)).diagnostics["tail_df"] < plain
+
+
+def test_intervals_hold_at_low_and_high_counts():
+    rng, n, p = np.random.default_rng(9), 20, 4000
+    level = np.linspace(3, 12, p)
+    log_mean = level + rng.standard_normal((n, 6)) @ rng.normal(0, 0.15, (6, p)) + rng.normal(0, 0.05, (n, p))
+    result = fit(np.log2(rng.poisson(2**log_mean) + 1), groups(n), np.arange(p) % 40 == 0)
+    covered = np.abs(result.coef[0]) < stats.t.isf(0.025, result.df[0]) * result.se[0]
+    np.testing.assert_allclose(covered.reshape(4, -1).mean(axis=1), 0.95, atol=0.025)
+
+
+def test_shuffles_swap_within_pairs_and_keep_unequal_group_sizes():
+    rng = np.random.default_rng(0)
+
+    def shuffles(x):
+        data = rotated(noise(rng, 12, 200)[0], x, first(20, 200))
+        return shuffle(data, whiten(data.y3, data.mean), np.ones(1), draw_scores(data, rng))
+
+    paired = shuffles(np.c_[np.eye(6).repeat(2, axis=0), np.arange(12) % 2])
+    np.testing.assert_allclose(paired[::2], -paired[1::2])
+    np.testing.assert_allclose(np.abs(paired), 12**-0.5)
+    assert np.unique(np.sign(paired), axis=1).shape[1] > 50
+    unequal = shuffles(np.c_[np.ones(12), np.arange(12) < 3])
+    assert set((unequal > 0).sum(axis=0)) in ({3}, {9})
+
+
+def test_the_scores_are_the_derivatives_of_the_likelihood():
+    rng = np.random.default_rng(0)
+    residual, s2, h = rng.normal(0, 3, 50), rng.uniform(0.5, 2, 50), 1e-6
+    mixture = Mixture(rng.dirichlet(np.ones(13)), 0.7, 0.9, 6.0)
+    scores, pull, _ = mixture.scores(residual, s2, np.ones(50))
+
+    def change(other, moved=0.0):
+        return np.log(other.density(residual - moved, s2) / mixture.density(residual, s2)) / h
+
+    np.testing.assert_allclose(pull, change(mixture, h), atol=1e-4)
+    np.testing.assert_allclose(scores[-1], change(replace(mixture, scale=0.7 * np.exp(h))), atol=1e-4)
+    np.testing.assert_allclose(
+        scores[3], change(replace(mixture, shares=mixture.shares + h * np.eye(13)[3])), rtol=1e-3
+    )
+    area = integrate.quad(lambda r: mixture.density(np.array([r]), s2[:1])[0], -2000, 2000, points=[-20, 0, 20])[0]
+    assert area * stats.t.pdf(0, 6) == pytest.approx(1, rel=1e-4)
+
+
+def test_several_contrasts_add_up_and_are_each_covered():
+    rng, x, control = np.random.default_rng(10), groups(18, 3), first(50)
+    effects = np.array([sparse(rng, control, 0.4), np.zeros(1000)])
+    contrasts = np.array([[1.0, 0], [0, 1], [-1, 1]])
+    result = fit(noise(rng, 18)[0] + x[:, 1:] @ effects, x, control, 2, contrasts)
+    np.testing.assert_allclose(result.coef[2], result.coef[1] - result.coef[0], atol=1e-12)
+    np.testing.assert_allclose(coverage(result, contrasts @ effects), 0.95, atol=0.03)
+    p_values = stats.f.sf(result.f_stat, 2, result.f_df)
+    assert np.mean(p_values[effects[0] == 0] < 0.05) == pytest.approx(0.05, abs=0.03)
+    assert (p_values[np.abs(effects[0]) > 1.2] < 0.01).mean() > 0.9
+
+
+def test_the_joint_test_of_one_coefficient_is_its_t_test():
+    result = fit(noise(np.random.default_rng(0), 8)[0], groups(8), first(50))
+    np.testing.assert_allclose(result.f_stat, (result.coef[0] / result.se[0]) ** 2)
+    np.testing.assert_allclose(result.f_df, result.df[0])
+
+
+def test_the_leading_factors_span_the_hidden_ones():
+    rng, x = np.random.default_rng(11), groups(20)
+    hidden = rng.standard_normal((20, 2)) + x[:, 1:]
+    y = 8 + hidden @ rng.normal(0, 0.5, (2, 1000)) + rng.normal(0, 0.2, (20, 1000))
+    data = rotated(y + np.outer(x[:, 1], sparse(rng, first(50))), x, first(50))
+    found = data.rotation.unrotate(adaptive(data, rng).factors)
+    centred = hidden - hidden.mean(axis=0)
+    assert found.shape == (20, 2)
+    assert rms(centred - found @ np.linalg.lstsq(found, centred)[0]) < 0.05 * rms(centred)
+
+
+@pytest.mark.parametrize("design", ["unequal", "paired", "numeric", "three levels", "duplicate"])
+def test_order_coding_and_units_do_not_matter(design):
+    rng, n, p = np.random.default_rng(12), 12, 300
+    nuisance = np.eye(6).repeat(2, axis=0) if design == "paired" else np.c_[np.ones(n), rng.standard_normal(n)]
+    term = {"unequal": first(4, n)[:, None], "numeric": rng.gamma(1, 1, (n, 1)), "three levels": groups(n, 3)[:, 1:]}
+    term = term.get(design, groups(n)[:, 1:]).astype(float)
+    k2, control, weights = term.shape[1], first(30, p), rng.uniform(0.5, 2, n) if design == "numeric" else np.ones(n)
+    y = noise(rng, n, p)[0] + np.outer(term[:, 0], sparse(rng, control))
+    if design == "duplicate":
+        y[1] = y[0]
+    rows, genes = rng.permutation(n), rng.permutation(p)
+    coding = -rng.uniform(1, 2, (k2, k2)) - np.eye(k2)
+    other = np.c_[nuisance * np.geomspace(1e-3, 1e6, nuisance.shape[1]), term @ coding + 1]
+    with hold_warnings():
+        a = fit(y, np.c_[nuisance, term], control, k2, weights=weights)
+        b = fit(1e3 * y[rows][:, genes], other[rows], control[genes], k2, coding / 1e3, weights[rows])
+    for name in ("coef", "se", "df", "f_stat", "f_df"):
+        np.testing.assert_allclose(getattr(b, name), getattr(a, name)[..., genes], rtol=1e-6, atol=1e-7)
+
+
+@given(
+    n=st.integers(3, 8),
+    m=st.sampled_from([0, 1, 10, 59]),
+    flaw=st.sampled_from(["copy", "copy across groups", "exact genes", "one varies", "no difference", "huge", "few"]),
+    seed=st.integers(0, 100),
+)
+def test_small_and_degenerate_problems_give_finite_results(n, m, flaw, seed):
+    rng, x = np.random.default_rng(seed), groups(n)
+    y = noise(rng, n, 60)[0]
+    if flaw.startswith("copy"):
+        y[2 if flaw == "copy" else 1] = y[0]
+    elif flaw in ("exact genes", "one varies"):
+        exact = 40 if flaw == "exact genes" else 59
+        y[:, :exact] = x @ rng.standard_normal((2, exact))
+    elif flaw == "no difference":
+        y -= x @ np.linalg.lstsq(x, y)[0]
+    elif flaw == "huge":
+        y[:, ::7] += 1e6 * x[:, 1:]
+    else:
+        y = np.log2(1 + rng.poisson(0.5, y.shape))
+    if flaw == "copy" and n == 3:
+        with pytest.raises(InputError, match="no noise to learn from"):
+            fit(y, x, first(m, 60))
+        return
+    with hold_warnings():
+        result = fit(y, x, first(m, 60))
+    for values in (result.coef, result.se, result.df, result.f_stat, result.factors, *result.diagnostics.values()):
+        assert np.isfinite(values).all()
+    assert (result.se > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("n", "p", "words"), [(6, 49, "at least 50"), (40, 151, "at least 152"), (5000, 60, "pseudobulk")]
+)
+def test_too_few_genes_for_the_samples_are_refused(n, p, words):
+    with pytest.raises(InputError, match=rf"{words}.*tl\.ruvb"):
+        fit(np.random.default_rng(0).standard_normal((n, p)), groups(n), first(10, p))
