@@ -1,5 +1,6 @@
 """Drawing, fitting and scoring data sets: here, on joblib workers or on a Dask cluster."""
 
+import copy
 import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
@@ -53,7 +54,8 @@ def _on_joblib(plan: Plan, batches: list[list[Task]], n_jobs: int) -> Iterator[l
 
 
 def _on_dask(plan: Plan, batches: list[list[Task]], client: Any) -> Iterator[list[list[Row]]]:
-    sent = client.scatter(plan, hash=False, broadcast=True)
+    # A task, unlike scattered data, waits for workers that are still queued and outlives those that die.
+    sent = client.submit(copy.copy, plan, pure=False)
     futures = [client.submit(_batch, sent, batch, pure=False) for batch in batches]
     try:
         yield from (future.result() for future in futures)

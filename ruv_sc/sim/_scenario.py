@@ -14,6 +14,7 @@ from ruv_sc._core.linalg import principal_axes, signs
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import InputError
 from ruv_sc._inputs.arguments import check_choice, check_count, check_number
+from ruv_sc._memory import require_memory
 from ruv_sc.sim._source import FEWEST_SAMPLES, Pool
 
 Effects: TypeAlias = Literal["normal", "up", "down"] | Callable[[np.random.Generator, int], ArrayLike]
@@ -124,6 +125,7 @@ def _samples(pool: Pool, scenario: Scenario, random: np.random.Generator) -> np.
 
 def _matched(x: np.ndarray) -> list[int]:
     """The two most alike samples, depth aside, then the two most alike of the rest, and so on."""
+    require_memory(16 * len(x) ** 2, f"Matching {len(x):,} samples", "Lower n_samples, or name the donors in paired.")
     y = np.log2(x + 1.0)
     first, second = np.triu_indices(len(y), 1)
     order: dict[int, None] = {}

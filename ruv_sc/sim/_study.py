@@ -114,7 +114,7 @@ def study(
     grid = {name: value for name, value in locals().items() if name in SCENARIO}
     level, fdr = check_number("level", level, 0, 1), check_number("fdr", fdr, 0, 1)
     n_replicates, seed, jobs = check_count("n_replicates", n_replicates, 1), check_seed(rng), check_jobs(n_jobs)
-    if client is not None and not hasattr(client, "scatter"):
+    if client is not None and not hasattr(client, "nthreads"):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}. Use Client(cluster).")
     resolved = resolve(methods, level)
     pools = read_pools(
