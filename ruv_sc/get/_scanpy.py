@@ -39,8 +39,8 @@ def rank_genes_groups(
     A dict of ``params`` and the record arrays ``names``, ``scores`` (the t statistics), ``logfoldchanges``, ``pvals``
     and ``pvals_adj``, from the highest score to the lowest. Their fields are the levels that were compared with the
     reference or, under ``groupby``, the groups that were fitted. Other contrasts keep their own names, and suit only
-    :func:`scanpy.pl.rank_genes_groups`. Controls and genes that were never tested are left out. A gene that was
-    tested only in other groups has NaN, and is ranked as if its score were 0.
+    :func:`scanpy.pl.rank_genes_groups`. Controls and other genes that were not tested have NaN, and are ranked as if
+    their score were 0, so that they are at neither end.
 
     Examples
     --------
@@ -54,18 +54,21 @@ def rank_genes_groups(
     result = _storage.read(adata, key)
     columns = select(result, contrast=contrast, group=group)
     columns = columns[result.tests["status"].to_numpy(object)[columns] == "ok"]
-    arrays = {name: result.arrays[name][:, columns] for name in ("coef", "se", "pvalue", "padj")}
-    genes = ~np.isnan(arrays["padj"]).all(axis=1)
-    if not genes.any():
+    tested = ~np.isnan(result.arrays["padj"][:, columns])
+    if not tested.any():
         raise InputError("None of these genes was tested in these groups and contrasts. get.results gives the status.")
-    names = adata.var_names[genes]
-    if (ambiguous := names.isin(adata.var_names[adata.var_names.duplicated()])).any():
+    # scanpy's plots of fold changes need a row for every gene.
+    arrays = {
+        name: np.where(tested, result.arrays[name][:, columns], np.nan) for name in ("coef", "se", "pvalue", "padj")
+    }
+    names = adata.var_names
+    if (ambiguous := names.duplicated()).any():
         raise InputError(
             f"scanpy finds genes by name, but {preview(names[ambiguous].unique())} could mean more than one. Call "
             "adata.var_names_make_unique() first."
         )
     fields, groupby, reference = _fields(adata, result, columns)
-    scores = (arrays["coef"] / arrays["se"])[genes]
+    scores = arrays["coef"] / arrays["se"]
     order = np.argsort(-np.nan_to_num(scores), axis=0, kind="stable")
 
     def ranked(values: np.ndarray) -> np.recarray:
@@ -83,9 +86,9 @@ def rank_genes_groups(
         },
         "names": ranked(names.to_numpy(object)[:, None]),
         "scores": ranked(scores),
-        "logfoldchanges": ranked(arrays["coef"][genes]),
-        "pvals": ranked(arrays["pvalue"][genes]),
-        "pvals_adj": ranked(arrays["padj"][genes]),
+        "logfoldchanges": ranked(arrays["coef"]),
+        "pvals": ranked(arrays["pvalue"]),
+        "pvals_adj": ranked(arrays["padj"]),
     }
 
 
