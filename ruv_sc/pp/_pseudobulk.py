@@ -21,7 +21,7 @@ def pseudobulk(
     *,
     sample: str | Sequence[str],
     groupby: str | None = None,
-    min_cells: int = 10,
+    min_cells: int = 5,
     layer: str | None = None,
 ) -> AnnData:
     """Sum the counts of the cells of each sample, or of each sample and cell type.
