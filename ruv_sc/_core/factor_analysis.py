@@ -39,7 +39,7 @@ def _oriented(z: Floats, y: Floats) -> tuple[Floats, Floats]:
 def svd(y: Floats, q: int) -> Factors:
     """The truncated singular value decomposition."""
     z, alpha = _oriented(_axes(y, q)[0], y)
-    return z, alpha, residual_squares(y, column_squares(alpha)) / (len(y) - q)
+    return z, alpha, residual_squares(y, column_squares(alpha)) / max(len(y) - q, 1)
 
 
 def ml(y: Floats, q: int) -> Factors:

@@ -30,7 +30,7 @@ def ruvinv(data: Rotated, ridge: float = 0.0) -> Estimate:
     return Estimate(
         effect=data.y2 - z2 @ rows,
         sigma2=weights @ squares / (copies @ weights),
-        df=(copies @ weights) ** 2 / (copies @ weights**2),
+        df=float((copies @ weights) ** 2 / (copies @ weights**2)),
         unscaled=np.eye(len(z2)) + z2 @ z2.T,
         diagnostics={"ridge": ridge},
     )

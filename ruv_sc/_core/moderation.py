@@ -61,7 +61,8 @@ def _fit_robustly(s2: Floats, df: float) -> tuple[float, Floats]:
     def gap(log_df: float) -> float:
         return _winsorised_moments(df, np.exp(log_df))[1] - z.var(ddof=1)
 
-    ends = np.log([0.05, _ENDLESS])
+    # Discounting outliers can only make the rest look more alike, so the plain estimate is a lower bound.
+    ends = np.log([min(float(_fit_moments(s2, df, None)[1]), _ENDLESS), _ENDLESS])
     bulk_df = np.exp(ends[1] if gap(ends[1]) >= 0 else ends[0] if gap(ends[0]) <= 0 else optimize.brentq(gap, *ends))
     prior = np.exp(z.mean() - _winsorised_moments(df, bulk_df)[0])
 
@@ -70,11 +71,11 @@ def _fit_robustly(s2: Floats, df: float) -> tuple[float, Floats]:
     ratio = s2[order] / prior
     ordinary = np.minimum(special.fdtrc(df, bulk_df, ratio) * len(s2) / (np.arange(len(s2)) + 0.5), 1)
 
-    def past_median(log_df: float) -> float:
-        return special.fdtrc(df, np.exp(log_df), ratio[0]) - 0.5
-
-    ends = np.log([1e-4, bulk_df])
-    outlier_df = np.exp(optimize.brentq(past_median, *ends)) if past_median(ends[1]) < 0 else bulk_df
+    # Outliers get the degrees of freedom that make the largest variance a median. Two fixed-point steps suffice.
+    outlier_df = bulk_df
+    for _ in range(2):
+        tail = np.clip(special.fdtrc(df, outlier_df, ratio[0]), 1e-300, 0.99)
+        outlier_df = min(outlier_df * np.log(0.5) / np.log(tail), bulk_df)
     ranked = ordinary * bulk_df + (1 - ordinary) * outlier_df
 
     # A larger variance must never get more prior degrees of freedom than a smaller one.

@@ -15,6 +15,7 @@ _BLOCK = 512
 @dataclass(frozen=True)
 class Shrunk:
     mean: Floats
+    sd: Floats
     lfsr: Floats
     s_value: Floats
     null_share: float
@@ -25,14 +26,16 @@ def shrink(coef: Floats, se: Floats, df: Floats) -> Shrunk:
     tau2 = _grid(coef, se) ** 2
     blocks = [slice(start, start + _BLOCK) for start in range(0, len(coef), _BLOCK)]
     parts = [_components(coef[b], se[b], df[b], tau2) for b in blocks]
-    likelihood, means, wrong_sign = (np.vstack(part) for part in zip(*parts, strict=True))
+    likelihood, means, squares, wrong_sign = (np.vstack(part) for part in zip(*parts, strict=True))
     shares = _mixture_shares(likelihood)
     posterior = likelihood * shares
     posterior /= posterior.sum(axis=1, keepdims=True)
     lfsr = np.minimum((posterior * wrong_sign).sum(axis=1), 1)
     rising = np.sort(lfsr)
     s_value = (np.cumsum(rising) / np.arange(1, len(lfsr) + 1))[np.searchsorted(rising, lfsr, "right") - 1]
-    return Shrunk((posterior * means).sum(axis=1), lfsr, s_value, float(shares[0]))
+    mean = (posterior * means).sum(axis=1)
+    sd = np.sqrt(np.maximum((posterior * squares).sum(axis=1) - mean**2, 0))
+    return Shrunk(mean, sd, lfsr, s_value, float(shares[0]))
 
 
 def _grid(coef: Floats, se: Floats) -> Floats:
@@ -43,8 +46,8 @@ def _grid(coef: Floats, se: Floats) -> Floats:
     return np.r_[0, most * 2.0 ** (np.arange(-steps, 1) / 2)]
 
 
-def _components(coef: Floats, se: Floats, df: Floats, tau2: Floats) -> tuple[Floats, Floats, Floats]:
-    """For each gene and component: the likelihood up to a factor, the mean effect, the chance of a wrong sign."""
+def _components(coef: Floats, se: Floats, df: Floats, tau2: Floats) -> tuple[Floats, ...]:
+    """For each gene and component: the likelihood up to a factor, the effect's moments, the chance of a wrong sign."""
     if (df >= _NORMAL_DF).all():
         log_precision = log_mass = np.zeros((len(df), 1))
     else:
@@ -63,7 +66,8 @@ def _components(coef: Floats, se: Floats, df: Floats, tau2: Floats) -> tuple[Flo
     wrong = special.ndtr(-np.abs(b) * np.sqrt(kept / noise))
     wrong[:, 0] = 1  # a true zero counts as a wrong sign
     likelihood = joint.sum(axis=2)
-    return likelihood, (joint * kept * b).sum(axis=2) / likelihood, (joint * wrong).sum(axis=2) / likelihood
+    moments = (kept * b, (kept * b) ** 2 + kept * noise, wrong)
+    return likelihood, *((joint * moment).sum(axis=2) / likelihood for moment in moments)
 
 
 def _mixture_shares(likelihood: Floats) -> Floats:

@@ -135,7 +135,8 @@ class Gatherer:
             # Groups may keep different numbers of draws.
             arrays[name] = np.full((*self.shape, *max(values.shape[2:] for _, values in own)), np.nan)
             for place, values in own:
-                arrays[name][(*place, *map(slice, values.shape[2:]))] = values
+                corner: Any = (*place, *map(slice, values.shape[2:]))
+                arrays[name][corner] = values
         return arrays
 
     def _factors(self) -> Floats | None:

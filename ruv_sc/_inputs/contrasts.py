@@ -1,5 +1,6 @@
 """The tests of a term, as weights on its columns."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -82,7 +83,7 @@ def _weights(contrasts: Mapping[Any, Any], levels: Sequence[str], term: str) -> 
     for row, (name, given) in zip(weights, contrasts.items(), strict=True):
         if isinstance(given, list | tuple | np.ndarray) and len(given) == len(levels):
             given = dict(zip(levels, given, strict=True))
-        if not hasattr(given, "items") or not all(isinstance(w, Real) and np.isfinite(w) for _, w in given.items()):
+        if not hasattr(given, "items") or not all(isinstance(w, Real) and math.isfinite(w) for _, w in given.items()):
             raise InputError(f"The contrast {name!r} must give a number for each level that it uses: {_FORMS}.")
         for level, weight in given.items():
             row[_position(level, levels, term)] += weight

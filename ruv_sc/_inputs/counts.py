@@ -21,10 +21,10 @@ _LARGEST = 1e100
 
 def matrix(adata: AnnData, layer: str | None) -> Any:
     """`.X` or a layer, as it is stored."""
-    layers = [name for name in adata.layers if name is not None]
+    layers = [name for name in adata.layers.keys() if name is not None]  # noqa: SIM118
     if layer is not None and (not isinstance(layer, str) or layer not in layers):
         raise InputError(f"There is no layer {layer!r}. {suggest(layer, layers)}")
-    x = adata.X if layer is None else adata.layers[layer]
+    x: Any = adata.X if layer is None else adata.layers[layer]
     if x is None:
         raise InputError(f".X is empty. Name the layer that holds the counts with layer=. {suggest('counts', layers)}")
     x = x.to_numpy() if isinstance(x, pd.DataFrame) else x
@@ -52,10 +52,10 @@ def read(adata: AnnData, layer: str | None, genes: Mask, transform: Transform) -
     columns = slice(None) if p == len(genes) else np.flatnonzero(genes)
     y, totals = np.empty((n, p)), np.empty(n) if transform == "log2cpm" else None
     for rows in _row_blocks(n, len(genes)):
-        block = x[rows]
+        block: Any = x[rows]
         block = block.compute() if hasattr(block, "compute") else block
         if np.ma.isMaskedArray(block):
-            block = block.astype(np.float64).filled(np.nan)
+            block = np.ma.filled(block.astype(np.float64), np.nan)
         block = block.astype(np.float64) if sparse.issparse(block) else np.asarray(block)
         y[rows] = block[:, columns].toarray() if sparse.issparse(block) else block[:, columns]
         if totals is not None:

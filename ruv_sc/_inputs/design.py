@@ -47,7 +47,7 @@ def build_design(
     terms = parse(design, [name for name in adata.obs.columns if isinstance(name, str)])
     wanted = _choose_term(terms, term)
     variables = {e: evaluate(e, adata) for e in dict.fromkeys(e for t in terms for e in t)}
-    present = {frozenset(t) for t in terms} | {frozenset()}
+    present = {frozenset(t) for t in [*terms, ()]}
     # R's rule: levels are compared with the first where the term without them is in the model too.
     coded = {t: [(variables[e], frozenset(t) - {e} in present) for e in t] for t in terms}
     for t, parts in coded.items():

@@ -51,9 +51,10 @@ def _read_flags(values: pd.Series) -> tuple[Mask, list[str]]:
     """The flags, where a missing one is false, and the values that are no flags."""
     if values.dtype == bool:
         return values.to_numpy(copy=True), []
-    codes, uniques = pd.factorize(values)
+    codes, uniques = pd.factorize(values.astype(str))
     texts = [str(value).strip().lower() for value in uniques]
     odd = [str(value) for value, text in zip(uniques, texts, strict=True) if text not in (*_MEANINGS, *_MISSING)]
+    # pandas gives a missing value the code -1, which picks the last entry.
     return np.array([*(_MEANINGS.get(text, False) for text in texts), False])[codes], odd
 
 
@@ -66,7 +67,7 @@ def _flags(values: pd.Series, where: str) -> Mask:
 
 def masks_by_group(adata: AnnData, mask_var: Any, groupby: str | None) -> dict[str, Mask]:
     """Each group's own genes, where `pp.filter_expressed` chose them for this grouping."""
-    record = adata.uns.get(mask_var) if isinstance(mask_var, str) and mask_var in adata.varm else None
+    record: Any = adata.uns.get(mask_var) if isinstance(mask_var, str) and mask_var in adata.varm else None
     if not hasattr(record, "get") or groupby is None or record.get("groupby") != groupby:
         return {}
     return dict(zip(map(str, record["groups"]), np.asarray(adata.varm[mask_var], dtype=bool).T, strict=True))

@@ -135,15 +135,15 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
     state[~group.genes] = MASKED
     if not (fitted := state == FITTED).any():
         raise InputError("No gene to fit varies between the samples. Check layer= and mask_var=.")
-    _check_controls(inputs, fitted, needs_controls)
+    check_controls(inputs.control, fitted, inputs.gene_names, needed=needs_controls)
     _warn_about_single_samples(design, group.rows)
     rotation = Rotation.of(basis.x, basis.k2, None if inputs.weights is None else inputs.weights[group.rows])
     data = rotate(counts.keep_columns(y, fitted[inputs.chosen]), rotation, inputs.control[fitted], basis.contrasts)
     return Problem(data, state, mean, basis.estimable)
 
 
-def _check_controls(inputs: Inputs, fitted: Mask, needed: bool) -> None:
-    flagged, usable, lost = inputs.control.sum(), (inputs.control & fitted).sum(), inputs.control & ~fitted
+def check_controls(control: Mask, fitted: Mask, names: pd.Index, *, needed: bool) -> None:
+    flagged, usable, lost = control.sum(), (control & fitted).sum(), control & ~fitted
     if usable == fitted.sum():
         raise InputError(
             f"Every gene is a control ({usable:,} controls among {fitted.sum():,} genes that can be fitted), so none "
@@ -157,7 +157,7 @@ def _check_controls(inputs: Inputs, fitted: Mask, needed: bool) -> None:
     if lost.any():
         warn(
             f"{lost.sum():,} of the {flagged:,} controls are constant or outside mask_var, and were dropped: "
-            f"{preview(inputs.gene_names[lost], 3)}.",
+            f"{preview(names[lost], 3)}.",
             ControlWarning,
         )
 

@@ -4,7 +4,6 @@ import ast
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -54,7 +53,7 @@ def level_text(value: object) -> str:
 
 def obs_column(adata: AnnData, name: object) -> pd.Series:
     """A column of `.obs` that has a value for every sample."""
-    record = adata.uns.get("pseudobulk")
+    record: Any = adata.uns.get("pseudobulk")
     if isinstance(name, str) and name not in adata.obs and hasattr(record, "get") and name in record.get("varying", ()):
         raise InputError(
             f"{name!r} varies between the cells of one sample, so pp.pseudobulk did not carry it over. Add it to "
@@ -145,7 +144,7 @@ def _value(node: ast.expr, adata: AnnData, whole: str) -> Any:
     match node:
         case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
             return obs_column(adata, name)
-        case ast.Constant(Real() as constant) if abs(constant) < 1e300:
+        case ast.Constant(int(constant) | float(constant)) if abs(constant) < 1e300:
             return np.float64(constant)
         case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
             return _OPERATORS[type(op)](number(operand))

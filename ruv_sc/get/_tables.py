@@ -10,6 +10,7 @@ from ruv_sc._inputs.variables import level_text
 
 _OPTIONAL = {
     "log_fc_shrunk": "shrunk",
+    "se_shrunk": "shrunkse",
     "lfsr_shrunk": "shrunklfsr",
     "s_value": "svalue",
     "mcse": "mcse",
@@ -43,7 +44,7 @@ def results(
     Tests in level order and genes in ``.var`` order, with the columns ``variable``, ``contrast``, ``log_fc``,
     ``p_value``, ``adj_p_value``, ``se``, ``stat``, ``df``, ``ci_low``, ``ci_high``, ``lfsr``, ``mean_expr``,
     ``is_control`` and ``status``. ``groupby`` adds ``group``; :func:`~ruv_sc.tl.shrink` adds ``log_fc_shrunk``,
-    ``lfsr_shrunk`` and ``s_value``; :func:`~ruv_sc.tl.ruvb` adds ``mcse``, ``ess`` and ``r_hat``.
+    ``se_shrunk``, ``lfsr_shrunk`` and ``s_value``; :func:`~ruv_sc.tl.ruvb` adds ``mcse``, ``ess`` and ``r_hat``.
     :doc:`/results` explains each.
 
     Examples

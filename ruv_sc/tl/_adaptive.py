@@ -1,4 +1,3 @@
-
 from anndata import AnnData
 
 from ruv_sc._fitting.run import fit

@@ -1,6 +1,5 @@
 """The methods whose estimates have a closed form."""
 
-
 from anndata import AnnData
 
 from ruv_sc._core.standard_errors import Calibrate, Moderate

@@ -32,10 +32,10 @@ def shrink(
 
     Returns
     -------
-    The copy if ``copy=True``, else ``None``. :func:`ruv_sc.get.results` gains ``log_fc_shrunk``, ``lfsr_shrunk`` and
-    ``s_value``, from these keys:
+    The copy if ``copy=True``, else ``None``. :func:`ruv_sc.get.results` gains ``log_fc_shrunk``, ``se_shrunk``,
+    ``lfsr_shrunk`` and ``s_value``, from these keys:
 
-    ``varm[f"{key}_shrunk"]``, ``varm[f"{key}_shrunklfsr"]``, ``varm[f"{key}_svalue"]``
+    ``varm[f"{key}_shrunk"]``, ``varm[f"{key}_shrunkse"]``, ``varm[f"{key}_shrunklfsr"]``, ``varm[f"{key}_svalue"]``
         Genes × tests.
     ``uns[key]["diagnostics"]["null_share"]``
         Each test's estimated share of genes without an effect.
@@ -57,16 +57,16 @@ def shrink(
     if "prior" in result.params:
         warn(f"The result {key!r} already has a prior, so shrinking it counts prior belief twice.", PriorWarning)
     coef, se, df = (result.arrays[name] for name in ("coef", "se", "df"))
-    shrunk, null_share = np.full((3, *coef.shape), np.nan), np.full(coef.shape[1], np.nan)
+    shrunk, null_share = np.full((4, *coef.shape), np.nan), np.full(coef.shape[1], np.nan)
     with one_blas_thread:
         for test in np.flatnonzero(np.isfinite(se).any(axis=0)):
             genes = np.isfinite(se[:, test])
             dfs = df[genes, test] if likelihood == "t" else np.full(genes.sum(), np.inf)
             fit = shrinkage.shrink(coef[genes, test], se[genes, test], dfs)
-            shrunk[:, genes, test], null_share[test] = (fit.mean, fit.lfsr, fit.s_value), fit.null_share
+            shrunk[:, genes, test], null_share[test] = (fit.mean, fit.sd, fit.lfsr, fit.s_value), fit.null_share
     result = replace(
         result,
-        arrays={**result.arrays, **dict(zip(("shrunk", "shrunklfsr", "svalue"), shrunk, strict=True))},
+        arrays={**result.arrays, **dict(zip(("shrunk", "shrunkse", "shrunklfsr", "svalue"), shrunk, strict=True))},
         params=result.params | {"shrink_likelihood": likelihood},
         diagnostics=result.diagnostics | {"null_share": null_share},
     )

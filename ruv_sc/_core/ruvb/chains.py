@@ -96,7 +96,7 @@ def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_
     y2 = data.y2[:, ~data.control]
     states = np.concatenate([r.loadings for r in records]), np.concatenate([r.phi for r in records])
     mixture = Mixture(model, y2, *states, seed)
-    diagnostics = {
+    diagnostics: dict[str, float | Floats] = {
         "n_draws": n_draws,
         "burn_in": discarded,
         "r_hat_max": extra["rhat"].max(axis=1),

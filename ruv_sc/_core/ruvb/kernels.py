@@ -32,6 +32,13 @@ def _transposed(a: Floats) -> Floats:
 
 
 @kernel
+def _add(out: Floats, values: Floats) -> None:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] += values[i, j]
+
+
+@kernel
 def _inverse_root(matrix: Floats, diagonal: Floats) -> Floats:
     """The inverse of the Cholesky factor of `matrix` + diag(`diagonal`)."""
     q = len(matrix)
@@ -116,20 +123,11 @@ def _sweep_genes(
         for c in range(q):
             for j in range(size):
                 b[c, j] = b[c, j] * root_xi[j] + rng.standard_normal()
-        for c in range(q):
-            for k in range(c + 1):
-                inner = 0.0
-                for j in range(size):
-                    inner += b[c, j] * b[k, j]
-                gram[c, k] += inner
-                gram[k, c] = gram[c, k]
+        _add(gram, np.dot(b, b.T))
         for c in range(q):
             for j in range(size):
                 b[c, j] *= root_xi[j]
-        part = np.dot(b, block)
-        for c in range(q):
-            for i in range(n):
-                cross[c, i] += part[c, i]
+        _add(cross, np.dot(b, block))
     return _product(_transposed(cross), root), _product(_transposed(root), _product(gram, root)), total
 
 
@@ -157,11 +155,17 @@ def _assign(out: Floats, values: Floats) -> None:
 
 
 @kernel
-def _mix_columns(a: Floats, k: int, j: int, kk: float, jk: float, kj: float, jj: float, both_sides: int) -> None:
-    """Multiply columns k and j by [[kk, kj], [jk, jj]], and the rows too if `a` is a Gram matrix."""
+def _mix_columns(a: Floats, k: int, j: int, kk: float, jk: float, kj: float, jj: float) -> None:
+    """Multiply columns k and j by [[kk, kj], [jk, jj]]."""
     for i in range(len(a)):
         a[i, k], a[i, j] = kk * a[i, k] + jk * a[i, j], kj * a[i, k] + jj * a[i, j]
-    for i in range(len(a) * both_sides):
+
+
+@kernel
+def _mix_gram(a: Floats, k: int, j: int, kk: float, jk: float, kj: float, jj: float) -> None:
+    """The same change, to the Gram matrix of the columns."""
+    _mix_columns(a, k, j, kk, jk, kj, jj)
+    for i in range(len(a)):
         a[k, i], a[j, i] = kk * a[k, i] + jk * a[j, i], kj * a[k, i] + jj * a[j, i]
 
 
@@ -175,7 +179,6 @@ def _move_along_ridge(
     """
     q, shape = len(zeta), (n + eta) / 2
     s, turn = _product(_transposed(loadings), loadings), np.zeros((q, q))
-    yes, no = np.intp(1), np.intp(0)  # not literals, which would each compile `_mix_columns` anew
     for k in range(q):
         turn[k, k] = 1.0
         for j in range(k):  # Metropolis, with ζ integrated out
@@ -185,9 +188,9 @@ def _move_along_ridge(
             cos, sin = np.cos(angle), np.sin(angle)
             new = cos * cos * a + 2 * cos * sin * c + sin * sin * b
             if np.log(rng.random()) < shape * np.log(a * b / (new * (a + b - new))):
-                _mix_columns(s, k, j, cos, sin, -sin, cos, yes)
-                _mix_columns(gram, k, j, cos, sin, -sin, cos, yes)
-                _mix_columns(turn, k, j, cos, sin, -sin, cos, no)
+                _mix_gram(s, k, j, cos, sin, -sin, cos)
+                _mix_gram(gram, k, j, cos, sin, -sin, cos)
+                _mix_columns(turn, k, j, cos, sin, -sin, cos)
     for k in range(q):
         zeta[k] = 2 * rng.standard_gamma(shape) / (s[k, k] + eta * tau)
     for k in range(q):
@@ -195,9 +198,9 @@ def _move_along_ridge(
             if j != k:  # F's row k gains `shear` times row j, and L's column j loses `shear` times column k
                 precision = gram[j, j] + zeta[j] * s[k, k]
                 shear = (zeta[j] * s[k, j] - gram[k, j]) / precision + rng.standard_normal() / np.sqrt(precision)
-                _mix_columns(gram, k, j, 1.0, shear, 0.0, 1.0, yes)
-                _mix_columns(s, k, j, 1.0, 0.0, -shear, 1.0, yes)
-                _mix_columns(turn, k, j, 1.0, 0.0, -shear, 1.0, no)
+                _mix_gram(gram, k, j, 1.0, shear, 0.0, 1.0)
+                _mix_gram(s, k, j, 1.0, 0.0, -shear, 1.0)
+                _mix_columns(turn, k, j, 1.0, 0.0, -shear, 1.0)
     for k in range(q):  # ζ scales along
         h2 = 2 * rng.standard_gamma((p + eta) / 2) / (gram[k, k] + zeta[k] * eta * tau)
         zeta[k] *= h2
@@ -223,9 +226,9 @@ def advance(
     loadings, zeta, phi = state
     sums, squares, kept_loadings, kept_phi = record
     first, last, n_draws = steps
-    stored, p, q = others.shape[1], len(controls) + len(others), len(zeta)
+    stored, p = others.shape[1], len(controls) + len(others)
     k2 = controls.shape[1] - stored
-    none = np.intp(0)  # not a literal, which would compile the callees twice
+    none = k2 - k2  # not a literal, which would compile the callees twice
     for i in range(first, last):
         draw = max(i, 0)
         slot, batch = draw * len(kept_phi) // n_draws, sums[draw * len(sums) // n_draws]
@@ -237,11 +240,8 @@ def advance(
         cross, gram, xi = _sweep_genes(
             others, other_squares, loadings, k2, (n3 + rho) / 2, rho * phi[0], divisor * (i >= 0), batch, squares, rng
         )
-        for c in range(q):
-            for row in range(stored):
-                cross[row, c] += cross_c[k2 + row, c]
-            for k in range(q):
-                gram[c, k] += gram_c[c, k]
+        _add(cross, cross_c[k2:])
+        _add(gram, gram_c)
         _draw_rows(loadings[:k2], cross_c[:k2], gram_c, zeta, none, rng)
         _draw_rows(loadings[k2:], cross, gram, zeta, n3 - stored, rng)
         _move_along_ridge(loadings, gram, zeta, n3 + k2, p, eta, tau, rng)

@@ -1,0 +1,63 @@
+"""`ruv-sc demo`: least squares and RUVB on simulated data, against the known truth."""
+
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.figure import Figure
+
+from ruv_sc import datasets, get, pl, tl
+from ruv_sc._cli.output import atomic, check_outputs, write_table
+
+_METHODS = {"ols": "least squares", "ruvb": "RUVB"}
+_FDR = 0.05
+
+
+def run() -> None:
+    table_path, plot_path = _unused_paths()
+    check_outputs({"the demo's": [table_path, plot_path]}, [])
+    adata = datasets.simulated()
+    print(
+        f"Simulated {adata.n_obs} samples and {adata.n_vars:,} genes: {(adata.var['true_log_fc'] != 0).sum()} differ "
+        f"between two groups, {adata.var['control'].sum()} are controls,\nand hidden factors are partly confounded "
+        "with the groups.",
+        flush=True,
+    )
+    tl.ols(adata, "~ group")
+    tl.ruvb(adata, "~ group")
+    table = _with_truth(adata, "ruvb")
+    top = table.nsmallest(10, "p_value")[["variable", "true_log_fc", "log_fc", "ci_low", "ci_high", "adj_p_value"]]
+    print(f"\nRUVB's top genes, with {adata.uns['ruvb']['params']['n_factors']} factors:\n")
+    print(top.to_string(index=False, float_format="{:.2f}".format, formatters={"adj_p_value": "{:.1e}".format}))
+    scores = pd.DataFrame({label: _scores(_with_truth(adata, key)) for key, label in _METHODS.items()})
+    print(f"\nAgainst the truth:\n\n{scores.to_string()}")
+
+    write_table(table, table_path)
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    pl.pvalue_histogram(adata, list(_METHODS), ax=figure.subplots(1, 2))
+    with atomic(plot_path) as temporary:
+        figure.savefig(temporary, dpi=130)
+    print(f"\nSaved {table_path} and {plot_path}.")
+
+
+def _unused_paths() -> tuple[Path, Path]:
+    stems = ("ruv-sc-demo" + f"-{i}" * (i > 1) for i in count(1))
+    pairs = ((Path(f"{stem}.tsv"), Path(f"{stem}.png")) for stem in stems)
+    return next(pair for pair in pairs if not any(path.exists() for path in pair))
+
+
+def _with_truth(adata: AnnData, key: str) -> pd.DataFrame:
+    return get.results(adata, key).assign(true_log_fc=adata.var["true_log_fc"].to_numpy())
+
+
+def _scores(table: pd.DataFrame) -> dict[str, str]:
+    table = table[~table["is_control"]]
+    truth, found = table["true_log_fc"], table["adj_p_value"] < _FDR
+    return {
+        f"true discoveries (FDR {_FDR})": str((found & (truth != 0)).sum()),
+        "false discoveries": str((found & (truth == 0)).sum()),
+        "error of log2 fold changes (RMS)": f"{np.sqrt(((table['log_fc'] - truth) ** 2).mean()):.2f}",
+        "95% intervals that cover": f"{truth.between(table['ci_low'], table['ci_high']).mean():.1%}",
+    }

@@ -1,0 +1,35 @@
+"""A stored result's factors, taken out of the data that it was fitted to."""
+
+import numpy as np
+from anndata import AnnData
+
+from ruv_sc._core.adjustment import without_factors
+from ruv_sc._core.rotation import Rotation
+from ruv_sc._core.stages import Floats
+from ruv_sc._errors import InputError
+from ruv_sc._fitting.record import restore
+from ruv_sc._inputs.design import full_rank
+from ruv_sc._inputs.problem import group_values
+from ruv_sc._storage import Result
+
+
+def adjusted(adata: AnnData, result: Result) -> tuple[Floats, Floats]:
+    """Samples × all genes on the log scale, before and after. A group that was not fitted stays as it was."""
+    if result.factors is None:
+        raise InputError(
+            f"This result of {result.params['method']} has no stored factors to remove. Fit ruv2, ruv3, ruv4, cate, "
+            "ruvb or ruv_adaptive."
+        )
+    inputs = restore(adata, result, all_genes=True)
+    before, after = np.full(adata.shape, np.nan), np.full(adata.shape, np.nan)
+    for group in inputs.groups:
+        y, z = group_values(inputs, group)[0], result.factors[group.rows]
+        before[group.rows], z = y, z[:, ~np.isnan(z).any(axis=0)]
+        if z.size:
+            basis = full_rank(inputs.design, group.rows)
+            if basis.k2 == 0 or len(y) < basis.x.shape[1] + z.shape[1]:
+                raise InputError("Too few of the samples that this result was fitted to are left. Fit it anew.")
+            weights = None if inputs.weights is None else inputs.weights[group.rows]
+            y = without_factors(y, z, Rotation.of(basis.x, basis.k2, weights))
+        after[group.rows] = y
+    return before, after

@@ -1,0 +1,137 @@
+from typing import Literal
+
+import numpy as np
+from anndata import AnnData
+
+from ruv_sc import _storage
+from ruv_sc._core import adjustment
+from ruv_sc._core.stages import Floats
+from ruv_sc._core.workers import one_blas_thread
+from ruv_sc._errors import DesignWarning, InputError, preview, warn
+from ruv_sc._fitting.adjust import adjusted
+from ruv_sc._inputs import counts
+from ruv_sc._inputs.arguments import check_choice, check_count
+from ruv_sc._inputs.counts import Transform
+from ruv_sc._inputs.genes import Genes, gene_mask
+from ruv_sc._inputs.problem import check_controls
+from ruv_sc._inputs.variables import categories, obs_column
+
+
+def remove_unwanted(
+    adata: AnnData,
+    key: str | None = None,
+    *,
+    method: Literal["ruv1", "ruvg", "ruviii"] | None = None,
+    controls: Genes = "control",
+    n_factors: int | None = None,
+    replicates: str | None = None,
+    layer: str | None = None,
+    transform: Transform = "log2",
+    key_added: str = "adjusted",
+    copy: bool = False,
+) -> AnnData | None:
+    """Write a layer without the unwanted variation, for PCA and heat maps.
+
+    .. warning::
+        Do not test on this layer. A test would take the removed factors as known and their degrees of freedom as
+        still there, and so give p-values that are too small. Test with :mod:`ruv_sc.tl`, or give another tool the
+        counts and ``obsm[f"X_{key}"]`` as covariates.
+
+    Parameters
+    ----------
+    adata
+        Samples × genes.
+    key
+        The result whose stored factors are removed, if there are several. The design, layer and transform are that
+        result's, and the effects of all terms of its design stay in.
+    method
+        In place of a result: ``"ruv1"`` subtracts each sample's mean over the controls, ``"ruvg"`` removes the
+        controls' principal components (Risso et al. 2014), and ``"ruviii"`` learns the unwanted variation from
+        replicates (Molania et al. 2019). The last is not :func:`~ruv_sc.tl.ruv3`.
+    controls
+        With ``method``: a boolean column of ``.var``, a boolean mask, or gene names.
+    n_factors
+        How many factors ``"ruvg"`` or ``"ruviii"`` removes.
+    replicates
+        For ``"ruviii"``: a column of ``.obs`` whose equal values mark samples that should not differ.
+    layer
+        With ``method``: where the counts are, by default ``.X``.
+    transform
+        With ``method``: ``"log2"``, ``"log2cpm"`` or ``"none"``, as in :mod:`ruv_sc.tl`.
+    key_added
+        The name of the new layer.
+    copy
+        Return a changed copy, and leave ``adata`` as it is.
+
+    Returns
+    -------
+    The copy if ``copy=True``, else ``None``. This key is written:
+
+    ``layers[key_added]``
+        All genes on the log scale, dense.
+
+    Examples
+    --------
+    >>> import ruv_sc
+    >>> adata = ruv_sc.datasets.simulated()
+    >>> ruv_sc.tl.ruv4(adata, "~ group")
+    >>> ruv_sc.pp.remove_unwanted(adata)
+    >>> ruv_sc.pp.remove_unwanted(adata, method="ruvg", n_factors=2, key_added="ruvg")
+    """
+    _storage.check_writable(adata, copy)
+    _storage.check_name(key_added)
+    check_choice("method", method, (None, "ruv1", "ruvg", "ruviii"))
+    given = {
+        "key": (key is not None, [None]),
+        "controls": (not isinstance(controls, str) or controls != "control", ["ruv1", "ruvg", "ruviii"]),
+        "layer": (layer is not None, ["ruv1", "ruvg", "ruviii"]),
+        "transform": (transform != "log2", ["ruv1", "ruvg", "ruviii"]),
+        "n_factors": (n_factors is not None, ["ruvg", "ruviii"]),
+        "replicates": (replicates is not None, ["ruviii"]),
+    }
+    for name, (is_given, methods) in given.items():
+        if is_given and method not in methods:  # type: ignore[operator]
+            raise InputError(f"{name} means nothing with method={method!r}. It goes with method in {methods}.")
+    result = _storage.read(adata, key) if method is None else None
+    if key_added == (layer if result is None else result.params.get("layer")):
+        raise InputError(f"key_added={key_added!r} would overwrite the counts. Choose another name.")
+    with one_blas_thread:
+        if result is None:
+            values = _by_method(adata, method, controls, n_factors, replicates, layer, transform)
+        else:
+            values, tests = adjusted(adata, result)[1], result.tests
+            if len(skipped := tests["group"][tests["term_df"] == 0].unique()):
+                warn(f"The groups {preview(skipped)} were not fitted, so nothing is removed from them.", DesignWarning)
+    adata = _storage.writable(adata, copy)
+    adata.layers[key_added] = values
+    return adata if copy else None
+
+
+def _by_method(
+    adata: AnnData,
+    method: str | None,
+    controls: Genes,
+    n_factors: int | None,
+    replicates: str | None,
+    layer: str | None,
+    transform: Transform,
+) -> Floats:
+    check_choice("transform", transform, counts.TRANSFORMS)
+    flagged = gene_mask(adata, controls, "controls")
+    y, totals = counts.read(adata, layer, np.ones(adata.n_vars, bool), transform)
+    varies = y.min(axis=0) < y.max(axis=0)
+    check_controls(flagged, varies, adata.var_names, needed=True)
+    y, control = counts.transformed(y, totals, transform), flagged & varies
+    if method == "ruv1":
+        return adjustment.ruv1(y, control)
+    if method == "ruvg":
+        return adjustment.ruvg(
+            y, control, check_count("n_factors", n_factors, 0, min(len(y) - 2, int(control.sum()) - 1))
+        )
+    if replicates is None:
+        raise InputError("method='ruviii' needs replicates=, a column of .obs whose equal values mark replicates.")
+    codes, sets = categories(obs_column(adata, replicates))
+    if len(y) - len(sets) < 2:
+        raise InputError(f"{replicates!r} marks too few replicates: {len(sets)} different values for {len(y)} samples.")
+    q = check_count("n_factors", n_factors, 0, min(len(y) - len(sets), int(control.sum()) - 1))
+    return adjustment.ruviii(y, control, q, codes)

@@ -1,0 +1,67 @@
+"""What users' programs may rely on, and the layering behind it."""
+
+import ast
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ruv_sc
+
+from helpers import DATA, public_functions
+
+PACKAGE = Path(ruv_sc.__file__).parent
+
+
+def signature(name, function):
+    bare = inspect.signature(function).replace(return_annotation=inspect.Signature.empty)
+    return f"{name}{bare.replace(parameters=[p.replace(annotation=p.empty) for p in bare.parameters.values()])}"
+
+
+def test_public_functions_are_the_recorded_ones():
+    """A line of the record may gain keyword arguments with defaults. Nothing in it may go or change."""
+    recorded = (DATA / "public_surface.txt").read_text("utf-8").splitlines()
+    assert sorted(signature(*item) for item in public_functions().items()) == recorded
+
+
+def test_nothing_else_is_public():
+    assert {path.stem for path in PACKAGE.iterdir() if not path.name.startswith("_")} - {"py"} == {
+        name for name in ruv_sc.__all__ if name.islower()
+    }
+    for name in filter(str.islower, ruv_sc.__all__):
+        module = getattr(ruv_sc, name)
+        assert {attribute for attribute in vars(module) if not attribute.startswith("_")} == set(module.__all__)
+
+
+def test_errors_and_warnings():
+    warnings = {name for name in ruv_sc.__all__ if name.endswith("Warning")}
+    kinds = {"Ruv", "Control", "Convergence", "Data", "Design", "Prior", "Pseudoreplication"}
+    assert warnings == {f"{kind}Warning" for kind in kinds}
+    assert all(issubclass(getattr(ruv_sc, name), ruv_sc.RuvWarning) for name in warnings)
+    assert issubclass(ruv_sc.InputError, ValueError)
+
+
+@pytest.mark.parametrize("name", public_functions())
+def test_every_argument_is_documented_and_in_the_manual(name):
+    function = public_functions()[name]
+    headings = " ".join(line for line in inspect.getdoc(function).splitlines() if re.fullmatch(r"[\w, ]+", line))
+    assert set(inspect.signature(function).parameters) <= set(re.findall(r"\w+", headings))
+    assert re.search(rf"^ +{name}$", (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+
+
+def test_the_core_works_on_arrays_alone():
+    allowed = ("ruv_sc._core", "ruv_sc._errors", "ruv_sc._memory")
+    for path in [*PACKAGE.glob("_core/**/*.py"), PACKAGE / "_errors.py", PACKAGE / "_memory.py"]:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for module in [node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names]:
+                    assert module.split(".")[0] not in ("anndata", "pandas", "matplotlib", "scanpy"), path
+                    assert not module.startswith("ruv_sc") or module.startswith(allowed), path
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, ruv_sc; print(sorted({'numpy', 'numba', 'pandas', 'matplotlib'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
