@@ -10,7 +10,7 @@ from ruv_sc._errors import ControlWarning, ConvergenceWarning, warn
 
 OUTLYING = 0.01  # the p-value under which a control counts as outlying
 _FALSE_ALARM = 0.001
-_QUIET = 0.4  # sound controls have a spread of 1 or more, but a contrast can be quieter than replicates suggest
+_QUIET = 0.6  # sound controls have a spread of 1 or more, but a contrast can be quieter than replicates suggest
 
 
 def warn_of_doubts(m: int, diagnostics: Mapping[str, Floats], converged: bool) -> None:
