@@ -184,6 +184,14 @@ def test_rle_shows_the_counts_and_the_adjusted_layer(fitted):
     assert axes[0].get_ylim() == axes[1].get_ylim()
 
 
+@pytest.mark.parametrize("design", ["~ age + `the arm`", '~ Q("the arm")', "~ C(`the arm`)", ["age", "the arm"]])
+def test_the_tested_column_is_found_however_it_is_written(design):
+    adata = small()
+    adata.obs["the arm"] = adata.obs["group"]
+    table("ruv4", adata, design)
+    assert pl.rle(adata, ax=blank(2))[1].get_legend().get_title().get_text() == "the arm"
+
+
 @pytest.mark.parametrize(("n_draws", "q", "settled"), [(None, 2, True), (4, 1, False), (32, 8, False)])
 def test_convergence_agrees_with_the_warning(n_draws, q, settled):
     adata = small(n_controls=12 if q == 8 else 30)

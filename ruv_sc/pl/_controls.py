@@ -132,7 +132,7 @@ def _draw(ax: "Axes", test: Test, own: _Checked, found: ControlEffects, names: n
     reach = max(1.25 * np.abs(y).max(), 1.5 * np.median(half), np.quantile(np.abs(found.effect), 0.75), 1e-6)
     ax.set(xlabel="mean log expression", ylim=(-reach, 1.25 * reach))
     ax.set_ylabel(f"{test.effect_label} left after {own.q} factor{'s' * (own.q != 1)}")
-    labels = ["other genes", "controls that agree", "controls that differ"]
+    labels = ["other genes", "agrees", "differs"]
     _style.legend(
         ax, handles, labels, loc="upper center", ncols=3, handletextpad=0, columnspacing=0.6, frameon=True, framealpha=1
     )

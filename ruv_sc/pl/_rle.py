@@ -64,7 +64,7 @@ def rle(
     stages = adjusted(adata, tests[0].result)
     color = design_columns(adata, tests[0].result)[0][-1] if color is None else color
     by = Covariate.of(column(adata.obs, color, ".obs"))
-    axes = _style.make_axes(2 * len(tests), ax, columns=2, size=(4.9, 3.6))
+    axes = _style.make_axes(2 * len(tests), ax, columns=2, size=(4.9, 3.8))
     for test, pair in zip(tests, zip(axes[::2], axes[1::2], strict=True), strict=True):
         rows, genes = test.rows(adata), ~np.isin(test["status"], (MASKED, ALL_ZERO, CONSTANT))
         rows, name = rows[np.argsort(by.values[rows], kind="stable")], heading(test.key, test.group)
@@ -81,7 +81,9 @@ def rle(
         for panel, box, stage in zip(pair, boxes, ("before", after), strict=True):
             _draw(panel, box, by.colors()[rows], names)
             panel.set_ylim(-reach, reach)
-            _style.title(panel, name, f"{stage}: SD of medians {box[2].std():.2f}")
+            _style.title(
+                panel, name, stage, f"SD of medians {box[2].std():.2f}, mean IQR {(box[3] - box[1]).mean():.2f}"
+            )
         pair[0].set_ylabel("relative log expression")
         by.explain(pair[1], rows, shapes=False)
     return np.array(axes, dtype=object)

@@ -25,8 +25,12 @@ def design_columns(adata: AnnData, result: Result) -> tuple[list[str], list[str]
     named: dict[bool, list[str]] = {True: [], False: []}
     for term in parse(result.params["design"], columns):
         nodes = [node for expression in term for node in ast.walk(expression.tree)]
-        named[term_name(term) == result.params["term"]] += [n.id for n in nodes if isinstance(n, ast.Name)]
-    tested, others = ([name for name in dict.fromkeys(named[own]) if name in columns] for own in (True, False))
+        own = named[term_name(term) == result.params["term"]]
+        for node in nodes:
+            match node:
+                case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+                    own.append(name)
+    tested, others = ([name for name in dict.fromkeys(named[key]) if name in columns] for key in (True, False))
     return tested, [name for name in others if name not in tested]
 
 

@@ -79,11 +79,14 @@ class Test:
 
 
 def heading(*parts: str | None) -> str:
-    """On one line if it is short. Otherwise each part is cut on its own, so that none hides another."""
-    given = [part for part in parts if part is not None]
-    if len(joined := ", ".join(given)) <= 40:
-        return plain(joined, 40)
-    return "\n".join(plain(part, 40, 1) for part in given)
+    """The parts on as few lines as they fit. A long one is cut on its own, so that it hides no other."""
+    lines: list[str] = []
+    for part in (part for part in parts if part is not None):
+        if lines and len(lines[-1]) + len(part) <= 38:
+            lines[-1] += f", {part}"
+        else:
+            lines.append(part)
+    return "\n".join(plain(line, 40, 1) for line in lines)
 
 
 def choose_tests(adata: AnnData, key: str | None, group: object, contrast: object = None) -> list[Test]:
