@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from ruv_sc import ControlWarning, ConvergenceWarning, InputError
+from ruv_sc import ControlWarning, ConvergenceWarning, DataWarning, InputError
 from ruv_sc._core.adaptive import adaptive, regression
 from ruv_sc._core.adaptive.regression import Mixture
 from ruv_sc._core.adaptive.tails import draw_scores, shuffle
@@ -150,6 +150,16 @@ def test_controls_picked_for_showing_no_difference_are_reported():
     quiet = np.abs(stats.ttest_ind(y[::2], y[1::2]).statistic).argsort().argsort() < 100
     with pytest.warns(ControlWarning, match="picked for showing no difference"):
         fit(y, groups(12), quiet)
+
+
+@pytest.mark.parametrize("jitter", [0, 0.02])
+def test_one_sample_in_two_groups_is_reported(jitter):
+    rng = np.random.default_rng(0)
+    y = noise(rng, 12)[0]
+    y[1] = y[0] + rng.normal(0, jitter, 1000)
+    with hold_warnings() as held:
+        fit(y, groups(12), first(50))
+    assert any(isinstance(warning, DataWarning) and "in two groups" in str(warning) for warning in held)
 
 
 def test_an_unfinished_regression_is_reported(monkeypatch):

@@ -6,30 +6,38 @@ from scipy import special
 
 from ruv_sc._core.adaptive.regression import WRONG
 from ruv_sc._core.stages import Floats
-from ruv_sc._errors import ControlWarning, ConvergenceWarning, warn
+from ruv_sc._errors import ControlWarning, ConvergenceWarning, DataWarning, warn
 
 OUTLYING = 0.01  # the p-value under which a control counts as outlying
 _FALSE_ALARM = 0.001
 _QUIET = 0.6  # sound controls have a spread of 1 or more, but a contrast can be quieter than replicates suggest
+_NO_NOISE = 0.05  # far under the noise scale of any contrast between independent samples
 
 
 def warn_of_doubts(m: int, diagnostics: Mapping[str, Floats], converged: bool) -> None:
+    count = round(m * diagnostics["controls_outlying"].max()) if m else 0
     if not m:
         warn(
             "Without control genes, the adaptive method assumes that real effects are sparse. Effects on most genes, "
             "or a shift common to them, are removed as unwanted variation. Give controls to guard against that.",
             ControlWarning,
         )
-    elif diagnostics["controls_spread"].min() < _QUIET * special.chdtri(m, 1 - _FALSE_ALARM) / m:
+    # Each of the next three faults can bring on those after it, so only the first is named.
+    if m and diagnostics["controls_spread"].min() < _QUIET * special.chdtri(m, 1 - _FALSE_ALARM) / m:
         warn(
             "The controls differ less with the term of interest than noise alone would make them. If they were picked "
             "for showing no difference in these data, they hide unwanted variation and cause false discoveries. Use "
             "controls that were chosen beforehand, or none.",
             ControlWarning,
         )
-    elif (count := round(m * diagnostics["controls_outlying"].max())) and (
-        special.bdtrc(count - 1, m, OUTLYING + WRONG) < _FALSE_ALARM
-    ):
+    elif diagnostics["noise_scale"].min() < _NO_NOISE:
+        warn(
+            "The differences between replicates explain the term of interest almost exactly, so the adaptive method "
+            "removes real effects too and its intervals are far too narrow. This happens when one sample, or its "
+            "technical replicate, is in two groups. Remove the copy, or use tl.ruvb.",
+            DataWarning,
+        )
+    elif count and special.bdtrc(count - 1, m, OUTLYING + WRONG) < _FALSE_ALARM:
         warn(
             f"The controls disagree with the other genes: {count:,} of {m:,} still differ at p < {OUTLYING} after "
             "the best correction. They may respond to the term of interest, or have noise of their own. Look at "
