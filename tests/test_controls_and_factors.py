@@ -106,7 +106,7 @@ def test_controls_that_mostly_respond_are_reported():
     adata = small(20, 300, 60)
     block = np.ix_(adata.obs["group"] == "b", adata.var["control"])
     adata.X[block] = adata.X[block] * np.resize([4, 1, 0.67, 0.25], 60)
-    with pytest.warns(ruv_sc.ControlWarning, match="as a whole"):
+    with pytest.warns(ruv_sc.ControlWarning, match=r"[3-6]\d of the 60 controls.*choose other controls"):
         run("ruv4", adata)
 
 

@@ -193,6 +193,17 @@ class TestRemoveUnwanted:
         )
         assert np.abs(after).max() < 0.25 * np.abs(before).max()
 
+    @pytest.mark.parametrize("use", [ruv_sc.pp.remove_unwanted, ruv_sc.pl.rle, ruv_sc.pl.controls])
+    def test_counts_that_changed_after_the_fit_are_noticed(self, use):
+        adata = small()
+        run("ruv4", adata)
+        for changed in (adata.X * 1.1, np.log1p(adata.X)):
+            adata.X = changed
+            with pytest.raises(ruv_sc.InputError, match="changed since"):
+                use(adata)
+        with pytest.warns(ruv_sc.DataWarning, match="look logged"):
+            use(adata[1:].copy())
+
     @pytest.mark.parametrize(
         ("options", "message"),
         [

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from ruv_sc._core.factor_analysis import residual_squares
 from ruv_sc._core.linalg import column_squares, principal_axes
@@ -55,19 +55,12 @@ def _regress(x: Floats, y: Floats, s2: Floats, df: float) -> tuple[Floats, Float
         residual = y - x @ beta
         # The loadings are estimates too, and their error grows with the slopes.
         noise = s2 * (1 + beta[:-1] @ beta[:-1])
-        total = noise + _scatter((residual / quartile) ** 2, noise)
-        weights = 1 / (total + residual**2 / 9)
+        scatter = max(np.median((residual / quartile) ** 2 - noise), 0)  # makes the median square typical
+        weights = 1 / (noise + scatter + residual**2 / 9)
         inverse = np.linalg.inv((x.T * weights) @ x + prior)
         beta = inverse @ (x.T @ (weights * y))
+        if weights @ (y - x @ beta - residual) ** 2 < 1e-4:
+            break
     doubt = np.einsum("ij,ij->i", x @ inverse, x)
     rest = np.maximum(1 - weights * doubt, 1e-9)
     return beta, (y - x @ beta) / rest, noise + doubt / rest
-
-
-def _scatter(squares: Floats, noise: Floats) -> float:
-    """The variance that must be added to the noise to make the median square typical."""
-
-    def excess(added: float) -> float:
-        return float(np.median(squares / (noise + added))) - 1
-
-    return optimize.brentq(excess, 0, squares.max(), xtol=1e-6 * noise.min()) if excess(0) > 0 else 0.0

@@ -27,7 +27,7 @@ def moderate(s2: Floats, df: float, mean: Floats | None = None, *, robust: bool 
 
 def _fit_moments(s2: Floats, df: float, mean: Floats | None) -> tuple[Floats | float, Floats | float]:
     e = np.log(s2) - special.digamma(df / 2) + np.log(df / 2)
-    centre, used = (e.mean(), 1) if mean is None else _trend(mean, e)
+    centre, used = (e.mean(), 1) if mean is None else spline_trend(mean, e)
     excess = ((e - centre) ** 2).sum() / (len(e) - used) - special.zeta(2, df / 2)
     if excess < 1e-12:  # the variances differ no more than sampling explains
         return (s2.mean() if mean is None else np.exp(centre)), np.inf
@@ -35,7 +35,7 @@ def _fit_moments(s2: Floats, df: float, mean: Floats | None) -> tuple[Floats | f
     return np.exp(centre + special.digamma(half) - np.log(half)), 2 * half
 
 
-def _trend(x: Floats, e: Floats) -> tuple[Floats | float, int]:
+def spline_trend(x: Floats, e: Floats) -> tuple[Floats | float, int]:
     """The least-squares natural cubic spline of `e` on `x`, and its rank."""
     knots = np.unique(np.quantile(x, np.linspace(0, 1, min(4, len(x) // 3))))
     if len(knots) < 2:

@@ -9,12 +9,13 @@ from anndata import AnnData
 
 from ruv_sc._core.ruvb.model import Hyperparameters
 from ruv_sc._core.stages import Mask
-from ruv_sc._errors import InputError, hold_warnings
+from ruv_sc._errors import DataWarning, InputError, hold_warnings, warn
 from ruv_sc._inputs.contrasts import Tests
+from ruv_sc._inputs.counts import transformed
 from ruv_sc._inputs.design import full_rank
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.options import Options
-from ruv_sc._inputs.problem import MASKED, Inputs, read_inputs
+from ruv_sc._inputs.problem import MASKED, Group, Inputs, read_inputs
 from ruv_sc._inputs.variables import level_text
 from ruv_sc._storage import Result
 
@@ -66,13 +67,41 @@ def restore(adata: AnnData, result: Result, *, all_genes: bool = False) -> Input
         mask_var=np.any(fitted, axis=0),
     )
     try:
-        with hold_warnings():
+        with hold_warnings() as held:
             inputs = read_inputs(adata, params["design"], options, needs_controls=False)
     except InputError as error:
-        raise InputError(f"The data behind this result cannot be read again; fit it anew. {error}") from None
+        raise InputError(
+            f"The data have changed since this result was fitted, and no longer suit it. {error}"
+        ) from None
     weights = np.asarray(params["contrast_weights"])
     if weights.shape[1] != inputs.design.interest.shape[1]:
         raise InputError(f"The levels of {params['term']!r} have changed since this result was fitted. Fit it anew.")
     design = replace(inputs.design, tests=Tests(tuple(result.tests["contrast"][: len(weights)]), weights))
     groups = [replace(g, genes=own[g.label] & inputs.chosen) for g in inputs.groups if g.label in own]
+    if not _check_counts_unchanged(inputs, groups, result):
+        # Without the same samples to compare, the look of the values is all there is to go by.
+        for warning in held:
+            if isinstance(warning, DataWarning):
+                warn(str(warning), DataWarning)
     return replace(inputs, design=design, basis=full_rank(design), groups=groups)
+
+
+def _check_counts_unchanged(inputs: Inputs, groups: list[Group], result: Result) -> bool:
+    """Refuse counts whose genes' means are not the stored ones. False if no group still has all its samples."""
+    columns, compared = result.group_columns(), False
+    for group in groups:
+        stored = result.arrays["mean"][inputs.chosen, columns[group.label]]
+        some = np.flatnonzero(stored > 0)
+        if len(some) == 0 or len(group.rows) != result.tests["n_samples"].iloc[columns[group.label]]:
+            continue
+        some, totals = some[:: -(-len(some) // 200)], None if inputs.totals is None else inputs.totals[group.rows]
+        mean = transformed(inputs.values[np.ix_(group.rows, some)], totals, inputs.transform).mean(axis=0)
+        if np.median(np.abs(mean / stored[some] - 1)) > (1e-6 if totals is None else 1e-3):
+            where = f"layers[{result.params['layer']!r}]" if "layer" in result.params else ".X"
+            raise InputError(
+                f"The values in {where}{'' if totals is None else ', or the genes that make up its totals,'} have "
+                "changed since this result was fitted. Do this step before you normalise or subset, or keep the "
+                "counts in a layer and fit with layer=."
+            )
+        compared = True
+    return compared

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from ruv_sc._core.control_check import check_controls
+from ruv_sc._core.control_effects import LEAST_CONTROLS, control_effects
 from ruv_sc._core.n_factors import bi_cross_validation, parallel_analysis
 from ruv_sc._core.posterior import Posterior, reweighted, summarise
 from ruv_sc._core.stages import Effects, Estimate, Rotated
 from ruv_sc._core.standard_errors import standard_errors
+from ruv_sc._core.testing import adjust
 from ruv_sc._errors import ControlWarning, DesignWarning, InputError, preview, warn
 from ruv_sc._fitting.methods import Fitted
 from ruv_sc._inputs.options import Options
@@ -54,20 +55,19 @@ def warn_about_few_df(data: Rotated, q: int) -> None:
 
 
 def warn_about_controls(data: Rotated, q: int | None, names: pd.Index, term: str) -> None:
-    """`names` are those of the fitted genes."""
-    check = check_controls(data, q)
-    if check is not None and check.widespread:
+    """`names` are those of the fitted genes. A method without a q of its own is checked with a generous one."""
+    m = int(data.control.sum())
+    if m < LEAST_CONTROLS or not data.y3[:, data.control].any():
+        return
+    p_values = np.array([found.p_value for found in control_effects(data, q or min(len(data.y3) // 3, 10))])
+    worst = p_values[p_values.min(axis=1).argmin()]
+    # The bar for speaking up is high. The count is then the one that pl.controls shows.
+    if worst.min() * p_values.size < 0.001:
+        differing = np.argsort(worst)[: (adjust(worst, np.zeros(m, bool)) < 0.05).sum()]
         warn(
-            f"The controls as a whole seem to respond to {term!r}: after their common factors they differ "
-            f"{check.spread:.0f} times more than their noise explains. Look at pl.controls, and choose other controls "
-            "or more factors.",
-            ControlWarning,
-        )
-    elif check is not None and check.outliers.any():
-        worst = np.argsort(-np.abs(check.scores).max(axis=0))
-        warn(
-            f"{check.outliers.sum():,} of the {len(check.outliers):,} controls seem to respond to {term!r}: "
-            f"{preview(names[data.control][worst[check.outliers[worst]]])}. Look at pl.controls, and unflag them.",
+            f"{len(differing):,} of the {m:,} controls seem to respond to {term!r}: "
+            f"{preview(names[data.control][differing])}. Look at pl.controls, "
+            + ("and choose other controls or more factors." if len(differing) > m / 4 else "and unflag them."),
             ControlWarning,
         )
 

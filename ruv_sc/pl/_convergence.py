@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-import numpy as np
 from anndata import AnnData
 
+from ruv_sc._core.ruvb.diagnostics import ERROR_LIMIT, R_HAT_LIMIT, fault
 from ruv_sc._errors import InputError
 from ruv_sc.pl import _style
 from ruv_sc.pl._points import scatter
@@ -13,6 +13,13 @@ from ruv_sc.pl._selection import Test, choose_tests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_VERDICTS = {
+    "disagreement": "Not converged: the chains disagree",
+    "error": "Not converged: raise n_draws",
+    "short": "Too short to tell: raise n_draws",
+    None: "Converged",
+}
 
 
 def convergence(
@@ -64,8 +71,6 @@ def convergence(
 
 
 def _draw(ax: "Axes", test: Test) -> None:
-    from ruv_sc._core.ruvb.chains import ERROR_LIMIT, R_HAT_LIMIT  # imports Numba
-
     error, r_hat = test["ess"][test.tested] ** -0.5, test["rhat"][test.tested]
     n_draws = int(test.result.diagnostics["n_draws"][test.column])
     outside = (error > ERROR_LIMIT) | (r_hat > R_HAT_LIMIT)
@@ -76,11 +81,6 @@ def _draw(ax: "Axes", test: Test) -> None:
     ax.plot(*line, color=_style.DARK, linestyle="--", linewidth=1)
     ax.set(xlabel="Monte Carlo error, in posterior SDs", ylabel="R-hat")
     ax.set(xlim=(0, 1.1 * max(error.max(), ERROR_LIMIT)), ylim=(1 - 0.04 * top, 1 + 1.1 * top))
-    if (r_hat > R_HAT_LIMIT).mean() > 0.01:
-        verdict = "Not converged: the chains disagree"
-    elif np.quantile(error, 0.95) > ERROR_LIMIT:
-        verdict = "Not converged: raise n_draws"
-    else:
-        verdict = "Converged" if n_draws >= 32 else "Too short to tell: raise n_draws"
+    verdict = _VERDICTS[fault(r_hat, test["ess"][test.tested], n_draws)]
     run = f"{test.result.params['n_chains']} × {n_draws:,} draws; {outside.sum():,} of {len(error):,} genes outside"
     _style.title(ax, test.heading, verdict, run)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ruv_sc._core.linalg import column_squares
-from ruv_sc._core.moderation import _trend, floored, moderate
+from ruv_sc._core.moderation import floored, moderate, spline_trend
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError
 
@@ -76,7 +76,7 @@ def whiten(y3: Floats, mean: Floats) -> Whitened:
     weak = np.einsum("i,ij,ij->j", 1 / values / (1 / values).sum(), w, w) / raw
     both = np.stack([np.log(raw), weak], axis=1)
     centre = both.mean(axis=0)
-    log_trend, weak_trend = (centre + np.broadcast_to(_trend(mean, both - centre)[0], both.shape)).T
+    log_trend, weak_trend = (centre + np.broadcast_to(spline_trend(mean, both - centre)[0], both.shape)).T
     pooled, df = moderate(raw / np.exp(log_trend), len(w))
     pooled *= np.exp(log_trend)
     return Whitened(w, level, values, vectors, pooled, min(float(df[0]), 1e4), pooled * np.maximum(weak_trend, 0.1))

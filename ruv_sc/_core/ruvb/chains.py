@@ -8,7 +8,7 @@ import numpy as np
 from ruv_sc._core.jit import announce_compiling
 from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.posterior import Posterior, variances
-from ruv_sc._core.ruvb.diagnostics import monte_carlo_variance, split_r_hat
+from ruv_sc._core.ruvb.diagnostics import R_HAT_LIMIT, fault, monte_carlo_variance, relative_error, split_r_hat
 from ruv_sc._core.ruvb.kernels import advance
 from ruv_sc._core.ruvb.mixture import Mixture
 from ruv_sc._core.ruvb.model import Hyperparameters, Model, near_mode, start
@@ -17,9 +17,7 @@ from ruv_sc._core.workers import checkpoint, in_threads, progress
 from ruv_sc._errors import ConvergenceWarning, InputError, warn
 from ruv_sc._memory import require_memory
 
-R_HAT_LIMIT = 1.05
-ERROR_LIMIT = 0.05  # posterior SDs of Monte Carlo error, past which it warns
-_ERROR_GOAL = 0.03  # for 95% of genes
+_ERROR_GOAL = 0.03  # posterior SDs, for 95% of genes
 _FIRST_DRAWS, _MOST_DRAWS = 64, 8192
 _BATCHES = 16
 _STATES = 512  # kept of all chains together, unless every draw is asked for
@@ -83,7 +81,7 @@ def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_
     while True:
         records = _run(chains, burn_in, n_draws, settings.keep_draws, n_jobs)
         unwanted, cov, extra = _moments(records, n_draws, data.contrasts)
-        error = float(np.quantile(extra["ess"] ** -0.5, 0.95, axis=1).max())
+        error = relative_error(extra["ess"])
         if settings.n_draws or error <= _ERROR_GOAL or n_draws == _MOST_DRAWS:
             break
         # What has been run becomes burn-in, since a large error may mean that the chains were still on their way.
@@ -91,7 +89,7 @@ def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_
         wanted = n_draws * np.clip(1.3 * (error / _ERROR_GOAL) ** 2, 2, 8)
         n_draws = min(_BATCHES * int(np.ceil(wanted / _BATCHES)), _MOST_DRAWS)
         _require_room(data, q, settings, n_draws)
-    _warn_if_unsettled(extra["rhat"], error, n_draws, settings.n_chains)
+    _warn_if_unsettled(extra["rhat"], extra["ess"], n_draws, settings.n_chains)
 
     y2 = data.y2[:, ~data.control]
     states = np.concatenate([r.loadings for r in records]), np.concatenate([r.phi for r in records])
@@ -135,15 +133,15 @@ def _moments(records: list[Record], n_draws: int, contrasts: Floats) -> tuple[Fl
     return mean, cov, dict(zip(("mcse", "ess", "rhat"), np.array(rows).swapaxes(0, 1), strict=True))
 
 
-def _warn_if_unsettled(r_hat: Floats, error: float, n_draws: int, n_chains: int) -> None:
-    if (share := (r_hat > R_HAT_LIMIT).mean()) > 0.01:
-        problem = f"The chains disagree: R-hat is above {R_HAT_LIMIT} for {share:.0%} of the genes"
-    elif error > ERROR_LIMIT:
-        problem = f"The Monte Carlo error is above {error:.2f} posterior SD for 5% of the genes"
-    elif n_draws < _FIRST_DRAWS // 2:
-        problem = "The chains are too short to tell whether they agree"
-    else:
+def _warn_if_unsettled(r_hat: Floats, ess: Floats, n_draws: int, n_chains: int) -> None:
+    if (found := fault(r_hat, ess, n_draws)) is None:
         return
+    share = (r_hat > R_HAT_LIMIT).mean(axis=1).max()
+    problem = {
+        "disagreement": f"The chains disagree: R-hat is above {R_HAT_LIMIT} for {share:.0%} of the genes",
+        "error": f"The Monte Carlo error is above {relative_error(ess):.2f} posterior SD for 5% of the genes",
+        "short": "The chains are too short to tell whether they agree",
+    }[found]
     warn(
         f"{problem}, after {n_chains} chains of {n_draws:,} draws. Raise n_draws and burn_in, or try another "
         "n_factors; pl.convergence shows the details.",

@@ -4,9 +4,29 @@ The sampler averages each effect's conditional mean rather than noisy draws of i
 the conditional means, and the effective sample size is the number of independent draws that would be as precise.
 """
 
+from typing import Literal
+
 import numpy as np
 
 from ruv_sc._core.stages import Floats
+
+R_HAT_LIMIT = 1.05  # for 99% of the genes
+ERROR_LIMIT = 0.05  # posterior SDs of Monte Carlo error, for 95% of the genes
+LEAST_DRAWS = 32
+
+
+def relative_error(ess: Floats) -> float:
+    """The Monte Carlo error in posterior SDs that 95% of the genes stay under, in the worst test."""
+    return float(np.quantile(ess**-0.5, 0.95, axis=-1).max())
+
+
+def fault(r_hat: Floats, ess: Floats, n_draws: int) -> Literal["disagreement", "error", "short"] | None:
+    """Why a run does not count as converged, if it does not."""
+    if (r_hat > R_HAT_LIMIT).mean(axis=-1).max() > 0.01:
+        return "disagreement"
+    if relative_error(ess) > ERROR_LIMIT:
+        return "error"
+    return "short" if n_draws < LEAST_DRAWS else None
 
 
 def monte_carlo_variance(batch_means: Floats) -> Floats:
