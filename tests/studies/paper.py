@@ -1,4 +1,4 @@
-"""The simulation of Gerard & Stephens (2017) on GTEx muscle. Writes docs/tables/paper_*.csv and docs/figures/paper_*.png.
+"""The simulation of Gerard & Stephens (2017) on GTEx muscle. Writes paper_* in docs/tables and docs/figures.
 
 Each scenario's scores are saved in the folder given as the argument and are not computed twice, so an interrupted run
 resumes and the figures can be redrawn.
@@ -22,7 +22,6 @@ from shared_data import bulk
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 SHARES, CONTROLS, SIZES = (0.5, 0.1, 0.0), (10, 100), (6, 10, 20, 40)
 SCENARIO = ["effect_share", "n_controls", "n_samples"]
-N_DRAWS = {10: 256, 100: 64}  # of each of RUVB's four chains, which mix more slowly with few controls
 RUVB = "ruvb t moderated"
 RIVALS = ["ruv2", "ruv3", "ruv4", "cate"]
 UNCALIBRATED = [label for label in PAPER if not label.endswith(("controls", "mad"))]
@@ -33,7 +32,9 @@ def simulate(adata, folder):
     for share, m, n in product(SHARES, CONTROLS, SIZES):
         path = folder / f"{share}_{m}_{n}.csv"
         if not path.exists():
-            methods = {k: partial(f, n_draws=N_DRAWS[m]) if family(k) == "ruvb" else f for k, f in PAPER.items()}
+            # RUVB's chains mix more slowly with few controls, and small differences in AUC need the most precision.
+            n_draws = 256 if m == 10 and share else 64
+            methods = {k: partial(f, n_draws=n_draws) if family(k) == "ruvb" else f for k, f in PAPER.items()}
             table = ruv_sc.sim.study(adata, methods, n_samples=n, n_controls=m, effect_share=share, n_replicates=100)
             table.to_csv(path, index=False)
         yield pd.read_csv(path)
@@ -102,7 +103,7 @@ def findings(auc, coverage):
         "Inflated CATE errs high more often than low, with 10 controls and 20 or 40 samples": tally(
             few.query("n_samples >= 20")[["cate inflated plain", "cate inflated moderated"]]
         ),
-        "Control calibration of an RUV method errs low more often than high, with 10 controls and 20 or 40 samples": tally(
+        "Control-calibrated RUV errs low more often than high, with 10 controls and 20 or 40 samples": tally(
             -few.query("n_samples >= 20")[[k for k in by_controls if family(k) != "ols"]]
         ),
         "The same, with 6 or 10 samples": tally(
@@ -122,13 +123,27 @@ def by_size(values, cell):
     return pd.DataFrame(cells).T.rename_axis(["Controls", "Variant"])
 
 
-def plus_minus(values):
-    mean, _, high = mean_interval(1000 * values)
+def plus_minus(values, unit):
+    mean, _, high = mean_interval(unit * np.asarray(values))
     return f"{mean:.1f} ± {high - mean:.1f}"
 
 
 def low_and_high(values):
     return " / ".join(f"{100 * share_interval(off)[0]:.0f}" for off in (values < 0.9, values > 0.975))
+
+
+def ruvb_errors(table):
+    rows = {}
+    for method in variants("ruvb"):
+        own = table[table["method"] == method]
+        under, over = own["coverage"] < 0.9, own["coverage"] > 0.975
+        rows[method] = {
+            "Under 0.90": plus_minus(under, 100),
+            "Over 0.975": plus_minus(over, 100),
+            "Over less under": plus_minus(over.astype(int) - under, 100),
+            "Any discovery on all-null data": plus_minus(own.query("effect_share == 0")["fdp"], 100),
+        }
+    return pd.DataFrame(rows).T.rename_axis("Variant")
 
 
 def write_tables(table, auc, coverage):
@@ -141,10 +156,12 @@ def write_tables(table, auc, coverage):
         fdr=("fdp", "mean"),
         power=("power", "mean"),
     )
-    shown = ["ruvb draws", "ruvb normal", "ruvb t", RUVB, "cate inflated plain", "ruv3 moderated controls"]
+    shown = ["ruv3 moderated", "ruv3 moderated mad", "ruv3 moderated controls", "cate plain", "cate inflated plain"]
+    behind = auc[best_by_auc(auc)].rsub(auc[RUVB], axis=0).query("effect_share == 0.5")
     tables = {
         "findings": findings(auc, coverage),
-        "auc": by_size(auc[best_by_auc(auc)].rsub(auc[RUVB], axis=0).query("effect_share == 0.5"), plus_minus),
+        "auc": by_size(behind, partial(plus_minus, unit=1000)),
+        "ruvb": ruvb_errors(table),
         "errors": by_size(coverage[shown], low_and_high),
         "summary": summary.round(3),
     }
