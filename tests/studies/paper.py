@@ -141,9 +141,15 @@ def ruvb_errors(table):
             "Under 0.90": plus_minus(under, 100),
             "Over 0.975": plus_minus(over, 100),
             "Over less under": plus_minus(over.astype(int) - under, 100),
-            "Any discovery on all-null data": plus_minus(own.query("effect_share == 0")["fdp"], 100),
         }
     return pd.DataFrame(rows).T.rename_axis("Variant")
+
+
+def null_discoveries(table):
+    """With every gene null, the false discovery proportion is 1 if there is any discovery and else 0."""
+    null = wide(table.query("effect_share == 0"), "fdp")[variants("ruvb")].groupby("n_samples")
+    cells = null.agg(lambda fdp: "{:.0f} ({:.0f} to {:.0f})".format(*100 * np.abs(share_interval(fdp > 0))))
+    return cells.T.add_suffix(" samples").rename_axis("Variant")
 
 
 def write_tables(table, auc, coverage):
@@ -162,6 +168,7 @@ def write_tables(table, auc, coverage):
         "findings": findings(auc, coverage),
         "auc": by_size(behind, partial(plus_minus, unit=1000)),
         "ruvb": ruvb_errors(table),
+        "null": null_discoveries(table),
         "errors": by_size(coverage[shown], low_and_high),
         "summary": summary.round(3),
     }
