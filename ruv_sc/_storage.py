@@ -106,9 +106,9 @@ def write(adata: AnnData, key: str, result: Result) -> None:
 
 def _storable_table(table: pd.DataFrame) -> pd.DataFrame:
     """Older anndata cannot read pandas' string type."""
-    table = table.astype({name: object for name, values in table.items() if values.dtype.kind not in "biuf"})
-    table.index = pd.Index(table.index, dtype=object)
-    return table
+    index = pd.Index(table.index, dtype=object)
+    columns = {name: values.to_numpy() for name, values in table.items()}
+    return pd.DataFrame({name: pd.Series(values, index, values.dtype) for name, values in columns.items()}, index)
 
 
 def find_key(adata: AnnData, key: str | None) -> str:

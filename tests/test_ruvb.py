@@ -1,6 +1,7 @@
 import sys
 import tracemalloc
 
+import numba
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
@@ -9,7 +10,7 @@ from scipy import signal, stats
 
 import ruv_sc
 from ruv_sc._core.moderation import moderate
-from ruv_sc._core.ruvb import chains
+from ruv_sc._core.ruvb import chains, variates
 from ruv_sc._core.ruvb.diagnostics import monte_carlo_variance, split_r_hat
 
 import shared_data
@@ -41,6 +42,28 @@ def test_posterior_is_that_of_the_papers_sampler(n, p, m, q):
         assert (error / ours["se"]).median() < 0.08, "the comparison must be sharp enough to fail"
 
 
+@numba.njit
+def _variates(shape, size, seed):
+    out, stream = np.empty((2, 400, size)), np.array([seed], np.uint64)
+    for i in range(400):
+        variates.fill_normal(out[0, i], stream)
+        variates.fill_gamma(out[1, i], shape, stream)
+    return out
+
+
+@pytest.mark.parametrize(("shape", "size"), [(0.15, 1000), (0.55, 1), (1.0, 999), (19.05, 1000), (1e5, 3)])
+def test_random_variates(shape, size):
+    normal, gamma = _variates(shape, size, 1)
+    uniform = np.hstack([stats.norm.cdf(normal), stats.gamma.cdf(gamma, shape)])
+    for half in np.hsplit(uniform, 2):
+        assert stats.kstest(half.ravel(), "uniform").pvalue > 1e-3
+        assert stats.binomtest(int((np.abs(half - 0.5) > 0.4995).sum()), half.size, 0.001).pvalue > 1e-3
+    # Neighbours, the two halves of a Box-Muller pair, and successive calls are unrelated, in value and in size.
+    for values in (uniform.ravel(), np.abs(uniform.ravel() - 0.5)):
+        for lag in {1, size - size // 2, size, 2 * size}:
+            assert stats.pearsonr(values[:-lag], values[lag:]).pvalue > 1e-4
+
+
 def test_without_factors_the_posterior_is_the_t_of_least_squares():
     adata = small()
     ours, ols = table("ruvb", adata, q=0, likelihood="draws"), table("ols", adata, moderate=False)
@@ -61,6 +84,18 @@ def test_the_four_summaries():
     assert_allclose(t["lfsr"], stats.t.sf(t["stat"].abs(), 12 - 2 - 2))
     assert_allclose(t["ci_high"], t["log_fc"] + stats.t.ppf(0.975, 8) * t["se"])
     assert_allclose([default["se"] ** 2, default["df"]], moderate(t["se"].to_numpy() ** 2, 8))
+
+
+def test_three_against_three_makes_few_false_discoveries():
+    """On 2 degrees of freedom the paper's moderation alone gives all genes one variance, and most splits a discovery."""
+    adata, rng, splits_with_discoveries = small(6, 500, 50), np.random.default_rng(0), 0
+    for _ in range(30):
+        sd = rng.lognormal(0, 0.4, 500)
+        adata.X = (rng.normal(size=(6, 2)) @ rng.normal(size=(2, 500)) + rng.normal(size=(6, 500))) * sd
+        result = table("ruvb", adata, transform="none", n_draws=64)
+        assert result["df"].max() < 10
+        splits_with_discoveries += result["adj_p_value"].min() < 0.05
+    assert splits_with_discoveries <= 4
 
 
 def test_kept_draws_agree_with_the_summaries_and_with_arviz():

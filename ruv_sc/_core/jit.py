@@ -24,6 +24,11 @@ def kernel(function: F) -> F:
         return cast(F, numba.njit(**_OPTIONS)(function))
 
 
+def part(function: F) -> F:
+    """A function that only kernels call. Without an entry from Python it compiles much faster."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
 class _Notice(event.Listener):
     def __init__(self, what: str) -> None:
         self.what, self.once = what, threading.Lock()

@@ -16,22 +16,41 @@ def floored(s2: Floats) -> Floats:
     return np.maximum(s2, 1e-5 * np.median(positive)) if len(positive) else np.ones(len(s2))
 
 
-def moderate(s2: Floats, df: float, mean: Floats | None = None, *, robust: bool = False) -> tuple[Floats, Floats]:
+def moderate(
+    s2: Floats, df: float, mean: Floats | None = None, *, robust: bool = False, most_prior_df: float = np.inf
+) -> tuple[Floats, Floats]:
     """Moderated variances and their degrees of freedom, gene by gene. `mean` asks for a trend along it."""
     if len(s2) < 3:
         return s2, np.full(len(s2), df)
-    prior, prior_df = _fit_robustly(floored(s2), df) if robust else _fit_moments(floored(s2), df, mean)
+    positive = floored(s2)
+    prior, prior_df = (
+        _fit_robustly(positive, df, most_prior_df) if robust else _fit_moments(positive, df, mean, most_prior_df)
+    )
     share = df / (df + prior_df)
     return share * s2 + (1 - share) * prior, np.full(len(s2), df) + prior_df
 
 
-def _fit_moments(s2: Floats, df: float, mean: Floats | None) -> tuple[Floats | float, Floats | float]:
+def resolvable_prior_df(df: float, true_df: float) -> float:
+    """The most prior degrees of freedom that can be told if variances on `true_df` are taken to have `df`.
+
+    Part of the real differences between genes then passes for sampling error. Half of that part is taken to be there.
+    """
+    return _prior_df((special.zeta(2, df / 2) - special.zeta(2, true_df / 2)) / 2)
+
+
+def _prior_df(excess: float) -> float:
+    """From how much more the log variances vary than sampling explains."""
+    if excess < 1e-12:
+        return np.inf
+    return 2 * float(optimize.brentq(lambda x: special.zeta(2, x) - excess, 1 / excess, 1 / excess + 1))
+
+
+def _fit_moments(s2: Floats, df: float, mean: Floats | None, most: float) -> tuple[Floats | float, Floats | float]:
     e = np.log(s2) - special.digamma(df / 2) + np.log(df / 2)
     centre, used = (e.mean(), 1) if mean is None else spline_trend(mean, e)
-    excess = ((e - centre) ** 2).sum() / (len(e) - used) - special.zeta(2, df / 2)
-    if excess < 1e-12:  # the variances differ no more than sampling explains
+    half = min(_prior_df(((e - centre) ** 2).sum() / (len(e) - used) - special.zeta(2, df / 2)), most) / 2
+    if np.isinf(half):
         return (s2.mean() if mean is None else np.exp(centre)), np.inf
-    half = optimize.brentq(lambda x: special.zeta(2, x) - excess, 1 / excess, 1 / excess + 1)
     return np.exp(centre + special.digamma(half) - np.log(half)), 2 * half
 
 
@@ -54,7 +73,7 @@ def _winsorised_moments(df: float, prior_df: float) -> tuple[float, float]:
     return mass @ z, mass @ (z - mass @ z) ** 2
 
 
-def _fit_robustly(s2: Floats, df: float) -> tuple[float, Floats]:
+def _fit_robustly(s2: Floats, df: float, most: float) -> tuple[float, Floats]:
     z = np.log(s2)
     z = np.clip(z, *np.quantile(z, _WINSOR))
 
@@ -62,7 +81,7 @@ def _fit_robustly(s2: Floats, df: float) -> tuple[float, Floats]:
         return _winsorised_moments(df, np.exp(log_df))[1] - z.var(ddof=1)
 
     # Discounting outliers can only make the rest look more alike, so the plain estimate is a lower bound.
-    ends = np.log([min(float(_fit_moments(s2, df, None)[1]), _ENDLESS), _ENDLESS])
+    ends = np.log(np.minimum([float(_fit_moments(s2, df, None, most)[1]), most], _ENDLESS))
     bulk_df = np.exp(ends[1] if gap(ends[1]) >= 0 else ends[0] if gap(ends[0]) <= 0 else optimize.brentq(gap, *ends))
     prior = np.exp(z.mean() - _winsorised_moments(df, bulk_df)[0])
 

@@ -19,7 +19,7 @@ def parallel_analysis(data: Rotated, rng: np.random.Generator, n_jobs: int) -> i
         return 0
     rotation, n = data.rotation, len(data.rotation.x)
     # The shuffles' spectra differ ever less as the matrix grows, and each costs ever more.
-    n_shuffles = int(np.clip(2e10 / (n * p * min(n, p)), 1, 20))
+    n_shuffles = int(np.clip(6e6 / (n * p), 1, 20))
     blocks = [slice(start, start + max(_BLOCK // n, 1)) for start in range(0, p, max(_BLOCK // n, 1))]
     design = np.linalg.qr(rotation.x * rotation.root_weights[:, None])[0].astype(np.float32)
     scale = np.sqrt(column_squares(data.y3).mean())

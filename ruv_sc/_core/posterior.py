@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from ruv_sc._core.moderation import resolvable_prior_df
 from ruv_sc._core.stages import Effects, Floats, Mask, Rotated
 from ruv_sc._core.standard_errors import Calibrate, Moderate, calibrated, moderated
 from ruv_sc._core.workers import checkpoint
@@ -92,8 +93,11 @@ def reweighted(posterior: Posterior, contrasts: Floats, prior: Prior) -> Posteri
     cov[..., np.broadcast_to(ess < 2, mean.shape[1])] = np.nan  # one draw has no spread
     extra = dict(posterior.extra)
     if "ess" in extra:
-        extra["ess"] = np.minimum(extra["ess"], ess)
-        extra["mcse"] = np.sqrt(variances(cov, contrasts) / extra["ess"])
+        # The error of a weighted mean, on top of the chains' own.
+        weighted = (contrasts @ (values - mean)) * draws.weights[:, None]
+        extra["mcse"] = np.sqrt(extra["mcse"] ** 2 + np.einsum("stg,stg->tg", weighted, weighted))
+        with np.errstate(all="ignore"):  # where one draw has all the weight
+            extra["ess"] = np.fmin(variances(cov, contrasts) / extra["mcse"] ** 2, ess)
     diagnostics = {**posterior.diagnostics, "prior_ess": float(np.median(ess)), "prior_ess_min": float(ess.min())}
     return replace(posterior, mean=mean, cov=cov, distribution=draws, extra=extra, diagnostics=diagnostics)
 
@@ -120,11 +124,14 @@ def summarise(
     data: Rotated, posterior: Posterior, likelihood: Likelihood, how: Moderate, calibrate: Calibrate, level: float
 ) -> Effects:
     other = ~data.control
+    # The paper moderates on n3 − q degrees of freedom, but a posterior variance draws on all n3 rows. Without a limit,
+    # very few samples then give every gene the same variance and normal tails, and so many false discoveries.
+    most_prior_df = resolvable_prior_df(posterior.df, len(data.y3))
 
     def errors(s2: Floats) -> tuple[Floats, Floats]:
         if np.isnan(s2).all():
             return s2, s2
-        s2, df = moderated(s2, posterior.df, data.mean[other], False if likelihood == "draws" else how)
+        s2, df = moderated(s2, posterior.df, data.mean[other], False if likelihood == "draws" else how, most_prior_df)
         return s2, np.full(len(df), np.inf) if likelihood == "normal" else df
 
     coef = data.contrasts @ posterior.mean

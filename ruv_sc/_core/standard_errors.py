@@ -16,7 +16,9 @@ Calibrate: TypeAlias = Literal["controls", "mad", "mle"] | None
 _MAD = 1.4826
 
 
-def moderated(s2: Floats, df: float, mean: Floats, how: Moderate) -> tuple[Floats, Floats]:
+def moderated(
+    s2: Floats, df: float, mean: Floats, how: Moderate, most_prior_df: float = np.inf
+) -> tuple[Floats, Floats]:
     """Variances and their degrees of freedom. A variance of zero supports no test and comes back as NaN."""
     known = ~np.isnan(s2)
     if not s2[known].any():
@@ -27,7 +29,7 @@ def moderated(s2: Floats, df: float, mean: Floats, how: Moderate) -> tuple[Float
     out, out_df = s2.copy(), np.full(len(s2), float(df))
     if how:
         trend = mean[known] if how == "trend" else None
-        out[known], out_df[known] = moderate(s2[known], df, trend, robust=how == "robust")
+        out[known], out_df[known] = moderate(s2[known], df, trend, robust=how == "robust", most_prior_df=most_prior_df)
     out[out == 0] = np.nan
     return out, out_df
 

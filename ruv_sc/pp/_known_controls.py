@@ -70,7 +70,7 @@ def _text_columns(var: pd.DataFrame) -> list[str]:
 
 @cache
 def _ensembl(organism: str) -> pd.DataFrame:
-    path = Path(__file__).with_name("ensembl") / f"{organism}.tsv.xz"
+    path = Path(__file__).with_name("_ensembl") / f"{organism}.tsv.xz"
     return pd.read_csv(path, sep="\t", names=["id", "symbol"], na_filter=False, dtype=object)
 
 

@@ -3,10 +3,9 @@
 import warnings
 from functools import partial
 
-from pseudobulk_data import expressed, kang, pydeseq2
-
 import ruv_sc
 
+from pseudobulk_data import expressed, kang, pydeseq2
 from timing import Row, seconds
 
 DESIGN = "~ donor + condition"

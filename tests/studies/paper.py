@@ -32,10 +32,7 @@ def simulate(adata, folder):
     for share, m, n in product(SHARES, CONTROLS, SIZES):
         path = folder / f"{share}_{m}_{n}.csv"
         if not path.exists():
-            # RUVB's chains mix more slowly with few controls, and small differences in AUC need the most precision.
-            n_draws = 256 if m == 10 and share else 64
-            methods = {k: partial(f, n_draws=n_draws) if family(k) == "ruvb" else f for k, f in PAPER.items()}
-            table = ruv_sc.sim.study(adata, methods, n_samples=n, n_controls=m, effect_share=share, n_replicates=100)
+            table = ruv_sc.sim.study(adata, "paper", n_samples=n, n_controls=m, effect_share=share, n_replicates=100)
             table.to_csv(path, index=False)
         yield pd.read_csv(path)
 

@@ -11,10 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from pseudobulk_data import expressed, kang, pydeseq2
 from scipy.stats import false_discovery_control
 
 import ruv_sc
+
+from pseudobulk_data import expressed, kang, pydeseq2
 
 TABLES = Path(__file__).resolve().parents[2] / "docs" / "tables"
 CELL_TYPES = ["CD14 Mono", "CD4 Naive T", "CD4 Memory T"]

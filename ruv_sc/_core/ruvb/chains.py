@@ -8,8 +8,15 @@ import numpy as np
 from ruv_sc._core.jit import announce_compiling
 from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.posterior import Posterior, variances
-from ruv_sc._core.ruvb.diagnostics import R_HAT_LIMIT, fault, monte_carlo_variance, relative_error, split_r_hat
-from ruv_sc._core.ruvb.kernels import advance
+from ruv_sc._core.ruvb.diagnostics import (
+    LEAST_DRAWS,
+    R_HAT_LIMIT,
+    fault,
+    monte_carlo_variance,
+    relative_error,
+    split_r_hat,
+)
+from ruv_sc._core.ruvb.kernels import advance, in_blocks
 from ruv_sc._core.ruvb.mixture import Mixture
 from ruv_sc._core.ruvb.model import Hyperparameters, Model, near_mode, start
 from ruv_sc._core.stages import Floats, Rotated
@@ -18,7 +25,8 @@ from ruv_sc._errors import ConvergenceWarning, InputError, warn
 from ruv_sc._memory import require_memory
 
 _ERROR_GOAL = 0.03  # posterior SDs, for 95% of genes
-_FIRST_DRAWS, _MOST_DRAWS = 64, 8192
+_FIRST_GOAL = 0.015  # so short a run tells its own error only roughly
+_MOST_DRAWS = 8192
 _BATCHES = 16
 _STATES = 512  # kept of all chains together, unless every draw is asked for
 _WORK_PER_CALL = 1e8  # multiplications between two looks at Ctrl-C
@@ -44,49 +52,55 @@ class Record:
 
 
 class Chain:
-    def __init__(self, model: Model, xi: Floats, seed: np.random.SeedSequence) -> None:
-        self.model, self.rng = model, np.random.Generator(np.random.SFC64(seed))
-        loadings, phi = start(model, xi, self.rng)
+    def __init__(self, model: Model, blocks: list[Floats], xi: Floats, seed: np.random.SeedSequence) -> None:
+        self.model, self.blocks, rng = model, blocks, np.random.default_rng(seed)
+        loadings, phi = start(model, xi, rng)
         zeta = (model.k2 + model.n3 + model.hyper.eta) / (column_squares(loadings) + model.hyper.eta * model.hyper.tau)
-        self.state = (loadings, zeta, np.array([phi]))
+        top = np.vstack([loadings[: model.k2], np.zeros((model.q, model.q))])
+        self.state = (loadings, top, zeta, np.array([phi]), rng.integers(2**64, size=1, dtype=np.uint64))
 
     def run(self, burn_in: int, n_draws: int, n_states: int, done: Callable[[int], object]) -> Record:
         model = self.model
-        block = (model.k2, len(model.others))
+        block = (model.k2, len(model.other_squares))
         record = (
             np.zeros((min(_BATCHES, n_draws // 2 * 2), *block)),
             np.zeros((model.k2, *block)),
-            np.empty((n_states, model.n_rows, model.q)),
+            np.zeros((n_states, model.n_rows, model.q)),
             np.empty(n_states),
         )
-        data = (model.controls, model.control_squares, model.others, model.other_squares)
+        controls, others = zip(self.blocks, (model.control_squares, model.other_squares), strict=True)
         work = (len(model.control) + 300) * ((model.n_rows + 50) * (model.q + 1) + model.k2**2) + 10 * model.q**3
         stride = max(int(_WORK_PER_CALL / work), 1)
         for first in range(-burn_in, n_draws, stride):
             checkpoint()
             last = min(first + stride, n_draws)
             steps = (first, last, n_draws)
-            advance(data, model.n3, tuple(model.hyper), model.variance_divisor, self.state, record, steps, self.rng)  # type: ignore[arg-type]
+            advance(controls, others, model.n3, tuple(model.hyper), model.variance_divisor, self.state, record, steps)
             done(last - first)
         return Record(*record)
 
 
 def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_jobs: int) -> Posterior:
-    n_draws, burn_in, discarded = settings.n_draws or _FIRST_DRAWS, settings.burn_in, settings.burn_in
+    n_draws, burn_in, discarded = settings.n_draws or LEAST_DRAWS, settings.burn_in, settings.burn_in
     _require_room(data, q, settings, n_draws)
     model = Model.of(data, q, settings.hyper)
-    xi = near_mode(model)
+    xi, blocks = near_mode(model), [in_blocks(model.controls), in_blocks(model.others)]
     seed = int(rng.integers(2**63))
-    chains = in_threads(lambda s: Chain(model, xi, s), np.random.SeedSequence(seed).spawn(settings.n_chains), n_jobs)
+    seeds = np.random.SeedSequence(seed).spawn(settings.n_chains)
+    chains = in_threads(lambda s: Chain(model, blocks, xi, s), seeds, n_jobs if model.y3.size > 100_000 else 1)
     while True:
         records = _run(chains, burn_in, n_draws, settings.keep_draws, n_jobs)
         unwanted, cov, extra = _moments(records, n_draws, data.contrasts)
         error = relative_error(extra["ess"])
-        if settings.n_draws or error <= _ERROR_GOAL or n_draws == _MOST_DRAWS:
+        if (
+            settings.n_draws
+            or error <= (_FIRST_GOAL if n_draws == LEAST_DRAWS else _ERROR_GOAL)
+            or n_draws == _MOST_DRAWS
+        ):
             break
         # What has been run becomes burn-in, since a large error may mean that the chains were still on their way.
         burn_in, discarded = 0, discarded + n_draws
-        wanted = n_draws * np.clip(1.3 * (error / _ERROR_GOAL) ** 2, 2, 8)
+        wanted = n_draws * np.clip(2 * (error / _ERROR_GOAL) ** 2, 4 if n_draws == LEAST_DRAWS else 2, 12)
         n_draws = min(_BATCHES * int(np.ceil(wanted / _BATCHES)), _MOST_DRAWS)
         _require_room(data, q, settings, n_draws)
     _warn_if_unsettled(extra["rhat"], extra["ess"], n_draws, settings.n_chains)

@@ -47,7 +47,7 @@ def monte_carlo_variance(batch_means: Floats) -> Floats:
     for lag in range(2, batches - 1, 2):
         pair = np.minimum(autocovariance(lag) + autocovariance(lag + 1), pair)
         alive = pair > 0
-        genes, pair, d = genes[alive], pair[alive], d[:, :, alive]
+        genes, pair, d = genes[alive], pair[alive], d.compress(alive, axis=2)
         total[genes] += 2 * pair
     return np.maximum(total, variance / 2) / (n - 1)
 

@@ -1,44 +1,49 @@
 """The collapsed Gibbs sampler's inner loops.
 
 Nothing is imputed, and ξ is drawn with F integrated out. F is drawn in blocks of genes and at once reduced to the
-two sums that L needs. Plain loops stand in for NumPy's small linear algebra, which is slow to compile and to call.
+two sums that L needs. Plain loops stand in for array expressions and `np.linalg`, which are slow to compile.
 """
+
+import math
 
 import numpy as np
 
-from ruv_sc._core.jit import kernel
+from ruv_sc._core.jit import kernel, part
+from ruv_sc._core.ruvb.ridge import ridge_move
+from ruv_sc._core.ruvb.variates import Stream, fill_gamma, fill_normal
 from ruv_sc._core.stages import Floats
 
 _BLOCK = 256  # genes; a block and its scratch stay in the cache between the two products that read it
 
 
-@kernel
-def _product(a: Floats, b: Floats) -> Floats:
-    out = np.zeros((a.shape[0], b.shape[1]))
-    for i in range(a.shape[0]):
-        for k in range(a.shape[1]):
-            for j in range(b.shape[1]):
-                out[i, j] += a[i, k] * b[k, j]
+def in_blocks(y: Floats) -> Floats:
+    """Blocks × rows × genes, the layout in which BLAS is fastest. The last block is filled up with zeros."""
+    count = -(-y.shape[1] // _BLOCK)
+    width = 8 * -(-y.shape[1] // (8 * count))
+    out = np.zeros((count, len(y), width))
+    for block, first in zip(out, range(0, count * width, width), strict=True):
+        block[:, : max(y.shape[1] - first, 0)] = y[:, first : first + width]
     return out
 
 
-@kernel
+@part
 def _transposed(a: Floats) -> Floats:
-    out = np.empty((a.shape[1], a.shape[0]))
+    out = np.zeros((a.shape[1], a.shape[0]))
     for i in range(a.shape[0]):
         for j in range(a.shape[1]):
             out[j, i] = a[i, j]
     return out
 
 
-@kernel
-def _add(out: Floats, values: Floats) -> None:
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            out[i, j] += values[i, j]
+@part
+def _update(out: Floats, kept: float, values: Floats) -> None:
+    """out = kept · out + values"""
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            out[i, j] = kept * out[i, j] + values[i, j]
 
 
-@kernel
+@part
 def _inverse_root(matrix: Floats, diagonal: Floats) -> Floats:
     """The inverse of the Cholesky factor of `matrix` + diag(`diagonal`)."""
     q = len(matrix)
@@ -48,7 +53,7 @@ def _inverse_root(matrix: Floats, diagonal: Floats) -> Floats:
             total = matrix[i, j] + (diagonal[i] if i == j else 0.0)
             for k in range(j):
                 total -= lower[i, k] * lower[j, k]
-            lower[i, j] = np.sqrt(total) if i == j else total / lower[j, j]
+            lower[i, j] = math.sqrt(total) if i == j else total / lower[j, j]
         for j in range(i + 1):
             total = 1.0 if i == j else 0.0
             for k in range(j, i):
@@ -57,192 +62,136 @@ def _inverse_root(matrix: Floats, diagonal: Floats) -> Floats:
     return inverse
 
 
-@kernel
-def _record(b: Floats, rate: Floats, g: Floats, divisor: float, first: int, sums: Floats, squares: Floats) -> None:
-    """Add the mean and second moment of a block's missing values, which are t distributed given L and φ."""
-    k2, size = len(g), b.shape[1]
-    location = _product(g, b)
+@part
+def _record(g: Floats, b: Floats, rate: Floats, weight: float, first: int, sums: Floats, squares: Floats) -> None:
+    """Add the mean and second moment of a block's missing values, which are t distributed given L and φ.
+
+    L2 is averaged over as well. `g` is its mean above a root of its rows' covariance, in the basis of `b`.
+    """
+    k2, size = len(sums), len(rate)
+    location, inner = np.dot(g, b), np.dot(g, g.T)
     for i in range(k2):
         total = sums[i, first : first + size]
         for j in range(size):
             total[j] += location[i, j]
-        for k in range(k2):
-            spread = 1.0 if i == k else 0.0
-            for c in range(g.shape[1]):
-                spread += g[i, c] * g[k, c]
-            total = squares[i, k, first : first + size]
+        for k in range(len(g)):  # the rows of the root add to the variance alone
+            left, column = (i, k) if k < k2 else (k, i)
+            total = squares[i, column, first : first + size]
+            factor = weight * (inner[left, k] + (1.0 if k == i else 0.0))
             for j in range(size):
-                total[j] += location[i, j] * location[k, j] + spread / divisor * rate[j]
+                total[j] += location[left, j] * location[k, j] + factor * rate[j]
 
 
-@kernel
+@part
 def _sweep_genes(
-    y: Floats,
-    y_squares: Floats,
+    genes: tuple[Floats, Floats],
     loadings: Floats,
+    top: Floats,
     skipped: int,
     shape: float,
     prior_rate: float,
-    divisor: float,
+    weight: float,
     sums: Floats,
     squares: Floats,
-    rng: np.random.Generator,
+    stream: Stream,
 ) -> tuple[Floats, Floats, float]:
     """Draw ξ and F for genes that lack the first `skipped` rows. Return Y ξ Fᵀ, F ξ Fᵀ and the sum of ξ.
 
-    The missing values' moments are added to `sums` and `squares` unless `divisor` is 0.
+    Unless `weight`, the ratio of a missing value's variance to its rate, is 0, their moments are recorded.
     """
-    (p, n), q = y.shape, loadings.shape[1]
-    seen = loadings[skipped:]
-    ones = np.empty(q)
-    ones.fill(1.0)
-    root = _inverse_root(_product(_transposed(seen), seen), ones)
-    whitened = _product(root, _transposed(seen[:n]))
-    g = _product(loadings[:skipped], _transposed(root))
+    blocks, y_squares = genes
+    (count, n, width), q = blocks.shape, loadings.shape[1]
+    seen, ones, noise = _transposed(loadings[skipped:]), np.empty(q), np.empty(width)
+    for c in range(q):
+        ones[c] = 1.0
+    root = _inverse_root(np.dot(seen, seen.T), ones)
+    whitened = np.dot(root, loadings[skipped : skipped + n].T)
+    g = np.dot(top, root.T)
     cross, gram, total = np.zeros((q, n)), np.zeros((q, q)), 0.0
-    rate, root_xi = np.empty(_BLOCK), np.empty(_BLOCK)
-    for first in range(0, p, _BLOCK):
-        block = y[first : first + _BLOCK]
-        size = len(block)
-        b = np.dot(whitened, block.T)
+    rates, roots = np.empty(width), np.empty(width)
+    for index in range(count):
+        own_squares = y_squares[index * width : (index + 1) * width]
+        size = len(own_squares)
+        rate, root_xi, b = rates[:size], roots[:size], np.dot(whitened, blocks[index])
         for j in range(size):
-            rate[j] = y_squares[first + j]
+            rate[j] = own_squares[j]
         for c in range(q):
             for j in range(size):
                 rate[j] -= b[c, j] * b[c, j]
         for j in range(size):
-            rate[j] = max(rate[j], 0.0) + prior_rate
-        if divisor > 0:
-            _record(b, rate, g, divisor, first, sums, squares)
+            rate[j] = abs(rate[j]) + prior_rate
+        if weight > 0:
+            _record(g, b, rate, weight, index * width, sums, squares)
+        fill_gamma(root_xi, shape, stream)
         for j in range(size):
-            root_xi[j] = rng.standard_gamma(shape)
+            root_xi[j] = math.sqrt(2 * root_xi[j] / rate[j])
         for j in range(size):
-            xi = 2 * root_xi[j] / rate[j]
-            total += xi
-            root_xi[j] = np.sqrt(xi)
-        for c in range(q):
+            total += root_xi[j] * root_xi[j]
+        for c in range(q):  # b becomes F √ξ, in the whitened basis
+            fill_normal(noise, stream)
             for j in range(size):
-                b[c, j] = b[c, j] * root_xi[j] + rng.standard_normal()
-        _add(gram, np.dot(b, b.T))
+                b[c, j] = b[c, j] * root_xi[j] + noise[j]
+        _update(gram, 1.0, np.dot(b, b.T))
         for c in range(q):
             for j in range(size):
                 b[c, j] *= root_xi[j]
-        _add(cross, np.dot(b, block))
-    return _product(_transposed(cross), root), _product(_transposed(root), _product(gram, root)), total
+        _update(cross, 1.0, np.dot(b, blocks[index].T))
+    return np.dot(_transposed(cross), root), np.dot(_transposed(root), np.dot(gram, root)), total
 
 
-@kernel
-def _draw_rows(out: Floats, cross: Floats, gram: Floats, zeta: Floats, n_zero: int, rng: np.random.Generator) -> None:
+@part
+def _draw_rows(out: Floats, cross: Floats, root: Floats, n_zero: int, stream: Stream) -> None:
     """Rows of L given F. Any rows past `cross` get a Bartlett factor with the Gram matrix of `n_zero` rows."""
-    q, n = len(zeta), len(cross)
-    root = _inverse_root(gram, zeta)
-    mean, noise = _product(cross, _transposed(root)), np.zeros((len(out), q))
-    for i in range(n):
-        for c in range(q):
-            noise[i, c] = mean[i, c] + rng.standard_normal()
+    n, noise, one = len(cross), np.zeros((len(out), len(root))), np.empty(1)
+    for i in range(len(out)):
+        fill_normal(noise[i], stream)
+    _update(noise, 1.0, np.dot(cross, root.T))
     for i in range(len(out) - n):
-        noise[n + i, i] = np.sqrt(2 * rng.standard_gamma((n_zero - i) / 2))
-        for c in range(i + 1, q):
-            noise[n + i, c] = rng.standard_normal()
-    _assign(out, _product(noise, root))
-
-
-@kernel
-def _assign(out: Floats, values: Floats) -> None:
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            out[i, j] = values[i, j]
-
-
-@kernel
-def _mix_columns(a: Floats, k: int, j: int, kk: float, jk: float, kj: float, jj: float) -> None:
-    """Multiply columns k and j by [[kk, kj], [jk, jj]]."""
-    for i in range(len(a)):
-        a[i, k], a[i, j] = kk * a[i, k] + jk * a[i, j], kj * a[i, k] + jj * a[i, j]
-
-
-@kernel
-def _mix_gram(a: Floats, k: int, j: int, kk: float, jk: float, kj: float, jj: float) -> None:
-    """The same change, to the Gram matrix of the columns."""
-    _mix_columns(a, k, j, kk, jk, kj, jj)
-    for i in range(len(a)):
-        a[k, i], a[j, i] = kk * a[k, i] + jk * a[j, i], kj * a[k, i] + jj * a[j, i]
-
-
-@kernel
-def _move_along_ridge(
-    loadings: Floats, gram: Floats, zeta: Floats, n: int, p: int, eta: float, tau: float, rng: np.random.Generator
-) -> None:
-    """Draw ζ, and move (L, F) to (L H⁻¹, H F), which leaves the fit alone and along which Gibbs steps crawl.
-
-    H is built from rotations, shears and scalings. The last two have exact conditionals whatever n and p are.
-    """
-    q, shape = len(zeta), (n + eta) / 2
-    s, turn = _product(_transposed(loadings), loadings), np.zeros((q, q))
-    for k in range(q):
-        turn[k, k] = 1.0
-        for j in range(k):  # Metropolis, with ζ integrated out
-            a, b, c = s[k, k] + eta * tau, s[j, j] + eta * tau, s[k, j]
-            determinant = a * b - c * c
-            angle = rng.standard_normal() * min(1.0, 2 * np.sqrt(determinant / (n * ((a - b) ** 2 + 4 * c * c))))
-            cos, sin = np.cos(angle), np.sin(angle)
-            new = cos * cos * a + 2 * cos * sin * c + sin * sin * b
-            if np.log(rng.random()) < shape * np.log(a * b / (new * (a + b - new))):
-                _mix_gram(s, k, j, cos, sin, -sin, cos)
-                _mix_gram(gram, k, j, cos, sin, -sin, cos)
-                _mix_columns(turn, k, j, cos, sin, -sin, cos)
-    for k in range(q):
-        zeta[k] = 2 * rng.standard_gamma(shape) / (s[k, k] + eta * tau)
-    for k in range(q):
-        for j in range(q):
-            if j != k:  # F's row k gains `shear` times row j, and L's column j loses `shear` times column k
-                precision = gram[j, j] + zeta[j] * s[k, k]
-                shear = (zeta[j] * s[k, j] - gram[k, j]) / precision + rng.standard_normal() / np.sqrt(precision)
-                _mix_gram(gram, k, j, 1.0, shear, 0.0, 1.0)
-                _mix_gram(s, k, j, 1.0, 0.0, -shear, 1.0)
-                _mix_columns(turn, k, j, 1.0, 0.0, -shear, 1.0)
-    for k in range(q):  # ζ scales along
-        h2 = 2 * rng.standard_gamma((p + eta) / 2) / (gram[k, k] + zeta[k] * eta * tau)
-        zeta[k] *= h2
-        for i in range(q):
-            turn[i, k] /= np.sqrt(h2)
-    _assign(loadings, _product(loadings, turn))
+        fill_gamma(one, (n_zero - i) / 2, stream)
+        for c in range(i + 1):
+            noise[n + i, c] = math.sqrt(2 * one[0]) if c == i else 0.0
+    _update(out, 0.0, np.dot(noise, root))
 
 
 @kernel
 def advance(
-    data: tuple[Floats, Floats, Floats, Floats],
+    controls: tuple[Floats, Floats],
+    others: tuple[Floats, Floats],
     n3: int,
-    hyper: tuple[float, float, float, float, float],
+    hyper: tuple[float, ...],
     divisor: float,
-    state: tuple[Floats, Floats, Floats],
+    state: tuple[Floats, Floats, Floats, Floats, Stream],
     record: tuple[Floats, Floats, Floats, Floats],
     steps: tuple[int, int, int],
-    rng: np.random.Generator,
 ) -> None:
-    """Run iterations `first` to `last` of `n_draws`; negative ones are burn-in. `state` and `record` are updated."""
-    controls, control_squares, others, other_squares = data
+    """Run iterations `first` to `last` of `n_draws`; negative ones are burn-in. `state` and `record` are updated.
+
+    `controls` and `others` are each their genes in blocks, and those genes' sums of squares.
+    """
     rho, alpha, beta, eta, tau = hyper
-    loadings, zeta, phi = state
+    loadings, top, zeta, phi, stream = state
     sums, squares, kept_loadings, kept_phi = record
     first, last, n_draws = steps
-    stored, p = others.shape[1], len(controls) + len(others)
-    k2 = controls.shape[1] - stored
+    stored, p, k2 = others[0].shape[1], len(controls[1]) + len(others[1]), len(squares)
     none = k2 - k2  # not a literal, which would compile the callees twice
     for i in range(first, last):
-        draw = max(i, 0)
-        slot, batch = draw * len(kept_phi) // n_draws, sums[draw * len(sums) // n_draws]
-        _assign(kept_loadings[slot], loadings)
+        draw, weight = (i, 1 / divisor) if i >= 0 else (none, 0.0)
+        slot, batch, rate = draw * len(kept_phi) // n_draws, sums[draw * len(sums) // n_draws], rho * phi[0]
+        _update(kept_loadings[slot], 0.0, loadings)
         kept_phi[slot] = phi[0]
         cross_c, gram_c, xi_c = _sweep_genes(
-            controls, control_squares, loadings, none, (n3 + k2 + rho) / 2, rho * phi[0], 0.0, batch, squares, rng
+            controls, loadings, top, none, (n3 + k2 + rho) / 2, rate, 0.0, batch, squares, stream
         )
-        cross, gram, xi = _sweep_genes(
-            others, other_squares, loadings, k2, (n3 + rho) / 2, rho * phi[0], divisor * (i >= 0), batch, squares, rng
-        )
-        _add(cross, cross_c[k2:])
-        _add(gram, gram_c)
-        _draw_rows(loadings[:k2], cross_c[:k2], gram_c, zeta, none, rng)
-        _draw_rows(loadings[k2:], cross, gram, zeta, n3 - stored, rng)
-        _move_along_ridge(loadings, gram, zeta, n3 + k2, p, eta, tau, rng)
-        phi[0] = 2 * rng.standard_gamma((p * rho + alpha) / 2) / (alpha * beta + rho * (xi + xi_c))
+        cross, gram, xi = _sweep_genes(others, loadings, top, k2, (n3 + rho) / 2, rate, weight, batch, squares, stream)
+        _update(cross, 1.0, cross_c[k2:])
+        _update(gram, 1.0, gram_c)
+        turn = ridge_move(np.dot(_transposed(loadings), loadings), gram, zeta, n3 + k2, p, eta, tau, stream)
+        root = _inverse_root(np.dot(_transposed(turn), np.dot(gram, turn)), zeta)
+        _draw_rows(loadings[k2:], np.dot(cross, turn), root, n3 - stored, stream)
+        root = _inverse_root(np.dot(_transposed(turn), np.dot(gram_c, turn)), zeta)
+        cross = np.dot(cross_c[:k2], turn)
+        _draw_rows(loadings[:k2], cross, root, none, stream)
+        _update(top[:k2], 0.0, np.dot(np.dot(cross, root.T), root))
+        _update(top[k2:], 0.0, root)
+        fill_gamma(phi, (p * rho + alpha) / 2, stream)
+        phi[0] *= 2 / (alpha * beta + rho * (xi + xi_c))

@@ -15,7 +15,7 @@ from ruv_sc._memory import require_memory
 _LEAST_DRAWS = 2048  # for re-weighting; a state yields several where fewer were kept
 _STATES_FOR_FACTORS = 32
 _BLOCK = 256
-_TABLE_STEP, _TABLE_END = 1 / 512, 16.0
+_TABLE_SIZE = 2**13
 
 
 @dataclass(frozen=True)
@@ -30,20 +30,20 @@ class Mixture:
         """L R⁻ᵀ for each state, where R Rᵀ = I + Lᵀ L without L's first rows."""
         seen = loadings[:, skipped:]
         root = np.linalg.cholesky(seen.mT @ seen + np.eye(self.model.q))
-        return (loadings @ np.linalg.inv(root).mT)[:, : self.model.controls.shape[1]]
+        return (loadings @ np.linalg.inv(root).mT)[:, : len(self.model.controls)]
 
     def _given_state(self, w: Floats, phi: Floats, genes: slice) -> tuple[Floats, Floats]:
         """The effects' location, states × k2 × genes, and their squared scale, states × genes."""
         checkpoint()
         model, k2 = self.model, self.model.k2
-        b = w[:, k2:].mT @ model.others[genes].T
+        b = w[:, k2:].mT @ model.others[:, genes]
         rate = np.maximum(model.other_squares[genes] - np.einsum("sqg,sqg->sg", b, b), 0)
         return self.y2[:, genes] - w[:, :k2] @ b, (rate + model.hyper.rho * phi[:, None]) / model.nu
 
     def tails(self, contrast: Floats, mean: Floats, sd: Floats, level: float) -> Floats:
         model, w = self.model, self._whitened(self.loadings, self.model.k2)
         spread = contrast @ contrast + ((contrast @ w[:, : model.k2]) ** 2).sum(axis=1)
-        points = np.sinh(np.arange(0, _TABLE_END, _TABLE_STEP))
+        points = np.arange(_TABLE_SIZE) / np.arange(_TABLE_SIZE, 0, -1)
         table = np.log(np.maximum(special.stdtr(model.nu, -points), 1e-300))
         tail, out = (1 - level) / 2, np.empty((3, len(mean)))
         for first in range(0, len(mean), _BLOCK):
@@ -81,10 +81,10 @@ class Mixture:
         model, k2 = self.model, self.model.k2
         some = self.loadings[:: max(len(self.loadings) // _STATES_FOR_FACTORS, 1)]
         at_controls, at_others = self._whitened(some, 0), self._whitened(some, k2)[:, k2:]
-        mean = np.empty((model.controls.shape[1], len(model.control)))
-        m = len(model.controls)
-        mean[:, :m] = np.tensordot(at_controls, at_controls / len(some), ([0, 2], [0, 2])) @ model.controls.T
-        mean[k2:, m:] = np.tensordot(at_others, at_others / len(some), ([0, 2], [0, 2])) @ model.others.T
+        mean = np.empty((len(model.controls), len(model.control)))
+        m = model.controls.shape[1]
+        mean[:, :m] = np.tensordot(at_controls, at_controls / len(some), ([0, 2], [0, 2])) @ model.controls
+        mean[k2:, m:] = np.tensordot(at_others, at_others / len(some), ([0, 2], [0, 2])) @ model.others
         mean[:k2, m:] = unwanted
         axes = principal_axes(mean, model.q)[0]
         axes = axes * signs(axes.T @ mean)
@@ -111,14 +111,15 @@ def _quantiles(location: Floats, scale: Floats, guess: Floats, tail: float, tabl
 
 @kernel
 def _tail_areas(location: Floats, scale: Floats, x: Floats, table: Floats) -> Floats:
-    """Each row's mixture's area below x. `table` holds the t's log tail on an even grid of arsinh."""
+    """Each row's mixture's area below x. `table` holds the t's log tail on an even grid of t / (1 + t)."""
     out = np.zeros(len(x))
     for g in range(len(x)):
+        total = 0.0
         for s in range(location.shape[1]):
-            t = (x[g] - location[g, s]) / scale[g, s]
-            place = np.log(abs(t) + np.sqrt(t * t + 1)) / _TABLE_STEP
-            place = place if place < len(table) - 2 else len(table) - 2.0
-            i = int(place)
+            gap = x[g] - location[g, s]
+            place = _TABLE_SIZE * abs(gap) / (scale[g, s] + abs(gap))
+            i = int(place) if place < _TABLE_SIZE - 2 else _TABLE_SIZE - 2
             area = np.exp(table[i] + (place - i) * (table[i + 1] - table[i]))
-            out[g] += (area if t < 0 else 1 - area) / location.shape[1]
+            total += area if gap < 0 else 1 - area
+        out[g] = total / location.shape[1]
     return out

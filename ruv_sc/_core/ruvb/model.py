@@ -11,7 +11,7 @@ from ruv_sc._core.moderation import floored
 from ruv_sc._core.stages import Floats, Mask, Rotated
 from ruv_sc._core.workers import checkpoint
 
-BURN_IN = 32
+BURN_IN = 16
 
 
 class Hyperparameters(NamedTuple):
@@ -30,9 +30,10 @@ class Model:
     """
 
     y3: Floats  # stored rows × p
+    squares: Floats  # of its columns
     control: Mask
-    controls: Floats  # m × (k2 + stored rows); genes in rows, so that a block of them is contiguous
-    others: Floats  # (p − m) × stored rows
+    controls: Floats  # (k2 + stored rows) × m
+    others: Floats  # stored rows × (p − m)
     control_squares: Floats
     other_squares: Floats
     k2: int
@@ -45,10 +46,12 @@ class Model:
     def of(cls, data: Rotated, q: int, hyper: Hyperparameters) -> "Model":
         n3, p = data.y3.shape
         y3, expand = compress_rows(data.y3) if n3 > p + q else (data.y3, lambda u: u)
-        controls = np.ascontiguousarray(np.vstack([data.y2[:, data.control], y3[:, data.control]]).T)
-        others = np.ascontiguousarray(y3.T[~data.control])
-        squares = column_squares(controls.T), column_squares(others.T)
-        return cls(y3, data.control, controls, others, *squares, len(data.y2), n3, q, hyper, expand)
+        controls, others = (
+            np.vstack([data.y2[:, data.control], y3[:, data.control]]),
+            y3.compress(~data.control, axis=1),
+        )
+        squares = column_squares(controls), column_squares(others)
+        return cls(y3, column_squares(y3), data.control, controls, others, *squares, len(data.y2), n3, q, hyper, expand)
 
     @property
     def n_rows(self) -> int:
@@ -70,7 +73,7 @@ def _fit_step(model: Model, xi: Floats, mass: Floats | float = 1.0) -> tuple[Flo
     """The most likely L3 given the precisions, and the precisions given that. Genes count by their `mass`."""
     checkpoint()
     y3, q, rho = model.y3, model.q, model.hyper.rho
-    squares = column_squares(y3)
+    squares = model.squares
     axes, values = principal_axes(y3 * np.sqrt(xi * mass), q)
     noise = ((xi * mass) @ squares - values.sum()) / (model.n3 - q)
     if len(values) < q or noise <= 1e-12 * values.sum():
@@ -88,7 +91,7 @@ def near_mode(model: Model) -> Floats:
     xi = np.ones(model.y3.shape[1])
     for _ in range(int(np.clip(1e10 / (len(model.y3) * model.y3.size), 2, 20))):
         previous, xi = xi, _fit_step(model, xi)[1]
-        if np.std(np.log(xi / previous)) < 2e-3:
+        if np.std(np.log(xi / previous)) < 0.01:
             break
     return xi
 
@@ -98,10 +101,10 @@ def start(model: Model, xi: Floats, rng: np.random.Generator) -> tuple[Floats, f
     k2, stored = model.k2, len(model.y3)
     mass = rng.standard_exponential(len(xi))
     l3, xi = _fit_step(model, xi, mass)
-    f = np.linalg.solve(l3.T @ l3 + np.eye(model.q), l3.T @ model.controls[:, k2:].T)
+    f = np.linalg.solve(l3.T @ l3 + np.eye(model.q), l3.T @ model.controls[k2:])
     weighted = f * (xi * mass)[model.control]
     precision = weighted @ f.T + np.diag(model.n3 / column_squares(l3))
     loadings = np.zeros((model.n_rows, model.q))
-    loadings[:k2] = np.linalg.solve(precision, weighted @ model.controls[:, :k2]).T
+    loadings[:k2] = np.linalg.solve(precision, weighted @ model.controls[:k2].T).T
     loadings[k2 : k2 + stored] = l3
     return loadings, 1 / xi.mean()
