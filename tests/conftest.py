@@ -10,6 +10,12 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
+def _stay_offline(monkeypatch):
+    """A test that downloads must start its own server."""
+    monkeypatch.setattr("ruv_sc._download.HOST", "offline://")
+
+
+@pytest.fixture(autouse=True)
 def _close_figures():
     yield
     from matplotlib import pyplot

@@ -14,7 +14,7 @@ from ruv_sc._core.ruvb import chains, variates
 from ruv_sc._core.ruvb.diagnostics import monte_carlo_variance, split_r_hat
 
 import shared_data
-from helpers import quiet, run, small, table, three_levels
+from helpers import quiet, reference, run, small, table, three_levels
 from literal_sampler import literal_effects
 
 
@@ -74,7 +74,7 @@ def test_without_factors_the_posterior_is_the_t_of_least_squares():
 
 
 def test_the_four_summaries():
-    adata = small()
+    adata = reference("two_groups")[0]
     other = ~adata.var["control"].to_numpy()
     draws, normal, t = (table("ruvb", adata, likelihood=x, moderate=False)[other] for x in ("draws", "normal", "t"))
     default = table("ruvb", adata)[other]
@@ -87,7 +87,7 @@ def test_the_four_summaries():
 
 
 def test_three_against_three_makes_few_false_discoveries():
-    """On 2 degrees of freedom the paper's moderation alone gives all genes one variance, and most splits a discovery."""
+    """On 2 degrees of freedom the paper's moderation alone gives all genes one variance, and false discoveries."""
     adata, rng, splits_with_discoveries = small(6, 500, 50), np.random.default_rng(0), 0
     for _ in range(30):
         sd = rng.lognormal(0, 0.4, 500)
@@ -211,7 +211,7 @@ class TestPrior:
         grid, nu = np.linspace(-3, 3, 2001)[:, None], 28.1
         density = stats.t.pdf(grid, nu, flat["log_fc"], flat["se"] * np.sqrt(1 - 2 / nu)) * stats.norm.pdf(grid, 0, 0.4)
         mean = (grid * density).sum(axis=0) / density.sum(axis=0)
-        sharp = found["ess"] > 50
+        sharp = found["ess"] >= 400  # the rest are reported as unreliable
         assert np.abs((found["log_fc"] - mean) / found["mcse"])[sharp].max() < 4
         assert np.abs((flat["log_fc"] - mean) / found["mcse"])[sharp].max() > 8
 

@@ -4,6 +4,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
@@ -14,6 +15,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # No fastmath: with it, code fresh from the compiler and code from the cache round differently, and a seed's result
 # would depend on whether this is the first call ever.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_NO_ENTRY: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: F) -> F:
@@ -26,7 +28,7 @@ def kernel(function: F) -> F:
 
 def part(function: F) -> F:
     """A function that only kernels call. Without an entry from Python it compiles much faster."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(F, numba.njit(**_OPTIONS, **_NO_ENTRY)(function))
 
 
 class _Notice(event.Listener):
@@ -41,8 +43,11 @@ class _Notice(event.Listener):
         pass
 
 
+_notice = cache(_Notice)  # one for each subject, so that threads do not repeat it
+
+
 @contextmanager
 def announce_compiling(what: str) -> Iterator[None]:
     """Say so if Numba compiles inside this block, rather than loading its cache."""
-    with event.install_listener("numba:compile", _Notice(what)):
+    with event.install_listener("numba:compile", _notice(what)):
         yield

@@ -17,7 +17,7 @@ from ruv_sc._errors import InputError, PriorWarning, warn
 Likelihood: TypeAlias = Literal["t", "normal", "draws"]
 Prior: TypeAlias = Callable[[Floats], ArrayLike]
 
-_FEW_DRAWS = 100
+_FEW_DRAWS = 400  # fewer leave an error of over 0.05 SD, and may miss the tail that the prior favours
 
 
 class Distribution(Protocol):

@@ -110,7 +110,3 @@ def run():
         yield Row("Pseudobulk from disk: peak memory of the process in GB", peak / 1e9, size, at_most=2)
         differing = int((on_a_cluster(path, cells.obs) != sums).sum())
         yield Row("Pseudobulk on a cluster of two processes: sums that differ", differing, size, at_most=0)
-
-
-if __name__ == "__main__":
-    print(*run(), sep="\n")

@@ -23,7 +23,3 @@ def run(n_genes=None):
     for name, time in zip(METHODS, ours, strict=True):
         detail = f"{adata.n_obs} samples × {adata.n_vars:,} genes: {theirs:.1f} s against {time:.2f} s"
         yield Row(f"Pseudobulk: PyDESeq2's time / {name}'s", theirs / time, detail)
-
-
-if __name__ == "__main__":
-    print(*run(), sep="\n")

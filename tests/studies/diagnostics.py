@@ -1,4 +1,4 @@
-"""The figures of docs/diagnostics.md, and how often `pl.controls` marks a sound control."""
+"""The figures of docs/diagnostics.md and the README, and how often `pl.controls` marks a sound control."""
 
 import re
 import warnings
@@ -30,6 +30,13 @@ def overview():
     pl.factors(adata, "ruvb", ax=axes[6])
     pl.rle(adata, "ruvb", ax=axes[7:])
     figure.savefig(DOCS / "figures" / "diagnostics.png", dpi=80)
+
+
+def readme():
+    adata = ruv_sc.datasets.simulated()
+    tl.ols(adata, "~ age + group")
+    tl.ruvb(adata, "~ age + group")
+    pl.pvalue_histogram(adata, ["ols", "ruvb"])[0].figure.savefig(DOCS / "figures" / "readme.png", dpi=90)
 
 
 def spike_ins():
@@ -69,5 +76,6 @@ if __name__ == "__main__":
     for folder in ("figures", "tables"):
         (DOCS / folder).mkdir(exist_ok=True)
     overview()
+    readme()
     spike_ins()
     false_marks()

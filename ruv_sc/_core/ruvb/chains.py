@@ -68,16 +68,24 @@ class Chain:
             np.zeros((n_states, model.n_rows, model.q)),
             np.empty(n_states),
         )
-        controls, others = zip(self.blocks, (model.control_squares, model.other_squares), strict=True)
         work = (len(model.control) + 300) * ((model.n_rows + 50) * (model.q + 1) + model.k2**2) + 10 * model.q**3
         stride = max(int(_WORK_PER_CALL / work), 1)
         for first in range(-burn_in, n_draws, stride):
             checkpoint()
             last = min(first + stride, n_draws)
-            steps = (first, last, n_draws)
-            advance(controls, others, model.n3, tuple(model.hyper), model.variance_divisor, self.state, record, steps)
+            self._advance(record, (first, last, n_draws))
             done(last - first)
         return Record(*record)
+
+    def _advance(self, record: tuple[Floats, Floats, Floats, Floats], steps: tuple[int, int, int]) -> None:
+        model = self.model
+        controls, others = zip(self.blocks, (model.control_squares, model.other_squares), strict=True)
+        advance(controls, others, model.n3, tuple(model.hyper), model.variance_divisor, self.state, record, steps)
+
+    def compile(self) -> None:
+        """Run no iteration, so that Numba compiles in the calling thread, where Ctrl-C can stop it."""
+        with announce_compiling("its sampler"):
+            self._advance((np.empty((1, 1, 1)), np.empty((1, 1, 1)), np.empty((1, 1, 1)), np.empty(1)), (0, 0, 1))
 
 
 def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_jobs: int) -> Posterior:
@@ -88,6 +96,7 @@ def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_
     seed = int(rng.integers(2**63))
     seeds = np.random.SeedSequence(seed).spawn(settings.n_chains)
     chains = in_threads(lambda s: Chain(model, blocks, xi, s), seeds, n_jobs if model.y3.size > 100_000 else 1)
+    chains[0].compile()
     while True:
         records = _run(chains, burn_in, n_draws, settings.keep_draws, n_jobs)
         unwanted, cov, extra = _moments(records, n_draws, data.contrasts)
@@ -124,7 +133,7 @@ def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_
 def _run(chains: list[Chain], burn_in: int, n_draws: int, keep_draws: bool, n_jobs: int) -> list[Record]:
     n_states = n_draws if keep_draws else min(n_draws, -(-_STATES // len(chains)))
     label = f"RUVB, {len(chains)} chains on {min(n_jobs, len(chains))} threads"
-    with announce_compiling("its sampler"), progress(len(chains) * (burn_in + n_draws), label) as done:
+    with progress(len(chains) * (burn_in + n_draws), label) as done:
         return in_threads(lambda chain: chain.run(burn_in, n_draws, n_states, done), chains, n_jobs)
 
 
