@@ -206,7 +206,8 @@ if __name__ == "__main__":
     scores = pd.concat(simulate(muscle, folder), ignore_index=True)
     print(scores["status"].value_counts().to_dict())
     print(
-        "RUVB fits with a convergence warning:", scores.query("method == @RUVB")["message"].str.contains("chains").sum()
+        "RUVB fits with a convergence warning:",
+        scores.query("method == @RUVB")["message"].map(str).str.contains("chains").sum(),
     )
     for kind in ("tables", "figures"):
         (DOCS / kind).mkdir(exist_ok=True)
