@@ -99,8 +99,10 @@ def test_scikit_learn_objects():
         model = FactorAnalysis(q).fit(np.vstack([y, -y]))  # it centres the rows, and these have no mean
         return model.transform(y), model.components_, model.noise_variance_
 
-    for result in (run("ruvfun", adata, predictor=Ridge()), run("cate", adata, factor_analysis=analyse)):
-        assert np.corrcoef(result["log_fc"][other], ruv4["log_fc"][other])[0, 1] > 0.97
+    theirs, ours = (run("cate", adata, factor_analysis=how)["log_fc"] for how in (analyse, "ml"))
+    assert_allclose(theirs, ours, atol=1e-3)
+    ridge = run("ruvfun", adata, predictor=Ridge(fit_intercept=False))
+    assert np.corrcoef(ridge["log_fc"][other], ruv4["log_fc"][other])[0, 1] > 0.999
 
 
 def test_a_poor_imputer_gets_honest_standard_errors():

@@ -5,7 +5,7 @@ from typing import NoReturn
 
 from ruv_sc import __version__
 
-METHODS = ("ols", "ruv2", "ruv3", "ruv4", "cate", "ruvinv", "ruvrinv", "ruvb", "ruv_adaptive")
+METHODS = ("ols", "ruv2", "ruv3", "ruv4", "cate", "ruvinv", "ruvrinv", "ruvb", "ruv_star", "ruvfun", "ruv_adaptive")
 PLOTS = ("pvalue_histogram", "volcano", "controls", "factors", "rle", "convergence")
 READ_OPTIONS = ("sample_column", "genes_in", "strand", "decimal", "encoding")
 FIT_OPTIONS = (

@@ -105,7 +105,8 @@ def ruv_star(
 
     A single imputation has no spread. Then up to 40 residual rows, which hold no effect, are imputed in turn in place
     of the real ones, and a gene's variance is its mean squared error there, times the term's leverage on ``n_factors``
-    factors. The imputer is thus called up to 41 times, always on a matrix of the same shape.
+    factors. That does not cover the bias of an imputer that cannot extrapolate to strong confounding. The imputer is
+    called up to 41 times, always on a matrix of the same shape.
 
     {parameters}
 
