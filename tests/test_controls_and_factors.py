@@ -1,5 +1,7 @@
 """Controls and numbers of factors as users give them, for every method that takes them."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -159,6 +161,12 @@ def test_known_number_of_factors(how, n, p, q):
     adata, rng = small(n, p), np.random.default_rng(0)
     adata.X = rng.normal(size=(n, q)) @ rng.normal(size=(q, p)) + rng.normal(size=(n, p)) * rng.uniform(0.5, 1.5, p)
     assert ruv_sc.tl.n_factors(adata, "~ group", how, transform="none") == q
+
+
+@pytest.mark.parametrize("how", ["parallel", "bcv"])
+def test_tiny_matrices_have_a_number_of_factors(how):
+    for n, p in product(range(4, 9), range(2, 7)):
+        assert 0 <= ruv_sc.tl.n_factors(small(n, p, 1), "~ group", how) < min(n - 2, p)
 
 
 def test_ruvinv_names_the_way_out_with_few_controls():

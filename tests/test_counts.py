@@ -7,7 +7,7 @@ from scipy import sparse
 
 import ruv_sc
 
-from helpers import METHODS, NUMBERS, assert_same, run, small, snapshot, table, with_counts
+from helpers import METHODS, NUMBERS, assert_same, run, small, snapshot, table, takes, with_counts
 
 pytestmark = pytest.mark.parametrize("method", METHODS)
 
@@ -135,6 +135,24 @@ def test_zeros(method):
     assert np.isfinite(result.loc[~result["is_control"], NUMBERS]).all(axis=None)
     assert result["log_fc"][off] > 5
     assert result["se"][exact] > 1e-3
+
+
+def test_many_genes_without_residuals_get_no_tiny_errors(method):
+    """As with low counts in 2 against 2."""
+    adata = small(4)
+    exact = np.flatnonzero(~adata.var["control"])[:30]
+    adata.X[:, exact] = [[0], [0], [1], [1]]
+    assert table(method, adata, q=1)["se"][exact].min() > 1e-3
+    unmoderated = [{"moderate": False}] * takes(method, "moderate") + [{"likelihood": "draws"}] * (method == "ruvb")
+    for options in unmoderated:
+        assert set(table(method, adata, q=1, **options)["status"][exact]) == {"no residual variance"}
+
+
+def test_replicates_that_are_all_copies_are_refused(method):
+    adata = small()
+    adata.X = adata.X[np.repeat([0, 11], 6)]
+    with pytest.raises(ruv_sc.InputError, match="explains every gene exactly"):
+        table(method, adata)
 
 
 def test_an_empty_sample_is_named(method):

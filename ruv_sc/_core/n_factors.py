@@ -15,7 +15,7 @@ def parallel_analysis(data: Rotated, rng: np.random.Generator, n_jobs: int) -> i
     """Buja & Eyuboglu (1992): count the leading shares of variance that beat nine in ten shuffles of each gene."""
     n3, p = data.y3.shape
     count = min(n3 - 1, p - 1, MOST_FACTORS)
-    if count < 1 or not data.y3.any():
+    if count < 1:
         return 0
     rotation, n = data.rotation, len(data.rotation.x)
     # The shuffles' spectra differ ever less as the matrix grows, and each costs ever more.
@@ -59,7 +59,7 @@ def bi_cross_validation(data: Rotated, rng: np.random.Generator, n_jobs: int) ->
     short = min(round(np.sqrt(size)), min(n3, p) - 1)
     if short < 2:
         return 0
-    long = min(round(size / short), max(n3, p) - 1)
+    long = min(max(round(size / short), short), max(n3, p) - 1)
     rows, columns = (short, long) if n3 <= p else (long, short)
     most = min(short - 1, long - 1, MOST_FACTORS)
     scale = np.sqrt(floored(column_squares(data.y3)))

@@ -123,7 +123,8 @@ def variances(cov: Floats, contrasts: Floats) -> Floats:
 def summarise(
     data: Rotated, posterior: Posterior, likelihood: Likelihood, how: Moderate, calibrate: Calibrate, level: float
 ) -> Effects:
-    other = ~data.control
+    other, how = ~data.control, False if likelihood == "draws" else how
+    has_residuals = data.y3.any(axis=0)[other]  # without them, only moderation can give a gene a variance
     # The paper moderates on n3 − q degrees of freedom, but a posterior variance draws on all n3 rows. Without a limit,
     # very few samples then give every gene the same variance and normal tails, and so many false discoveries.
     most_prior_df = resolvable_prior_df(posterior.df, len(data.y3))
@@ -131,7 +132,7 @@ def summarise(
     def errors(s2: Floats) -> tuple[Floats, Floats]:
         if np.isnan(s2).all():
             return s2, s2
-        s2, df = moderated(s2, posterior.df, data.mean[other], False if likelihood == "draws" else how, most_prior_df)
+        s2, df = moderated(s2 if how else s2 * has_residuals, posterior.df, data.mean[other], how, most_prior_df)
         return s2, np.full(len(df), np.inf) if likelihood == "normal" else df
 
     coef = data.contrasts @ posterior.mean

@@ -139,6 +139,11 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
     _warn_about_single_samples(design, group.rows)
     rotation = Rotation.of(basis.x, basis.k2, None if inputs.weights is None else inputs.weights[group.rows])
     data = rotate(counts.keep_columns(y, fitted[inputs.chosen]), rotation, inputs.control[fitted], basis.contrasts)
+    if not data.y3.any():
+        raise InputError(
+            "The design explains every gene exactly, which leaves no variance to test against. Remove duplicated "
+            "samples, or drop terms."
+        )
     return Problem(data, state, mean, basis.estimable)
 
 

@@ -50,8 +50,10 @@ class Model:
             np.vstack([data.y2[:, data.control], y3[:, data.control]]),
             y3.compress(~data.control, axis=1),
         )
-        squares = column_squares(controls), column_squares(others)
-        return cls(y3, column_squares(y3), data.control, controls, others, *squares, len(data.y2), n3, q, hyper, expand)
+        # Genes without any residual would make the posterior of φ improper, and drive it to zero.
+        residual = floored(column_squares(y3))
+        squares = residual[data.control] + column_squares(data.y2[:, data.control]), residual[~data.control]
+        return cls(y3, residual, data.control, controls, others, *squares, len(data.y2), n3, q, hyper, expand)
 
     @property
     def n_rows(self) -> int:
