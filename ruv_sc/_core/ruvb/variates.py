@@ -1,6 +1,6 @@
 """Random numbers in bulk, for the sampler.
 
-NumPy's generators make one number at a time, which took over a third of the sampler's time. These have no branches and call no
+NumPy's generators make one number at a time, which is slow beside the rest. These have no branches and call no
 library, so they compile to vector instructions: SplitMix64 (Steele et al. 2014) for the bits, Box-Muller for normals,
 and Marsaglia and Tsang's (2000) rejection method for gammas. A stream is an array that holds one 64-bit counter.
 """
