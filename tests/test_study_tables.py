@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+
 from studies.tables import markdown, write_table
 
 

@@ -26,7 +26,7 @@ def run():
         calls = [partial(getattr(ruv_sc.tl, name), adata, "group", n_factors=10) for adata in data]
         peak = peak_bytes(calls[0])
         what = f"`{name}`, 20,000 cells × 2,000 genes: memory over the dense float64 matrix"
-        yield Row(what, peak / (8 * 20_000 * 2000), f"{peak / 1e6:.0f} MB", at_most=4)
+        yield Row(what, peak / (8 * 20_000 * 2000), f"{peak / 1e6:.0f} MB", at_most=4, shown=name == "ruvb")
         small, large = seconds(*calls, repeats=3)
         yield Row(f"`{name}`, twice the cells: time", large / small, f"{small:.1f} s to {large:.1f} s", at_most=2.2)
     (choice,) = seconds(lambda: ruv_sc.tl.n_factors(data[0], "group"), repeats=1)

@@ -25,6 +25,6 @@ def run():
         with threadpool_limits(1):
             svd = min(threaded, *seconds(decompose, repeats=15))
         detail = f"{ours * 1e3:.0f} ms against {svd * 1e3:.0f} ms; 10 factors"
-        yield Row(f"`{name}`, 40 × 15,000: share of one SVD", ours / svd, detail, at_most=2)
+        yield Row(f"`{name}`, 40 × 15,000: share of one SVD", ours / svd, detail, at_most=2, shown=name == "ruv4")
         small, large = seconds(*calls, repeats=7)
         yield Row(f"`{name}`, ten times the genes: time", large / small, f"{large * 1e3:.0f} ms", at_most=12)

@@ -102,11 +102,17 @@ def run():
         np.testing.assert_array_equal(sums.sum(axis=0), totals)
         summing, reading, bare = seconds(*(partial(job, cells) for job in (aggregate, read, read_bare)), repeats=3)
         detail = f"{size}: {summing:.1f} s against {reading:.1f} s"
-        yield Row("Pseudobulk from disk: time / time to read it with anndata", summing / reading, detail, at_most=1.5)
+        yield Row(
+            "Pseudobulk from disk: time / time to read it with anndata",
+            summing / reading,
+            detail,
+            at_most=1.5,
+            shown=True,
+        )
         yield Row("Pseudobulk from disk: time / time to copy its bare arrays with h5py", summing / bare, size)
         cells.file.close()
         with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
             peak = pool.submit(peak_of_a_fresh_process, path).result()
-        yield Row("Pseudobulk from disk: peak memory of the process in GB", peak / 1e9, size, at_most=2)
+        yield Row("Pseudobulk from disk: peak memory of the process in GB", peak / 1e9, size, at_most=2, shown=True)
         differing = int((on_a_cluster(path, cells.obs) != sums).sum())
         yield Row("Pseudobulk on a cluster of two processes: sums that differ", differing, size, at_most=0)

@@ -22,4 +22,4 @@ def run(n_genes=None):
         theirs, *ours = seconds(partial(pydeseq2, adata, DESIGN, ["condition", "stim", "ctrl"]), *fits, repeats=3)
     for name, time in zip(METHODS, ours, strict=True):
         detail = f"{adata.n_obs} samples × {adata.n_vars:,} genes: {theirs:.1f} s against {time:.2f} s"
-        yield Row(f"Pseudobulk: PyDESeq2's time / {name}'s", theirs / time, detail)
+        yield Row(f"Pseudobulk: PyDESeq2's time / {name}'s", theirs / time, detail, shown=name == "ruv_adaptive")

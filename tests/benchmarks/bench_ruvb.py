@@ -37,7 +37,9 @@ def against_the_paper(adata, q, target):
     )
     (theirs,) = seconds(lambda: literal_effects(y, indicator, control, q, np.random.default_rng(0)), repeats=1)
     detail = f"{ours * 1e3:.0f} ms against {theirs:.1f} s; {control.sum():,} controls, {q} factors"
-    yield Row(f"RUVB, {name}: times faster than the paper's sampler", theirs / ours, detail, at_least=target)
+    yield Row(
+        f"RUVB, {name}: times faster than the paper's sampler", theirs / ours, detail, at_least=target, shown=True
+    )
     long = fit(n_draws=2000, burn_in=1000, moderate=False, rng=100)
     error = max(np.sqrt((((fit(rng=seed)["log_fc"] - long["log_fc"]) / long["se"]) ** 2).mean()) for seed in range(5))
     detail = "root mean square against a run of 8,000 draws; the worst of 5 seeds"

@@ -25,4 +25,4 @@ def run():
     with tempfile.TemporaryDirectory() as cache:
         steps = "import ruv_sc; adata = ruv_sc.datasets.simulated()", "ruv_sc.tl.ruvb(adata, 'group')"
         first, later = (timed(*steps, env=os.environ | {"NUMBA_CACHE_DIR": cache})[1] for _ in range(2))
-    yield Row("The first RUVB call ever: seconds", first, f"{later:.1f} s in a later process", at_most=20)
+    yield Row("The first RUVB call ever: seconds", first, f"{later:.1f} s in a later process", at_most=20, shown=True)

@@ -17,8 +17,8 @@ def run(n_replicates=100):
     table = ruv_sc.sim.study(adata, n_replicates=n_replicates, n_jobs=2)
     taken = time.perf_counter() - start
     assert (table["status"] == "ok").all()
-    detail = f"{len(table):,} fits; about a minute is the aim"
-    yield Row("A default study on two workers, start-up included: seconds", taken, detail)
+    detail = f"{len(table):,} fits"
+    yield Row("A default study on two workers, start-up included: seconds", taken, detail, shown=True)
     # Each row's seconds is what that fit would have taken alone, so the ideal is under a half.
     yield Row("That study / the sum of its fits' times", taken / table["seconds"].sum(), at_most=0.8)
 

@@ -1,4 +1,4 @@
-"""Run every benchmark and write the table for the docs: `python tests/benchmarks/run_all.py`.
+"""Run every benchmark, and write the rows marked `shown` into the manual: `python tests/benchmarks/run_all.py`.
 
 With names, such as `ruvb cells`, it runs only those and writes nothing. It fails if a target is missed.
 """
@@ -12,7 +12,6 @@ from importlib.metadata import version
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
-TABLE = HERE.parents[1] / "docs" / "tables" / "benchmarks.md"
 
 
 def machine():
@@ -31,7 +30,7 @@ def main(names):
     os.environ["TQDM_DISABLE"] = "1"
     sys.path.insert(0, str(HERE.parent))
     warnings.simplefilter("ignore", importlib.import_module("ruv_sc").RuvWarning)
-    lines, missed = [machine(), "", "| What | Measured | Target | Details |", "|---|--:|---|---|"], False
+    shown, missed = [], False
     for name in names or sorted(path.stem.removeprefix("bench_") for path in HERE.glob("bench_*.py")):
         for row in importlib.import_module(f"bench_{name}").run():
             bounds = {"at least": row.at_least, "at most": row.at_most}
@@ -41,10 +40,11 @@ def main(names):
             )
             missed |= not met
             value = f"{row.value:.3g}" if row.value < 1000 else f"{row.value:,.0f}"
-            lines.append(f"| {row.what} | {value} | {target}{'' if met else ' (missed)'} | {row.detail} |")
-            print(lines[-1], flush=True)
+            print(f"{row.what} | {value} | {target}{'' if met else ' (missed)'} | {row.detail}", flush=True)
+            if row.shown:
+                shown.append({"What": row.what, "Measured": value, "Details": row.detail})
     if not names:
-        TABLE.write_text("\n".join(lines) + "\n", encoding="utf-8")
+        importlib.import_module("studies.tables").write_table("benchmarks", shown, note=machine())
     return int(missed)
 
 

@@ -13,6 +13,7 @@ class Row:
     detail: str = ""
     at_least: float | None = None
     at_most: float | None = None
+    shown: bool = False  # in the manual, which has only what a user would ask
 
 
 def seconds(*calls, repeats=5):

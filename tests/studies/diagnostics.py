@@ -12,6 +12,7 @@ import ruv_sc
 from ruv_sc import pl, tl
 
 import shared_data
+from studies.tables import write_table
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 N_SETS = 100
@@ -68,13 +69,11 @@ def false_marks():
             marked.append(int(re.search(r"(\d+) of 100", pl.controls(adata, ax=ax).get_title())[1]))
         rows.append((name, f"{np.mean(np.array(marked) > 0):.0%}", f"{np.mean(marked):.1f}"))
     table = pd.DataFrame(rows, columns=["Data", "Data sets with a mark", "Controls marked, of 100"])
-    table.to_csv(DOCS / "tables" / "controls_false_marks.csv", index=False)
+    write_table("controls_false_marks", table)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ruv_sc.RuvWarning)
-    for folder in ("figures", "tables"):
-        (DOCS / folder).mkdir(exist_ok=True)
     overview()
     readme()
     spike_ins()

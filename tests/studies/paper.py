@@ -1,4 +1,4 @@
-"""The simulation of Gerard & Stephens (2017) on GTEx muscle. Writes paper_* in docs/tables and docs/figures.
+"""The simulation of Gerard & Stephens (2017) on GTEx muscle. Writes the tables and figures of docs/paper.md.
 
 Each scenario's scores are saved in the folder given as the argument and are not computed twice, so an interrupted run
 resumes and the figures can be redrawn.
@@ -18,6 +18,7 @@ from ruv_sc.pl._study import mean_interval, median_interval, share_interval
 from ruv_sc.sim._variants import PAPER
 
 from shared_data import bulk
+from studies.tables import write_table
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 SHARES, CONTROLS, SIZES = (0.5, 0.1, 0.0), (10, 100), (6, 10, 20, 40)
@@ -167,11 +168,10 @@ def write_tables(table, auc, coverage):
         "ruvb": ruvb_errors(table),
         "null": null_discoveries(table),
         "errors": by_size(coverage[shown], low_and_high),
-        "summary": summary.round(3),
     }
     for name, values in tables.items():
-        values.to_csv(DOCS / "tables" / f"paper_{name}.csv")
-        print(values.to_string(), end="\n\n")
+        write_table(f"paper_{name}", values)
+    summary.round(3).to_csv(DOCS / "tables" / "paper_summary.csv")
 
 
 def save(axes, name):
@@ -196,7 +196,6 @@ def draw_figures(table, auc, coverage):
     save(ruv_sc.pl.auc(half, RUVB, methods=UNCALIBRATED), "auc")
     save(ruv_sc.pl.coverage(half, methods=best), "coverage")
     save(ruv_sc.pl.coverage(half, methods=best, kind="box"), "boxes")
-    save(ruv_sc.pl.miscalibration(half), "miscalibration")
 
 
 if __name__ == "__main__":

@@ -1,13 +1,12 @@
-"""What copes best with pseudobulk samples of very unequal depth? Writes docs/tables/pseudobulk_*.csv.
+"""What copes best with pseudobulk samples of very unequal depth? Writes the table of docs/single-cell.md.
 
 The null swaps the labels within half of the donors; the signal is added to that by binomial thinning.
-PyDESeq2 takes most of the time: --keep-pydeseq2 leaves its rows as they are.
+PyDESeq2 takes most of the time: --no-pydeseq2 leaves it out, and only prints the scores.
 """
 
 import sys
 import warnings
 from itertools import count, islice, product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,8 +15,8 @@ from scipy.stats import false_discovery_control
 import ruv_sc
 
 from pseudobulk_data import expressed, kang, pydeseq2
+from studies.tables import write_table
 
-TABLES = Path(__file__).resolve().parents[2] / "docs" / "tables"
 CELL_TYPES = ["CD14 Mono", "CD4 Naive T", "CD4 Memory T"]
 N_SPLITS, N_GENES = 8, 1000
 # The real interferon response is either a known covariate, or a strong hidden factor.
@@ -36,6 +35,16 @@ ROUTES = [
     *product(["ruv_adaptive"], [5], ["log2cpm", "scaled"]),
     *product(["ruv4", "ruvb"], [5], ["defaults", "weights", "log2cpm", "trend"]),
 ]
+SHOWN = {
+    ("ruv_adaptive", 5, "weights"): '`ruv_adaptive`, `weights="n_cells"`',
+    ("ruv_adaptive", 10, "weights"): "… with `min_cells=10`",
+    ("ruv_adaptive", 5, "defaults"): "`ruv_adaptive`",
+    ("ruv_adaptive", 5, "log2cpm"): '… with `transform="log2cpm"`',
+    ("ruv4", 5, "weights"): '`ruv4`, `weights="n_cells"`',
+    ("ruvb", 5, "defaults"): "`ruvb`",
+    PYDESEQ2: "PyDESeq2",
+}
+COLUMNS = {"null_any_call": "Null sets with a call", "fdr": "FDR", "power": "Power", "slope": "Slope"}
 
 
 def data_sets():
@@ -107,16 +116,16 @@ def summary(scores):
     return scores.groupby(["response", *SETTINGS], sort=False).mean(numeric_only=True).round(3)
 
 
-def write(scores):
-    """One table for each design."""
-    TABLES.mkdir(exist_ok=True)
-    for name, table in summary(scores).groupby("response"):
-        path = TABLES / f"pseudobulk_{name}.csv"
-        table = table.reset_index().drop(columns="response")
-        if PYDESEQ2[0] not in set(table["method"]):
-            table = pd.concat([table, pd.read_csv(path).tail(1)])
-        table.to_csv(path, index=False, float_format="%.3f")
+def shown(means):
+    """The routes that the manual discusses, with a figure for each design."""
+    for route, label in SHOWN.items():
+        both = means.loc[[(name, *route) for name in DESIGNS]]
+        yield {"Route": label} | {head: " / ".join(f"{v:.2f}" for v in both[name]) for name, head in COLUMNS.items()}
 
 
 if __name__ == "__main__":
-    write(run(ROUTES if "--keep-pydeseq2" in sys.argv else [*ROUTES, PYDESEQ2]))
+    complete = "--no-pydeseq2" not in sys.argv
+    means = summary(run([*ROUTES, PYDESEQ2] if complete else ROUTES))
+    print(means.to_string())
+    if complete:
+        write_table("pseudobulk", shown(means))

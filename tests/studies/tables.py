@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 ROOT = Path(__file__).resolve().parents[2]
-_STARTS_WITH_NUMBER = re.compile(r"[-−+<>]?\d[\d,.]*($|[ %×])")
+_NUMBERS = re.compile(r"([-−+<>±×%/().,\d ]|to)+")
 
 
 def write_table(name, table, *, note="", root=ROOT):
@@ -41,7 +41,7 @@ def markdown(table):
     if any(table.index.names):
         table = table.reset_index()
     columns = [[_cell(value) for value in values] for _, values in table.items()]
-    numeric = [all(_STARTS_WITH_NUMBER.match(cell) for cell in cells if cell) for cells in columns]
+    numeric = [all(_NUMBERS.fullmatch(cell) for cell in cells if cell) for cells in columns]
     rows = [map(_cell, table.columns), *zip(*columns, strict=True)]
     lines = [f"| {' | '.join(cells)} |" for cells in rows]
     lines.insert(1, f"|{'|'.join('--:' if right else '---' for right in numeric)}|")

@@ -2,6 +2,9 @@
 
 Nothing is imputed, and ξ is drawn with F integrated out. F is drawn in blocks of genes and at once reduced to the
 two sums that L needs. Plain loops stand in for array expressions and `np.linalg`, which are slow to compile.
+
+F's q·p normals could be n·q, drawn through the Gram matrix of the scaled data. But that matrix changes with every
+iteration, and forming it takes more arithmetic than it saves unless q is over half of n.
 """
 
 import math
