@@ -3,16 +3,54 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Self, TypeAlias
 
 
-class InputError(ValueError):
+@dataclass(frozen=True)
+class Wording:
+    """Text that reads differently in the command, by more than the names of arguments, which it translates itself."""
+
+    python: str
+    command: str
+
+
+Text: TypeAlias = str | Wording
+
+
+def wording(*parts: Text, between: str = "") -> Wording:
+    """The parts that are not empty, joined."""
+    both = [part if isinstance(part, Wording) else Wording(str(part), str(part)) for part in parts]
+    return Wording(
+        between.join(part.python for part in both if part.python),
+        between.join(part.command for part in both if part.command),
+    )
+
+
+class Explained(Exception):
+    """What is wrong, and what to do about it. The message is the one after the other."""
+
+    def __init__(self, cause: Text = "", advice: Text = "") -> None:
+        self.cause, self.advice = wording(cause), wording(advice)
+        super().__init__(self.text.python)
+
+    @property
+    def text(self) -> Wording:
+        return wording(self.cause, self.advice, between=" ")
+
+    def prefixed(self, context: Text) -> Self:
+        """The same, with `context` ahead of the cause."""
+        return type(self)(wording(context, self.cause, between=" "), self.advice)
+
+
+class InputError(Explained, ValueError):
     """The input cannot be used. The message names the cause and what to do; nothing has been changed."""
 
 
-class RuvWarning(UserWarning):
+class RuvWarning(Explained, UserWarning):
     """The base class of every warning that ruv-sc gives."""
 
 
@@ -43,15 +81,31 @@ class PseudoreplicationWarning(RuvWarning):
 _held: ContextVar[list[RuvWarning] | None] = ContextVar("held warnings", default=None)
 
 
-def warn(message: str, category: type[RuvWarning]) -> None:
+def warn(cause: Text, category: type[RuvWarning], advice: Text = "") -> None:
+    issue(category(cause, advice))
+
+
+def issue(*given: RuvWarning) -> None:
     """Warn at the user's own line of code, unless `hold_warnings` is collecting."""
     if (held := _held.get()) is not None:
-        held.append(category(message))
+        held.extend(given)
         return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "ruv_sc":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    for warning in given:
+        warnings.warn(warning, stacklevel=level)
+
+
+def listing(head: Text, items: Iterable[Explained]) -> Wording:
+    """`head`, and a line for each item."""
+    return wording(head, *(item.text for item in items), between="\n  ")
+
+
+def issue_by_class(head: Text, given: Sequence[RuvWarning]) -> None:
+    """One warning of each class, with a line for each of those given."""
+    for category in dict.fromkeys(map(type, given)):
+        warn(listing(head, (warning for warning in given if type(warning) is category)), category)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """Stored format 1: the only code that knows where a result lives in an AnnData."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from anndata import AnnData
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError, preview, suggest
 from ruv_sc._inputs.arguments import check_adata, check_choice
+from ruv_sc._inputs.variables import level_text
 
 FORMAT = 1
 
@@ -35,6 +36,25 @@ class Result:
         order = np.argsort(self.tests["status"].to_numpy() == "ok", kind="stable")
         best = {self.tests["group"].iloc[i]: int(i) for i in order}
         return {(str(group) if self.grouped else None): best[group] for group in dict.fromkeys(self.tests["group"])}
+
+    def select(self, *, contrast: object = None, group: object = None) -> np.ndarray:
+        """The numbers of the tests that have these contrasts and groups."""
+        if group is not None and not self.grouped:
+            raise InputError(
+                f"group={group!r} was given, but this result was not fitted with groupby.",
+                "Leave it out.",
+            )
+        keep = np.ones(len(self.tests), bool)
+        for name, wanted in (("contrast", contrast), ("group", group)):
+            if wanted is None:
+                continue
+            listed = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+            labels, known = [level_text(value) for value in listed], self.tests[name].astype(str)
+            for label in labels:
+                if not (known == label).any():
+                    raise InputError(f"This result has no {name} {label!r}. {suggest(label, known.unique())}")
+            keep &= known.isin(labels).to_numpy()
+        return np.flatnonzero(keep)
 
 
 def _is_result(entry: object) -> bool:

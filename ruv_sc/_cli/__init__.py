@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
                 fit.run(arguments)
     except InputError as error:
-        say(f"error: {for_command_line(str(error), arguments)}")
+        say(f"error: {for_command_line(error, arguments)}")
         return BAD_INPUT
     except BrokenPipeError:
         # The reader, such as `head`, has had enough. Python would complain again when it flushes at exit.
@@ -59,7 +59,7 @@ def _warnings_as_lines(arguments: Namespace) -> Iterator[None]:
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            for line in for_command_line(str(message), arguments).splitlines():
+            for line in for_command_line(message, arguments).splitlines():
                 say(f"warning: {line}")
 
     with warnings.catch_warnings():

@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 
 from ruv_sc._cli.parser import FLAGS, METHODS, PLOTS
+from ruv_sc._errors import Explained
 
 _FUNCTIONS = {
     "pp.pseudobulk": "--pseudobulk",
@@ -12,21 +13,6 @@ _FUNCTIONS = {
     "pp.filter_expressed": "--filter-expressed",
     "tl.shrink": "--shrink",
     **{f"tl.{method}": f"--method {method}" for method in METHODS},
-}
-# Advice that is more than a change of name.
-_PHRASES = {
-    "use ruv_sc.pp.flag_controls with column=": "use column=",
-    "Make the names unique (adata.var_names_make_unique()), or choose the genes with a boolean mask": (
-        "Use unique gene IDs, or take those names off the list"
-    ),
-    "Add it to sample= there": "Name it in another sample=",
-    " or make the column categorical": "",
-    ", unless it is a numpy Generator,": "",
-    "-1 or None": "-1",
-    "and unflag them": "and take them off the list",
-    "' or None.": "', or leave it out.",
-    "Leave moderate and calibrate out": "Leave moderate= and calibrate= out",
-    ".var_names": "the counts' gene names",
 }
 _VALUES = {"True": "yes", "False": "no"}
 _QUOTED = r"""(?:'[^']*'|"[^"]*")"""
@@ -46,14 +32,9 @@ def say(text: str) -> None:
     print(f"ruv-sc: {line}", file=sys.stderr, flush=True)
 
 
-def for_command_line(message: str, arguments: Namespace) -> str:
-    """A message of the library, with options in place of its Python arguments and functions."""
-
+def for_command_line(message: object, arguments: Namespace) -> str:
+    """An error, a warning or a text, with options in place of its Python arguments and functions."""
     from_tables = getattr(arguments, "samples", None) is not None
-    if getattr(arguments, "filter_expressed", False):
-        message = message.replace("outside mask_var", "below min_count").replace(
-            "keep them in mask_var", "lower min_count"
-        )
 
     def reword(found: re.Match[str]) -> str:
         if name := found["name"]:
@@ -68,6 +49,4 @@ def for_command_line(message: str, arguments: Namespace) -> str:
             return f"the {plot} plot of --plots" if plot in PLOTS else _FUNCTIONS.get(function, found[0])
         return "the sample sheet" if found["obs"] and from_tables else found[0]
 
-    for phrase, instead in _PHRASES.items():
-        message = message.replace(phrase, instead)
-    return _PYTHON.sub(reword, message)
+    return _PYTHON.sub(reword, message.text.command if isinstance(message, Explained) else str(message))

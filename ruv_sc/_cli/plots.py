@@ -9,7 +9,7 @@ from anndata import AnnData
 
 import ruv_sc
 from ruv_sc._cli.parser import PLOTS
-from ruv_sc._errors import InputError, RuvWarning, warn
+from ruv_sc._errors import InputError, RuvWarning, warn, wording
 
 
 def plot_paths(arguments: Namespace) -> dict[str, Path]:
@@ -46,7 +46,7 @@ def draw_plots(adata: AnnData, key: str, paths: dict[str, Path]) -> dict[Path, b
         try:
             axes = getattr(ruv_sc.pl, name)(adata, key)
         except InputError as error:
-            warn(f"The {name} plot was left out. {error}", RuvWarning)
+            warn(wording(f"The {name} plot was left out. ", error.cause), RuvWarning, error.advice)
             continue
         figure = np.ravel(axes)[0].figure
         figure.savefig(image := BytesIO(), format=path.suffix[1:], dpi=150, bbox_inches="tight")

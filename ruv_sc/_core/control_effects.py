@@ -8,7 +8,8 @@ from scipy import special
 from ruv_sc._core.factor_analysis import residual_squares
 from ruv_sc._core.linalg import column_squares, principal_axes
 from ruv_sc._core.moderation import floored, moderate
-from ruv_sc._core.stages import Floats, Rotated
+from ruv_sc._core.rotation import Rotated
+from ruv_sc._core.stages import Floats
 
 LEAST_CONTROLS = 5
 _MOST_VALUES = 1_500_000  # that the factors are estimated from

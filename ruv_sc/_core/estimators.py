@@ -7,7 +7,8 @@ import numpy as np
 from ruv_sc._core.factor_analysis import FactorAnalysis, residual_squares
 from ruv_sc._core.linalg import solve_gram
 from ruv_sc._core.moderation import floored, moderate
-from ruv_sc._core.stages import Estimate, Floats, Rotated
+from ruv_sc._core.rotation import Rotated
+from ruv_sc._core.stages import Estimate, Floats
 
 
 def loadings(z3: Floats, y3: Floats) -> Floats:

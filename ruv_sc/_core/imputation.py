@@ -12,7 +12,8 @@ from ruv_sc._core.estimators import ruv4
 from ruv_sc._core.factor_analysis import FactorAnalysis, svd
 from ruv_sc._core.linalg import principal_axes, signs
 from ruv_sc._core.posterior import Draws, Posterior
-from ruv_sc._core.stages import Estimate, Floats, Mask, Rotated
+from ruv_sc._core.rotation import Rotated
+from ruv_sc._core.stages import Estimate, Floats, Mask
 from ruv_sc._core.workers import checkpoint, progress
 from ruv_sc._errors import ConvergenceWarning, InputError, hold_warnings, warn
 

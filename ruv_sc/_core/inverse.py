@@ -5,7 +5,8 @@ import numpy as np
 from ruv_sc._core.estimators import ruv4
 from ruv_sc._core.factor_analysis import FactorAnalysis, residual_squares
 from ruv_sc._core.linalg import principal_axes
-from ruv_sc._core.stages import Estimate, Floats, Rotated
+from ruv_sc._core.rotation import Rotated
+from ruv_sc._core.stages import Estimate, Floats
 from ruv_sc._errors import InputError
 
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from ruv_sc._core.linalg import column_squares, gram, leading_eigen, principal_axes
 from ruv_sc._core.moderation import floored
-from ruv_sc._core.stages import Floats, Rotated
+from ruv_sc._core.rotation import Rotated
+from ruv_sc._core.stages import Floats
 from ruv_sc._core.workers import checkpoint, in_threads
 
 MOST_FACTORS = 100  # that either method will find

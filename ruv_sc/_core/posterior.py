@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ruv_sc._core.moderation import resolvable_prior_df
-from ruv_sc._core.stages import Effects, Floats, Mask, Rotated
+from ruv_sc._core.rotation import Rotated
+from ruv_sc._core.stages import Effects, Floats, Mask
 from ruv_sc._core.standard_errors import Calibrate, Moderate, calibrated, moderated
 from ruv_sc._core.workers import checkpoint
 from ruv_sc._errors import InputError, PriorWarning, warn

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg.blas import dgemm
 
-from ruv_sc._core.stages import Floats, Rotated
+from ruv_sc._core.stages import Floats, Mask
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,25 @@ class Rotation:
             return a
         # In place: `a -= ...` would hold a second copy of the data.
         return dgemm(-1.0, (t @ (self.v.T @ a)).T, self.v.T, 1.0, a.T, overwrite_c=True).T
+
+
+@dataclass(frozen=True)
+class Rotated:
+    """The data after the rotation: all that an estimator sees."""
+
+    y: Floats  # Y2 above Y3
+    control: Mask  # p
+    mean: Floats  # p; each gene's mean before the rotation
+    contrasts: Floats  # tests × k2; takes a column of Y2 to the reported effects, so it includes R22⁻¹
+    rotation: Rotation
+
+    @property
+    def y2(self) -> Floats:
+        return self.y[: self.rotation.k2]
+
+    @property
+    def y3(self) -> Floats:
+        return self.y[self.rotation.k2 :]
 
 
 def rotate(y: Floats, rotation: Rotation, control: np.ndarray, contrasts: Floats) -> Rotated:

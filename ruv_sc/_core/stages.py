@@ -1,4 +1,4 @@
-"""What each stage of a fit hands to the next.
+"""What each stage of a fit hands to the next, after `rotation.Rotated`.
 
 Symbols, as in Gerard & Stephens (2017): Y is n samples × p genes. The design has k columns, the k2 of interest last.
 There are q factors and m control genes. The rotation splits Y into Y1 (ignored), Y2 (k2 rows) and Y3 (n3 = n − k rows).
@@ -6,35 +6,13 @@ There are q factors and m control genes. The rotation splits Y into Y1 (ignored)
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from ruv_sc._core.rotation import Rotation
-
 Floats: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
-
-
-@dataclass(frozen=True)
-class Rotated:
-    """The data after the rotation: all that an estimator sees."""
-
-    y: Floats  # Y2 above Y3
-    control: Mask  # p
-    mean: Floats  # p; each gene's mean before the rotation
-    contrasts: Floats  # tests × k2; takes a column of Y2 to the reported effects, so it includes R22⁻¹
-    rotation: "Rotation"
-
-    @property
-    def y2(self) -> Floats:
-        return self.y[: self.rotation.k2]
-
-    @property
-    def y3(self) -> Floats:
-        return self.y[self.rotation.k2 :]
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from ruv_sc._core.moderation import moderate
-from ruv_sc._core.stages import Effects, Estimate, Floats, Mask, Rotated
+from ruv_sc._core.rotation import Rotated
+from ruv_sc._core.stages import Effects, Estimate, Floats, Mask
 from ruv_sc._errors import InputError
 
 Moderate: TypeAlias = bool | Literal["trend", "robust", "before"]

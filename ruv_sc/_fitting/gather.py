@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ruv_sc._core.p_values import benjamini_hochberg, f_tail, significance
 from ruv_sc._core.stages import Effects, Floats
-from ruv_sc._core.testing import adjust, f_tail, tests
 from ruv_sc._inputs.problem import Inputs, Problem
 from ruv_sc._memory import require_memory
 from ruv_sc._storage import Result
@@ -50,14 +50,14 @@ class Gatherer:
 
     def add(self, index: int, problem: Problem, q: int | None, effects: Effects) -> None:
         data, columns = problem.data, self._columns(index)
-        genes, tested = np.flatnonzero(problem.fitted), tests(effects, data.control, self.level)
+        genes, tested = np.flatnonzero(problem.fitted), significance(effects, data.control, self.level)
         ok = np.isfinite(effects.se) & np.isfinite(effects.coef)
         f_stat = np.where(ok.any(axis=0), effects.f_stat, np.nan)
         if len(data.y2) == 1:  # F is t²
             f_p, f_adjusted = tested.p_value[0], tested.adj_p_value[0]
         else:
             f_p = f_tail(f_stat, len(data.y2), effects.f_df)
-            f_adjusted = adjust(f_p, data.control)
+            f_adjusted = benjamini_hochberg(f_p, data.control)
         values = {
             "coef": effects.coef,
             "se": effects.se,

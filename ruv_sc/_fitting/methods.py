@@ -10,9 +10,10 @@ import numpy as np
 
 from ruv_sc._core import estimators, imputation, inverse
 from ruv_sc._core.posterior import Posterior
+from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.ruvb.model import Hyperparameters
-from ruv_sc._core.stages import Effects, Estimate, Rotated
-from ruv_sc._errors import InputError
+from ruv_sc._core.stages import Effects, Estimate
+from ruv_sc._errors import InputError, Wording
 from ruv_sc._inputs.options import Options
 
 Fitted: TypeAlias = Estimate | Posterior | Effects
@@ -36,7 +37,8 @@ class Method:
         if options.calibrate in ("controls", "mle") and self.imputes:
             raise InputError(
                 f"calibrate={options.calibrate!r} needs estimates at the control genes, which {self.name} does not "
-                "have. Use calibrate='mad' or None."
+                "have.",
+                Wording("Use calibrate='mad' or None.", "Use calibrate='mad', or leave it out."),
             )
 
     def needs_controls(self, options: Options) -> bool:

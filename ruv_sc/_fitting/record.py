@@ -9,8 +9,13 @@ from anndata import AnnData
 
 from ruv_sc._core.ruvb.model import Hyperparameters
 from ruv_sc._core.stages import Mask
-from ruv_sc._errors import DataWarning, InputError, hold_warnings, warn
-from ruv_sc._inputs.contrasts import Tests
+from ruv_sc._errors import (
+    DataWarning,
+    InputError,
+    hold_warnings,
+    issue,
+)
+from ruv_sc._inputs.contrasts import Comparisons
 from ruv_sc._inputs.counts import transformed
 from ruv_sc._inputs.design import full_rank
 from ruv_sc._inputs.formula import Formula
@@ -70,19 +75,17 @@ def restore(adata: AnnData, result: Result, *, all_genes: bool = False) -> Input
         with hold_warnings() as held:
             inputs = read_inputs(adata, params["design"], options, needs_controls=False)
     except InputError as error:
-        raise InputError(
-            f"The data have changed since this result was fitted, and no longer suit it. {error}"
-        ) from None
+        raise error.prefixed("The data have changed since this result was fitted, and no longer suit it.") from None
     weights = np.asarray(params["contrast_weights"])
     if weights.shape[1] != inputs.design.interest.shape[1]:
         raise InputError(f"The levels of {params['term']!r} have changed since this result was fitted. Fit it anew.")
-    design = replace(inputs.design, tests=Tests(tuple(result.tests["contrast"][: len(weights)]), weights))
+    design = replace(inputs.design, tests=Comparisons(tuple(result.tests["contrast"][: len(weights)]), weights))
     groups = [replace(g, genes=own[g.label] & inputs.chosen) for g in inputs.groups if g.label in own]
     if not _check_counts_unchanged(inputs, groups, result):
         # Without the same samples to compare, the look of the values is all there is to go by.
         for warning in held:
             if isinstance(warning, DataWarning):
-                warn(str(warning), DataWarning)
+                issue(warning)
     return replace(inputs, design=design, basis=full_rank(design), groups=groups)
 
 

@@ -8,7 +8,17 @@ from anndata import AnnData
 from ruv_sc import _storage
 from ruv_sc._core.stages import Effects
 from ruv_sc._core.workers import in_threads, one_blas_thread, progress
-from ruv_sc._errors import DesignWarning, InputError, RuvWarning, hold_warnings, warn
+from ruv_sc._errors import (
+    DesignWarning,
+    InputError,
+    RuvWarning,
+    hold_warnings,
+    issue,
+    issue_by_class,
+    listing,
+    warn,
+    wording,
+)
 from ruv_sc._fitting import steps
 from ruv_sc._fitting.gather import Gatherer
 from ruv_sc._fitting.methods import METHODS, Method
@@ -20,7 +30,7 @@ from ruv_sc._inputs.problem import Group, Inputs, Problem, pose, read_inputs
 
 @dataclass(frozen=True)
 class _Outcome:
-    failure: str | None
+    failure: InputError | None
     warnings: list[RuvWarning]
 
 
@@ -36,8 +46,7 @@ def fit(
         gatherer = Gatherer(inputs, options.level)
         _fit_groups(method, inputs, options, gatherer)
     # Before anything is written, in case warnings are errors.
-    for warning in held:
-        warn(str(warning), type(warning))
+    issue(*held)
     params = parameters(name, design, arguments.keys(), options, inputs, gatherer.n_factors)
     result = gatherer.result(params, [str(warning) for warning in held])
     adata = _storage.writable(adata, copy)
@@ -70,8 +79,8 @@ def _fit_groups(method: Method, inputs: Inputs, options: Options, gatherer: Gath
                 try:
                     gatherer.add(index, *fit_one(method, inputs, groups[index], each))
                 except InputError as error:
-                    failure = str(error)
-                    gatherer.fail(index, failure)
+                    failure = error
+                    gatherer.fail(index, str(error))
             done(1)
             return _Outcome(failure, [] if failure else held)
 
@@ -81,12 +90,12 @@ def _fit_groups(method: Method, inputs: Inputs, options: Options, gatherer: Gath
 
 def _report(outcomes: dict[str | None, _Outcome], groupby: str) -> None:
     """One warning of each class, with a line for each group."""
-    failures = [f"{label!r}: {outcome.failure}" for label, outcome in outcomes.items() if outcome.failure]
+    failures = [outcome.failure.prefixed(f"{label!r}:") for label, outcome in outcomes.items() if outcome.failure]
     if len(failures) == len(outcomes):
-        raise InputError(f"No group of {groupby!r} could be fitted. {' '.join(failures[:3])}")
+        reasons = wording(*(failure.text for failure in failures[:3]), between=" ")
+        raise InputError(wording(f"No group of {groupby!r} could be fitted. ", reasons))
     if failures:
         head = f"{len(failures)} of the {len(outcomes)} groups of {groupby!r} were not fitted, and have a status:"
-        warn("\n  ".join([head, *failures]), DesignWarning)
-    lines = [(type(w), f"{label!r}: {w}") for label, outcome in outcomes.items() for w in outcome.warnings]
-    for category in dict.fromkeys(kind for kind, _ in lines):
-        warn("\n  ".join([f"In groups of {groupby!r}:", *(line for kind, line in lines if kind is category)]), category)
+        warn(listing(head, failures), DesignWarning)
+    named = [warning.prefixed(f"{label!r}:") for label, outcome in outcomes.items() for warning in outcome.warnings]
+    issue_by_class(f"In groups of {groupby!r}:", named)

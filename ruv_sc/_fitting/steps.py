@@ -5,11 +5,21 @@ import pandas as pd
 
 from ruv_sc._core.control_effects import LEAST_CONTROLS, control_effects
 from ruv_sc._core.n_factors import bi_cross_validation, parallel_analysis
+from ruv_sc._core.p_values import benjamini_hochberg
 from ruv_sc._core.posterior import Posterior, reweighted, summarise
-from ruv_sc._core.stages import Effects, Estimate, Rotated
+from ruv_sc._core.rotation import Rotated
+from ruv_sc._core.stages import Effects, Estimate
 from ruv_sc._core.standard_errors import standard_errors
-from ruv_sc._core.testing import adjust
-from ruv_sc._errors import ControlWarning, DesignWarning, InputError, preview, warn
+from ruv_sc._errors import (
+    ControlWarning,
+    DesignWarning,
+    InputError,
+    Text,
+    Wording,
+    preview,
+    warn,
+    wording,
+)
 from ruv_sc._fitting.methods import Fitted
 from ruv_sc._inputs.options import Options
 
@@ -63,12 +73,14 @@ def warn_about_controls(data: Rotated, q: int | None, names: pd.Index, term: str
     worst = p_values[p_values.min(axis=1).argmin()]
     # The bar for speaking up is high. The count is then the one that pl.controls shows.
     if worst.min() * p_values.size < 0.001:
-        differing = np.argsort(worst)[: (adjust(worst, np.zeros(m, bool)) < 0.05).sum()]
+        differing = np.argsort(worst)[: (benjamini_hochberg(worst, np.zeros(m, bool)) < 0.05).sum()]
+        few = Wording("and unflag them.", "and take them off the list.")
+        remedy: Text = "and choose other controls or more factors." if len(differing) > m / 4 else few
         warn(
             f"{len(differing):,} of the {m:,} controls seem to respond to {term!r}: "
-            f"{preview(names[data.control][differing])}. Look at pl.controls, "
-            + ("and choose other controls or more factors." if len(differing) > m / 4 else "and unflag them."),
+            f"{preview(names[data.control][differing])}.",
             ControlWarning,
+            wording("Look at pl.controls, ", remedy),
         )
 
 

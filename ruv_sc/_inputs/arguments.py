@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._errors import InputError, suggest
+from ruv_sc._errors import InputError, Text, Wording, suggest, wording
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
@@ -31,10 +31,10 @@ def check_choice(name: str, value: object, choices: Sequence[object]) -> Any:
     return plain
 
 
-def check_count(name: str, value: object, least: int = 0, most: float = np.inf) -> int:
+def check_count(name: Text, value: object, least: int = 0, most: float = np.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         span = f"of at least {least:,}" if most == np.inf else f"from {least:,} to {most:,}"
-        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+        raise InputError(wording(name, f" must be a whole number {span}, not {value!r}."))
     return int(value)
 
 
@@ -51,7 +51,7 @@ def check_seed(rng: Seed) -> int:
     """One whole number that reproduces the run, so that it can be stored."""
     if rng is None or isinstance(rng, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(rng).integers(2**63))
-    return check_count("rng, unless it is a numpy Generator,", rng)
+    return check_count(Wording("rng, unless it is a numpy Generator,", "rng"), rng)
 
 
 def check_jobs(n_jobs: int | None) -> int:
@@ -61,7 +61,8 @@ def check_jobs(n_jobs: int | None) -> int:
     if n_jobs is None:
         return int(cpu_count())
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
-        raise InputError(f"n_jobs must be a number of cores, or -1 or None for all of them, not {n_jobs!r}.")
+        every = Wording("-1 or None", "-1")
+        raise InputError(wording("n_jobs must be a number of cores, or ", every, f" for all of them, not {n_jobs!r}."))
     return int(n_jobs) if n_jobs > 0 else max(int(cpu_count()) + 1 + int(n_jobs), 1)
 
 

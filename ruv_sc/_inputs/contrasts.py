@@ -18,13 +18,13 @@ _FORMS = "a list of (level, reference) pairs, or a dict such as {'name': {'b': 0
 
 
 @dataclass(frozen=True)
-class Tests:
+class Comparisons:
     names: tuple[str, ...]
     weights: Floats  # tests × columns of the term
     reference: str | None = None
 
 
-def over_levels(variable: Variable, reference: object, contrasts: Contrasts) -> Tests:
+def over_levels(variable: Variable, reference: object, contrasts: Contrasts) -> Comparisons:
     """The columns always compare with the first level, so that another reference changes nothing but the signs."""
     levels = variable.levels or ()
     base = levels[0 if reference is None else _position(reference, levels, variable.name)]
@@ -36,18 +36,18 @@ def over_levels(variable: Variable, reference: object, contrasts: Contrasts) -> 
     for name, row in zip(names, weights, strict=True):
         if abs(row.sum()) > 1e-8 * np.abs(row).sum():
             raise InputError(f"The weights of the contrast {name!r} sum to {row.sum():g}. They must sum to zero.")
-    return Tests(names, weights[:, 1:], base)
+    return Comparisons(names, weights[:, 1:], base)
 
 
-def over_columns(labels: Sequence[str], term: str, contrasts: Contrasts) -> Tests:
+def over_columns(labels: Sequence[str], term: str, contrasts: Contrasts) -> Comparisons:
     if contrasts is None:
-        return Tests(tuple(labels), np.eye(len(labels)))
+        return Comparisons(tuple(labels), np.eye(len(labels)))
     if not isinstance(contrasts, Mapping):
         raise InputError(
             f"The term {term!r} is not one set of levels, so it has no pairs to compare. Leave contrasts out, wrap "
             f"the column in C(...), or give a dict of weights over {preview(labels)}."
         )
-    return Tests(*_weights(contrasts, labels, term))
+    return Comparisons(*_weights(contrasts, labels, term))
 
 
 def _position(level: object, levels: Sequence[str], term: str) -> int:

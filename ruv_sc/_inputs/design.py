@@ -10,7 +10,7 @@ from scipy import linalg
 
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import DesignWarning, InputError, preview, suggest, warn
-from ruv_sc._inputs.contrasts import Contrasts, Tests, over_columns, over_levels
+from ruv_sc._inputs.contrasts import Comparisons, Contrasts, over_columns, over_levels
 from ruv_sc._inputs.formula import Formula, Term, parse, term_name
 from ruv_sc._inputs.variables import Variable, evaluate, level_text
 from ruv_sc._memory import require_memory
@@ -26,7 +26,7 @@ class Design:
     interest: Floats  # n × columns
     owners: tuple[str, ...]  # the term of each nuisance column
     term: str
-    tests: Tests
+    tests: Comparisons
     levels: Variable | None  # the term itself, if it is one set of levels
 
 
@@ -72,7 +72,9 @@ def build_design(
     held = dict.fromkeys(variables[e].name + " = " + (variables[e].levels or "0")[0] for t in coded for e in t
                          if set(wanted) < set(t) and e not in wanted)  # fmt: skip
     if held and contrasts is None:
-        tests = Tests(tuple(f"{name} at {', '.join(held)}" for name in tests.names), tests.weights, tests.reference)
+        tests = Comparisons(
+            tuple(f"{name} at {', '.join(held)}" for name in tests.names), tests.weights, tests.reference
+        )
     blocks = {term_name(t): _columns(p)[0] for t, p in coded.items()}
     owners = tuple(name for name, block in blocks.items() for _ in range(block.shape[1]))
     nuisance = np.hstack([np.empty((adata.n_obs, 0)), *blocks.values()])

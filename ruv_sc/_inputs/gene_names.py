@@ -6,7 +6,16 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import pandas as pd
 
-from ruv_sc._errors import ControlWarning, DataWarning, InputError, preview, warn
+from ruv_sc._errors import (
+    ControlWarning,
+    DataWarning,
+    InputError,
+    Text,
+    Wording,
+    preview,
+    warn,
+    wording,
+)
 from ruv_sc._inputs import arguments
 
 _VERSION = re.compile(r"\.\d+(_PAR_Y)?$")
@@ -47,29 +56,40 @@ def match_genes(
         raise no_match(var, wanted, column=column, what=what)
     found = labels[mask]
     if found.has_duplicates:
+        repeated = preview(found[found.duplicated()].unique())
         raise InputError(
-            f"Among the {what}, {preview(found[found.duplicated()].unique())} could mean more than one gene in "
-            f"{_place(column)}. Make the names unique (adata.var_names_make_unique()), or choose the genes with a "
-            "boolean mask."
+            wording(f"Among the {what}, {repeated} could mean more than one gene in ", _place(column), "."),
+            Wording(
+                "Make the names unique (adata.var_names_make_unique()), or choose the genes with a boolean mask.",
+                "Use unique gene IDs, or take those names off the list.",
+            ),
         )
     if len(found) < len(wanted):
         present = set(found)
         missing = [name for name in wanted if name not in present]
         warn(
-            f"{len(found):,} of the {len(wanted):,} {what} are in {_place(column)}. The other {len(missing):,} are "
-            f"left out: {preview(missing)}.{_hints(var, missing, column, what)}",
+            wording(
+                f"{len(found):,} of the {len(wanted):,} {what} are in ",
+                _place(column),
+                f". The other {len(missing):,} are left out: {preview(missing)}.",
+            ),
             ControlWarning if what == "controls" else DataWarning,
+            wording(*_hints(var, missing, column, what), between=" "),
         )
     return mask
 
 
 def no_match(var: pd.DataFrame, wanted: list[str], *, column: str | None, what: str, more: str = "") -> InputError:
     """The refusal for a list that matches no gene: names from both sides, and what would match."""
+    hints: list[Text] = [*_hints(var, wanted, column, what)]
     return InputError(
-        f"None of the {len(wanted):,} {what} is in {_place(column)}. The list has names such as "
-        f"{preview(wanted[:3])}; the data has {preview(gene_labels(var, column)[:3])}."
-        + (_hints(var, wanted, column, what) or " Both must use the same kind of name, from the same organism.")
-        + more
+        wording(
+            f"None of the {len(wanted):,} {what} is in ",
+            _place(column),
+            f". The list has names such as {preview(wanted[:3])}; ",
+            f"the data has {preview(gene_labels(var, column)[:3])}.",
+        ),
+        wording(*hints or ["Both must use the same kind of name, from the same organism."], more.strip(), between=" "),
     )
 
 
@@ -85,11 +105,11 @@ def _text(value: object) -> str:
     return "" if pd.isna(value) is True else str(value)
 
 
-def _place(column: str | None) -> str:
-    return ".var_names" if column is None else f".var[{column!r}]"
+def _place(column: str | None) -> Text:
+    return Wording(".var_names", "the counts' gene names") if column is None else f".var[{column!r}]"
 
 
-def _hints(var: pd.DataFrame, wanted: list[str], used: str | None, what: str) -> str:
+def _hints(var: pd.DataFrame, wanted: list[str], used: str | None, what: str) -> list[Wording]:
     """A sentence for each of the places in `.var` where the most of these names would be found."""
     places: list[tuple[str | None, Iterable[object]]] = [(None, var.index)]
     places += [(name, values) for name, values in var.items() if isinstance(name, str) and _may_name(name, values)]
@@ -104,13 +124,14 @@ def _hints(var: pd.DataFrame, wanted: list[str], used: str | None, what: str) ->
         if not counts[how]:
             continue
         if how:
-            remedy = "edit the names on one side"
+            remedy: Text = "edit the names on one side"
         elif what == "controls":
-            remedy = f"use ruv_sc.pp.flag_controls with column={place!r}"
+            remedy = Wording(f"use ruv_sc.pp.flag_controls with column={place!r}", f"use column={place!r}")
         else:
             remedy = "give a boolean mask made from it"
-        hints.append((counts[how], place == used, f" {counts[how]:,} would match {_place(place)}{how}: {remedy}."))
-    return "".join(hint for *_, hint in sorted(hints, reverse=True)[:3])
+        hint = wording(f"{counts[how]:,} would match ", _place(place), f"{how}: ", remedy, ".")
+        hints.append(((counts[how], place == used, hint.python), hint))
+    return [hint for _, hint in sorted(hints, key=lambda ranked: ranked[0], reverse=True)[:3]]
 
 
 def _may_name(name: str, values: pd.Series) -> bool:

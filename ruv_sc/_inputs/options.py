@@ -59,8 +59,8 @@ class Options:
         options = cls(**{name: _CHECKS.get(name, _as_given)(name, value) for name, value in arguments.items()})
         if options.likelihood == "draws" and (options.calibrate or options.moderate not in (True, False)):
             raise InputError(
-                "likelihood='draws' reports the draws as they are, so they can be neither moderated nor calibrated. "
-                "Leave moderate and calibrate out, or use likelihood='t'."
+                "likelihood='draws' reports the draws as they are, so they can be neither moderated nor calibrated.",
+                "Leave moderate= and calibrate= out, or use likelihood='t'.",
             )
         return options
 

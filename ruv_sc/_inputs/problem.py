@@ -6,9 +6,17 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._core.rotation import Rotation, rotate
-from ruv_sc._core.stages import Floats, Mask, Rotated
-from ruv_sc._errors import ControlWarning, DesignWarning, InputError, preview, warn
+from ruv_sc._core.rotation import Rotated, Rotation, rotate
+from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._errors import (
+    ControlWarning,
+    DesignWarning,
+    InputError,
+    Wording,
+    preview,
+    warn,
+    wording,
+)
 from ruv_sc._inputs import counts
 from ruv_sc._inputs.arguments import check_adata
 from ruv_sc._inputs.design import Basis, Design, build_design, check_aliasing, full_rank
@@ -19,6 +27,7 @@ from ruv_sc._inputs.variables import categories, obs_column
 
 MOST_GROUPS = 2000
 FITTED, MASKED, ALL_ZERO, CONSTANT = range(4)
+_MASKED_OUT = Wording("outside mask_var", "filtered out")
 
 
 @dataclass(frozen=True)
@@ -156,13 +165,19 @@ def check_controls(control: Mask, fitted: Mask, names: pd.Index, *, needed: bool
         )
     if needed and usable == 0:
         raise InputError(
-            f"All {flagged:,} controls are constant, all zero or outside mask_var, which leaves 0. Choose controls "
-            "that are expressed, and keep them in mask_var."
+            wording(f"All {flagged:,} controls are constant, all zero or ", _MASKED_OUT, ", which leaves 0."),
+            Wording(
+                "Choose controls that are expressed, and keep them in mask_var.",
+                "Choose controls that are expressed, and that pass min_count or mask_var.",
+            ),
         )
     if lost.any():
         warn(
-            f"{lost.sum():,} of the {flagged:,} controls are constant or outside mask_var, and were dropped: "
-            f"{preview(names[lost], 3)}.",
+            wording(
+                f"{lost.sum():,} of the {flagged:,} controls are constant or ",
+                _MASKED_OUT,
+                f", and were dropped: {preview(names[lost], 3)}.",
+            ),
             ControlWarning,
         )
 

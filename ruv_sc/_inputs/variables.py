@@ -11,7 +11,14 @@ import pandas as pd
 from anndata import AnnData
 from formulaic.transforms import TRANSFORMS
 
-from ruv_sc._errors import DesignWarning, InputError, preview, warn
+from ruv_sc._errors import (
+    DesignWarning,
+    InputError,
+    Wording,
+    preview,
+    warn,
+    wording,
+)
 from ruv_sc._inputs.arguments import column
 from ruv_sc._inputs.formula import Expression
 
@@ -56,8 +63,11 @@ def obs_column(adata: AnnData, name: object) -> pd.Series:
     record: Any = adata.uns.get("pseudobulk")
     if isinstance(name, str) and name not in adata.obs and hasattr(record, "get") and name in record.get("varying", ()):
         raise InputError(
-            f"{name!r} varies between the cells of one sample, so pp.pseudobulk did not carry it over. Add it to "
-            "sample= there, or summarise it for each sample yourself."
+            f"{name!r} varies between the cells of one sample, so pp.pseudobulk did not carry it over.",
+            wording(
+                Wording("Add it to sample= there", "Name it in another sample="),
+                ", or summarise it for each sample yourself.",
+            ),
         )
     values = column(adata.obs, name, ".obs")
     missing = values.isna().to_numpy()
@@ -110,9 +120,13 @@ def evaluate(expression: Expression, adata: AnnData) -> Variable:
             return Variable(name, *categories(values))
         if plain and len(distinct) <= min(12, adata.n_obs // 2) and len(distinct) > 2 and (distinct % 1 == 0).all():
             warn(
-                f"{name!r} holds only {len(distinct)} whole numbers, and is fitted as a straight line. If they are "
-                f"groups, write C({name}) in the formula or make the column categorical; I({name}) keeps the line.",
+                f"{name!r} holds only {len(distinct)} whole numbers, and is fitted as a straight line.",
                 DesignWarning,
+                wording(
+                    f"If they are groups, write C({name}) in the formula",
+                    Wording(" or make the column categorical", ""),
+                    f"; I({name}) keeps the line.",
+                ),
             )
     return Variable(name, numbers)
 

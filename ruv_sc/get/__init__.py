@@ -1,6 +1,7 @@
 """Read stored results as tables."""
 
-from ruv_sc.get._scanpy import rank_genes_groups
-from ruv_sc.get._tables import joint_test, results
+from ruv_sc.get._joint_test import joint_test
+from ruv_sc.get._rank_genes_groups import rank_genes_groups
+from ruv_sc.get._results import results
 
 __all__ = ["joint_test", "rank_genes_groups", "results"]

@@ -7,7 +7,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ruv_sc._errors import DataWarning, InputError, hold_warnings, preview, warn
+from ruv_sc._errors import (
+    DataWarning,
+    InputError,
+    hold_warnings,
+    issue,
+    preview,
+    warn,
+)
 from ruv_sc._memory import require_memory
 from ruv_sc.io._bytes import TOO_LARGE
 from ruv_sc.io._genes import (
@@ -67,8 +74,7 @@ def read_files(
             raise
         if in_folder and _is_sheet(path, sheet):
             continue
-        for warning in held:
-            warn(str(warning), type(warning))
+        issue(*held)
         if not columns:
             var, first = genes.var, path
             require_memory(24 * genes.counts.size * len(paths), f"Reading {len(paths):,} files", TOO_LARGE)

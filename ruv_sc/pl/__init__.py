@@ -1,12 +1,15 @@
 """Plots. Each returns its axes: one ``Axes`` for one panel, otherwise an array of them."""
 
+from ruv_sc.pl._auc import auc
 from ruv_sc.pl._controls import controls
 from ruv_sc.pl._convergence import convergence
+from ruv_sc.pl._coverage import coverage
+from ruv_sc.pl._factor_sweep import factor_sweep
 from ruv_sc.pl._factors import factors
+from ruv_sc.pl._miscalibration import miscalibration
+from ruv_sc.pl._pvalue_histogram import pvalue_histogram
 from ruv_sc.pl._rle import rle
-from ruv_sc.pl._study import auc, coverage, miscalibration
-from ruv_sc.pl._sweep import factor_sweep
-from ruv_sc.pl._tests import pvalue_histogram, volcano
+from ruv_sc.pl._volcano import volcano
 
 __all__ = [
     "auc",

@@ -9,7 +9,7 @@ from anndata import AnnData
 from scipy import special
 
 from ruv_sc._core.control_effects import LEAST_CONTROLS, ControlEffects, control_effects
-from ruv_sc._core.testing import adjust
+from ruv_sc._core.p_values import benjamini_hochberg
 from ruv_sc._errors import InputError, hold_warnings
 from ruv_sc._fitting.record import restore
 from ruv_sc._fitting.steps import estimate_q
@@ -120,7 +120,7 @@ def _check(inputs: Inputs, test: Test) -> _Checked | str:
 def _draw(ax: "Axes", test: Test, own: _Checked, found: ControlEffects, names: np.ndarray, fdr: float) -> None:
     control, mean = own.problem.data.control, own.problem.data.mean
     x, y = mean[control], found.effect[control]
-    differs = adjust(found.p_value, np.zeros(len(x), bool)) < fdr
+    differs = benjamini_hochberg(found.p_value, np.zeros(len(x), bool)) < fdr
     half, few = special.stdtrit(found.df, 0.975) * found.se, len(x) <= _MOST_BARS
     handles = [scatter(ax, mean[~control], found.effect[~control], "#DCDCDC", 5)]
     ax.axhline(0, color=_style.DARK, linewidth=0.8)

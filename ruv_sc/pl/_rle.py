@@ -7,7 +7,7 @@ import numpy as np
 from anndata import AnnData
 
 from ruv_sc._core.stages import Floats
-from ruv_sc._fitting.adjust import adjusted
+from ruv_sc._fitting.removal import before_and_after
 from ruv_sc._inputs.arguments import column
 from ruv_sc._inputs.problem import ALL_ZERO, CONSTANT, MASKED
 from ruv_sc.pl import _style
@@ -61,7 +61,7 @@ def rle(
     """
     tests = choose_groups(adata, key, group)
     stored_factors(tests[0].key, tests[0].result)
-    stages = adjusted(adata, tests[0].result)
+    stages = before_and_after(adata, tests[0].result)
     color = design_columns(adata, tests[0].result)[0][-1] if color is None else color
     by = Covariate.of(column(adata.obs, color, ".obs"))
     axes = _style.make_axes(2 * len(tests), ax, columns=2, size=(4.9, 3.8))

@@ -10,7 +10,6 @@ from ruv_sc import _storage
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import InputError
 from ruv_sc._inputs.variables import categories, obs_column
-from ruv_sc.get._tables import select
 from ruv_sc.pl._style import notice, plain, title
 
 if TYPE_CHECKING:
@@ -67,6 +66,9 @@ class Test:
     def effect_label(self) -> str:
         return "effect" if self.result.params.get("transform") == "none" else "log2 fold change"
 
+    def discoveries(self, fdr: float) -> str:
+        return f"{(self['padj'] < fdr).sum():,} of {self.tested.sum():,} genes at FDR {fdr:g}"
+
     def explain(self, ax: "Axes", reason: str) -> None:
         """Say in the panel why there is nothing to draw."""
         title(ax, self.heading)
@@ -92,7 +94,7 @@ def heading(*parts: str | None) -> str:
 def choose_tests(adata: AnnData, key: str | None, group: object, contrast: object = None) -> list[Test]:
     key = _storage.find_key(adata, key)
     result = _storage.read(adata, key)
-    columns = select(result, contrast=contrast, group=group)
+    columns = result.select(contrast=contrast, group=group)
     if not len(columns):
         raise InputError("group= or contrast= is empty, so there is nothing to draw. Name one, or leave it out.")
     return [Test(key, result, int(column)) for column in columns]

@@ -30,6 +30,13 @@ _TITLES = {
     "level": "{} intervals",
 }
 _SHARES = ("effect_share", "wrong_controls", "level")
+ARGUMENTS = {
+    "table": """What :func:`ruv_sc.sim.study` returned, or some of its rows. Each scenario gets a panel. Failed fits are
+        left out, and counted beside their method.""",
+    "methods": "The methods to show, from the top. By default all.",
+    "by": "Further columns that split the panels, for a table that joins several studies.",
+    "ax": "Where to draw: one ``Axes`` for each panel.",
+}
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ import numpy as np
 from anndata import AnnData
 
 from ruv_sc import _storage
-from ruv_sc._core import adjustment
+from ruv_sc._core import removal
 from ruv_sc._core.stages import Floats
 from ruv_sc._core.workers import one_blas_thread
 from ruv_sc._errors import DesignWarning, InputError, preview, warn
-from ruv_sc._fitting.adjust import adjusted
+from ruv_sc._fitting.removal import before_and_after
 from ruv_sc._inputs import counts
 from ruv_sc._inputs.arguments import check_choice, check_count
 from ruv_sc._inputs.counts import Transform
@@ -99,7 +99,7 @@ def remove_unwanted(
         if result is None:
             values = _by_method(adata, method, controls, n_factors, replicates, layer, transform)
         else:
-            values, tests = adjusted(adata, result)[1], result.tests
+            values, tests = before_and_after(adata, result)[1], result.tests
             if len(skipped := tests["group"][tests["term_df"] == 0].unique()):
                 warn(f"The groups {preview(skipped)} were not fitted, so nothing is removed from them.", DesignWarning)
     adata = _storage.writable(adata, copy)
@@ -123,15 +123,13 @@ def _by_method(
     check_controls(flagged, varies, adata.var_names, needed=True)
     y, control = counts.transformed(y, totals, transform), flagged & varies
     if method == "ruv1":
-        return adjustment.ruv1(y, control)
+        return removal.ruv1(y, control)
     if method == "ruvg":
-        return adjustment.ruvg(
-            y, control, check_count("n_factors", n_factors, 0, min(len(y) - 2, int(control.sum()) - 1))
-        )
+        return removal.ruvg(y, control, check_count("n_factors", n_factors, 0, min(len(y) - 2, int(control.sum()) - 1)))
     if replicates is None:
         raise InputError("method='ruviii' needs replicates=, a column of .obs whose equal values mark replicates.")
     codes, sets = categories(obs_column(adata, replicates))
     if len(y) - len(sets) < 2:
         raise InputError(f"{replicates!r} marks too few replicates: {len(sets)} different values for {len(y)} samples.")
     q = check_count("n_factors", n_factors, 0, min(len(y) - len(sets), int(control.sum()) - 1))
-    return adjustment.ruviii(y, control, q, codes)
+    return removal.ruviii(y, control, q, codes)

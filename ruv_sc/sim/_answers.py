@@ -10,9 +10,15 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc import _storage, get
+from ruv_sc._core.p_values import benjamini_hochberg, significance
 from ruv_sc._core.stages import Floats
-from ruv_sc._core.testing import adjust, tests
-from ruv_sc._errors import InputError, RuvWarning, hold_warnings, preview, warn
+from ruv_sc._errors import (
+    InputError,
+    RuvWarning,
+    hold_warnings,
+    issue,
+    preview,
+)
 from ruv_sc._fitting import steps
 from ruv_sc._fitting.methods import METHODS
 from ruv_sc._inputs.options import Options
@@ -57,7 +63,7 @@ class SharedFits:
         own = replace(o, moderate=o.moderate == "before", calibrate=None, likelihood="t", prior=None)
         key = (method.name, *_key(*(getattr(own, option.name) for option in fields(own))))
         effects = steps.infer(data, self._once(key, lambda: method.estimate(data, q or 0, o)), o)
-        tested = tests(effects, data.control, o.level)
+        tested = significance(effects, data.control, o.level)
         values = np.full((len(_COLUMNS), self.data.n_vars), np.nan)
         found = np.vstack([effects.coef, tested.p_value, tested.adj_p_value, tested.ci_low, tested.ci_high])
         values[:, problem.fitted] = np.where(np.isfinite(effects.se) & np.isfinite(effects.coef), found, np.nan)
@@ -76,8 +82,7 @@ class SharedFits:
                 value = stage()
             self._done[key] = (value, time.perf_counter() - start, held)
         value, _, held = self._done[key]
-        for warning in held:
-            warn(str(warning), type(warning))
+        issue(*held)
         return value
 
 
@@ -107,7 +112,7 @@ def own_answer(function: Function, data: AnnData, design: str, level: float) -> 
     if ((values["p_value"] < 0) | (values["p_value"] > 1)).any():
         raise InputError("The function returned a p_value outside 0 to 1.")
     if "adj_p_value" not in table:
-        values["adj_p_value"] = adjust(values["p_value"], data.var["control"].to_numpy())
+        values["adj_p_value"] = benjamini_hochberg(values["p_value"], data.var["control"].to_numpy())
     return Answer(**values, n_factors=np.nan)
 
 

@@ -9,7 +9,12 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._errors import InputError, hold_warnings, suggest, warn
+from ruv_sc._errors import (
+    InputError,
+    hold_warnings,
+    issue,
+    suggest,
+)
 from ruv_sc._inputs import counts
 from ruv_sc._inputs.arguments import check_adata, check_choice, check_count, check_number
 from ruv_sc._inputs.genes import Genes, gene_mask
@@ -83,8 +88,7 @@ def _counts(adata: AnnData, layer: str | None) -> Floats:
         )
     if values.max() > _LARGEST_COUNT:
         raise InputError(f"{values.max():g} is too large to be a count. Name the raw counts with layer=.")
-    for warning in held:
-        warn(str(warning), type(warning))
+    issue(*held)
     return values
 
 

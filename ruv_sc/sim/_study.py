@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ruv_sc._docs import documented
 from ruv_sc._errors import DesignWarning, InputError, RuvWarning, warn
 from ruv_sc._inputs.arguments import Seed, check_count, check_jobs, check_number, check_seed
 from ruv_sc._inputs.genes import Genes
@@ -19,7 +20,6 @@ from ruv_sc.sim._scenario import Effects, Scenario
 from ruv_sc.sim._scores import SCORES
 from ruv_sc.sim._source import Pool, Within, read_pools
 from ruv_sc.sim._variants import Methods, resolve
-from ruv_sc.tl._docs import documented
 
 SCENARIO = ("n_samples", "n_controls", "effect_share", "effect_size", "effects", "wrong_controls", "confounding")
 _PAPER_SIZES = (6, 10, 20, 40)

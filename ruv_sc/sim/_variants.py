@@ -55,7 +55,7 @@ def resolve(methods: Methods, level: float) -> dict[str, Variant | Function]:
         try:
             resolved[label] = _variant(method, level)
         except InputError as error:
-            raise InputError(f"In methods, {label!r}: {error}") from None
+            raise error.prefixed(f"In methods, {label!r}:") from None
     if not resolved:
         raise InputError("methods is empty. Name at least one, such as 'ruvb'.")
     return resolved

@@ -3,6 +3,7 @@ from typing import Literal
 from anndata import AnnData
 
 from ruv_sc._core.workers import one_blas_thread
+from ruv_sc._docs import documented
 from ruv_sc._fitting.steps import estimate_q
 from ruv_sc._inputs.arguments import Seed, check_choice
 from ruv_sc._inputs.counts import Transform
@@ -10,7 +11,6 @@ from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.genes import Genes
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import pose, read_inputs
-from ruv_sc.tl._docs import documented
 
 
 @documented(

@@ -8,7 +8,7 @@ from scipy import stats
 
 import ruv_sc
 from ruv_sc import InputError, pl
-from ruv_sc.pl._study import median_interval, share_interval
+from ruv_sc.pl._intervals import median_interval, share_interval
 from ruv_sc.sim._variants import PAPER
 
 PLOTS = [pl.coverage, pl.auc, pl.miscalibration]

@@ -14,7 +14,7 @@ import pandas as pd
 from matplotlib import pyplot
 
 import ruv_sc
-from ruv_sc.pl._study import mean_interval, median_interval, share_interval
+from ruv_sc.pl._intervals import mean_interval, median_interval, share_interval
 from ruv_sc.sim._variants import PAPER
 
 from shared_data import bulk

@@ -11,7 +11,8 @@ from ruv_sc._core.adaptive.factors import leading_factors
 from ruv_sc._core.adaptive.regression import regress
 from ruv_sc._core.adaptive.tails import draw_scores, shuffle, tail_df
 from ruv_sc._core.adaptive.whitening import Whitened, whiten
-from ruv_sc._core.stages import Effects, Floats, Rotated
+from ruv_sc._core.rotation import Rotated
+from ruv_sc._core.stages import Effects, Floats
 from ruv_sc._errors import InputError
 
 _GENES_PER_ROW = 4

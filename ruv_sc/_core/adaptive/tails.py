@@ -4,7 +4,8 @@ import numpy as np
 from scipy import special
 
 from ruv_sc._core.adaptive.whitening import Whitened
-from ruv_sc._core.stages import Floats, Rotated
+from ruv_sc._core.rotation import Rotated
+from ruv_sc._core.stages import Floats
 
 _AREAS = np.array([0.32, 0.001])  # two-sided: one standard deviation, and where discoveries are made
 _STATISTICS = 60_000  # enough for 60 beyond the far quantile

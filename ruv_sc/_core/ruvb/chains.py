@@ -8,6 +8,7 @@ import numpy as np
 from ruv_sc._core.jit import announce_compiling
 from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.posterior import Posterior, variances
+from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.ruvb.diagnostics import (
     LEAST_DRAWS,
     R_HAT_LIMIT,
@@ -17,9 +18,9 @@ from ruv_sc._core.ruvb.diagnostics import (
     split_r_hat,
 )
 from ruv_sc._core.ruvb.kernels import advance, in_blocks
-from ruv_sc._core.ruvb.mixture import Mixture
+from ruv_sc._core.ruvb.mixture import MixturePosterior
 from ruv_sc._core.ruvb.model import Hyperparameters, Model, near_mode, start
-from ruv_sc._core.stages import Floats, Rotated
+from ruv_sc._core.stages import Floats
 from ruv_sc._core.workers import checkpoint, in_threads, progress
 from ruv_sc._errors import ConvergenceWarning, InputError, warn
 from ruv_sc._memory import require_memory
@@ -116,7 +117,7 @@ def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_
 
     y2 = data.y2[:, ~data.control]
     states = np.concatenate([r.loadings for r in records]), np.concatenate([r.phi for r in records])
-    mixture = Mixture(model, y2, *states, seed)
+    mixture = MixturePosterior(model, y2, *states, seed)
     diagnostics: dict[str, float | Floats] = {
         "n_draws": n_draws,
         "burn_in": discarded,

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from ruv_sc._core.jit import kernel, part
-from ruv_sc._core.ruvb.ridge import ridge_move
+from ruv_sc._core.ruvb.basis_move import basis_move
 from ruv_sc._core.ruvb.variates import Stream, fill_gamma, fill_normal
 from ruv_sc._core.stages import Floats
 
@@ -188,7 +188,7 @@ def advance(
         cross, gram, xi = _sweep_genes(others, loadings, top, k2, (n3 + rho) / 2, rate, weight, batch, squares, stream)
         _update(cross, 1.0, cross_c[k2:])
         _update(gram, 1.0, gram_c)
-        turn = ridge_move(np.dot(_transposed(loadings), loadings), gram, zeta, n3 + k2, p, eta, tau, stream)
+        turn = basis_move(np.dot(_transposed(loadings), loadings), gram, zeta, n3 + k2, p, eta, tau, stream)
         root = _inverse_root(np.dot(_transposed(turn), np.dot(gram, turn)), zeta)
         _draw_rows(loadings[k2:], np.dot(cross, turn), root, n3 - stored, stream)
         root = _inverse_root(np.dot(_transposed(turn), np.dot(gram_c, turn)), zeta)

@@ -19,7 +19,7 @@ _TABLE_SIZE = 2**13
 
 
 @dataclass(frozen=True)
-class Mixture:
+class MixturePosterior:
     model: Model
     y2: Floats  # k2 × genes that are not controls
     loadings: Floats  # states × rows × q

@@ -8,7 +8,8 @@ import numpy as np
 
 from ruv_sc._core.linalg import column_squares, compress_rows, principal_axes, signs, too_few_directions
 from ruv_sc._core.moderation import floored
-from ruv_sc._core.stages import Floats, Mask, Rotated
+from ruv_sc._core.rotation import Rotated
+from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._core.workers import checkpoint
 
 BURN_IN = 16

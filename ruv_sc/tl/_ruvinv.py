@@ -1,16 +1,17 @@
 from anndata import AnnData
 
+from ruv_sc._core.standard_errors import Calibrate, Moderate
+from ruv_sc._docs import documented
 from ruv_sc._fitting.run import fit
 from ruv_sc._inputs.arguments import Seed
 from ruv_sc._inputs.contrasts import Contrasts
 from ruv_sc._inputs.counts import Transform
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.genes import Genes
-from ruv_sc.tl._docs import documented
 
 
 @documented()
-def ruv_adaptive(
+def ruvinv(
     adata: AnnData,
     design: Formula,
     *,
@@ -23,29 +24,29 @@ def ruv_adaptive(
     mask_var: Genes = None,
     groupby: str | None = None,
     weights: str | None = None,
+    moderate: Moderate = True,
+    calibrate: Calibrate = None,
     level: float = 0.95,
     rng: Seed = 0,
     n_jobs: int | None = None,
     key_added: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Intervals that are calibrated on each data set, with no number of factors to choose.
+    """RUVinv (Gagnon-Bartsch et al. 2013): remove every direction in which the controls vary.
 
-    It regresses on all directions of the residuals across all genes, and lets the controls overrule that fit. Without
-    controls it assumes that effects are sparse. It needs many more genes than samples. The method is this package's
-    own and has not been peer reviewed; :doc:`/adaptive` gives its assumptions and where it fails.
+    It has no number of factors, but needs at least as many controls as residual degrees of freedom, and works best
+    with several times that.
 
     {parameters}
 
     {returns}
-    {factors}
 
     Examples
     --------
     >>> import ruv_sc
     >>> adata = ruv_sc.datasets.simulated()
-    >>> ruv_sc.tl.ruv_adaptive(adata, "~ group")
-    >>> ruv_sc.get.results(adata, "ruv_adaptive").shape[0]
+    >>> ruv_sc.tl.ruvinv(adata, "~ group")
+    >>> ruv_sc.get.results(adata, "ruvinv").shape[0]
     1000
     """
-    return fit("ruv_adaptive", **locals())
+    return fit("ruvinv", **locals())

@@ -9,7 +9,7 @@ from ruv_sc._core.stages import Effects, Floats, Mask
 
 
 @dataclass(frozen=True)
-class Tests:
+class Significance:
     """Each tests × p."""
 
     p_value: Floats
@@ -19,7 +19,7 @@ class Tests:
     ci_high: Floats
 
 
-def tests(effects: Effects, control: Mask, level: float) -> Tests:
+def significance(effects: Effects, control: Mask, level: float) -> Significance:
     if effects.tails is None:
         lfsr = special.stdtr(effects.df, -np.abs(effects.coef / effects.se))
         dfs, where = np.unique(effects.df, return_inverse=True)
@@ -27,7 +27,7 @@ def tests(effects: Effects, control: Mask, level: float) -> Tests:
         low, high = effects.coef - half, effects.coef + half
     else:
         lfsr, low, high = effects.tails
-    return Tests(2 * lfsr, np.array([adjust(2 * row, control) for row in lfsr]), lfsr, low, high)
+    return Significance(2 * lfsr, np.array([benjamini_hochberg(2 * row, control) for row in lfsr]), lfsr, low, high)
 
 
 def f_tail(f_stat: Floats, k2: int, df: Floats) -> Floats:
@@ -36,7 +36,7 @@ def f_tail(f_stat: Floats, k2: int, df: Floats) -> Floats:
     return np.where(np.isinf(df), special.chdtrc(k2, k2 * f_stat), special.fdtrc(k2, np.minimum(df, 1e15), f_stat))
 
 
-def adjust(p_value: Floats, control: Mask) -> Floats:
+def benjamini_hochberg(p_value: Floats, control: Mask) -> Floats:
     """Benjamini-Hochberg over the genes that have a p-value and are not controls."""
     # scipy.stats has this too, but importing it takes longer than most fits.
     tested = np.flatnonzero(~control & ~np.isnan(p_value))

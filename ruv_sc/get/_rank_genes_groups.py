@@ -9,7 +9,6 @@ from anndata import AnnData
 from ruv_sc import _storage
 from ruv_sc._errors import InputError, preview
 from ruv_sc._inputs.variables import level_text
-from ruv_sc.get._tables import select
 
 
 def rank_genes_groups(
@@ -52,7 +51,7 @@ def rank_genes_groups(
     ('b',)
     """
     result = _storage.read(adata, key)
-    columns = select(result, contrast=contrast, group=group)
+    columns = result.select(contrast=contrast, group=group)
     columns = columns[result.tests["status"].to_numpy(object)[columns] == "ok"]
     tested = ~np.isnan(result.arrays["padj"][:, columns])
     if not tested.any():

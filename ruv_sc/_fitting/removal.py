@@ -3,7 +3,7 @@
 import numpy as np
 from anndata import AnnData
 
-from ruv_sc._core.adjustment import without_factors
+from ruv_sc._core.removal import without_factors
 from ruv_sc._core.rotation import Rotation
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError
@@ -13,7 +13,7 @@ from ruv_sc._inputs.problem import group_values
 from ruv_sc._storage import Result
 
 
-def adjusted(adata: AnnData, result: Result) -> tuple[Floats, Floats]:
+def before_and_after(adata: AnnData, result: Result) -> tuple[Floats, Floats]:
     """Samples × all genes on the log scale, before and after. A group that was not fitted stays as it was."""
     if result.factors is None:
         raise InputError(

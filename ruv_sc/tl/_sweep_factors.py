@@ -8,11 +8,20 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._core.stages import Floats, Rotated
+from ruv_sc._core.p_values import significance
+from ruv_sc._core.rotation import Rotated
+from ruv_sc._core.stages import Floats
 from ruv_sc._core.standard_errors import Calibrate, Moderate
-from ruv_sc._core.testing import tests
 from ruv_sc._core.workers import one_blas_thread, progress
-from ruv_sc._errors import DesignWarning, InputError, hold_warnings, preview, warn
+from ruv_sc._docs import documented
+from ruv_sc._errors import (
+    DesignWarning,
+    InputError,
+    hold_warnings,
+    issue_by_class,
+    preview,
+    warn,
+)
 from ruv_sc._fitting import steps
 from ruv_sc._fitting.methods import METHODS, Method
 from ruv_sc._inputs.arguments import Seed, check_choice, check_count, check_number
@@ -22,7 +31,6 @@ from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.genes import Genes
 from ruv_sc._inputs.options import Analysis, Options
 from ruv_sc._inputs.problem import Group, Inputs, pose, read_inputs
-from ruv_sc.tl._docs import documented
 
 MOST_STEPS = 200
 _DEFAULT_STEPS = 11
@@ -131,7 +139,7 @@ def _sweep(
             raise
         failure = {"is_default": False, "status": f"group not fitted: {error}", "group": group.label}
         return [failure | {"n_factors": q} for q in numbers or [0]]
-    notes = [(type(warning), str(warning)) for warning in held]
+    notes = list(held)
     most = steps.largest_q(data)
     default = min(steps.estimate_q(data, options), most)
     if numbers is None:
@@ -147,12 +155,10 @@ def _sweep(
                     figures, previous = _figures(method, data, replace(options, n_factors=q), fdr, previous)
                 except InputError as error:
                     figures = {"status": str(error)}
-            notes += [(type(warning), f"With {q} factors: {warning}") for warning in held]
+            notes += [warning.prefixed(f"With {q} factors:") for warning in held]
             rows.append({"n_factors": q, "is_default": q == default, "status": "ok", "group": group.label} | figures)
             done(1)
-    for category in dict.fromkeys(kind for kind, _ in notes):
-        lines = [text for kind, text in notes if kind is category]
-        warn("\n  ".join(lines if group.label is None else [f"In {group.label!r}:", *lines]), category)
+    issue_by_class("" if group.label is None else f"In {group.label!r}:", notes)
     return rows
 
 
@@ -161,7 +167,7 @@ def _figures(
 ) -> tuple[dict[str, Any], tuple[Floats, Floats]]:
     """A row's figures; and for the next row, the effects and the signs of the discoveries."""
     effects = steps.infer(data, method.estimate(data, steps.choose_q(data, options), options), options)
-    tested = tests(effects, data.control, options.level)
+    tested = significance(effects, data.control, options.level)
     ok = ~np.isnan(tested.adj_p_value)
     if not ok.any():
         raise InputError("No gene has any residual variance left.")

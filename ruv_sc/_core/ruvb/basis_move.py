@@ -19,7 +19,7 @@ def _mix(a: Floats, k: int, j: int, kk: float, jk: float, kj: float, jj: float) 
 
 
 @part
-def ridge_move(s: Floats, gram: Floats, zeta: Floats, n: int, p: int, eta: float, tau: float, stream: Stream) -> Floats:
+def basis_move(s: Floats, gram: Floats, zeta: Floats, n: int, p: int, eta: float, tau: float, stream: Stream) -> Floats:
     """Draw ζ, and return Hᵀ. `s` is Lᵀ L, which is used up, and `gram` is F ξ Fᵀ.
 
     H is built from rotations, shears and scalings. The last two have exact conditionals whatever n and p are.

@@ -1,0 +1,51 @@
+from anndata import AnnData
+
+from ruv_sc._docs import documented
+from ruv_sc._fitting.run import fit
+from ruv_sc._inputs.arguments import Seed
+from ruv_sc._inputs.contrasts import Contrasts
+from ruv_sc._inputs.counts import Transform
+from ruv_sc._inputs.formula import Formula
+from ruv_sc._inputs.genes import Genes
+
+
+@documented()
+def ruv_adaptive(
+    adata: AnnData,
+    design: Formula,
+    *,
+    controls: Genes = "control",
+    term: str | None = None,
+    reference: object = None,
+    contrasts: Contrasts = None,
+    layer: str | None = None,
+    transform: Transform = "log2",
+    mask_var: Genes = None,
+    groupby: str | None = None,
+    weights: str | None = None,
+    level: float = 0.95,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Intervals that are calibrated on each data set, with no number of factors to choose.
+
+    It regresses on all directions of the residuals across all genes, and lets the controls overrule that fit. Without
+    controls it assumes that effects are sparse. It needs many more genes than samples. The method is this package's
+    own and has not been peer reviewed; :doc:`/adaptive` gives its assumptions and where it fails.
+
+    {parameters}
+
+    {returns}
+    {factors}
+
+    Examples
+    --------
+    >>> import ruv_sc
+    >>> adata = ruv_sc.datasets.simulated()
+    >>> ruv_sc.tl.ruv_adaptive(adata, "~ group")
+    >>> ruv_sc.get.results(adata, "ruv_adaptive").shape[0]
+    1000
+    """
+    return fit("ruv_adaptive", **locals())

@@ -1,0 +1,67 @@
+from typing import Any
+
+from anndata import AnnData
+
+from ruv_sc._core.posterior import Likelihood, Prior
+from ruv_sc._core.standard_errors import Calibrate, Moderate
+from ruv_sc._docs import documented
+from ruv_sc._fitting.run import fit
+from ruv_sc._inputs.arguments import Seed
+from ruv_sc._inputs.contrasts import Contrasts
+from ruv_sc._inputs.counts import Transform
+from ruv_sc._inputs.formula import Formula
+from ruv_sc._inputs.genes import Genes
+from ruv_sc._inputs.options import NFactors
+
+
+@documented()
+def ruv_star(
+    adata: AnnData,
+    design: Formula,
+    *,
+    controls: Genes = "control",
+    term: str | None = None,
+    reference: object = None,
+    contrasts: Contrasts = None,
+    n_factors: NFactors = None,
+    layer: str | None = None,
+    transform: Transform = "log2",
+    mask_var: Genes = None,
+    groupby: str | None = None,
+    weights: str | None = None,
+    moderate: Moderate = True,
+    calibrate: Calibrate = None,
+    imputer: Any = None,
+    likelihood: Likelihood = "t",
+    prior: Prior | None = None,
+    level: float = 0.95,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """RUV* (Gerard & Stephens 2017): any way of imputing the unwanted part of the genes that are not controls.
+
+    A stack of imputations is treated as draws from a posterior, as in :func:`ruvb`: its spread is the standard error,
+    so each imputation must include the noise as well as the uncertainty.
+
+    A single imputation has no spread. Then up to 40 residual rows, which hold no effect, are imputed in turn in place
+    of the real ones, and a gene's variance is its mean squared error there, times the term's leverage on ``n_factors``
+    factors. That does not cover the bias of an imputer that cannot extrapolate to strong confounding. The imputer is
+    called up to 41 times, always on a matrix of the same shape.
+
+    {parameters}
+
+    {returns}
+
+    Examples
+    --------
+    >>> import ruv_sc
+    >>> adata = ruv_sc.datasets.simulated()
+    >>> ruv_sc.tl.ruv_star(adata, "~ group")
+    >>> from sklearn.impute import KNNImputer
+    >>> def similar_genes(y):
+    ...     return KNNImputer(n_neighbors=10).fit_transform(y.T).T
+    >>> ruv_sc.tl.ruv_star(adata, "~ group", imputer=similar_genes, key_added="knn")
+    """
+    return fit("ruv_star", **locals())

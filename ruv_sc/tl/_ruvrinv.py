@@ -1,0 +1,55 @@
+from anndata import AnnData
+
+from ruv_sc._core.standard_errors import Calibrate, Moderate
+from ruv_sc._docs import documented
+from ruv_sc._fitting.run import fit
+from ruv_sc._inputs.arguments import Seed
+from ruv_sc._inputs.contrasts import Contrasts
+from ruv_sc._inputs.counts import Transform
+from ruv_sc._inputs.formula import Formula
+from ruv_sc._inputs.genes import Genes
+from ruv_sc._inputs.options import Analysis, NFactors
+
+
+@documented()
+def ruvrinv(
+    adata: AnnData,
+    design: Formula,
+    *,
+    controls: Genes = "control",
+    term: str | None = None,
+    reference: object = None,
+    contrasts: Contrasts = None,
+    n_factors: NFactors = None,
+    layer: str | None = None,
+    transform: Transform = "log2",
+    mask_var: Genes = None,
+    groupby: str | None = None,
+    weights: str | None = None,
+    moderate: Moderate = True,
+    calibrate: Calibrate = None,
+    factor_analysis: Analysis = "svd",
+    level: float = 0.95,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """RUVrinv (Gagnon-Bartsch et al. 2013): RUVinv with a ridge, for when the controls are few.
+
+    The ridge is the sum of the controls' variances under :func:`ruv4`, which is all that ``n_factors`` and
+    ``factor_analysis`` are used for.
+
+    {parameters}
+
+    {returns}
+
+    Examples
+    --------
+    >>> import ruv_sc
+    >>> adata = ruv_sc.datasets.simulated()
+    >>> ruv_sc.tl.ruvrinv(adata, "~ group")
+    >>> ruv_sc.get.results(adata, "ruvrinv").shape[0]
+    1000
+    """
+    return fit("ruvrinv", **locals())
