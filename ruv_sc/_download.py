@@ -1,6 +1,9 @@
 """Public files, pinned by commit and by hash, and the folder that caches them."""
 
+import hashlib
 import os
+import uuid
+from contextlib import suppress
 from pathlib import Path
 
 from ruv_sc._errors import InputError
@@ -40,20 +43,53 @@ def fetch(name: str) -> Path:
 
     folder, digest = FILES[name]
     url = f"{HOST}/{folder}/{name}"
-    path = Path(os.environ.get("RUV_SC_CACHE") or pooch.os_cache("ruv-sc")).expanduser() / name
-    damaged = ""
-    try:
-        if path.is_file():
-            if pooch.file_hash(str(path)) == digest:
-                return path
-            damaged = f"The cached file {path} is corrupt: its hash is not the expected one. "
-        downloader = pooch.HTTPDownloader(timeout=30)
-        return Path(pooch.retrieve(url, f"sha256:{digest}", fname=name, path=path.parent, downloader=downloader))
-    except OSError as error:  # the network's errors, too
-        problem = f"Could not download {url} into {path.parent} ({error})."
-    except ValueError:
-        problem = f"The download of {url} is corrupt: its hash is not the expected one. It was not kept."
+    own = Path(pooch.os_cache("ruv-sc")) / name
+    path = Path(os.environ.get("RUV_SC_CACHE") or own.parent).expanduser() / name
+    places, found = [path], ""
+    if os.path.lexists(path):
+        if not (fault := _fault(path, digest)):
+            return path
+        found = f"The cached file {path} {fault}. "
+        if own != path:  # a bad file in a shared folder may not be this user's to replace
+            if not _fault(own, digest):
+                return own
+            places.append(own)
+    problems = []
+    for place in places:
+        if not (problem := _download(url, digest, place)):
+            return place
+        problems.append(problem)
     raise DownloadError(
-        f"{damaged}{problem} Try again, or fetch the file by other means and put it in that folder as {name!r}. "
+        f"{found}{problems[0]} Try again, or fetch the file by other means and put it in that folder as {name!r}. "
         "The environment variable RUV_SC_CACHE chooses another folder."
     )
+
+
+def _fault(path: Path, digest: str) -> str | None:
+    try:
+        with path.open("rb") as file:
+            intact = hashlib.file_digest(file, "sha256").hexdigest() == digest
+    except OSError as error:
+        return f"cannot be read ({error.strerror})"
+    return None if intact else "is corrupt: its hash is not the expected one"
+
+
+def _download(url: str, digest: str, path: Path) -> str | None:
+    """Put the whole file at `path` in one step, or say why not."""
+    import pooch
+
+    # Not `pooch.retrieve`: its temporary file is private to its owner, whatever the umask, and stays so.
+    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("xb") as file:
+            pooch.HTTPDownloader(timeout=30)(url, file, None)
+        if fault := _fault(partial, digest):
+            return f"The download of {url} {fault}. It was not kept."
+        partial.replace(path)
+    except OSError as error:  # the network's errors, too
+        return f"Could not download {url} into {path.parent} ({error})."
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+    return None

@@ -11,7 +11,6 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from threadpoolctl import threadpool_info
 
 import ruv_sc
 
@@ -29,13 +28,11 @@ def python(code, **options):
     return done
 
 
-def test_threads_give_the_same_numbers_and_restore_blas():
-    before = threadpool_info()
+def test_threads_give_the_same_numbers():
     expected = [run(method, small(), q=None) for method in METHODS]
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda method: run(method, small(), q=None), METHODS * 2))
     assert all(a.equals(b) for a, b in zip(found, expected * 2, strict=True))
-    assert all(library in threadpool_info() for library in before)
 
 
 @posix

@@ -3,12 +3,14 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+
+from ruv_sc._core.jit_cache import SealedCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -20,10 +22,11 @@ _NO_ENTRY: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": Tru
 
 def kernel(function: F) -> F:
     """Compile on first use, release the GIL, and keep the machine code on disk where there is a place for it."""
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # neither the install nor the home directory can be written
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS)(function)
+    if not numba.config.DISABLE_JIT:
+        with suppress(RuntimeError, OSError):  # neither the install nor the home directory can be written
+            compiled._cache = SealedCache(compiled)  # what `cache=True` does, with Numba's own class
+    return cast(F, compiled)
 
 
 def part(function: F) -> F:

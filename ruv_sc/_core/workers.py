@@ -1,51 +1,21 @@
-"""Threads, BLAS limits, progress and Ctrl-C."""
+"""Threads, progress and Ctrl-C."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from functools import cache
 from typing import Any, TypeVar
 
-import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for one)
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
+
+from ruv_sc._core.blas import one_blas_thread
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 _stops: ContextVar[tuple[threading.Event, ...]] = ContextVar("stop flags", default=())
 _inside_bar: ContextVar[bool] = ContextVar("inside a progress bar", default=False)
-_controller = cache(ThreadpoolController)
-
-
-class _OneBlasThread:
-    """BLAS on one thread while any fit runs, so that it neither oversubscribes nor changes the rounding.
-
-    The limit is the whole process's, so fits in several threads count themselves in and out.
-    """
-
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if self.users == 0:
-                self.limit = _controller().limit(limits=1, user_api="blas")
-            self.users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if self.users == 0:
-                self.limit.restore_original_limits()
-
-
-one_blas_thread = _OneBlasThread()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: setattr(one_blas_thread, "lock", threading.Lock()))
 
 
 def checkpoint() -> None:
@@ -63,7 +33,8 @@ def in_threads(function: Callable[[T], R], items: Sequence[T], n_jobs: int) -> l
     def work(item: T) -> R:
         _stops.set((*_stops.get(), stop))
         checkpoint()
-        return function(item)
+        with one_blas_thread:  # some libraries' limit does not pass to new threads
+            return function(item)
 
     with ThreadPoolExecutor(min(n_jobs, len(items))) as pool:
         try:

@@ -1,3 +1,4 @@
+import os
 import shutil
 import threading
 from functools import partial
@@ -23,6 +24,7 @@ def host(tmp_path, monkeypatch):
         monkeypatch.setattr(_download, "HOST", f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setenv("RUV_SC_CACHE", str(tmp_path / "cache"))
+        monkeypatch.setattr("pooch.os_cache", lambda _: tmp_path / "own")
         yield root
         server.shutdown()
 
@@ -69,6 +71,29 @@ def test_a_corrupt_cache_is_repaired_or_reported(served):
     served.unlink()
     with pytest.raises(InputError, match=r"cached file .* is corrupt"):
         _download.fetch("a.txt")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a umask")
+@pytest.mark.parametrize("umask", [0o022, 0o002, 0o077])
+def test_a_download_is_as_readable_as_any_new_file(served, umask):
+    before = os.umask(umask)
+    try:
+        path = _download.fetch("a.txt")
+    finally:
+        os.umask(before)
+    assert (path.stat().st_mode & 0o777, path.parent.stat().st_mode & 0o777) == (0o666 & ~umask, 0o777 & ~umask)
+
+
+def test_a_shared_file_that_can_be_neither_read_nor_replaced(served, tmp_path):
+    """A folder stands in for another user's file, because it stops root as well."""
+    (tmp_path / "cache/a.txt").mkdir(parents=True)
+    assert _download.fetch("a.txt") == tmp_path / "own/a.txt"
+    served.unlink()
+    assert _download.fetch("a.txt").read_bytes() == b"right"
+    (tmp_path / "own/a.txt").write_bytes(b"wrong")
+    with pytest.raises(InputError, match=r"cached file .* cannot be read"):
+        _download.fetch("a.txt")
+    assert [path.name for path in (tmp_path / "cache").iterdir()] == ["a.txt"]
 
 
 def test_a_cache_that_cannot_be_written(served, monkeypatch):
@@ -124,8 +149,8 @@ def test_the_simulated_cells_truth_is_in_the_counts():
 
 @pytest.mark.parametrize("simulate", [simulated, partial(simulated_cells, n_cells=50)])
 def test_seeds_and_bad_arguments(simulate):
-    assert simulate(rng=1).to_df().equals(simulate(rng=1).to_df())
-    assert not simulate(rng=1).to_df().equals(simulate(rng=2).to_df())
+    assert (simulate(rng=1).X != simulate(rng=1).X).sum() == 0
+    assert (simulate(rng=1).X != simulate(rng=2).X).sum() > 0
     for options in ({"n_genes": 30, "n_controls": 31}, {"changed": 2}, {"confounding": -1}, {"n_genes": 10**12}):
         with pytest.raises(InputError):
             simulate(**options)
