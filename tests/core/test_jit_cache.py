@@ -1,6 +1,7 @@
 """No state of the cache of machine code changes a result or ends a call. A tiny package stands in for the sampler."""
 
 import importlib
+import os
 import shutil
 import sys
 
@@ -41,7 +42,9 @@ def start(tmp_path, monkeypatch):
 
     def install(old="", new=""):
         for name, text in SOURCES.items():
-            (tmp_path / f"ruv_sc_probe_{name}.py").write_text(text.replace(old, new))
+            file = tmp_path / f"ruv_sc_probe_{name}.py"
+            file.write_text(text.replace(old, new))
+            os.utime(file, (0, 0))  # older versions of Numba go by the date
             sys.modules.pop(f"ruv_sc_probe_{name}", None)
         importlib.invalidate_caches()
         return importlib.import_module("ruv_sc_probe_outer").entry
@@ -57,7 +60,7 @@ def loads(kernel, expected=113):
 def test_an_unchanged_kernel_is_loaded(start):
     assert not loads(start())
     assert loads(start())
-    assert loads(start("@part", "# a comment\n@part"))
+    assert loads(start("SHIFT, ", "# a comment\nSHIFT, "))
 
 
 @pytest.mark.parametrize(
