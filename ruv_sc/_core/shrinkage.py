@@ -27,15 +27,19 @@ def shrink(coef: Floats, se: Floats, df: Floats) -> Shrunk:
     blocks = [slice(start, start + _BLOCK) for start in range(0, len(coef), _BLOCK)]
     parts = [_components(coef[b], se[b], df[b], tau2) for b in blocks]
     likelihood, means, squares, wrong_sign = (np.vstack(part) for part in zip(*parts, strict=True))
-    shares = _mixture_shares(likelihood)
+    shares = mixture_shares(likelihood, np.ones(len(coef)))
     posterior = likelihood * shares
     posterior /= posterior.sum(axis=1, keepdims=True)
     lfsr = np.minimum((posterior * wrong_sign).sum(axis=1), 1)
-    rising = np.sort(lfsr)
-    s_value = (np.cumsum(rising) / np.arange(1, len(lfsr) + 1))[np.searchsorted(rising, lfsr, "right") - 1]
     mean = (posterior * means).sum(axis=1)
     sd = np.sqrt(np.maximum((posterior * squares).sum(axis=1) - mean**2, 0))
-    return Shrunk(mean, sd, lfsr, s_value, float(shares[0]))
+    return Shrunk(mean, sd, lfsr, s_values(lfsr), float(shares[0]))
+
+
+def s_values(lfsr: Floats) -> Floats:
+    """For each gene, the mean false sign rate of all genes that are at least as certain."""
+    rising = np.sort(lfsr)
+    return (np.cumsum(rising) / np.arange(1, len(lfsr) + 1))[np.searchsorted(rising, lfsr, "right") - 1]
 
 
 def _grid(coef: Floats, se: Floats) -> Floats:
@@ -70,11 +74,14 @@ def _components(coef: Floats, se: Floats, df: Floats, tau2: Floats) -> tuple[Flo
     return likelihood, *((joint * moment).sum(axis=2) / likelihood for moment in moments)
 
 
-def _mixture_shares(likelihood: Floats) -> Floats:
-    """Maximise the penalised likelihood by Newton steps, each a non-negative least-squares problem."""
-    n, k = likelihood.shape
-    rows = np.vstack([likelihood, np.eye(1, k)])
-    counts = np.r_[np.ones(n), _NULL_PSEUDOCOUNT] / (n + _NULL_PSEUDOCOUNT)
+def mixture_shares(likelihood: Floats, weights: Floats, nulls: int = 1) -> Floats:
+    """Maximise the penalised likelihood by Newton steps, each a non-negative least-squares problem.
+
+    `likelihood` is genes × components, of which the first `nulls` stand for no effect. A gene counts `weights` times.
+    """
+    k = likelihood.shape[1]
+    rows = np.vstack([likelihood, np.arange(k) < nulls])
+    counts = np.r_[weights, _NULL_PSEUDOCOUNT] / (weights.sum() + _NULL_PSEUDOCOUNT)
 
     def loss(x: Floats) -> float:  # its minimum over x ≥ 0 sums to one
         return x.sum() - counts @ np.log(rows @ x)
