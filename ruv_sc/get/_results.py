@@ -5,6 +5,12 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc import _storage
+from ruv_sc._core.p_values import benjamini_hochberg
+from ruv_sc._core.stages import Floats
+from ruv_sc._core.threshold import beyond, se_towards_zero
+from ruv_sc._errors import DataWarning, InputError, warn
+from ruv_sc._inputs.arguments import check_number
+from ruv_sc._inputs.gene_names import gene_labels
 from ruv_sc.get._tables import flat, long_table
 
 _OPTIONAL = {
@@ -24,6 +30,8 @@ def results(
     *,
     contrast: str | Iterable[str] | None = None,
     group: str | Iterable[str] | None = None,
+    min_log_fc: float = 0.0,
+    gene_symbols: str | None = None,
 ) -> pd.DataFrame:
     """A stored result, with one row for each test and gene.
 
@@ -37,6 +45,11 @@ def results(
         Only these contrasts, named as in the ``contrast`` column.
     group
         Only these groups of a result that was fitted with ``groupby``.
+    min_log_fc
+        Test for an effect larger than this, up or down, as limma's TREAT does. Only ``p_value`` and ``adj_p_value``
+        change.
+    gene_symbols
+        A column of ``.var``. It is put beside ``variable``, under its own name.
 
     Returns
     -------
@@ -57,7 +70,9 @@ def results(
     result = _storage.read(adata, key)
     columns = result.select(contrast=contrast, group=group)
     values = {name: flat(array, columns) for name, array in result.arrays.items() if array.ndim == 2}
-    return long_table(
+    if threshold := check_number("min_log_fc", min_log_fc, closed=True):
+        values |= _beyond_threshold(values, threshold, result.params["level"], adata.n_vars)
+    table = long_table(
         adata,
         result,
         columns,
@@ -74,3 +89,29 @@ def results(
             "lfsr": values["lfsr"],
         },
     ).assign(**{column: values[name] for column, name in _OPTIONAL.items() if name in values})
+    if gene_symbols is not None:
+        symbols = np.array(gene_labels(adata.var, gene_symbols), dtype=object)
+        if gene_symbols in table:
+            raise InputError(f"The table has a column {gene_symbols!r} of its own.", "Rename that column of .var.")
+        table.insert(1, gene_symbols, np.tile(symbols, len(columns)))
+    return table
+
+
+def _beyond_threshold(values: dict[str, Floats], threshold: float, level: float, n_genes: int) -> dict[str, Floats]:
+    coef, df = values["coef"], values["df"]
+    inner = se_towards_zero(coef, values["low"], values["high"], df, level)
+    p_value = beyond(threshold, coef, np.where(inner > 0, inner, values["se"]), df)
+    p_value = np.maximum(p_value, values["pvalue"])  # a posterior's own tails can be heavier than the t's
+
+    def adjusted(flat_p: Floats) -> Floats:
+        tests = zip(flat_p.reshape(-1, n_genes), values["control"].reshape(-1, n_genes) == 1, strict=True)
+        return np.ravel([benjamini_hochberg(*test) for test in tests])
+
+    if not np.allclose(adjusted(values["pvalue"]), values["padj"], rtol=1e-6, atol=0, equal_nan=True):
+        warn(
+            "Genes were dropped since the fit, and with min_log_fc, adj_p_value allows only for those that are left. "
+            "If they were chosen by their results, it is too small.",
+            DataWarning,
+            "Get the table first, and subset that.",
+        )
+    return {"pvalue": p_value, "padj": adjusted(p_value)}

@@ -1,0 +1,25 @@
+"""The test for an effect beyond a threshold τ: TREAT (McCarthy & Smyth 2009).
+
+Of all true effects within ±τ, those at the ends make a large estimate b most likely. So with T ~ t(df),
+
+    p = P(|τ + se T| ≥ |b|) = P(T ≥ (|b| − τ) / se) + P(T ≥ (|b| + τ) / se),
+
+which is uniform when the true effect is ±τ, and larger when it lies between.
+"""
+
+import numpy as np
+from scipy import special
+
+from ruv_sc._core.stages import Floats
+
+
+def beyond(threshold: float, coef: Floats, se: Floats, df: Floats) -> Floats:
+    size = np.abs(coef)
+    return np.minimum(special.stdtr(df, (threshold - size) / se) + special.stdtr(df, -(threshold + size) / se), 1)
+
+
+def se_towards_zero(coef: Floats, low: Floats, high: Floats, df: Floats, level: float) -> Floats:
+    """The standard error that the interval's inner arm implies. It differs from `se` only if the interval is skewed."""
+    dfs, where = np.unique(df, return_inverse=True)
+    arm = np.where(coef > 0, coef - low, high - coef)
+    return arm / special.stdtrit(dfs, (1 + level) / 2)[where].reshape(df.shape)
