@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 from formulaic.errors import FormulaicError
@@ -16,6 +17,7 @@ Formula: TypeAlias = str | Sequence[str]
 MOST_CHARACTERS = 5000
 MOST_TERMS = 500
 _QUOTED = re.compile(r"`([^`]*)`")
+_TEXT = re.compile(r""""[^"]*"|'[^']*'""")
 
 
 @dataclass(frozen=True)
@@ -31,29 +33,58 @@ def term_name(term: Term) -> str:
     return ":".join(expression.text for expression in term)
 
 
+@dataclass(frozen=True)
+class Random:
+    """`(1 + slopes|groups)`."""
+
+    groups: Term
+    slopes: tuple[Term, ...] = ()
+
+
+@dataclass(frozen=True)
+class Model:
+    """The terms in the order typed. There is always an intercept, which is not listed."""
+
+    terms: tuple[Term, ...]
+    random: tuple[Random, ...] = ()
+
+
 def _lookup(name: str) -> Expression:
     return Expression(name, ast.Name(name))
 
 
 def parse(design: Formula, columns: Sequence[str]) -> list[Term]:
-    """The terms in the order typed. There is always an intercept, which is not listed."""
+    model = parse_model(design, columns)
+    if model.random:
+        raise InputError(f"The design {design!r} has a random effect. Use a fixed one, as in '~ donor + condition'.")
+    return list(model.terms)
+
+
+def parse_model(design: Formula, columns: Sequence[str]) -> Model:
     if isinstance(design, str) and design not in columns:
-        terms = _parse_formula(design, columns)
+        model = _parse_formula(design, columns)
     elif isinstance(design, str):
-        terms = [(_lookup(design),)]
+        model = Model(((_lookup(design),),))
     elif hasattr(design, "__len__") and not hasattr(design, "keys") and all(isinstance(name, str) for name in design):
-        terms = _union([(_lookup(str(name)),) for name in design])
+        random = [str(name) for name in design if name not in columns and re.fullmatch(r"\s*\(.*\|.*\)\s*", name)]
+        terms = _union([(_lookup(str(name)),) for name in design if name not in random])
+        model = Model(tuple(terms), _parse_formula(" + ".join(random), columns).random)
     else:
         raise InputError(
             "design must be a formula such as '~ batch + condition', a column name of .obs or a list of them, not "
             f"{type(design).__name__}."
         )
-    if not terms:
+    if not model.terms and model.random:
+        raise InputError(
+            f"The design {design!r} has no term to test: a random term is never the tested one.",
+            f"Add a column of .obs, as in '~ condition + (1|{term_name(model.random[0].groups)})'.",
+        )
+    if not model.terms:
         raise InputError(f"The design {design!r} has no term to test. Name a column of .obs, as in '~ condition'.")
-    return terms
+    return model
 
 
-def _parse_formula(design: str, columns: Sequence[str]) -> list[Term]:
+def _parse_formula(design: str, columns: Sequence[str]) -> Model:
     if len(design) > MOST_CHARACTERS:
         raise InputError(f"The formula has {len(design):,} characters; the limit is {MOST_CHARACTERS:,}.")
     # Column names are swapped for plain ones while the parsers look at the formula.
@@ -63,10 +94,7 @@ def _parse_formula(design: str, columns: Sequence[str]) -> list[Term]:
     left, tilde, right = plain.rpartition("~")
     if left.strip():
         raise InputError(f"The design {design!r} has text before '~'. The genes are the response: start with '~'.")
-    if "|" in right:
-        raise InputError(f"The design {design!r} has a random effect. Use a fixed one, as in '~ donor + condition'.")
-    if not right.strip():
-        return []
+    right, bars = _without_bars(right, design)
 
     def expression(token: str) -> Expression:
         tree = ast.parse(token.strip(), mode="eval").body
@@ -80,8 +108,15 @@ def _parse_formula(design: str, columns: Sequence[str]) -> list[Term]:
             return _lookup(originals.get(token.token, token.token))
         return expression(token.token)
 
+    def terms(text: str) -> list[Term]:
+        tree = DefaultFormulaParser(include_intercept=False).get_ast(text) if text.strip() else None
+        return [] if tree is None else _expand(tree, leaf, columns)
+
     try:
-        return _expand(DefaultFormulaParser(include_intercept=False).get_ast(right), leaf, columns)
+        random = [Random(groups, tuple(terms(slopes))) for slopes, after in bars for groups in terms(after) or [()]]
+        if not all(term.groups for term in random):
+            raise ValueError("a column must follow '|'")
+        return Model(tuple(terms(right)), tuple(dict.fromkeys(random)))
     except InputError:
         raise
     except (FormulaicError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
@@ -91,6 +126,24 @@ def _parse_formula(design: str, columns: Sequence[str]) -> list[Term]:
             f"({str(error).splitlines()[0] if str(error) else 'too deeply nested'}). Put `backticks` around unusual "
             f"column names. {near}".strip()
         ) from None
+
+
+def _without_bars(text: str, design: str) -> tuple[str, list[tuple[str, str]]]:
+    """The formula with a 1 for each random term, and what stands on either side of each one's bar."""
+    bars = []
+    while (bar := (masked := _TEXT.sub(lambda m: "_" * len(m[0]), text)).find("|")) >= 0:
+        depth = list(accumulate((letter == "(") - (letter == ")") for letter in masked))
+        start = max((i + 1 for i in range(bar) if depth[i] == 0), default=0)
+        end = next((i for i in range(bar, len(text)) if depth[i] == 0), bar)
+        added = masked[:start].rstrip()[-1:] in ("", "+") and masked[end + 1 :].lstrip()[:1] in ("", "+", "-")
+        if depth[bar] != 1 or end == bar or not added:
+            raise InputError(
+                f"In the design {design!r}, '|' is not part of a random term that is added to the others.",
+                "Give it brackets of its own, as in '~ condition + (1|donor)'.",
+            )
+        bars.append((text[start + 1 : bar], text[bar:end].lstrip("|")))
+        text = f"{text[:start]}1{text[end + 1 :]}"
+    return text, bars
 
 
 def _quote_odd_names(design: str, columns: Sequence[str]) -> str:
