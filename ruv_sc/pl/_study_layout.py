@@ -129,8 +129,8 @@ def panels(layout: Layout, ax: Any, label: str) -> "list[tuple[Axes, Panel]]":
     size = (max(2.5, 4.5 / layout.columns) + margin / layout.columns, step * len(names) + 0.75 + 0.18 * lines)
     axes = _style.make_axes(len(layout.panels), ax, columns=layout.columns, size=size, sharex=True)
     colors = [method_color(name) for name in layout.methods]
-    for i, (own, panel) in enumerate(zip(axes, layout.panels, strict=True)):
-        labelled = ax is not None or i % layout.columns == 0
+    for own, panel in zip(axes, layout.panels, strict=True):
+        labelled = ax is not None or own.get_subplotspec().is_first_col()  # type: ignore[union-attr]
         own.set_yticks(range(len(names)), names if labelled else [""] * len(names), fontsize="small")
         own.set_ylim(len(names) - 0.5, -0.5)
         own.tick_params(axis="y", length=0)

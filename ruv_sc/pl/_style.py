@@ -19,7 +19,7 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 BLUE, RED, GREEN, PINK, ORANGE, SKY = PALETTE[:6]
 GREY, DARK = "#B3B3B3", "#333333"
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
-MOST_PANELS = 48
+MOST_PANELS = 120
 
 
 def plain(label: object, width: int = 38, lines: int = 2) -> str:
@@ -27,7 +27,7 @@ def plain(label: object, width: int = 38, lines: int = 2) -> str:
     text = "".join(c if c.isprintable() else " " for c in str(label))
     rows = textwrap.wrap(text, width) or [""]
     if len(rows) > lines:  # labels often differ only at their ends
-        rest = " ".join(rows[lines - 1 :])
+        rest = text.strip() if lines == 1 else " ".join(rows[lines - 1 :])
         rows[lines - 1 :] = [f"{rest[: width // 2]}…{rest[-((width - 1) // 2) :]}"]
     return "\n".join(rows).replace("$", r"\$")
 
@@ -35,7 +35,10 @@ def plain(label: object, width: int = 38, lines: int = 2) -> str:
 def make_axes(
     n: int, ax: Any = None, *, columns: int | None = None, size: tuple[float, float] = (3.9, 3.2), **shared: Any
 ) -> "list[Axes]":
-    """`n` axes in reading order: the user's, or those of a new figure. `size` is one panel's, in inches."""
+    """`n` axes in reading order: the user's, or those of a new figure. `size` is one panel's, in inches.
+
+    Where `columns` would make a tall strip, a row holds a multiple of that number.
+    """
     from matplotlib import pyplot
     from matplotlib.axes import Axes
 
@@ -53,7 +56,7 @@ def make_axes(
         raise InputError(
             f"This plot would have {n:,} panels and the limit is {MOST_PANELS}. Choose some with group= or contrast=."
         )
-    columns = columns or (2 if n == 4 else min(n, 3 if n <= 9 else 4))
+    columns = _columns(n, columns, size)
     rows = -(-n // columns)
     figure, grid = pyplot.subplots(
         rows, columns, figsize=(size[0] * columns, size[1] * rows), layout="constrained", squeeze=False, **shared
@@ -64,6 +67,13 @@ def make_axes(
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
     return axes
+
+
+def _columns(n: int, given: int | None, size: tuple[float, float]) -> int:
+    columns = given or (2 if n == 4 else min(n, 3))
+    while (rows := -(-n // columns)) > 3 and rows * size[1] > columns * size[0]:
+        columns += given or 1
+    return columns
 
 
 def returned(axes: "Sequence[Axes]") -> Panels:

@@ -112,7 +112,7 @@ def test_joined_studies_are_split_with_by_on_given_axes():
         (lambda t: pl.coverage(t.drop(columns="coverage")), "no column 'coverage'"),
         (lambda t: pl.coverage(t, kind="violin"), "'box'"),
         (lambda t: pl.coverage(t, methods="ruv"), "Did you mean 'ruvb'"),
-        (lambda t: pl.coverage(made_up(sizes=range(60), n=1)), "60 scenarios"),
+        (lambda t: pl.coverage(made_up(sizes=range(130), n=1)), "130 scenarios"),
         (lambda t: pl.auc(t, "cate"), "no method 'cate'"),
         (lambda t: pl.auc(t.assign(auc=t["auc"].where(t["method"] != "ols"))), "Every fit of 'ols' failed"),
         (lambda t: pl.miscalibration(t, low=0.99), "above high"),
