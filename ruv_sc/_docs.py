@@ -20,7 +20,7 @@ ARGUMENTS = {
     "n_factors": """The number of unwanted factors, the paper's q: 0 or more, and fewer than both the controls and the
         residual degrees of freedom. By default it is chosen by parallel analysis; ``"bcv"`` chooses it by
         bi-cross-validation.""",
-    "layer": "Where the counts are, by default ``.X``. ``.raw`` is never used.",
+    "layer": 'Where the counts are, by default ``.X``. ``"raw"`` reads them from ``.raw``.',
     "transform": """``"log2"`` is log2(count + 1), ``"log2cpm"`` is log2(counts per million + 1), and ``"none"`` takes
         the values as they are.""",
     "mask_var": "The genes to fit, given like ``controls``. By default all.",

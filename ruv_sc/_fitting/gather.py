@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ruv_sc._core.p_values import benjamini_hochberg, f_tail, significance
-from ruv_sc._core.stages import Effects, Floats
-from ruv_sc._inputs.problem import Inputs, Problem
+from ruv_sc._core.stages import Floats
+from ruv_sc._fitting.driver import Fit
+from ruv_sc._inputs.reading import Inputs
 from ruv_sc._memory import require_memory
 from ruv_sc._storage import Result
 
@@ -48,7 +49,8 @@ class Gatherer:
     def fail(self, index: int, reason: str) -> None:
         self.failures[index] = f"group not fitted: {reason}"
 
-    def add(self, index: int, problem: Problem, q: int | None, effects: Effects) -> None:
+    def add(self, index: int, fit: Fit) -> None:
+        problem, q, effects = fit.problem, fit.q, fit.effects
         data, columns = problem.data, self._columns(index)
         genes, tested = np.flatnonzero(problem.fitted), significance(effects, data.control, self.level)
         ok = np.isfinite(effects.se) & np.isfinite(effects.coef)
@@ -142,7 +144,7 @@ class Gatherer:
     def _factors(self) -> Floats | None:
         if not self.factors:
             return None
-        out = np.full((len(self.inputs.values), max(z.shape[1] for z in self.factors.values())), np.nan)
+        out = np.full((self.inputs.counts.shape[0], max(z.shape[1] for z in self.factors.values())), np.nan)
         for index, z in self.factors.items():
             out[self.inputs.groups[index].rows, : z.shape[1]] = z
         return out

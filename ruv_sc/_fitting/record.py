@@ -16,11 +16,12 @@ from ruv_sc._errors import (
     issue,
 )
 from ruv_sc._inputs.contrasts import Comparisons
-from ruv_sc._inputs.counts import transformed
 from ruv_sc._inputs.design import full_rank
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.options import Options
-from ruv_sc._inputs.problem import MASKED, Group, Inputs, read_inputs
+from ruv_sc._inputs.problem import MASKED
+from ruv_sc._inputs.reading import Group, Inputs, read_inputs
+from ruv_sc._inputs.scale import scale
 from ruv_sc._inputs.variables import level_text
 from ruv_sc._storage import Result
 
@@ -97,12 +98,11 @@ def _check_counts_unchanged(inputs: Inputs, groups: list[Group], result: Result)
         some = np.flatnonzero(stored > 0)
         if len(some) == 0 or len(group.rows) != result.tests["n_samples"].iloc[columns[group.label]]:
             continue
-        some, totals = some[:: -(-len(some) // 200)], None if inputs.totals is None else inputs.totals[group.rows]
-        mean = transformed(inputs.values[np.ix_(group.rows, some)], totals, inputs.transform).mean(axis=0)
-        if np.median(np.abs(mean / stored[some] - 1)) > (1e-6 if totals is None else 1e-3):
+        mean, relative = scale(inputs, group).values.mean(axis=0)[some], inputs.transform not in ("log2", "none")
+        if np.median(np.abs(mean / stored[some] - 1)) > (1e-3 if relative else 1e-6):
             where = f"layers[{result.params['layer']!r}]" if "layer" in result.params else ".X"
             raise InputError(
-                f"The values in {where}{'' if totals is None else ', or the genes that make up its totals,'} have "
+                f"The values in {where}{', or the genes that make up its totals,' * relative} have "
                 "changed since this result was fitted. Do this step before you normalise or subset, or keep the "
                 "counts in a layer and fit with layer=."
             )

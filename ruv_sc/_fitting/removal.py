@@ -9,7 +9,7 @@ from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError
 from ruv_sc._fitting.record import restore
 from ruv_sc._inputs.design import full_rank
-from ruv_sc._inputs.problem import group_values
+from ruv_sc._inputs.scale import scale
 from ruv_sc._storage import Result
 
 
@@ -21,15 +21,15 @@ def before_and_after(adata: AnnData, result: Result) -> tuple[Floats, Floats]:
             "ruvb or ruv_adaptive."
         )
     inputs = restore(adata, result, all_genes=True)
-    before, after = np.full(adata.shape, np.nan), np.full(adata.shape, np.nan)
+    before, after = np.zeros(adata.shape), np.zeros(adata.shape)  # as an all-zero sample stays
     for group in inputs.groups:
-        y, z = group_values(inputs, group)[0], result.factors[group.rows]
+        scaled = scale(inputs, group)
+        y, z = scaled.values, result.factors[group.rows]
         before[group.rows], z = y, z[:, ~np.isnan(z).any(axis=0)]
         if z.size:
             basis = full_rank(inputs.design, group.rows)
             if basis.k2 == 0 or len(y) < basis.x.shape[1] + z.shape[1]:
                 raise InputError("Too few of the samples that this result was fitted to are left. Fit it anew.")
-            weights = None if inputs.weights is None else inputs.weights[group.rows]
-            y = without_factors(y, z, Rotation.of(basis.x, basis.k2, weights))
+            y = without_factors(y, z, Rotation.of(basis.x, basis.k2, scaled.weights))
         after[group.rows] = y
     return before, after

@@ -1,14 +1,15 @@
 """The steps of one fit that every method shares, before and after its estimator."""
 
+from dataclasses import replace
+
 import numpy as np
-import pandas as pd
 
 from ruv_sc._core.control_effects import LEAST_CONTROLS, control_effects
 from ruv_sc._core.n_factors import bi_cross_validation, parallel_analysis
 from ruv_sc._core.p_values import benjamini_hochberg
 from ruv_sc._core.posterior import Posterior, reweighted, summarise
 from ruv_sc._core.rotation import Rotated
-from ruv_sc._core.stages import Effects, Estimate
+from ruv_sc._core.stages import Effects, Estimate, Floats
 from ruv_sc._core.standard_errors import standard_errors
 from ruv_sc._errors import (
     ControlWarning,
@@ -22,6 +23,7 @@ from ruv_sc._errors import (
 )
 from ruv_sc._fitting.methods import Fitted
 from ruv_sc._inputs.options import Options
+from ruv_sc._inputs.problem import Problem
 
 
 def estimate_q(data: Rotated, options: Options) -> int:
@@ -64,8 +66,9 @@ def warn_about_few_df(data: Rotated, q: int) -> None:
         )
 
 
-def warn_about_controls(data: Rotated, q: int | None, names: pd.Index, term: str) -> None:
-    """`names` are those of the fitted genes. A method without a q of its own is checked with a generous one."""
+def warn_about_controls(problem: Problem, q: int | None) -> None:
+    """A method without a q of its own is checked with a generous one."""
+    data, term = problem.data, problem.inputs.design.term
     m = int(data.control.sum())
     if m < LEAST_CONTROLS or not data.y3[:, data.control].any():
         return
@@ -74,6 +77,7 @@ def warn_about_controls(data: Rotated, q: int | None, names: pd.Index, term: str
     # The bar for speaking up is high. The count is then the one that pl.controls shows.
     if worst.min() * p_values.size < 0.001:
         differing = np.argsort(worst)[: (benjamini_hochberg(worst, np.zeros(m, bool)) < 0.05).sum()]
+        names = problem.inputs.gene_names[problem.fitted]
         few = Wording("and unflag them.", "and take them off the list.")
         remedy: Text = "and choose other controls or more factors." if len(differing) > m / 4 else few
         warn(
@@ -97,3 +101,14 @@ def infer(data: Rotated, fitted: Fitted, options: Options) -> Effects:
     return (
         standard_errors(data, fitted, options.moderate, options.calibrate) if isinstance(fitted, Estimate) else fitted
     )
+
+
+def rescaled(effects: Effects, gene_scale: Floats | None) -> Effects:
+    """All that is in the units of an effect, times the scale's factor for its test and gene. No p-value changes."""
+    if gene_scale is None:
+        return effects
+    extra = dict(effects.extra)
+    for name in extra.keys() & {"mcse", "draws"}:
+        extra[name] = (extra[name].T * gene_scale.T).T
+    tails = effects.tails and (effects.tails[0], effects.tails[1] * gene_scale, effects.tails[2] * gene_scale)
+    return replace(effects, coef=effects.coef * gene_scale, se=effects.se * gene_scale, tails=tails, extra=extra)

@@ -1,18 +1,17 @@
 """The design matrix: nuisance columns, the term of interest, and what can be estimated from some of the rows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from anndata import AnnData
 from scipy import linalg
 
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import DesignWarning, InputError, preview, suggest, warn
 from ruv_sc._inputs.contrasts import Comparisons, Contrasts, over_columns, over_levels
 from ruv_sc._inputs.formula import Formula, Term, parse, term_name
-from ruv_sc._inputs.variables import Variable, evaluate, level_text
+from ruv_sc._inputs.variables import Samples, Variable, evaluate, level_text
 from ruv_sc._memory import require_memory
 
 MOST_COLUMNS = 5000
@@ -42,18 +41,19 @@ class Basis:
 
 
 def build_design(
-    adata: AnnData, design: Formula, term: str | None = None, reference: object = None, contrasts: Contrasts = None
+    samples: Samples, design: Formula, term: str | None = None, reference: object = None, contrasts: Contrasts = None
 ) -> Design:
-    terms = parse(design, [name for name in adata.obs.columns if isinstance(name, str)])
+    """All groups share its columns and their meaning, but each group's rows are computed from that group alone."""
+    terms = parse(design, [name for name in samples.obs.columns if isinstance(name, str)])
     wanted = _choose_term(terms, term)
-    variables = {e: evaluate(e, adata) for e in dict.fromkeys(e for t in terms for e in t)}
+    variables = {e: evaluate(e, samples) for e in dict.fromkeys(e for t in terms for e in t)}
     present = {frozenset(t) for t in [*terms, ()]}
     # R's rule: levels are compared with the first where the term without them is in the model too.
     coded = {t: [(variables[e], frozenset(t) - {e} in present) for e in t] for t in terms}
     for t, parts in coded.items():
         if len(t) > 1 and all(v.levels for v, _ in parts) and not any(u < frozenset(t) for u in present if u):
             coded[t] = [(_combined([v for v, _ in parts]), True)]
-    _check_size(coded, wanted, adata.n_obs)
+    _check_size(coded, wanted, len(samples.obs))
 
     parts = coded.pop(wanted)
     for variable, _ in parts:
@@ -71,13 +71,12 @@ def build_design(
     # Inside a larger term, an effect holds only where the other variables are at their baseline.
     held = dict.fromkeys(variables[e].name + " = " + (variables[e].levels or "0")[0] for t in coded for e in t
                          if set(wanted) < set(t) and e not in wanted)  # fmt: skip
-    if held and contrasts is None:
-        tests = Comparisons(
-            tuple(f"{name} at {', '.join(held)}" for name in tests.names), tests.weights, tests.reference
-        )
+    if held:
+        at = f" at {', '.join(held)}"
+        tests = replace(tests, names=tuple(name.removesuffix(at) + at for name in tests.names))
     blocks = {term_name(t): _columns(p)[0] for t, p in coded.items()}
     owners = tuple(name for name, block in blocks.items() for _ in range(block.shape[1]))
-    nuisance = np.hstack([np.empty((adata.n_obs, 0)), *blocks.values()])
+    nuisance = np.hstack([np.empty((len(samples.obs), 0)), *blocks.values()])
     return Design(nuisance, interest, owners, term_name(wanted), tests, levels)
 
 

@@ -2,8 +2,9 @@
 
 import ast
 import operator
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,13 @@ from ruv_sc._inputs.formula import Expression
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")},
     "I": lambda x: x,
-    "center": lambda x: x - x.mean(),
-    "scale": lambda x: (x - x.mean()) / x.std(ddof=1),
 }
-_BASES = ("poly", "bs", "cr")
+# These and the bases depend on which samples there are, so each group has its own.
+_CENTRED: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "center": lambda x: x - x.mean(),
+    "scale": lambda x: (x - x.mean()) / x.std(ddof=1) if np.ptp(x) else 0 * x,
+}
+_BASES = {"poly": "degree", "bs": "df", "cr": "df"}  # and what each calls its size
 _MOST_BASIS_COLUMNS = 20
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -53,12 +57,44 @@ class Variable:
     levels: tuple[str, ...] | None = None
 
 
+@dataclass(frozen=True)
+class Samples:
+    """The table that a design is evaluated on."""
+
+    obs: pd.DataFrame
+    uns: Mapping[str, Any]
+    parts: list[np.ndarray]  # the rows of each group
+    failures: dict[int, InputError] = field(default_factory=dict)  # of the parts on which a term has no value
+    used: dict[str, pd.Series] = field(default_factory=dict)  # the columns read so far, which a result records
+
+    @classmethod
+    def of(cls, adata: AnnData) -> "Samples":
+        return cls(adata.obs, adata.uns, [np.arange(adata.n_obs)])
+
+    def part_by_part(self, function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+        """`function` of each part's own rows of `x`. It is zero elsewhere."""
+        if x.ndim == 0:
+            return function(x)
+        found = {}
+        for i, rows in enumerate(self.parts):
+            try:
+                found[i] = function(x[rows])
+            except InputError as error:
+                self.failures.setdefault(i, error)
+        if not found:
+            raise self.failures[0]
+        values = np.zeros((len(x), *next(iter(found.values())).shape[1:]))
+        for i, own in found.items():
+            values[self.parts[i]] = own
+        return values
+
+
 def level_text(value: object) -> str:
     """1, 1.0 and "1" are the same level."""
     return str(int(value)) if isinstance(value, float | np.floating) and float(value).is_integer() else str(value)
 
 
-def obs_column(adata: AnnData, name: object) -> pd.Series:
+def obs_column(adata: AnnData | Samples, name: object) -> pd.Series:
     """A column of `.obs` that has a value for every sample."""
     record: Any = adata.uns.get("pseudobulk")
     if isinstance(name, str) and name not in adata.obs and hasattr(record, "get") and name in record.get("varying", ()):
@@ -78,6 +114,8 @@ def obs_column(adata: AnnData, name: object) -> pd.Series:
             f"{name!r} has no value for {preview(values.index[np.asarray(missing)])}. Fill these in, or leave those "
             "samples out first."
         )
+    if isinstance(adata, Samples):
+        adata.used[str(name)] = values
     return values
 
 
@@ -91,7 +129,7 @@ def categories(values: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
     return merged[codes], tuple(levels)
 
 
-def evaluate(expression: Expression, adata: AnnData) -> Variable:
+def evaluate(expression: Expression, samples: Samples) -> Variable:
     tree, name = expression.tree, expression.text
     as_levels = isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C"
     if isinstance(tree, ast.Call) and as_levels:
@@ -99,16 +137,18 @@ def evaluate(expression: Expression, adata: AnnData) -> Variable:
             raise InputError(f"In {name!r}, C takes a column alone. Use reference= or contrasts= to choose the tests.")
         tree = tree.args[0]
     with np.errstate(all="ignore"):
-        values = _value(tree, adata, name)
+        values = _value(tree, samples, name)
     if np.ndim(values) == 0:
         raise InputError(f"The term {name!r} names no column of .obs.")
     if np.ndim(values) == 1:
         values = pd.Series(values).infer_objects()
         if not pd.api.types.is_numeric_dtype(values):
             return _levels(name, values, as_levels)
-    numbers = np.asarray(values, dtype=np.float64).reshape(adata.n_obs, -1)
+    numbers = np.asarray(values, dtype=np.float64).reshape(len(samples.obs), -1)
     if (bad := ~(np.abs(numbers) < 1e150).all(axis=1)).any():
-        raise InputError(f"{name!r} is not a finite number for {preview(adata.obs_names[bad])}. Correct those values.")
+        raise InputError(
+            f"{name!r} is not a finite number for {preview(samples.obs.index[bad])}. Correct those values."
+        )
     if np.ndim(values) == 1:
         distinct, whole = np.unique(numbers), pd.api.types.is_integer_dtype(values)
         plain = isinstance(tree, ast.Name)
@@ -118,7 +158,12 @@ def evaluate(expression: Expression, adata: AnnData) -> Variable:
             or (plain and (set(distinct) <= {0, 1} or (whole and len(distinct) < 3)))
         ):
             return Variable(name, *categories(values))
-        if plain and len(distinct) <= min(12, adata.n_obs // 2) and len(distinct) > 2 and (distinct % 1 == 0).all():
+        if (
+            plain
+            and len(distinct) <= min(12, len(samples.obs) // 2)
+            and len(distinct) > 2
+            and (distinct % 1 == 0).all()
+        ):
             warn(
                 f"{name!r} holds only {len(distinct)} whole numbers, and is fitted as a straight line.",
                 DesignWarning,
@@ -147,9 +192,9 @@ def _levels(name: str, values: pd.Series, meant: bool) -> Variable:
     return Variable(name, codes, levels)
 
 
-def _value(node: ast.expr, adata: AnnData, whole: str) -> Any:
+def _value(node: ast.expr, samples: Samples, whole: str) -> Any:
     def number(child: ast.expr) -> Any:
-        value = _value(child, adata, whole)
+        value = _value(child, samples, whole)
         try:
             return np.asarray(value, dtype=np.float64)
         except (TypeError, ValueError):
@@ -157,13 +202,13 @@ def _value(node: ast.expr, adata: AnnData, whole: str) -> Any:
 
     match node:
         case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
-            return obs_column(adata, name)
+            return obs_column(samples, name)
         case ast.Constant(int(constant) | float(constant)) if abs(constant) < 1e300:
             return np.float64(constant)
         case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
             return _OPERATORS[type(op)](number(operand))
         case ast.Compare(left, [ast.Eq() | ast.NotEq() as test], [ast.Constant(str(text))]):
-            return _OPERATORS[type(test)](pd.Series(_value(left, adata, whole)).astype(str).to_numpy(), text)
+            return _OPERATORS[type(test)](pd.Series(_value(left, samples, whole)).astype(str).to_numpy(), text)
         case ast.BinOp(left, sign, right) | ast.Compare(left, [sign], [right]) if type(sign) in _OPERATORS:
             a, b = number(left), number(right)
             if max(a.ndim, b.ndim) < 2:
@@ -171,27 +216,34 @@ def _value(node: ast.expr, adata: AnnData, whole: str) -> Any:
         case ast.Call(function, [first, *rest], keywords):
             name = ast.unparse(function).removeprefix("np.")
             if name == "I" and not rest and not keywords:
-                return _value(first, adata, whole)
+                return _value(first, samples, whole)
             if name in _ELEMENTWISE and not rest and not keywords:
                 return _ELEMENTWISE[name](number(first))
+            if name in _CENTRED and not rest and not keywords:
+                return samples.part_by_part(_CENTRED[name], number(first))
             if name in _BASES:
-                return _basis(name, number(first), rest, keywords, whole)
+                x = number(first)
+                basis = partial(_basis, name, _basis_size(name, x, rest, keywords, whole), whole)
+                return samples.part_by_part(basis, x) if np.isfinite(x).all() else x
     raise InputError(
         f"The design may not contain {ast.unparse(node)!r}. Formulas run no Python: they can name columns, use "
-        f"arithmetic inside I(...), and call C, {', '.join([*_ELEMENTWISE, *_BASES])}. Put anything else in a new "
-        "column of .obs."
+        f"arithmetic inside I(...), and call C, {', '.join([*_ELEMENTWISE, *_CENTRED, *_BASES])}. "
+        "Put anything else in a new column of .obs."
     )
 
 
-def _basis(name: str, x: np.ndarray, rest: list[ast.expr], keywords: list[ast.keyword], whole: str) -> np.ndarray:
-    word = "degree" if name == "poly" else "df"
+def _basis_size(name: str, x: np.ndarray, rest: list[ast.expr], keywords: list[ast.keyword], whole: str) -> int:
+    word = _BASES[name]
     given = [*rest, *(keyword.value for keyword in keywords if keyword.arg == word)]
     size = given[0].value if len(given) == len(rest) + len(keywords) == 1 and isinstance(given[0], ast.Constant) else 0
     least = 1 if name == "poly" else 3
     if type(size) is not int or not least <= size <= _MOST_BASIS_COLUMNS or x.ndim != 1:
         raise InputError(f"Write {whole!r} as {name}(column, {word}=N), with N from {least} to {_MOST_BASIS_COLUMNS}.")
-    if not np.isfinite(x).all():
-        return x
+    return size
+
+
+def _basis(name: str, size: int, whole: str, x: np.ndarray) -> np.ndarray:
+    word = _BASES[name]
     if len(np.unique(x)) <= size:
         raise InputError(f"{whole!r} needs more than {size} different values in its column. Lower {word}.")
     # An unconstrained natural spline spans the intercept.

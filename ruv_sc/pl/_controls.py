@@ -16,7 +16,8 @@ from ruv_sc._fitting.steps import estimate_q
 from ruv_sc._inputs.arguments import check_number
 from ruv_sc._inputs.gene_names import gene_labels
 from ruv_sc._inputs.options import Options
-from ruv_sc._inputs.problem import Inputs, Problem, pose
+from ruv_sc._inputs.problem import Problem, pose
+from ruv_sc._inputs.reading import Inputs
 from ruv_sc.pl import _style
 from ruv_sc.pl._points import name_points, scatter
 from ruv_sc.pl._selection import Test, choose_tests

@@ -133,7 +133,9 @@ def _covariates(adata: AnnData, result: Result, names: object) -> tuple[int, lis
                 found.append(read(values))
     with suppress(InputError):  # the counts may be gone, and the rest is still worth showing
         if result.params["transform"] != "none":
-            found.append(Covariate("sequencing depth", np.log1p(restore(adata, result).values.sum(axis=1)), None))
+            found.append(
+                Covariate("sequencing depth", np.log1p(restore(adata, result).counts.dense().sum(axis=1)), None)
+            )
     return len(tested), found
 
 

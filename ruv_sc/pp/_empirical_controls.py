@@ -1,15 +1,19 @@
 """Controls chosen by a first pass over the data."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
-from ruv_sc import _storage, get, tl
+from ruv_sc._core.workers import one_blas_thread
 from ruv_sc._errors import ControlWarning, InputError, hold_warnings, warn
+from ruv_sc._fitting.driver import Driver
+from ruv_sc._fitting.methods import METHODS
+from ruv_sc._fitting.run import fit_groups
 from ruv_sc._inputs.arguments import check_count
+from ruv_sc._inputs.options import Options
 
-_KEY = "first pass of flag_controls"
 _MOST_EMPIRICAL = 1000
 _QUIET = 0.1  # a control's p-value is above this
 
@@ -19,16 +23,17 @@ def empirical(adata: AnnData, n_controls: int | None, first_pass: dict[str, Any]
     if first_pass["design"] is None:
         raise InputError("Empirical controls come from a first fit. Give its design, such as design='~ condition'.")
     n_controls = None if n_controls is None else check_count("n_controls", n_controls, 1)
-    scratch = _storage.writable(adata, copy=True)
+    driver = Driver(adata, first_pass["design"])
+    arguments = {name: value for name, value in first_pass.items() if name != "design"}
+    options = Options.checked(**arguments, controls=None, n_jobs=None)
 
-    with hold_warnings():  # they would be about the stand-ins, and the real fit repeats the others
-        tl.ols(scratch, controls=None, key_added=_KEY, **first_pass)
-        level = _by_gene(scratch, "mean_expr")
-        fitted = np.isfinite(_by_gene(scratch, "p_value")).any(axis=0)
-        level = np.where(fitted, np.nansum(level, axis=0), -np.inf)
+    with one_blas_thread, hold_warnings():  # they would be about the stand-ins, and the real fit repeats the others
+        first = fit_groups(driver, METHODS["ols"], options).arrays
+        fitted = np.isfinite(first["pvalue"]).any(axis=1)
+        level = np.where(fitted, np.nansum(first["mean"], axis=1), -np.inf)
         # Least squares alone would pick the genes that the unwanted factors spare, which are the worst controls.
-        tl.ruv4(scratch, controls=level > np.median(level[fitted]), key_added=_KEY, **first_pass)
-    p_values = _by_gene(scratch, "p_value")
+        stand_ins = replace(options, controls=level > np.median(level[fitted]))
+        p_values = fit_groups(driver, METHODS["ruv4"], stand_ins).arrays["pvalue"].T
     tests = np.isfinite(p_values).sum(axis=0)
     quiet = np.flatnonzero((tests > 0) & (np.fmin.reduce(p_values) * tests > _QUIET))
     if not len(quiet):
@@ -43,8 +48,3 @@ def empirical(adata: AnnData, n_controls: int | None, first_pass: dict[str, Any]
         ControlWarning,
     )
     return np.isin(np.arange(adata.n_vars), chosen)
-
-
-def _by_gene(adata: AnnData, column: str) -> np.ndarray:
-    """A column of the results, as tests × genes."""
-    return get.results(adata, _KEY)[column].to_numpy().reshape(-1, adata.n_vars)

@@ -9,13 +9,14 @@ from scipy import sparse
 
 from ruv_sc import _storage
 from ruv_sc._errors import DataWarning, InputError, preview, warn
-from ruv_sc._inputs import counts
+from ruv_sc._inputs.appearance import Appearance
 from ruv_sc._inputs.arguments import check_choice, check_count, check_number
+from ruv_sc._inputs.blocks import blocks, largest_count, named_errors
 from ruv_sc._inputs.design import build_design
 from ruv_sc._inputs.formula import Formula
-from ruv_sc._inputs.variables import categories, obs_column
+from ruv_sc._inputs.matrix import Located, is_raw, locate, where_else
+from ruv_sc._inputs.variables import Samples, categories, obs_column
 from ruv_sc._memory import require_memory
-from ruv_sc.pp._blocks import Values, blocks, inspect, named_errors
 from ruv_sc.pp._sums import add_block
 
 # In a level with more than this many samples, a gene may be absent from some of the further ones.
@@ -88,19 +89,20 @@ def filter_expressed(
     _check_destination(adata, key_added, check_choice("subset", subset, (True, False)), copy)
     min_count = check_number("min_count", min_count)
     min_samples = None if min_samples is None else check_count("min_samples", min_samples, 1, adata.n_obs)
-    interest = build_design(adata, design, term).interest
     group, labels = (np.zeros(adata.n_obs, int), ("",)) if groupby is None else categories(obs_column(adata, groupby))
+    parts = [np.flatnonzero(group == i) for i in range(len(labels))]
+    interest = build_design(Samples(adata.obs, adata.uns, parts), design, term).interest
     require_memory(10 * len(labels) * adata.n_vars, f"Filtering {len(labels):,} groups", "Check groupby.")
-    matrix = counts.matrix(adata, layer)
-    depth = _depths(adata, matrix)
+    found = locate(adata, layer)
+    depth = _depths(adata, layer, found)
 
     cutoff, needed = np.empty(adata.n_obs), np.empty(len(labels))
-    for i in range(len(labels)):
-        rows = np.flatnonzero(group == i)
+    for i, rows in enumerate(parts):
         typical = np.median(depth[rows][depth[rows] > 0]) if depth[rows].any() else 1
         cutoff[rows] = np.where(depth[rows] > 0, min_count * depth[rows] / typical, np.inf)
-        needed[i] = min_samples or _samples_needed(interest[rows])
-    keep = _count_reaching(matrix, cutoff * (1 - 1e-9), group, len(labels)) >= needed[:, None] - 1e-6
+        needed[i] = min_samples or _samples_needed(interest[rows[depth[rows] > 0] if depth[rows].any() else rows])
+    reaching = _count_reaching(found.matrix, cutoff * (1 - 1e-9), group, len(labels))[:, found.columns]
+    keep = reaching >= needed[:, None] - 1e-6
     if not keep.any():
         raise InputError(
             f"No gene reaches min_count={min_count:g} in {np.ceil(needed.min() - 1e-6):.0f} samples. Lower min_count, "
@@ -131,14 +133,17 @@ def _check_destination(adata: AnnData, key: str, subset: bool, copy: bool) -> No
         raise InputError("Genes cannot be removed from a backed AnnData. Use copy=True, or leave subset out.")
 
 
-def _depths(adata: AnnData, matrix: Any) -> np.ndarray:
-    depth, values, everything = np.zeros(adata.n_obs), Values(), np.ones(adata.n_obs, bool)
-    with named_errors(adata.obs_names, adata.var_names):
-        for rows, columns, block in blocks(matrix, everything):
-            values = values.merged(inspect(block, everything[rows], (rows.start, columns.start)))
-            depth[rows] += np.ravel(block.astype(np.float64).sum(axis=1))
-    values.warn_unless_counts(depth)
-    return depth
+def _depths(adata: AnnData, layer: str | None, found: Located) -> np.ndarray:
+    look, everything = Appearance(adata.n_obs), np.ones(adata.n_obs, bool)
+    counted = np.isin(np.arange(found.matrix.shape[1]), found.columns)
+    with named_errors(adata.obs_names, adata.raw.var_names if is_raw(adata, layer) else adata.var_names):
+        for rows, columns, block in blocks(found.matrix, everything):
+            largest_count(block, everything[rows], (rows.start, columns.start))
+            if counted[columns].any():
+                look.add(rows, block if counted[columns].all() else block[:, counted[columns]])
+    if doubt := look.doubt(adata.obs_names):
+        warn(doubt, DataWarning, f"{where_else(adata, layer)}.")
+    return look.total
 
 
 def _samples_needed(interest: np.ndarray) -> float:

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._errors import InputError, suggest
-from ruv_sc._inputs import counts
+from ruv_sc._errors import DataWarning, InputError, suggest, warn
+from ruv_sc._inputs.appearance import Appearance
 from ruv_sc._inputs.arguments import check_adata, check_count, column
+from ruv_sc._inputs.blocks import named_errors
+from ruv_sc._inputs.matrix import is_raw, stored, where_else
 from ruv_sc._memory import require_memory
-from ruv_sc.pp._blocks import Values, named_errors
 from ruv_sc.pp._sample_table import find_samples
 from ruv_sc.pp._sums import sum_rows
 
@@ -43,7 +44,7 @@ def pseudobulk(
         A combination of sample and group with fewer cells gets no row. A sample or a group that loses all its rows is
         named in a warning.
     layer
-        The layer that holds the counts, if they are not in ``.X``.
+        The layer that holds the counts, if they are not in ``.X``. ``"raw"`` reads ``.raw``, with all its genes.
 
     Returns
     -------
@@ -78,7 +79,9 @@ def pseudobulk(
             raise InputError("groupby must be the name of one column of .obs. Further columns can go into sample.")
         column(obs, groupby, ".obs")
     source, rows, genes = _locate_counts(cells, layer)
-    matrix = counts.matrix(source, layer)
+    matrix, names = stored(source, layer), source.var_names
+    if is_raw(cells, layer) and not (names := cells.raw.var_names).equals(var.index):
+        var = _in_memory(cells.raw.var)
     samples = find_samples(obs, list(dict.fromkeys(sample)), groupby, min_cells)
     require_memory(
         16 * len(samples.obs) * matrix.shape[1],
@@ -87,9 +90,9 @@ def pseudobulk(
     )
     target = np.full(matrix.shape[0], -1)
     target[rows] = samples.target
-    with named_errors(source.obs_names, source.var_names):
-        sums, values = sum_rows(matrix, target, len(samples.obs))
-    _check_values(sums, values, samples.obs["n_cells"].to_numpy())
+    with named_errors(source.obs_names, names):
+        sums, largest = sum_rows(matrix, target, len(samples.obs))
+    _check_values(sums, largest, samples.obs["n_cells"], where_else(cells, layer))
 
     bulk = AnnData(_whole(sums if genes is None else sums.take(genes, axis=1)), obs=samples.obs)
     bulk.var = var.copy()
@@ -121,11 +124,19 @@ def _locate_counts(cells: AnnData, layer: str | None) -> tuple[AnnData, np.ndarr
     return cells, np.arange(cells.n_obs), None
 
 
-def _check_values(sums: np.ndarray, values: Values, n_cells: np.ndarray) -> None:
-    if sums.dtype.kind == "i" and values.largest * float(n_cells.max()) >= 2.0**63:
-        raise InputError(f"Counts as large as {values.largest:.3g} could overflow 64 bits. Are these really counts?")
-    # Summing hides the signs of a transform, so no later step could warn of it.
-    values.warn_unless_counts(sums.sum(axis=1, dtype=float) / n_cells)
+def _check_values(sums: np.ndarray, largest: float, n_cells: pd.Series, elsewhere: str) -> None:
+    if sums.dtype.kind == "i":
+        if largest * float(n_cells.max()) >= 2.0**63:
+            raise InputError(f"Counts as large as {largest:.3g} could overflow 64 bits.", "Are these really counts?")
+        return
+    # Summing hides the signs of a transform, so no later step could warn of it. Judge each sample's average cell.
+    look = Appearance(len(sums))
+    look.add(slice(0, len(sums)), sums)
+    look.total /= n_cells.to_numpy()
+    # Beside samples of whole counts, the largest value of all says nothing about those that are fractional.
+    look.largest = np.full(len(sums), largest) if look.n_fractional.all() else look.largest / n_cells.to_numpy()
+    if doubt := look.doubt(n_cells.index):
+        warn(doubt, DataWarning, f"{elsewhere}.")
 
 
 def _whole(sums: np.ndarray) -> np.ndarray:

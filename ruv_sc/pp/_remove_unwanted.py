@@ -14,6 +14,7 @@ from ruv_sc._inputs.arguments import check_choice, check_count
 from ruv_sc._inputs.counts import Transform
 from ruv_sc._inputs.genes import Genes, gene_mask
 from ruv_sc._inputs.problem import check_controls
+from ruv_sc._inputs.scale import logged
 from ruv_sc._inputs.variables import categories, obs_column
 
 
@@ -118,10 +119,13 @@ def _by_method(
 ) -> Floats:
     check_choice("transform", transform, counts.TRANSFORMS)
     flagged = gene_mask(adata, controls, "controls")
-    y, totals = counts.read(adata, layer, np.ones(adata.n_vars, bool), transform)
+    genes = np.ones(adata.n_vars, bool)
+    read = counts.read(adata, layer, genes)
+    counts.check(read, adata, layer, genes, transform)
+    y = read.dense()
     varies = y.min(axis=0) < y.max(axis=0)
     check_controls(flagged, varies, adata.var_names, needed=True)
-    y, control = counts.transformed(y, totals, transform), flagged & varies
+    y, control = logged(y, read.totals, transform), flagged & varies
     if method == "ruv1":
         return removal.ruv1(y, control)
     if method == "ruvg":

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ruv_sc.pp._blocks import Values, blocks, dask_chunks, from_chunk, inspect, native, shape_of, wide
+from ruv_sc._inputs.blocks import blocks, dask_chunks, from_chunk, largest_count, native, shape_of, wide
 from ruv_sc.pp._sum_kernels import add_csc, add_csr, add_dense
 
 
@@ -17,32 +17,35 @@ class _Partial:
 
     samples: np.ndarray
     sums: np.ndarray
-    values: Values
+    largest: float
 
 
-def sum_rows(matrix: Any, target: np.ndarray, n_samples: int) -> tuple[np.ndarray, Values]:
-    """Add row i to sample `target[i]`, or skip it if that is -1. Integers add as int64, floats as float64."""
+def sum_rows(matrix: Any, target: np.ndarray, n_samples: int) -> tuple[np.ndarray, float]:
+    """The sums, and the largest value in them. Row i is added to sample `target[i]`, or skipped if that is -1.
+
+    Integers add as int64, and floats as float64.
+    """
     sums = np.zeros((n_samples, matrix.shape[1]), wide(matrix.dtype))
     add = _add_dask if hasattr(matrix, "to_delayed") else _add_blocks
     return sums, add(matrix, target, sums)
 
 
-def _add_blocks(matrix: Any, target: np.ndarray, sums: np.ndarray) -> Values:
-    values = Values()
+def _add_blocks(matrix: Any, target: np.ndarray, sums: np.ndarray) -> float:
+    largest = 0.0
     adding: Future[None] | None = None
     # The kernels release the GIL, so one block is added while the next is read and checked.
     with ThreadPoolExecutor(1) as helper:
         for rows, columns, block in blocks(matrix, target >= 0):
-            values = values.merged(inspect(block, target[rows] >= 0, (rows.start, columns.start)))
+            largest = max(largest, largest_count(block, target[rows] >= 0, (rows.start, columns.start)))
             if adding is not None:
                 adding.result()
             adding = helper.submit(add_block, block, target[rows], sums[:, columns])
     if adding is not None:
         adding.result()
-    return values
+    return largest
 
 
-def _add_dask(matrix: Any, target: np.ndarray, sums: np.ndarray) -> Values:
+def _add_dask(matrix: Any, target: np.ndarray, sums: np.ndarray) -> float:
     """Sum each chunk where it lives and merge the sums in a tree, on whichever scheduler is active."""
     import dask
 
@@ -55,31 +58,30 @@ def _add_dask(matrix: Any, target: np.ndarray, sums: np.ndarray) -> Values:
     for parts in trees.values():
         while len(parts) > 1:
             parts[:] = [dask.delayed(_merge)(*parts[i : i + 4]) for i in range(0, len(parts), 4)]
-    values = Values()
+    largest = 0.0
     for (left, right), [part] in zip(trees, dask.compute(*trees.values()), strict=True):
         sums[part.samples, left:right] = part.sums
-        values = values.merged(part.values)
-    return values
+        largest = max(largest, part.largest)
+    return largest
 
 
 def _sum_chunk(
     chunk: Any, target: np.ndarray, dtype: np.dtype, corner: tuple[int, int], shape: tuple[int, int]
 ) -> _Partial:
     block = from_chunk(chunk, shape, dtype)
-    values = inspect(block, target >= 0, corner)
+    largest = largest_count(block, target >= 0, corner)
     samples = np.unique(target[target >= 0])
     sums = np.zeros((len(samples), shape[1]), dtype)
     add_block(block, np.where(target < 0, -1, samples.searchsorted(target)), sums)
-    return _Partial(samples, sums, values)
+    return _Partial(samples, sums, largest)
 
 
 def _merge(*parts: _Partial) -> _Partial:
     samples = np.unique(np.concatenate([part.samples for part in parts]))
-    sums, values = np.zeros((len(samples), parts[0].sums.shape[1]), parts[0].sums.dtype), Values()
+    sums = np.zeros((len(samples), parts[0].sums.shape[1]), parts[0].sums.dtype)
     for part in parts:
         sums[samples.searchsorted(part.samples)] += part.sums
-        values = values.merged(part.values)
-    return _Partial(samples, sums, values)
+    return _Partial(samples, sums, max(part.largest for part in parts))
 
 
 def add_block(block: Any, target: np.ndarray, sums: np.ndarray) -> None:

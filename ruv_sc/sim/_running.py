@@ -9,7 +9,9 @@ from typing import Any, TypeAlias
 
 from ruv_sc._core.workers import one_blas_thread, progress
 from ruv_sc._errors import hold_warnings
-from ruv_sc.sim._answers import SharedFits, own_answer
+from ruv_sc._fitting.driver import Driver
+from ruv_sc._fitting.sharing import Shared
+from ruv_sc.sim._answers import own_answer, variant_answer
 from ruv_sc.sim._scenario import Scenario, draw
 from ruv_sc.sim._scores import score
 from ruv_sc.sim._source import Pool
@@ -72,14 +74,15 @@ def _batch(plan: Plan, tasks: list[Task]) -> list[list[Row]]:
 def _data_set(plan: Plan, scenario: Scenario, seed: int) -> list[Row]:
     data = draw(plan.pools, scenario, seed)
     truth, control = data.var["true_log_fc"].to_numpy(), data.var["control"].to_numpy()
-    shared, rows = SharedFits(data, plan.design), []
+    shared, rows = Shared(), []
+    driver = Driver(data, plan.design, shared)
     for label, method in plan.methods.items():
         shared.saved_seconds, start = 0.0, time.perf_counter()
         row: Row = {"method": label, "status": "ok"}
         with hold_warnings() as held:
             try:
                 if isinstance(method, Variant):
-                    answer = shared.answer(method)
+                    answer = variant_answer(driver, method)
                 else:
                     answer = own_answer(method, data, plan.design, plan.level)
                 row["seconds"] = time.perf_counter() - start + shared.saved_seconds

@@ -18,6 +18,7 @@ from ruv_sc._errors import (
 from ruv_sc._inputs import counts
 from ruv_sc._inputs.arguments import check_adata, check_choice, check_count, check_number
 from ruv_sc._inputs.genes import Genes, gene_mask
+from ruv_sc._inputs.matrix import where_else
 from ruv_sc._inputs.variables import categories, level_text, obs_column
 
 Within: TypeAlias = str | Mapping[str, object] | None
@@ -79,13 +80,13 @@ def read_pools(
 
 
 def _counts(adata: AnnData, layer: str | None) -> Floats:
+    genes = np.ones(adata.n_vars, bool)
+    read = counts.read(adata, layer, genes)
     with hold_warnings() as held:
-        values = counts.read(adata, layer, np.ones(adata.n_vars, bool), "log2")[0]
-    if values.max() < 32 and (values % 1 != 0).sum() > np.count_nonzero(values) / 2:
-        raise InputError(
-            f"The values look logged (fractions, none above {values.max():.1f}), and only counts can be thinned. Name "
-            "the raw counts with layer=."
-        )
+        look, _ = counts.check(read, adata, layer, genes, "log2")
+    if look.logged.any():
+        raise InputError(f"{look.doubt(adata.obs_names)} Only counts can be thinned.", f"{where_else(adata, layer)}.")
+    values = read.dense()
     if values.max() > _LARGEST_COUNT:
         raise InputError(f"{values.max():g} is too large to be a count. Name the raw counts with layer=.")
     issue(*held)

@@ -4,13 +4,14 @@ from anndata import AnnData
 
 from ruv_sc._core.workers import one_blas_thread
 from ruv_sc._docs import documented
+from ruv_sc._fitting.driver import Driver
+from ruv_sc._fitting.methods import METHODS
 from ruv_sc._fitting.steps import estimate_q
 from ruv_sc._inputs.arguments import Seed, check_choice
 from ruv_sc._inputs.counts import Transform
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.genes import Genes
 from ruv_sc._inputs.options import Options
-from ruv_sc._inputs.problem import pose, read_inputs
 
 
 @documented(
@@ -56,5 +57,6 @@ def n_factors(
         n_jobs=n_jobs,
     )
     with one_blas_thread:
-        inputs = read_inputs(adata, design, options, needs_controls=False)
-        return estimate_q(pose(inputs, inputs.groups[0], needs_controls=False).data, options)
+        driver, ols = Driver(adata, design), METHODS["ols"]
+        inputs = driver.inputs(ols, options)
+        return estimate_q(driver.problem(ols, options, inputs, inputs.groups[0]).data, options)

@@ -9,7 +9,6 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc._core.p_values import significance
-from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Floats
 from ruv_sc._core.standard_errors import Calibrate, Moderate
 from ruv_sc._core.workers import one_blas_thread, progress
@@ -23,6 +22,7 @@ from ruv_sc._errors import (
     warn,
 )
 from ruv_sc._fitting import steps
+from ruv_sc._fitting.driver import Driver, Fit
 from ruv_sc._fitting.methods import METHODS, Method
 from ruv_sc._inputs.arguments import Seed, check_choice, check_count, check_number
 from ruv_sc._inputs.contrasts import Contrasts
@@ -30,7 +30,7 @@ from ruv_sc._inputs.counts import Transform
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.genes import Genes
 from ruv_sc._inputs.options import Analysis, Options
-from ruv_sc._inputs.problem import Group, Inputs, pose, read_inputs
+from ruv_sc._inputs.reading import Group, Inputs
 
 MOST_STEPS = 200
 _DEFAULT_STEPS = 11
@@ -105,8 +105,9 @@ def sweep_factors(
         raise InputError(f"{method} has no factor_analysis. Leave it out, or choose another method.")
     numbers, fdr = _numbers(n_factors), check_number("fdr", fdr, 0, 1)
     with one_blas_thread:
-        inputs = read_inputs(adata, design, options, needs_controls=True)
-        rows = [row for group in inputs.groups for row in _sweep(chosen, inputs, group, options, numbers, fdr)]
+        driver = Driver(adata, design)
+        inputs = driver.inputs(chosen, options)
+        rows = [row for group in inputs.groups for row in _sweep(driver, chosen, inputs, group, options, numbers, fdr)]
     table = pd.DataFrame(rows, columns=["n_factors", "is_default", *_FIGURES, "status", "group"])
     if (failed := table["status"] != "ok").all():
         raise InputError(f"Nothing could be fitted. {table['status'].iloc[0]}")
@@ -128,18 +129,24 @@ def _numbers(n_factors: Any) -> list[int] | None:
 
 
 def _sweep(
-    method: Method, inputs: Inputs, group: Group, options: Options, numbers: list[int] | None, fdr: float
+    driver: Driver,
+    method: Method,
+    inputs: Inputs,
+    group: Group,
+    options: Options,
+    numbers: list[int] | None,
+    fdr: float,
 ) -> list[dict[str, Any]]:
     """One group's rows."""
     try:
         with hold_warnings() as held:
-            data = pose(inputs, group, needs_controls=True).data
+            problem = driver.problem(method, options, inputs, group)
     except InputError as error:
         if group.label is None:
             raise
         failure = {"is_default": False, "status": f"group not fitted: {error}", "group": group.label}
         return [failure | {"n_factors": q} for q in numbers or [0]]
-    notes = list(held)
+    data = problem.data
     most = steps.largest_q(data)
     default = min(steps.estimate_q(data, options), most)
     if numbers is None:
@@ -147,12 +154,15 @@ def _sweep(
         numbers = sorted({*spread.tolist(), default})
     elif group.label is None:  # refuse at once
         steps.choose_q(data, replace(options, n_factors=numbers[-1]))
-    rows, previous = [], None
+    with hold_warnings() as about_controls:
+        driver.check_controls(problem, default)
+    notes, rows, previous = held + about_controls, [], None
     with progress(len(numbers), f"{method.name} at each number of factors") as done:
         for q in numbers:
             with hold_warnings() as held:
                 try:
-                    figures, previous = _figures(method, data, replace(options, n_factors=q), fdr, previous)
+                    fit = driver.effects(method, replace(options, n_factors=q), problem)
+                    figures, previous = _figures(fit, options.level, fdr, previous)
                 except InputError as error:
                     figures = {"status": str(error)}
             notes += [warning.prefixed(f"With {q} factors:") for warning in held]
@@ -163,11 +173,10 @@ def _sweep(
 
 
 def _figures(
-    method: Method, data: Rotated, options: Options, fdr: float, previous: tuple[Floats, Floats] | None
+    fit: Fit, level: float, fdr: float, previous: tuple[Floats, Floats] | None
 ) -> tuple[dict[str, Any], tuple[Floats, Floats]]:
     """A row's figures; and for the next row, the effects and the signs of the discoveries."""
-    effects = steps.infer(data, method.estimate(data, steps.choose_q(data, options), options), options)
-    tested = significance(effects, data.control, options.level)
+    effects, tested = fit.effects, significance(fit.effects, fit.problem.data.control, level)
     ok = ~np.isnan(tested.adj_p_value)
     if not ok.any():
         raise InputError("No gene has any residual variance left.")

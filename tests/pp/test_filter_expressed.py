@@ -7,7 +7,8 @@ from scipy import sparse
 
 import ruv_sc
 from ruv_sc import DataWarning, InputError
-from ruv_sc.pp import _blocks, filter_expressed
+from ruv_sc._inputs import blocks
+from ruv_sc.pp import filter_expressed
 
 
 def staircase(n, **obs):
@@ -51,7 +52,7 @@ def bulk():
 
 @pytest.mark.parametrize("form", [sparse.csr_array, sparse.csc_matrix, lambda x: da.from_array(x, chunks=(30, 70))])
 def test_each_group_is_filtered_as_if_alone(bulk, form, monkeypatch):
-    monkeypatch.setattr(_blocks, "BLOCK_VALUES", 1000)
+    monkeypatch.setattr(blocks, "BLOCK_VALUES", 1000)
     bulk.layers["counts"] = form(bulk.X)
     filter_expressed(bulk, "~ condition", groupby="cell_type", layer="counts")
     for label, flags in zip(bulk.uns["expressed"]["groups"], bulk.varm["expressed"].T, strict=True):

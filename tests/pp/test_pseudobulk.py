@@ -12,14 +12,15 @@ from scipy import sparse
 
 import ruv_sc
 from ruv_sc import DataWarning, InputError
-from ruv_sc.pp import _blocks, pseudobulk
+from ruv_sc._inputs import blocks
+from ruv_sc.pp import pseudobulk
 
 KEYS = ["donor", "condition", "cell_type"]
 
 
 @pytest.fixture(autouse=True)
 def _small_blocks(monkeypatch):
-    monkeypatch.setattr(_blocks, "BLOCK_VALUES", 1500)
+    monkeypatch.setattr(blocks, "BLOCK_VALUES", 1500)
 
 
 @pytest.fixture

@@ -3,16 +3,17 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import pairwise, product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ruv_sc._errors import DataWarning, InputError, warn
+from ruv_sc._errors import InputError
 
 BLOCK_VALUES = 2**24  # the more cells of one sample a block holds, the less often its sums leave the cache
-_DAMAGED = "The sparse counts are damaged: they point outside the matrix. Make or download them again."
+_DENSE_VALUES = 2**20
+_DAMAGED = "The sparse counts are damaged: they point outside the matrix.", "Make or download them again."
 
 
 class NotACountError(Exception):
@@ -31,26 +32,6 @@ def named_errors(rows: pd.Index, genes: pd.Index) -> Iterator[None]:
         ) from None
 
 
-class Values(NamedTuple):
-    """What the summed values were like."""
-
-    largest: float = 0
-    fractional: bool = False
-
-    def merged(self, other: "Values") -> "Values":
-        return Values(max(self.largest, other.largest), self.fractional or other.fractional)
-
-    def warn_unless_counts(self, totals: np.ndarray) -> None:
-        """`totals` are those of the rows, or their means over sets of rows."""
-        levelled = len(totals) > 1 and np.ptp(totals) < 1e-5 * totals.max()
-        if self.fractional and (self.largest < 20 or levelled):
-            warn(
-                f"The values look {'normalised' if levelled else 'logged'} rather than like counts. Name the layer of "
-                "raw counts with layer=.",
-                DataWarning,
-            )
-
-
 def blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, slice, Any]]:
     """The rows, the columns and the values (dense, CSR or CSC) of each block that holds a `wanted` row."""
     if hasattr(matrix, "to_delayed"):
@@ -59,6 +40,12 @@ def blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, slice, Any]
             for rows, columns, chunk in dask_chunks(matrix, wanted)
         )
     return (_sparse_blocks if getattr(matrix, "format", None) in ("csr", "csc") else _dense_blocks)(matrix, wanted)
+
+
+def row_runs(n: int, width: int) -> Iterator[slice]:
+    """Runs of rows that are small enough to be made dense beside the whole."""
+    step = max(_DENSE_VALUES // max(width, 1), 1)
+    return (slice(start, min(start + step, n)) for start in range(0, n, step))
 
 
 def shape_of(rows: slice, columns: slice) -> tuple[int, int]:
@@ -79,7 +66,9 @@ def from_chunk(chunk: Any, shape: tuple[int, int], dtype: np.dtype) -> Any:
             f"A chunk of the Dask array is {chunk.dtype} of shape {chunk.shape}, which is not what the array declares. "
             "Correct its dtype or its chunks."
         )
-    return _dense(chunk) if not sparse.issparse(chunk) else chunk if chunk.format == "csc" else chunk.tocsr()
+    if not sparse.issparse(chunk):
+        return _dense(chunk)
+    return _sound(chunk if chunk.format == "csc" else chunk.tocsr())
 
 
 def _dense(block: Any) -> np.ndarray:
@@ -91,7 +80,7 @@ def _sparse_blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, sli
     stored = vars(matrix) if sparse.issparse(matrix) else matrix.group
     data, indices, indptr = stored["data"], stored["indices"], stored["indptr"][...]
     if indptr[0] != 0 or (np.diff(indptr) < 0).any() or indptr[-1] > min(data.shape[0], indices.shape[0]):
-        raise InputError(_DAMAGED)
+        raise InputError(*_DAMAGED)
     cuts = np.unique([*np.searchsorted(indptr, np.arange(0, indptr[-1], BLOCK_VALUES)), len(indptr) - 1])
     by_row, (n_rows, n_columns) = matrix.format == "csr", matrix.shape
     for start, stop in pairwise(cuts.tolist()):
@@ -99,7 +88,8 @@ def _sparse_blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, sli
         if wanted[rows].any():
             run = slice(int(indptr[start]), int(indptr[stop]))
             arrays = native(data[run]), indices[run], indptr[start : stop + 1] - indptr[start]
-            yield rows, columns, (sparse.csr_matrix if by_row else sparse.csc_matrix)(arrays, shape_of(rows, columns))
+            block = (sparse.csr_matrix if by_row else sparse.csc_matrix)(arrays, shape_of(rows, columns))
+            yield rows, columns, _sound(block)
 
 
 def _dense_blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, slice, Any]]:
@@ -108,24 +98,18 @@ def _dense_blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, slic
     width = min(width * max(BLOCK_VALUES // (height * width), 1), matrix.shape[1])
     height *= max(BLOCK_VALUES // (height * width), 1)
     for top, left in product(range(0, matrix.shape[0], height), range(0, matrix.shape[1], width)):
-        rows, columns = slice(top, top + height), slice(left, left + width)
+        rows, columns = slice(top, min(top + height, matrix.shape[0])), slice(left, min(left + width, matrix.shape[1]))
         if wanted[rows].any():
             yield rows, columns, _dense(matrix[rows, columns])
 
 
-def inspect(block: Any, wanted: np.ndarray, corner: tuple[int, int]) -> Values:
-    """Check a block's `wanted` rows. `corner` is its place in the whole matrix."""
-    data = block
-    if sparse.issparse(block):
-        _check_structure(block)
-        data = block.data[: block.indptr[-1]]
+def largest_count(block: Any, wanted: np.ndarray, corner: tuple[int, int]) -> float:
+    """Check that a block's `wanted` rows hold counts. `corner` is its place in the whole matrix."""
+    data = block.data[: block.indptr[-1]] if sparse.issparse(block) else block
     if not data.size:
-        return Values()
+        return 0.0
     largest = data.max()
-    if not (data.min() >= 0 and np.isfinite(largest)):
-        largest = _largest_kept(block, wanted, corner)
-    spread = data.flat[:: max(data.size // 4096, 1) | 1]
-    return Values(float(largest), data.dtype.kind == "f" and bool((np.floor(spread) < spread).any()))
+    return float(largest) if data.min() >= 0 and np.isfinite(largest) else _largest_kept(block, wanted, corner)
 
 
 def wide(dtype: np.dtype) -> type:
@@ -139,12 +123,13 @@ def native(data: np.ndarray) -> np.ndarray:
     return data.astype(wide(data.dtype), copy=False)
 
 
-def _check_structure(block: Any) -> None:
+def _sound(block: Any) -> Any:
     """The kernels would write outside their arrays if a damaged file were believed."""
     indices = block.indices[: block.indptr[-1]]
     limit = block.shape[1 if block.format == "csr" else 0]
     if indices.view(f"u{indices.itemsize}").max(initial=0) >= limit or (np.diff(block.indptr, prepend=0) < 0).any():
-        raise InputError(_DAMAGED)
+        raise InputError(*_DAMAGED)
+    return block
 
 
 def _largest_kept(block: Any, wanted: np.ndarray, corner: tuple[int, int]) -> float:

@@ -1,0 +1,59 @@
+"""The same work for each group, in threads. A group that is refused does not stop the others."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+from ruv_sc._core.workers import in_threads, progress
+from ruv_sc._errors import (
+    DesignWarning,
+    InputError,
+    RuvWarning,
+    hold_warnings,
+    issue_by_class,
+    listing,
+    warn,
+    wording,
+)
+from ruv_sc._inputs.options import Options
+from ruv_sc._inputs.reading import Group
+
+T = TypeVar("T")
+
+
+def each_group(
+    groups: list[Group], options: Options, label: str, work: Callable[[int, Options], T]
+) -> list[T | InputError]:
+    """`work` gets a group's number, and the options with that group's share of the threads."""
+    if options.groupby is None:
+        return [work(0, options)]
+    each = replace(options, n_jobs=max(options.n_jobs // len(groups), 1))
+    with progress(len(groups), f"{label} by group, on {min(options.n_jobs, len(groups))} threads") as done:
+
+        def attempt(index: int) -> tuple[T | InputError, list[RuvWarning]]:
+            try:
+                with hold_warnings() as held:
+                    return work(index, each), held
+            except InputError as error:
+                return error.with_traceback(None), []  # its frames hold the group's data
+            finally:
+                done(1)
+
+        outcomes = in_threads(attempt, range(len(groups)), options.n_jobs)
+    failures: list[InputError] = []
+    warnings: list[RuvWarning] = []
+    for group, (outcome, held) in zip(groups, outcomes, strict=True):
+        failures += [outcome.prefixed(f"{group.label!r}:")] if isinstance(outcome, InputError) else []
+        warnings += [warning.prefixed(f"{group.label!r}:") for warning in held]
+    _report(failures, len(groups), options.groupby)
+    issue_by_class(f"In groups of {options.groupby!r}:", warnings)
+    return [outcome for outcome, _ in outcomes]
+
+
+def _report(failures: list[InputError], n_groups: int, groupby: str) -> None:
+    if len(failures) == n_groups:
+        reasons = wording(*(failure.text for failure in failures[:3]), between=" ")
+        raise InputError(wording(f"No group of {groupby!r} could be fitted. ", reasons))
+    if failures:
+        head = f"{len(failures)} of the {n_groups} groups of {groupby!r} were not fitted, and have a status:"
+        warn(listing(head, failures), DesignWarning)

@@ -1,0 +1,120 @@
+"""All that a fit reads from an AnnData, checked."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._errors import (
+    DataWarning,
+    InputError,
+    hold_warnings,
+    issue,
+    preview,
+    warn,
+)
+from ruv_sc._inputs import counts
+from ruv_sc._inputs.arguments import check_adata
+from ruv_sc._inputs.counts import Counts, Transform
+from ruv_sc._inputs.design import Basis, Design, build_design, check_aliasing, full_rank
+from ruv_sc._inputs.formula import Formula, parse
+from ruv_sc._inputs.genes import gene_mask, masks_by_group
+from ruv_sc._inputs.options import Options
+from ruv_sc._inputs.variables import Samples, categories, obs_column
+
+MOST_GROUPS = 2000
+
+
+@dataclass(frozen=True)
+class Group:
+    label: str | None  # None where there is no grouping
+    rows: np.ndarray
+    genes: Mask
+    failure: InputError | None = None  # why the design has no value on these rows
+
+
+@dataclass(frozen=True)
+class Inputs:
+    counts: Counts  # samples × chosen genes
+    transform: Transform
+    chosen: Mask  # all genes
+    control: Mask  # all genes
+    weights: Floats | None
+    samples: Samples
+    design: Design
+    basis: Basis  # of all samples
+    groups: list[Group]  # an all-zero sample is in none of them
+    gene_names: pd.Index
+
+
+def read_inputs(adata: AnnData, design: Formula, options: Options, *, needs_controls: bool) -> Inputs:
+    check_adata(adata)
+    parse(design, [name for name in adata.obs.columns if isinstance(name, str)])  # refuse a slip before the reading
+    control = _controls(adata, options.controls, needs_controls)
+    chosen = np.ones(adata.n_vars, bool) if options.mask_var is None else gene_mask(adata, options.mask_var, "mask_var")
+    if not chosen.any():
+        raise InputError("mask_var leaves no gene to fit.", "Flag at least one, or leave mask_var out.")
+    values, grouped = counts.read(adata, options.layer, chosen), options.groupby is not None
+    with hold_warnings() as about_counts:  # a refusal of the design comes first
+        _, empty = counts.check(values, adata, options.layer, chosen, options.transform, allow_empty=grouped)
+    samples = _without(Samples.of(adata), empty)
+    groups = _groups(adata, samples, options, chosen, empty)
+    samples = replace(samples, parts=[group.rows for group in groups])
+    built = build_design(samples, design, options.term, options.reference, options.contrasts)
+    basis = full_rank(built)
+    check_aliasing(built, basis)
+    groups = [replace(group, failure=samples.failures.get(i)) for i, group in enumerate(groups)]
+    weights = _weights(samples, options.weights)
+    issue(*about_counts)
+    return Inputs(values, options.transform, chosen, control, weights, samples, built, basis, groups, adata.var_names)
+
+
+def _without(samples: Samples, empty: Mask) -> Samples:
+    """Empty rows often lack labels and weights. They borrow another row's, which adds no level to any column."""
+    if not empty.any():
+        return samples
+    names = samples.obs.index
+    warn(f"All counts of the chosen genes are zero in {preview(names[empty])}, so they are left out.", DataWarning)
+    stand_ins = np.where(empty, np.argmin(empty), np.arange(len(empty)))
+    return replace(samples, obs=samples.obs.iloc[stand_ins].set_axis(names))
+
+
+def _controls(adata: AnnData, controls: object, needed: bool) -> Mask:
+    absent = controls is None or (isinstance(controls, str) and controls == "control" and controls not in adata.var)
+    if absent and not needed:
+        return np.zeros(adata.n_vars, bool)
+    if controls is None:
+        raise InputError("This fit needs control genes. Flag them with pp.flag_controls, or use tl.ruv_adaptive.")
+    control = gene_mask(adata, controls, "controls")
+    if needed and not control.any():
+        raise InputError(f"0 of the {adata.n_vars:,} genes are flagged as controls. Flag some with pp.flag_controls.")
+    return control
+
+
+def _groups(adata: AnnData, samples: Samples, options: Options, chosen: Mask, empty: Mask) -> list[Group]:
+    if options.groupby is None:
+        return [Group(None, np.arange(adata.n_obs), chosen)]
+    codes, labels = categories(obs_column(samples, options.groupby))
+    if len(labels) > MOST_GROUPS:
+        raise InputError(
+            f"groupby={options.groupby!r} has {len(labels):,} values and the limit is {MOST_GROUPS:,}. Name a column "
+            "such as the cell type."
+        )
+    own = masks_by_group(adata, options.mask_var, options.groupby)
+    codes = np.where(empty, -1, codes)
+    return [Group(label, np.flatnonzero(codes == i), chosen & own.get(label, True)) for i, label in enumerate(labels)]
+
+
+def _weights(samples: Samples, name: str | None) -> Floats | None:
+    if name is None:
+        return None
+    weights = pd.to_numeric(obs_column(samples, name).astype(object), errors="coerce").to_numpy(np.float64)
+    largest = weights[np.isfinite(weights)].max(initial=0)
+    if (bad := ~((weights > 1e-12 * largest) & (weights <= largest))).any():
+        raise InputError(
+            f"weights={name!r} must be a positive, finite number for every sample, but is not for "
+            f"{preview(samples.obs.index[bad])}. Correct it, or leave those samples out."
+        )
+    return weights / largest
