@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 from anndata import AnnData
@@ -46,15 +47,15 @@ class Driver:
         return run() if self.shared is None else self.shared.once(key, run)
 
     def inputs(self, method: Method, options: Options) -> Inputs:
-        needed = method.needs_controls(options)
-        return self._stage(
-            ("inputs", needed, all_but(options, _AFTER_PROBLEM)),
-            lambda: read_inputs(self.adata, self.design, options, needs_controls=needed),
-        )
+        read = partial(read_inputs, self.adata, self.design, options, needs_controls=method.needs_controls(options))
+        inputs = self._stage(("inputs", all_but(options, _AFTER_PROBLEM)), read)
+        # A variant that does without controls may have come first. On its own, this one is refused with the cause.
+        return read() if method.needs_controls(options) and not inputs.control.any() else inputs
 
     def problem(self, method: Method, options: Options, inputs: Inputs, group: Group) -> Problem:
-        needed = method.needs_controls(options)
-        return self._stage(("problem", id(inputs), group.label), lambda: pose(inputs, group, needs_controls=needed))
+        own = partial(pose, inputs, group, needs_controls=method.needs_controls(options))
+        problem = self._stage(("problem", id(inputs), group.label), own)
+        return own() if method.needs_controls(options) and not problem.data.control.any() else problem
 
     def effects(self, method: Method, options: Options, problem: Problem) -> Fit:
         """A fit without its checks, for a caller that makes many fits of one problem and checks it once."""
