@@ -1,5 +1,6 @@
 """Running the chains until the Monte Carlo error is small."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.posterior import Posterior, variances
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.ruvb.diagnostics import (
+    ERROR_QUANTILE,
     LEAST_DRAWS,
     R_HAT_LIMIT,
     fault,
@@ -17,20 +19,27 @@ from ruv_sc._core.ruvb.diagnostics import (
     relative_error,
     split_r_hat,
 )
-from ruv_sc._core.ruvb.kernels import advance, in_blocks
-from ruv_sc._core.ruvb.mixture import MixturePosterior
-from ruv_sc._core.ruvb.model import Hyperparameters, Model, near_mode, start
+from ruv_sc._core.ruvb.gibbs import Genes, Record, State, advance
+from ruv_sc._core.ruvb.mixture import COPIES_OF_DRAWS, MixturePosterior
+from ruv_sc._core.ruvb.model import Hyperparameters, Model
+from ruv_sc._core.ruvb.start import near_mode, start
 from ruv_sc._core.stages import Floats
 from ruv_sc._core.workers import checkpoint, in_threads, progress
 from ruv_sc._errors import ConvergenceWarning, InputError, warn
 from ruv_sc._memory import require_memory
 
-_ERROR_GOAL = 0.03  # posterior SDs, for 95% of genes
+_ERROR_GOAL = 0.03  # posterior SDs, which adds under 0.1% to an estimate's variance; see `relative_error`
 _FIRST_GOAL = 0.015  # so short a run tells its own error only roughly
-_MOST_DRAWS = 8192
-_BATCHES = 16
-_STATES = 512  # kept of all chains together, unless every draw is asked for
+_MOST_DRAWS = 8192  # chains that need more are stuck, and a warning serves better than a wait
+_SAFETY = 2  # times the draws that the error so far asks for, so that the next run is likely the last
+_FIRST_GROWTH, _LEAST_GROWTH, _MOST_GROWTH = 4, 2, 12  # of a run over the one before, which it throws away
+_BATCHES = 16  # of each chain: enough to see autocorrelation, and each takes as much memory as the result
+_STATES = 512  # kept of all chains together, unless every draw is asked for; they give only the posterior's shape
 _WORK_PER_CALL = 1e8  # multiplications between two looks at Ctrl-C
+_ROWS_OF_OVERHEAD, _GENES_OF_OVERHEAD = 50, 300  # random numbers and calls take about as long as this much more data
+_WORK_PER_FACTOR_CUBED = 10  # of the basis move and the q × q products
+_COPIES_OF_KEPT_DRAWS = 4  # on their way into the AnnData
+_WORTH_THREADS = 100_000  # values; smaller data find their starts sooner than threads can be set up
 
 
 @dataclass(frozen=True)
@@ -42,77 +51,58 @@ class Settings:
     hyper: Hyperparameters
 
 
-@dataclass(frozen=True)
-class Record:
-    """What one run of one chain leaves, of the missing block and of the states that it passed."""
-
-    sums: Floats  # batches × k2 × genes
-    squares: Floats  # k2 × k2 × genes
-    loadings: Floats  # states × rows × q
-    phi: Floats  # states
-
-
 class Chain:
-    def __init__(self, model: Model, blocks: list[Floats], xi: Floats, seed: np.random.SeedSequence) -> None:
-        self.model, self.blocks, rng = model, blocks, np.random.default_rng(seed)
+    def __init__(self, model: Model, genes: tuple[Genes, Genes], xi: Floats, seed: np.random.SeedSequence) -> None:
+        self.model, self.genes, rng = model, genes, np.random.default_rng(seed)
         loadings, phi = start(model, xi, rng)
+        # ζ at its mean given L, and L2 without spread.
         zeta = (model.k2 + model.n3 + model.hyper.eta) / (column_squares(loadings) + model.hyper.eta * model.hyper.tau)
-        top = np.vstack([loadings[: model.k2], np.zeros((model.q, model.q))])
-        self.state = (loadings, top, zeta, np.array([phi]), rng.integers(2**64, size=1, dtype=np.uint64))
+        l2_law = np.vstack([loadings[: model.k2], np.zeros((model.q, model.q))])
+        self.state = State(loadings, l2_law, zeta, np.array([phi]), rng.integers(2**64, size=1, dtype=np.uint64))
 
     def run(self, burn_in: int, n_draws: int, n_states: int, done: Callable[[int], object]) -> Record:
-        model = self.model
-        block = (model.k2, len(model.other_squares))
-        record = (
-            np.zeros((min(_BATCHES, n_draws // 2 * 2), *block)),
-            np.zeros((model.k2, *block)),
-            np.zeros((n_states, model.n_rows, model.q)),
-            np.empty(n_states),
-        )
-        work = (len(model.control) + 300) * ((model.n_rows + 50) * (model.q + 1) + model.k2**2) + 10 * model.q**3
-        stride = max(int(_WORK_PER_CALL / work), 1)
+        record = self._empty_record(min(_BATCHES, n_draws // 2 * 2), n_states)  # R-hat halves the batches
+        stride = max(int(_WORK_PER_CALL / _work_per_iteration(self.model)), 1)
         for first in range(-burn_in, n_draws, stride):
             checkpoint()
             last = min(first + stride, n_draws)
             self._advance(record, (first, last, n_draws))
             done(last - first)
-        return Record(*record)
-
-    def _advance(self, record: tuple[Floats, Floats, Floats, Floats], steps: tuple[int, int, int]) -> None:
-        model = self.model
-        controls, others = zip(self.blocks, (model.control_squares, model.other_squares), strict=True)
-        advance(controls, others, model.n3, tuple(model.hyper), model.variance_divisor, self.state, record, steps)
+        return record
 
     def compile(self) -> None:
         """Run no iteration, so that Numba compiles in the calling thread, where Ctrl-C can stop it."""
         with announce_compiling("its sampler"):
-            self._advance((np.empty((1, 1, 1)), np.empty((1, 1, 1)), np.empty((1, 1, 1)), np.empty(1)), (0, 0, 1))
+            self._advance(self._empty_record(0, 0), (0, 0, 1))
+
+    def _empty_record(self, n_batches: int, n_states: int) -> Record:
+        model = self.model
+        block = (model.k2, len(model.other_squares))
+        return Record(
+            sums=np.zeros((n_batches, *block)),
+            products=np.zeros((model.k2, *block)),
+            loadings=np.zeros((n_states, model.n_rows, model.q)),
+            phi=np.empty(n_states),
+        )
+
+    def _advance(self, record: Record, steps: tuple[int, int, int]) -> None:
+        advance(*self.genes, self.model.hyper, self.model.variance_divisor, self.state, record, steps)
 
 
 def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_jobs: int) -> Posterior:
     n_draws, burn_in, discarded = settings.n_draws or LEAST_DRAWS, settings.burn_in, settings.burn_in
     _require_room(data, q, settings, n_draws)
-    model = Model.of(data, q, settings.hyper)
-    xi, blocks = near_mode(model), [in_blocks(model.controls), in_blocks(model.others)]
-    seed = int(rng.integers(2**63))
-    seeds = np.random.SeedSequence(seed).spawn(settings.n_chains)
-    chains = in_threads(lambda s: Chain(model, blocks, xi, s), seeds, n_jobs if model.y3.size > 100_000 else 1)
-    chains[0].compile()
+    model, seed = Model.of(data, q, settings.hyper), int(rng.integers(2**63))
+    chains = _started_chains(model, settings.n_chains, seed, n_jobs)
     while True:
         records = _run(chains, burn_in, n_draws, settings.keep_draws, n_jobs)
         unwanted, cov, extra = _moments(records, n_draws, data.contrasts)
-        error = relative_error(extra["ess"])
-        if (
-            settings.n_draws
-            or error <= (_FIRST_GOAL if n_draws == LEAST_DRAWS else _ERROR_GOAL)
-            or n_draws == _MOST_DRAWS
-        ):
+        if settings.n_draws or (longer := _longer_run(n_draws, relative_error(extra["ess"]))) is None:
             break
         # What has been run becomes burn-in, since a large error may mean that the chains were still on their way.
-        burn_in, discarded = 0, discarded + n_draws
-        wanted = n_draws * np.clip(2 * (error / _ERROR_GOAL) ** 2, 4 if n_draws == LEAST_DRAWS else 2, 12)
-        n_draws = min(_BATCHES * int(np.ceil(wanted / _BATCHES)), _MOST_DRAWS)
+        n_draws, burn_in, discarded = longer, 0, discarded + n_draws
         _require_room(data, q, settings, n_draws)
+    del chains  # and with them their copy of the data
     _warn_if_unsettled(extra["rhat"], extra["ess"], n_draws, settings.n_chains)
 
     y2 = data.y2[:, ~data.control]
@@ -131,8 +121,32 @@ def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_
     return Posterior(y2 - unwanted, cov, model.n3 - q, mixture, mixture.factors(unwanted), extra, diagnostics)
 
 
+def _started_chains(model: Model, n_chains: int, seed: int, n_jobs: int) -> list[Chain]:
+    xi = near_mode(model)
+    controls = Genes.of(model.controls, model.control_squares, first_row=0, n_seen=model.k2 + model.n3)
+    others = Genes.of(model.others, model.other_squares, first_row=model.k2, n_seen=model.n3)
+    seeds, threads = np.random.SeedSequence(seed).spawn(n_chains), n_jobs if model.y3.size > _WORTH_THREADS else 1
+    chains = in_threads(lambda own_seed: Chain(model, (controls, others), xi, own_seed), seeds, threads)
+    chains[0].compile()
+    return chains
+
+
+def _work_per_iteration(model: Model) -> int:
+    per_gene = (model.n_rows + _ROWS_OF_OVERHEAD) * (model.q + 1) + model.k2**2
+    return (len(model.control) + _GENES_OF_OVERHEAD) * per_gene + _WORK_PER_FACTOR_CUBED * model.q**3
+
+
+def _longer_run(n_draws: int, error: float) -> int | None:
+    """The draws of the next run, if one is needed. The error falls as the square root of their number."""
+    goal, least_growth = (_FIRST_GOAL, _FIRST_GROWTH) if n_draws == LEAST_DRAWS else (_ERROR_GOAL, _LEAST_GROWTH)
+    if error <= goal or n_draws == _MOST_DRAWS:
+        return None
+    wanted = n_draws * np.clip(_SAFETY * (error / _ERROR_GOAL) ** 2, least_growth, _MOST_GROWTH)
+    return min(_BATCHES * math.ceil(wanted / _BATCHES), _MOST_DRAWS)
+
+
 def _run(chains: list[Chain], burn_in: int, n_draws: int, keep_draws: bool, n_jobs: int) -> list[Record]:
-    n_states = n_draws if keep_draws else min(n_draws, -(-_STATES // len(chains)))
+    n_states = n_draws if keep_draws else min(n_draws, math.ceil(_STATES / len(chains)))
     label = f"RUVB, {len(chains)} chains on {min(n_jobs, len(chains))} threads"
     with progress(len(chains) * (burn_in + n_draws), label) as done:
         return in_threads(lambda chain: chain.run(burn_in, n_draws, n_states, done), chains, n_jobs)
@@ -142,11 +156,12 @@ def _moments(records: list[Record], n_draws: int, contrasts: Floats) -> tuple[Fl
     """The missing block's mean and covariance, and each test's convergence figures."""
     sums, n = np.array([r.sums for r in records]), len(records) * n_draws
     mean = sums.sum(axis=(0, 1)) / n
-    cov = sum(r.squares for r in records) / n - mean[:, None] * mean
+    cov = sum(r.products for r in records) / n - mean[:, None] * mean
     if not np.isfinite(cov).all():
         raise InputError("The sampler overflowed. Rescale the data, or bring the hyperparameters nearer to 1.")
-    batches = sums.shape[1]
-    sums /= np.diff(-(-np.arange(batches + 1) * n_draws // batches))[:, None, None]
+    n_batches = sums.shape[1]
+    batch_sizes = np.diff(np.ceil(np.arange(n_batches + 1) * n_draws / n_batches))
+    sums /= batch_sizes[:, None, None]
     rows = []
     for contrast, variance in zip(contrasts, variances(cov, contrasts), strict=True):
         batch_means = np.einsum("a,cbag->cbg", contrast, sums)
@@ -163,7 +178,8 @@ def _warn_if_unsettled(r_hat: Floats, ess: Floats, n_draws: int, n_chains: int) 
     share = (r_hat > R_HAT_LIMIT).mean(axis=1).max()
     problem = {
         "disagreement": f"The chains disagree: R-hat is above {R_HAT_LIMIT} for {share:.0%} of the genes",
-        "error": f"The Monte Carlo error is above {relative_error(ess):.2f} posterior SD for 5% of the genes",
+        "error": f"The Monte Carlo error is above {relative_error(ess):.2f} posterior SD for "
+        f"{1 - ERROR_QUANTILE:.0%} of the genes",
         "short": "The chains are too short to tell whether they agree",
     }[found]
     warn(
@@ -175,9 +191,13 @@ def _warn_if_unsettled(r_hat: Floats, ess: Floats, n_draws: int, n_chains: int) 
 
 def _require_room(data: Rotated, q: int, settings: Settings, n_draws: int) -> None:
     (n, p), k2, tests = data.y.shape, len(data.y2), len(data.contrasts)
-    values = settings.n_chains * p * k2 * (3 * _BATCHES + 2 * k2) + 3 * _STATES * min(n, p + q + k2) * q
+    # Batch sums are held by the chain, stacked, and centred; products by this run and the last. A state is held by the
+    # chain, joined, and whitened.
+    per_chain, per_state = p * k2 * (3 * _BATCHES + 2 * k2), 3 * min(n, p + q + k2) * q
+    values = settings.n_chains * per_chain + _STATES * per_state
     require_memory(8 * values, f"Running {settings.n_chains:,} chains", "Use fewer chains, genes or levels.")
     if settings.keep_draws:
-        kept = settings.n_chains * n_draws * (p * max(5 * k2, 4 * tests) + 3 * min(n, p + q + k2) * q)
+        per_draw = p * max(COPIES_OF_DRAWS * k2, _COPIES_OF_KEPT_DRAWS * tests) + per_state
         job = f"Keeping {settings.n_chains * n_draws:,} draws of {p:,} genes"
-        require_memory(8 * (values + kept), job, "Lower n_draws, or leave keep_draws off: no summary needs it.")
+        way_out = "Lower n_draws, or leave keep_draws off: no summary needs it."
+        require_memory(8 * (values + settings.n_chains * n_draws * per_draw), job, way_out)

@@ -10,19 +10,21 @@ import numpy as np
 
 from ruv_sc._core.stages import Floats
 
-R_HAT_LIMIT = 1.05  # for 99% of the genes
-ERROR_LIMIT = 0.05  # posterior SDs of Monte Carlo error, for 95% of the genes
-LEAST_DRAWS = 32
+# Among thousands of genes the worst figure is mostly chance, so each limit spares a few.
+R_HAT_LIMIT, _SHARE_OVER_R_HAT = 1.05, 0.01  # beyond it, half chains differ by a third of a posterior SD
+ERROR_LIMIT, ERROR_QUANTILE = 0.05, 0.95  # posterior SDs of Monte Carlo error, which 400 independent draws have
+LEAST_DRAWS = 32  # two in each batch
+_LEAST_WITHIN = 1e-12  # of the pooled variance, so that chains that stand still have a finite R-hat
 
 
 def relative_error(ess: Floats) -> float:
     """The Monte Carlo error in posterior SDs that 95% of the genes stay under, in the worst test."""
-    return float(np.quantile(ess**-0.5, 0.95, axis=-1).max())
+    return float(np.quantile(ess**-0.5, ERROR_QUANTILE, axis=-1).max())
 
 
 def fault(r_hat: Floats, ess: Floats, n_draws: int) -> Literal["disagreement", "error", "short"] | None:
     """Why a run does not count as converged, if it does not."""
-    if (r_hat > R_HAT_LIMIT).mean(axis=-1).max() > 0.01:
+    if (r_hat > R_HAT_LIMIT).mean(axis=-1).max() > _SHARE_OVER_R_HAT:
         return "disagreement"
     if relative_error(ess) > ERROR_LIMIT:
         return "error"
@@ -32,7 +34,8 @@ def fault(r_hat: Floats, ess: Floats, n_draws: int) -> Literal["disagreement", "
 def monte_carlo_variance(batch_means: Floats) -> Floats:
     """The variance of the grand mean of chains × batches × genes, by Geyer's (1992) initial positive sequence.
 
-    Deviations are from the grand mean, so chains that disagree show as autocorrelation that does not die out.
+    Deviations are from the grand mean, so chains that disagree show as autocorrelation that does not die out. With γ
+    the autocovariances, it is (2 Σₖ Γₖ − γ₀) / (n − 1). The pairs Γₖ = γ₂ₖ + γ₂ₖ₊₁ are made to fall, and end at zero.
     """
     chains, batches = batch_means.shape[:2]
     n = chains * batches
@@ -49,12 +52,13 @@ def monte_carlo_variance(batch_means: Floats) -> Floats:
         alive = pair > 0
         genes, pair, d = genes[alive], pair[alive], d.compress(alive, axis=2)
         total[genes] += 2 * pair
+    # Chance alone can make the sum tiny, so it is held to half of what independent batches would give.
     return np.maximum(total, variance / 2) / (n - 1)
 
 
 def split_r_hat(batch_means: Floats, variance: Floats) -> Floats:
-    """Gelman and Rubin's statistic on half chains. `variance` is that of all draws pooled."""
+    """Gelman and Rubin's √(1 + between / within), on half chains. `variance` is that of all draws pooled."""
     chains, batches, genes = batch_means.shape
     halves = batch_means.reshape(2 * chains, batches // 2, genes).mean(axis=1)
-    within = np.maximum(variance - halves.var(axis=0), 1e-12 * variance)
+    within = np.maximum(variance - halves.var(axis=0), _LEAST_WITHIN * variance)
     return np.sqrt(1 + halves.var(axis=0, ddof=1) / within)

@@ -1,5 +1,11 @@
-"""The posterior as a mixture of t distributions, one for each kept state of the chains."""
+"""The posterior as a mixture of t distributions, one for each kept state of the chains.
 
+With R, b and r as in `gibbs`, W = L R⁻ᵀ and ν = n3 + ρ, a gene's effect given L and φ is
+
+    t on ν degrees of freedom, around y2 − W2 b, with the scale matrix (I + W2 W2ᵀ) r/ν.
+"""
+
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +19,14 @@ from ruv_sc._core.workers import checkpoint
 from ruv_sc._memory import require_memory
 
 _LEAST_DRAWS = 2048  # for re-weighting; a state yields several where fewer were kept
-_STATES_FOR_FACTORS = 32
-_BLOCK = 256
-_TABLE_SIZE = 2**13
+COPIES_OF_DRAWS = 5  # that re-weighting and its summaries hold at once
+_STATES_FOR_FACTORS = 32  # the states of L F differ little, and only its leading directions are used
+_BLOCK = 256  # genes at a time, so that states × genes stays small
+_TABLE_SIZE = 2**13  # points of the t's tail; looking one up is many times as fast as computing it
+_LEAST_AREA = 1e-300  # keeps the table's logarithms finite
+_FIRST_STEP = 0.05  # of the t's scale: the secant's second point, near enough to give the slope at the first
+_CLOSE_ENOUGH = 1e-4  # in normal scores, which is far under the Monte Carlo error
+_MOST_SECANT_STEPS = 20  # a few suffice, as normal scores are nearly straight
 
 
 @dataclass(frozen=True)
@@ -27,52 +38,58 @@ class MixturePosterior:
     seed: int
 
     def _whitened(self, loadings: Floats, skipped: int) -> Floats:
-        """L R⁻ᵀ for each state, where R Rᵀ = I + Lᵀ L without L's first rows."""
+        """W for each state, for genes that are not seen in L's first `skipped` rows."""
         seen = loadings[:, skipped:]
         root = np.linalg.cholesky(seen.mT @ seen + np.eye(self.model.q))
         return (loadings @ np.linalg.inv(root).mT)[:, : len(self.model.controls)]
 
     def _given_state(self, w: Floats, phi: Floats, genes: slice) -> tuple[Floats, Floats]:
-        """The effects' location, states × k2 × genes, and their squared scale, states × genes."""
+        """The effects' location y2 − W2 b, states × k2 × genes, and r/ν, states × genes."""
         checkpoint()
         model, k2 = self.model, self.model.k2
         b = w[:, k2:].mT @ model.others[:, genes]
-        rate = np.maximum(model.other_squares[genes] - np.einsum("sqg,sqg->sg", b, b), 0)
-        return self.y2[:, genes] - w[:, :k2] @ b, (rate + model.hyper.rho * phi[:, None]) / model.nu
+        unexplained = np.maximum(model.other_squares[genes] - np.einsum("sqg,sqg->sg", b, b), 0)
+        return self.y2[:, genes] - w[:, :k2] @ b, (unexplained + model.hyper.rho * phi[:, None]) / model.nu
 
     def tails(self, contrast: Floats, mean: Floats, sd: Floats, level: float) -> Floats:
+        """Three rows: the lfsr and the interval's ends."""
         model, w = self.model, self._whitened(self.loadings, self.model.k2)
-        spread = contrast @ contrast + ((contrast @ w[:, : model.k2]) ** 2).sum(axis=1)
+        spread = contrast @ contrast + ((contrast @ w[:, : model.k2]) ** 2).sum(axis=1)  # cᵀ (I + W2 W2ᵀ) c
         points = np.arange(_TABLE_SIZE) / np.arange(_TABLE_SIZE, 0, -1)
-        table = np.log(np.maximum(special.stdtr(model.nu, -points), 1e-300))
+        table = np.log(np.maximum(special.stdtr(model.nu, -points), _LEAST_AREA))
         tail, out = (1 - level) / 2, np.empty((3, len(mean)))
         for first in range(0, len(mean), _BLOCK):
             genes = slice(first, first + _BLOCK)
-            location, scale2 = self._given_state(w, self.phi, genes)
-            location, scale2 = contrast @ location, scale2 * spread[:, None]
-            # The kept states give the shape; the mean and variance come from every iteration.
-            location -= location.mean(axis=0)
-            stretch = sd[genes] / np.sqrt((location**2 + scale2 * model.nu / model.variance_divisor).mean(axis=0))
-            location, scale = (np.ascontiguousarray((a * stretch).T) for a in (location, np.sqrt(scale2)))
+            effects, r_over_nu = self._given_state(w, self.phi, genes)
+            offset, scale = self._matched(contrast @ effects, r_over_nu * spread[:, None], sd[genes])
             guess = special.stdtrit(model.nu, tail) * np.sqrt(model.variance_divisor / model.nu) * sd[genes]
             with announce_compiling("its tail areas"):
-                below = _tail_areas(location * np.sign(mean[genes])[:, None], scale, -np.abs(mean[genes]), table)
-                out[0, genes] = np.minimum(below, 1 - below)
-                out[1, genes] = mean[genes] + _quantiles(location, scale, guess, tail, table)
-                out[2, genes] = mean[genes] - _quantiles(-location, scale, guess, tail, table)
+                wrong_sign = _tail_areas(offset * np.sign(mean[genes])[:, None], scale, -np.abs(mean[genes]), table)
+                out[0, genes] = np.minimum(wrong_sign, 1 - wrong_sign)
+                out[1, genes] = mean[genes] + _quantiles(offset, scale, guess, tail, table)
+                out[2, genes] = mean[genes] - _quantiles(-offset, scale, guess, tail, table)
         return out
+
+    def _matched(self, location: Floats, scale2: Floats, sd: Floats) -> tuple[Floats, Floats]:
+        """Locations and scales, genes × states, of mixtures with a mean of zero and these SDs.
+
+        The kept states give the shape; the mean and variance come from every iteration.
+        """
+        offset = location - location.mean(axis=0)
+        stretch = sd / np.sqrt((offset**2 + scale2 * self.model.nu / self.model.variance_divisor).mean(axis=0))
+        return np.ascontiguousarray((offset * stretch).T), np.ascontiguousarray((np.sqrt(scale2) * stretch).T)
 
     def draws(self, repeats: int | None = None) -> Floats:
         """`repeats` draws from each state in turn; by default enough to re-weight."""
         model, rng = self.model, np.random.default_rng(self.seed)
-        repeats = repeats or -(-_LEAST_DRAWS // len(self.phi))
+        repeats = repeats or math.ceil(_LEAST_DRAWS / len(self.phi))
         shape = (len(self.phi), repeats, *self.y2.shape)
-        require_memory(8 * 5 * np.prod(shape, dtype=float), "Holding the draws", "Fit fewer genes with mask_var.")
+        require_memory(8 * COPIES_OF_DRAWS * math.prod(shape), "Holding the draws", "Fit fewer genes with mask_var.")
         out = np.empty(shape)
         for s, w in enumerate(self._whitened(self.loadings, model.k2)):
-            location, scale2 = self._given_state(w[None], self.phi[s : s + 1], slice(None))
+            location, r_over_nu = self._given_state(w[None], self.phi[s : s + 1], slice(None))
             root = np.linalg.cholesky(np.eye(model.k2) + w[: model.k2] @ w[: model.k2].T)
-            mixing = np.sqrt(scale2 * model.nu / rng.chisquare(model.nu, (repeats, 1, shape[-1])))
+            mixing = np.sqrt(r_over_nu * model.nu / rng.chisquare(model.nu, (repeats, 1, shape[-1])))
             out[s] = location + root @ rng.standard_normal(shape[1:]) * mixing
         return out.reshape(-1, *self.y2.shape)
 
@@ -81,6 +98,7 @@ class MixturePosterior:
         model, k2 = self.model, self.model.k2
         some = self.loadings[:: max(len(self.loadings) // _STATES_FOR_FACTORS, 1)]
         at_controls, at_others = self._whitened(some, 0), self._whitened(some, k2)[:, k2:]
+        # Given L, the mean of L F is W Wᵀ y in the rows that are seen.
         mean = np.empty((len(model.controls), len(model.control)))
         m = model.controls.shape[1]
         mean[:, :m] = np.tensordot(at_controls, at_controls / len(some), ([0, 2], [0, 2])) @ model.controls
@@ -94,11 +112,11 @@ class MixturePosterior:
 def _quantiles(location: Floats, scale: Floats, guess: Floats, tail: float, table: Floats) -> Floats:
     """Where each mixture's lower tail area is `tail`, by secant steps on the normal scores of that area."""
     target, width = special.ndtri(tail), scale.mean(axis=1)
-    x, previous = guess, guess + 0.05 * width
+    x, previous = guess, guess + _FIRST_STEP * width
     gap_before = special.ndtri(_tail_areas(location, scale, previous, table)) - target
-    for _ in range(20):
+    for _ in range(_MOST_SECANT_STEPS):
         gap = special.ndtri(_tail_areas(location, scale, x, table)) - target
-        moving = np.abs(gap) > 1e-4
+        moving = np.abs(gap) > _CLOSE_ENOUGH
         if not moving.any():
             break
         step = np.divide(

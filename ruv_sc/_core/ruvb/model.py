@@ -1,4 +1,4 @@
-"""The data as the sampler holds them, and where its chains start."""
+"""The data as the sampler holds them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,16 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ruv_sc._core.linalg import column_squares, compress_rows, principal_axes, signs, too_few_directions
+from ruv_sc._core.linalg import column_squares, compress_rows
 from ruv_sc._core.moderation import floored
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._core.workers import checkpoint
 
-BURN_IN = 16
+BURN_IN = 16  # chains start near the mode, and a run that proves too short becomes burn-in as well
 
 
 class Hyperparameters(NamedTuple):
+    """The paper's values. ρ, α and η are the priors' weights, counted in observations."""
+
     rho: float = 0.1
     alpha: float = 0.1
     beta: float = 1.0
@@ -47,10 +48,8 @@ class Model:
     def of(cls, data: Rotated, q: int, hyper: Hyperparameters) -> "Model":
         n3, p = data.y3.shape
         y3, expand = compress_rows(data.y3) if n3 > p + q else (data.y3, lambda u: u)
-        controls, others = (
-            np.vstack([data.y2[:, data.control], y3[:, data.control]]),
-            y3.compress(~data.control, axis=1),
-        )
+        controls = np.vstack([data.y2[:, data.control], y3[:, data.control]])
+        others = y3.compress(~data.control, axis=1)
         # Genes without any residual would make the posterior of φ improper, and drive it to zero.
         residual = floored(column_squares(y3))
         squares = residual[data.control] + column_squares(data.y2[:, data.control]), residual[~data.control]
@@ -70,44 +69,3 @@ class Model:
     def variance_divisor(self) -> float:
         """The t's variance all but diverges when n3 is 2 or less, so its scale is used there."""
         return self.nu - 2 if self.n3 > 2 else self.nu
-
-
-def _fit_step(model: Model, xi: Floats, mass: Floats | float = 1.0) -> tuple[Floats, Floats]:
-    """The most likely L3 given the precisions, and the precisions given that. Genes count by their `mass`."""
-    checkpoint()
-    y3, q, rho = model.y3, model.q, model.hyper.rho
-    squares = model.squares
-    axes, values = principal_axes(y3 * np.sqrt(xi * mass), q)
-    noise = ((xi * mass) @ squares - values.sum()) / (model.n3 - q)
-    if len(values) < q or noise <= 1e-12 * values.sum():
-        raise too_few_directions(q + 1, "The residuals of the design")
-    strength = np.maximum(values / noise - 1, 0.01)
-    scores = axes.T @ y3
-    rate = np.maximum(squares - (strength / (1 + strength)) @ scores**2, 0)
-    return axes * signs(scores) * np.sqrt(strength), (model.n3 + rho) / (
-        rate + rho * np.median(floored(rate)) / model.n3
-    )
-
-
-def near_mode(model: Model) -> Floats:
-    """Precisions near the posterior's mode. Eigenvectors get there in far fewer steps than the sampler would."""
-    xi = np.ones(model.y3.shape[1])
-    for _ in range(int(np.clip(1e10 / (len(model.y3) * model.y3.size), 2, 20))):
-        previous, xi = xi, _fit_step(model, xi)[1]
-        if np.std(np.log(xi / previous)) < 0.01:
-            break
-    return xi
-
-
-def start(model: Model, xi: Floats, rng: np.random.Generator) -> tuple[Floats, float]:
-    """L and φ from a bootstrap of the genes, so that the chains start further apart than the posterior is wide."""
-    k2, stored = model.k2, len(model.y3)
-    mass = rng.standard_exponential(len(xi))
-    l3, xi = _fit_step(model, xi, mass)
-    f = np.linalg.solve(l3.T @ l3 + np.eye(model.q), l3.T @ model.controls[k2:])
-    weighted = f * (xi * mass)[model.control]
-    precision = weighted @ f.T + np.diag(model.n3 / column_squares(l3))
-    loadings = np.zeros((model.n_rows, model.q))
-    loadings[:k2] = np.linalg.solve(precision, weighted @ model.controls[:k2].T).T
-    loadings[k2 : k2 + stored] = l3
-    return loadings, 1 / xi.mean()

@@ -16,11 +16,16 @@ from ruv_sc._core.stages import Floats
 
 Stream: TypeAlias = NDArray[np.uint64]
 
+# SplitMix64's published constants; its shifts of 30, 27 and 31 bits are in `_unit`.
 _STEP, _MIX_1, _MIX_2 = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_FRACTION_BITS = 52  # of a float64
 _ONE, _ROOT_HALF = (int(np.float64(x).view(np.int64)) for x in (1, math.sqrt(0.5)))
 # Taylor series, highest power first, that are right to 1e-11 where they are used.
-_ARTANH = np.array([1 / (2 * k + 1) for k in range(6, -1, -1)])
-_SINE, _COSINE = (np.array([(-1) ** k / math.factorial(2 * k + odd) for k in range(8, -1, -1)]) for odd in (1, 0))
+_ARTANH_TERMS, _SINE_TERMS = 7, 9
+_ARTANH = np.array([1 / (2 * k + 1) for k in reversed(range(_ARTANH_TERMS))])
+_SINE, _COSINE = (
+    np.array([(-1) ** k / math.factorial(2 * k + odd) for k in reversed(range(_SINE_TERMS))]) for odd in (1, 0)
+)
 
 
 @part
@@ -29,33 +34,36 @@ def _unit(counter: np.uint64, offset: int) -> float:
     z = counter + np.uint64(offset) * _STEP
     z = (z ^ (z >> np.uint64(30))) * _MIX_1
     z = (z ^ (z >> np.uint64(27))) * _MIX_2
-    fraction = np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(12))
+    fraction = np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(64 - _FRACTION_BITS))
+    # These bits make a number from 1 to just under 2. Half of their spacing keeps the result off both ends.
     return np.int64(_ONE | fraction).view(np.float64) - (1 - 2.0**-53)
 
 
 @part
 def _log(x: float) -> float:
+    """With x = m 2ᵉ and m between √½ and √2: log x = e log 2 + 2 artanh s, where s = (m − 1)/(m + 1)."""
     bits = np.float64(x).view(np.int64)
-    exponent = (bits - _ROOT_HALF) >> 52
-    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+    exponent = (bits - _ROOT_HALF) >> _FRACTION_BITS
+    mantissa = np.int64(bits - (exponent << _FRACTION_BITS)).view(np.float64)
     s, series = (mantissa - 1) / (mantissa + 1), 0.0
-    for k in range(7):
+    for k in range(_ARTANH_TERMS):
         series = series * (s * s) + _ARTANH[k]
     return np.int32(exponent) * math.log(2) + 2 * s * series
 
 
 @part
 def _normal_pair(u: float, v: float) -> tuple[float, float]:
-    # The angle covers half of the circle, and the radius's sign the other half.
+    """√(−2 log u) (cos θ, sin θ). θ covers half of the circle, and the radius's sign the other half."""
     radius, angle = math.copysign(math.sqrt(-2 * _log(u)), v - 0.5), math.pi * (abs(2 * v - 1) - 0.5)
     sine = cosine = 0.0
-    for k in range(9):
+    for k in range(_SINE_TERMS):
         sine, cosine = sine * (angle * angle) + _SINE[k], cosine * (angle * angle) + _COSINE[k]
     return radius * cosine, radius * sine * angle
 
 
 @part
 def _gamma_or_negative(d: float, t: float, u: float) -> float:
+    """The proposal d (1 + t)³, if log u < d (3 log(1 + t) − 3t + 3t²/2 − t³). t is normal with the variance 1/(9d)."""
     accepted = (t > -1) & (_log(u) < d * (3 * _log(abs(1 + t)) - t * (3 - t * (1.5 - t))))
     return d * (1 + t) * (1 + t) * (1 + t) if accepted else -1.0
 
@@ -63,7 +71,7 @@ def _gamma_or_negative(d: float, t: float, u: float) -> float:
 @part
 def uniform(stream: Stream) -> float:
     stream[0] += _STEP
-    return _unit(stream[0] - _STEP, len(stream) - 1)
+    return _unit(stream[0] - _STEP, len(stream) - 1)  # a literal 0 would compile `_unit` a second time
 
 
 @part
@@ -79,7 +87,7 @@ def fill_normal(out: Floats, stream: Stream) -> None:
 
 @part
 def fill_gamma(out: Floats, shape: float, stream: Stream) -> None:
-    """With a scale of one."""
+    """With a rate of one. A shape under 1 is drawn as Gamma(shape + 1) times u^(1/shape)."""
     d = shape - 1 / 3 if shape >= 1 else shape + 2 / 3
     c = 1 / math.sqrt(9 * d)
     fill_normal(out, stream)
