@@ -50,6 +50,10 @@ class InputError(Explained, ValueError):
     """The input cannot be used. The message names the cause and what to do; nothing has been changed."""
 
 
+class DesignError(InputError):
+    """A refusal that another formula might avoid. `_inputs.offers` adds that formula before a user sees it."""
+
+
 class RuvWarning(Explained, UserWarning):
     """The base class of every warning that ruv-sc gives."""
 
@@ -75,7 +79,7 @@ class PriorWarning(RuvWarning):
 
 
 class PseudoreplicationWarning(RuvWarning):
-    """The rows look like cells, which are not independent replicates."""
+    """The rows are not independent replicates: they look like cells, or several come from one donor or library."""
 
 
 _held: ContextVar[list[RuvWarning] | None] = ContextVar("held warnings", default=None)

@@ -7,9 +7,12 @@ from typing import TypeVar
 
 from anndata import AnnData
 
+from ruv_sc._core.donors.joining import join
+from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects
 from ruv_sc._fitting import steps
 from ruv_sc._fitting.methods import Method
+from ruv_sc._fitting.replication import warn_about_replication
 from ruv_sc._fitting.sharing import Shared, all_but
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.options import Options
@@ -28,8 +31,12 @@ _AFTER_PROBLEM = (*_AFTER_Q, "n_factors", "rng")
 @dataclass(frozen=True)
 class Fit:
     problem: Problem
-    q: int | None  # None for a method that takes no number of factors
-    effects: Effects
+    qs: tuple[int | None, ...]  # of each stratum; None for a method that takes no number of factors
+    effects: Effects  # its factors have one row for each sample
+
+    @property
+    def q(self) -> int | None:
+        return self.qs[self.problem.strata.leader]
 
 
 @dataclass(frozen=True)
@@ -59,21 +66,34 @@ class Driver:
 
     def effects(self, method: Method, options: Options, problem: Problem) -> Fit:
         """A fit without its checks, for a caller that makes many fits of one problem and checks it once."""
-        data, q = problem.data, None
+        steps.check_strata(problem.strata, options)
+        qs, answers = zip(
+            *steps.each_stratum(problem.strata, partial(self._answer, method, options, problem)), strict=True
+        )
+        return Fit(problem, qs, steps.rescaled(join(problem.strata, answers), problem.gene_scale))
+
+    def _answer(self, method: Method, options: Options, problem: Problem, data: Rotated) -> tuple[int | None, Effects]:
+        """One stratum's number of factors and effects."""
+        q = None
         if method.takes_q:
-            q = self._stage(("q", id(problem), all_but(options, _AFTER_Q)), lambda: steps.choose_q(data, options))
+            choose = partial(steps.choose_q, data, options, may_cap=data is not problem.data)
+            q = self._stage(("q", id(data), all_but(options, _AFTER_Q)), choose)
         before = options.moderate == "before"  # the one moderation that changes the estimate, by its GLS weights
         estimate = self._stage(
-            ("estimate", id(problem), method.name, before, all_but(options, _AFTER_ESTIMATE)),
+            ("estimate", id(data), method.name, before, all_but(options, _AFTER_ESTIMATE)),
             lambda: method.estimate(data, q or 0, options),
         )
-        return Fit(problem, q, steps.rescaled(steps.infer(data, estimate, options), problem.gene_scale))
+        return q, steps.infer(data, estimate, options)
+
+    def check_replication(self, problem: Problem) -> None:
+        self._stage(("replication", id(problem)), lambda: warn_about_replication(problem))
 
     def check_controls(self, problem: Problem, q: int | None) -> None:
         self._stage(("controls", id(problem), q), lambda: steps.warn_about_controls(problem, q))
 
     def fit(self, method: Method, options: Options, inputs: Inputs, group: Group) -> Fit:
         fit = self.effects(method, options, self.problem(method, options, inputs, group))
+        self.check_replication(fit.problem)
         steps.warn_about_few_df(fit.problem.data, fit.q or 0)
         if method.name != "ols" or method.needs_controls(options):  # otherwise it does not rely on them
             self.check_controls(fit.problem, fit.q)

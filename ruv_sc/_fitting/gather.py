@@ -55,10 +55,10 @@ class Gatherer:
         genes, tested = np.flatnonzero(problem.fitted), significance(effects, data.control, self.level)
         ok = np.isfinite(effects.se) & np.isfinite(effects.coef)
         f_stat = np.where(ok.any(axis=0), effects.f_stat, np.nan)
-        if len(data.y2) == 1:  # F is t²
+        if problem.strata.term_df == 1:  # F is t²
             f_p, f_adjusted = tested.p_value[0], tested.adj_p_value[0]
         else:
-            f_p = f_tail(f_stat, len(data.y2), effects.f_df)
+            f_p = f_tail(f_stat, problem.strata.term_df, effects.f_df)
             f_adjusted = benjamini_hochberg(f_p, data.control)
         values = {
             "coef": effects.coef,
@@ -87,12 +87,12 @@ class Gatherer:
         for name, value in effects.diagnostics.items():
             self.diagnostics[index][name][problem.estimable] = value
         if effects.factors is not None:
-            z = data.rotation.unrotate(effects.factors)
+            z = effects.factors
             self.factors[index] = z / np.sqrt((z**2).mean(axis=0))
         self.rows[index] = {
             "n_factors": (0 if effects.factors is None else effects.factors.shape[1]) if q is None else q,
             "n_controls": int(data.control.sum()),
-            "term_df": len(data.y2),
+            "term_df": problem.strata.term_df,
             "status": [_STATUSES[0 if able else _NOT_ESTIMABLE] for able in problem.estimable],
         }
 

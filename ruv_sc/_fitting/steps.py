@@ -1,10 +1,13 @@
 """The steps of one fit that every method shares, before and after its estimator."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from ruv_sc._core.control_effects import LEAST_CONTROLS, control_effects
+from ruv_sc._core.donors.strata import Strata
 from ruv_sc._core.n_factors import bi_cross_validation, parallel_analysis
 from ruv_sc._core.p_values import benjamini_hochberg
 from ruv_sc._core.posterior import Posterior, reweighted, summarise
@@ -17,6 +20,8 @@ from ruv_sc._errors import (
     InputError,
     Text,
     Wording,
+    hold_warnings,
+    issue,
     preview,
     warn,
     wording,
@@ -24,6 +29,34 @@ from ruv_sc._errors import (
 from ruv_sc._fitting.methods import Fitted
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import Problem
+
+T = TypeVar("T")
+
+
+def check_strata(strata: Strata, options: Options) -> None:
+    if len(strata.each) > 1 and (options.prior is not None or options.likelihood == "draws"):
+        raise InputError(
+            "These tests combine a fit between donors with one within them, which prior and likelihood='draws' cannot "
+            "summarise.",
+            "Leave them out; tl.shrink applies a prior afterwards.",
+        )
+
+
+def each_stratum(strata: Strata, work: Callable[[Rotated], T]) -> list[T]:
+    """Refusals name the stratum. So do warnings, if there are two strata and only one gives them."""
+    answers, said = [], []
+    for stratum in strata.each:
+        try:
+            with hold_warnings() as held:
+                answers.append(work(stratum.data))
+        except InputError as error:
+            raise (error.prefixed(f"{stratum.name.capitalize()}:") if stratum.name else error) from error.__cause__
+        said.append(held)
+    common = set.intersection(*({str(warning) for warning in held} for held in said))
+    issue(*(warning for warning in said[0] if str(warning) in common))
+    for stratum, held in zip(strata.each, said, strict=True):
+        issue(*(warning.prefixed(f"{stratum.name.capitalize()}:") for warning in held if str(warning) not in common))
+    return answers
 
 
 def estimate_q(data: Rotated, options: Options) -> int:
@@ -35,10 +68,14 @@ def largest_q(data: Rotated) -> int:
     return min(len(data.y3), int(data.control.sum())) - 1
 
 
-def choose_q(data: Rotated, options: Options) -> int:
+def choose_q(data: Rotated, options: Options, *, may_cap: bool = False) -> int:
+    """With `may_cap`, a given number that is too large is lowered as an estimated one is."""
     n3, m, most = len(data.y3), int(data.control.sum()), largest_q(data)
     limit = f"{m:,} controls" if m <= n3 else f"{n3:,} residual degrees of freedom"
     if isinstance(options.n_factors, int):
+        if options.n_factors > most and may_cap:
+            warn(f"With {limit}, n_factors={options.n_factors:,} was capped at {most}.", DesignWarning)
+            return most
         if options.n_factors > most:
             raise InputError(
                 f"n_factors={options.n_factors:,} is too many for {limit}: the largest allowed is {most:,}. Lower "

@@ -1,16 +1,19 @@
 """The design matrix: nuisance columns, the term of interest, and what can be estimated from some of the rows."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 from scipy import linalg
 
+from ruv_sc._core.donors.means import Donors
+from ruv_sc._core.donors.strata import require_df
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._errors import DesignWarning, InputError, preview, suggest, warn
+from ruv_sc._errors import DesignError, DesignWarning, InputError, preview, suggest, warn
 from ruv_sc._inputs.contrasts import Comparisons, Contrasts, over_columns, over_levels
-from ruv_sc._inputs.formula import Formula, Term, parse, term_name
+from ruv_sc._inputs.formula import Formula, Model, Term, parse_model, term_name
 from ruv_sc._inputs.variables import Samples, Variable, evaluate, level_text
 from ruv_sc._memory import require_memory
 
@@ -27,6 +30,9 @@ class Design:
     term: str
     tests: Comparisons
     levels: Variable | None  # the term itself, if it is one set of levels
+    model: Model
+    donors: Variable | None  # of the random intercept
+    containing: Mask  # the nuisance columns of interactions with the term
 
 
 @dataclass(frozen=True)
@@ -38,15 +44,18 @@ class Basis:
     contrasts: Floats  # estimable tests × k2
     estimable: Mask  # tests
     dropped: list[str]  # terms that lost a nuisance column
+    donors: np.ndarray | None  # each row's donor, if some of these rows share one
+    containing: Mask  # the nuisance columns of `x` that belong to interactions with the term
 
 
 def build_design(
     samples: Samples, design: Formula, term: str | None = None, reference: object = None, contrasts: Contrasts = None
 ) -> Design:
     """All groups share its columns and their meaning, but each group's rows are computed from that group alone."""
-    terms = parse(design, [name for name in samples.obs.columns if isinstance(name, str)])
-    wanted = _choose_term(terms, term)
+    model = parse_model(design, samples.obs.columns)
+    terms, wanted = model.terms, choose_term(model.terms, term)
     variables = {e: evaluate(e, samples) for e in dict.fromkeys(e for t in terms for e in t)}
+    donors = _donors(model, samples)
     present = {frozenset(t) for t in [*terms, ()]}
     # R's rule: levels are compared with the first where the term without them is in the model too.
     coded = {t: [(variables[e], frozenset(t) - {e} in present) for e in t] for t in terms}
@@ -77,10 +86,28 @@ def build_design(
     blocks = {term_name(t): _columns(p)[0] for t, p in coded.items()}
     owners = tuple(name for name, block in blocks.items() for _ in range(block.shape[1]))
     nuisance = np.hstack([np.empty((len(samples.obs), 0)), *blocks.values()])
-    return Design(nuisance, interest, owners, term_name(wanted), tests, levels)
+    containing = np.isin(owners, [term_name(t) for t in coded if set(wanted) < set(t)])
+    return Design(nuisance, interest, owners, term_name(wanted), tests, levels, model, donors, containing)
 
 
-def _choose_term(terms: list[Term], name: str | None) -> Term:
+def _donors(model: Model, samples: Samples) -> Variable | None:
+    found = [donor_variable(random.groups, samples) for random in model.random]
+    if any(random.slopes for random in model.random):
+        raise DesignError("The design has a random slope, and only a random intercept can be fitted.")
+    if len(found) > 1:
+        raise DesignError(f"The design has {len(found)} random terms, and only one can be fitted.")
+    return found[0] if found else None
+
+
+def donor_variable(groups: Term, samples: Samples) -> Variable:
+    """What stands after the bar holds labels, even if they are numbers."""
+    parts = [evaluate(expression.as_levels(), samples) for expression in groups]
+    if not all(part.levels for part in parts):
+        raise InputError(f"{term_name(groups)!r} gives each sample several numbers, so it cannot name donors.")
+    return replace(parts[0] if len(parts) == 1 else _combined(parts), name=term_name(groups))
+
+
+def choose_term(terms: Sequence[Term], name: str | None) -> Term:
     if name is None:
         return terms[-1]
 
@@ -109,12 +136,15 @@ def _check_size(coded: dict[Term, list[tuple[Variable, bool]]], wanted: Term, n:
     total, widest = 1 + sum(widths.values()), max(widths, key=widths.__getitem__)
     cause = f"{term_name(widest)!r} alone has {widths[widest]:,}"
     if any(v.levels and len(v.levels) == n > 1 for v, _ in coded[widest]):
-        raise InputError(
+        raise DesignError(
             f"{term_name(widest)!r} has a different level for each of the {n:,} samples, which leaves no residual "
-            "degrees of freedom. Drop it from the design, or convert it to numbers if it is a measurement."
+            "degrees of freedom.",
+            "Drop it from the design, or convert it to numbers if it is a measurement.",
         )
     if total > MOST_COLUMNS:
-        raise InputError(f"The design has {total:,} columns and the limit is {MOST_COLUMNS:,}; {cause}. Drop terms.")
+        raise DesignError(
+            f"The design has {total:,} columns and the limit is {MOST_COLUMNS:,}; {cause}.", "Drop terms."
+        )
     if widths[wanted] > MOST_TESTED_COLUMNS:
         raise InputError(
             f"The term of interest, {term_name(wanted)!r}, has {widths[wanted]:,} columns and the limit is "
@@ -183,7 +213,23 @@ def full_rank(design: Design, rows: np.ndarray | slice = slice(None)) -> Basis:
     estimable = lost <= 1e-6 * np.linalg.norm(weights, axis=1)
     x = np.column_stack([np.full(len(interest), len(interest) ** -0.5), nuisance[:, kept], interest @ directions.T])
     dropped = list(dict.fromkeys(owner for owner, stays in zip(design.owners, kept, strict=True) if not stays))
-    return Basis(x, len(directions), weights[estimable] @ directions.T, estimable, dropped)
+    donors = None if design.donors is None else design.donors.values[rows]
+    if donors is not None and len(np.unique(donors)) == len(donors):
+        donors = None
+    containing = np.r_[False, design.containing[kept]]
+    return Basis(x, len(directions), weights[estimable] @ directions.T, estimable, dropped, donors, containing)
+
+
+def require_residuals(basis: Basis) -> None:
+    """Refuse a design that leaves the term nothing to be tested against."""
+    n, k = basis.x.shape
+    if n <= k:
+        raise DesignError(
+            f"The design has {k} columns for {n} samples, which leaves no residual degrees of freedom.",
+            "Add replicates, or drop terms other than the donors.",
+        )
+    if basis.donors is not None and basis.k2:
+        require_df(Donors.of(basis.donors), basis.x, basis.k2)
 
 
 def check_aliasing(design: Design, basis: Basis) -> None:
@@ -194,13 +240,15 @@ def check_aliasing(design: Design, basis: Basis) -> None:
         explained = np.linalg.svd(interest - nuisance @ fit, full_matrices=False)[2][basis.k2 :]
         involved = np.abs(fit @ explained.T).max(axis=1, initial=0) > 1e-6
         if culprits := list(dict.fromkeys(np.array(design.owners, dtype=object)[involved])):
-            raise InputError(
-                f"The term {design.term!r} is aliased with {preview(culprits)}: these samples cannot tell their "
-                "effects apart. Drop one of them from the design, or add samples in which they differ."
+            raise DesignError(
+                f"The term {design.term!r} is aliased with {preview(culprits)}: as it is written, the design cannot "
+                "tell their effects apart.",
+                "Add samples in which they differ.",
             )
-        raise InputError(
+        raise DesignError(
             f"The term {design.term!r} is constant, or has combinations of levels without samples, so it cannot be "
-            "estimated. Check the column, or simplify the design."
+            "estimated.",
+            "Check the column, or simplify the design.",
         )
     if basis.dropped:
         warn(

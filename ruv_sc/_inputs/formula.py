@@ -1,8 +1,10 @@
 """From a design to its terms. A term is a tuple of expressions, and an expression is a Python syntax tree."""
 
 import ast
+import copy
+import keyword
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any, TypeAlias
@@ -24,6 +26,11 @@ _TEXT = re.compile(r""""[^"]*"|'[^']*'""")
 class Expression:
     text: str  # as a user would write it
     tree: ast.expr = field(compare=False)
+
+    def as_levels(self) -> "Expression":
+        if isinstance(self.tree, ast.Call) and ast.unparse(self.tree.func) == "C":
+            return self
+        return Expression(f"C({self.text})", ast.Call(ast.Name("C"), [self.tree], []))
 
 
 Term: TypeAlias = tuple[Expression, ...]
@@ -49,26 +56,56 @@ class Model:
     random: tuple[Random, ...] = ()
 
 
-def _lookup(name: str) -> Expression:
+def lookup(name: str) -> Expression:
     return Expression(name, ast.Name(name))
 
 
+def columns_of(*terms: Term) -> list[str]:
+    """The columns of `.obs` that the terms name."""
+    names = []
+    for expression in (expression for term in terms for expression in term):
+        nodes = list(ast.walk(expression.tree))
+        functions = {id(part) for node in nodes if isinstance(node, ast.Call) for part in ast.walk(node.func)}
+        for node in nodes:
+            match node:
+                case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))]) if id(node) not in functions:
+                    names.append(name)
+    return list(dict.fromkeys(names))
+
+
+def written(model: Model) -> str:
+    """A formula that reads back as this model, which has no random slopes."""
+
+    def typed(expression: Expression) -> str:
+        tree = copy.deepcopy(expression.tree)
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name) and (not node.id.isidentifier() or keyword.iskeyword(node.id)):
+                node.id = f"`{node.id}`"
+        return ast.unparse(tree)
+
+    *others, last = model.terms
+    margins = {frozenset([part]) for part in last}
+    crossed = len(last) == 2 and set(map(frozenset, others[-2:])) == margins
+    texts = [":".join(map(typed, term)) for term in (others[:-2] if crossed else others)]
+    texts.append(("*" if crossed else ":").join(map(typed, last)))
+    return "~ " + " + ".join(texts + [f"(1|{':'.join(map(typed, random.groups))})" for random in model.random])
+
+
 def parse(design: Formula, columns: Sequence[str]) -> list[Term]:
-    model = parse_model(design, columns)
-    if model.random:
-        raise InputError(f"The design {design!r} has a random effect. Use a fixed one, as in '~ donor + condition'.")
-    return list(model.terms)
+    """The terms that are not random."""
+    return list(parse_model(design, columns).terms)
 
 
-def parse_model(design: Formula, columns: Sequence[str]) -> Model:
-    if isinstance(design, str) and design not in columns:
-        model = _parse_formula(design, columns)
+def parse_model(design: Formula, columns: Iterable[object]) -> Model:
+    names = [name for name in columns if isinstance(name, str)]
+    if isinstance(design, str) and design not in names:
+        model = _parse_formula(design, names)
     elif isinstance(design, str):
-        model = Model(((_lookup(design),),))
+        model = Model(((lookup(design),),))
     elif hasattr(design, "__len__") and not hasattr(design, "keys") and all(isinstance(name, str) for name in design):
-        random = [str(name) for name in design if name not in columns and re.fullmatch(r"\s*\(.*\|.*\)\s*", name)]
-        terms = _union([(_lookup(str(name)),) for name in design if name not in random])
-        model = Model(tuple(terms), _parse_formula(" + ".join(random), columns).random)
+        random = [str(name) for name in design if name not in names and re.fullmatch(r"\s*\(.*\|.*\)\s*", name)]
+        terms = _union([(lookup(str(name)),) for name in design if name not in random])
+        model = Model(tuple(terms), _parse_formula(" + ".join(random), names).random)
     else:
         raise InputError(
             "design must be a formula such as '~ batch + condition', a column name of .obs or a list of them, not "
@@ -105,7 +142,7 @@ def _parse_formula(design: str, columns: Sequence[str]) -> Model:
 
     def leaf(token: Any) -> Expression:
         if token.kind.value == "name":
-            return _lookup(originals.get(token.token, token.token))
+            return lookup(originals.get(token.token, token.token))
         return expression(token.token)
 
     def terms(text: str) -> list[Term]:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ruv_sc._core.donors.means import Donors
+from ruv_sc._core.donors.strata import Strata, Stratum, split
 from ruv_sc._core.rotation import Rotated, Rotation, rotate
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import (
@@ -17,7 +19,9 @@ from ruv_sc._errors import (
     wording,
 )
 from ruv_sc._inputs.blocks import row_runs
-from ruv_sc._inputs.design import Design, full_rank
+from ruv_sc._inputs.design import Basis, Design, full_rank, require_residuals
+from ruv_sc._inputs.formula import written
+from ruv_sc._inputs.offers import offering
 from ruv_sc._inputs.reading import Group, Inputs
 from ruv_sc._inputs.scale import scale
 
@@ -27,13 +31,18 @@ _MASKED_OUT = Wording("outside mask_var", "filtered out")
 
 @dataclass(frozen=True)
 class Problem:
-    data: Rotated
+    strata: Strata  # what the estimators see: one `Rotated`, or two if the tests lie between donors and within them
     state: np.ndarray  # all genes; FITTED, or why not
     mean: Floats  # all genes
     estimable: Mask  # tests
     gene_scale: Floats | None  # estimable tests × fitted genes; see `Scaled`
     inputs: Inputs
     group: Group
+
+    @property
+    def data(self) -> Rotated:
+        """The stratum that knows most about the tests. If there are two, its contrasts are not the tests."""
+        return self.strata.each[self.strata.leader].data
 
     @property
     def fitted(self) -> Mask:
@@ -47,11 +56,8 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
     basis = inputs.basis if group.label is None else full_rank(design, group.rows)
     if not basis.estimable.any():
         raise InputError(f"The {n} sample(s) allow no test of {design.term!r}: too few, or all on one side of it.")
-    if n <= basis.x.shape[1]:
-        raise InputError(
-            f"The design has {basis.x.shape[1]} columns for {n} samples, which leaves no residual degrees of freedom. "
-            "Drop terms, or add replicates."
-        )
+    with offering(inputs.samples.of_part(group.rows), written(design.model), design.term):
+        require_residuals(basis)
     scaled = scale(inputs, group, basis)
     y, varies = scaled.values, scaled.varies
     state, mean = np.full(len(inputs.chosen), MASKED), np.full(len(inputs.chosen), np.nan)
@@ -62,15 +68,20 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
         raise InputError("No gene to fit varies between the samples. Check layer= and mask_var=.")
     check_controls(inputs.control, fitted, inputs.gene_names, needed=needs_controls)
     _warn_about_single_samples(design, group.rows)
-    rotation = Rotation.of(basis.x, basis.k2, scaled.weights)
-    data = rotate(_keep_columns(y, fitted[inputs.chosen]), rotation, inputs.control[fitted], basis.contrasts)
-    if not data.y3.any():
+    strata = _rotated(_keep_columns(y, fitted[inputs.chosen]), basis, scaled.weights, inputs.control[fitted])
+    if not all(stratum.data.y3.any() for stratum in strata.each):
         raise InputError(
             "The design explains every gene exactly, which leaves no variance to test against. Remove duplicated "
             "samples, or drop terms."
         )
     gene_scale = None if scaled.gene_scale is None else scaled.gene_scale[:, fitted[inputs.chosen]]
-    return Problem(data, state, mean, basis.estimable, gene_scale, inputs, group)
+    return Problem(strata, state, mean, basis.estimable, gene_scale, inputs, group)
+
+
+def _rotated(y: Floats, basis: Basis, weights: Floats | None, control: Mask) -> Strata:
+    if basis.donors is None:
+        return Strata((Stratum(rotate(y, Rotation.of(basis.x, basis.k2, weights), control, basis.contrasts)),))
+    return split(y, basis.x, basis.k2, basis.contrasts, control, Donors.of(basis.donors, weights), basis.containing)
 
 
 def _keep_columns(y: Floats, keep: Mask) -> Floats:

@@ -21,6 +21,7 @@ from ruv_sc._inputs.counts import Counts, Transform
 from ruv_sc._inputs.design import Basis, Design, build_design, check_aliasing, full_rank
 from ruv_sc._inputs.formula import Formula, parse
 from ruv_sc._inputs.genes import gene_mask, masks_by_group
+from ruv_sc._inputs.offers import offering
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.variables import Samples, categories, obs_column
 
@@ -62,9 +63,10 @@ def read_inputs(adata: AnnData, design: Formula, options: Options, *, needs_cont
     samples = _without(Samples.of(adata), empty)
     groups = _groups(adata, samples, options, chosen, empty)
     samples = replace(samples, parts=[group.rows for group in groups])
-    built = build_design(samples, design, options.term, options.reference, options.contrasts)
-    basis = full_rank(built)
-    check_aliasing(built, basis)
+    with offering(samples, design, options.term):
+        built = build_design(samples, design, options.term, options.reference, options.contrasts)
+        basis = full_rank(built)
+        check_aliasing(built, basis)
     groups = [replace(group, failure=samples.failures.get(i)) for i, group in enumerate(groups)]
     weights = _weights(samples, options.weights)
     issue(*about_counts)

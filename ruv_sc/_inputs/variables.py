@@ -21,7 +21,8 @@ from ruv_sc._errors import (
     wording,
 )
 from ruv_sc._inputs.arguments import column
-from ruv_sc._inputs.formula import Expression
+from ruv_sc._inputs.formula import Expression, Model, lookup, written
+from ruv_sc._inputs.labels import names_donors
 
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")},
@@ -70,6 +71,10 @@ class Samples:
     @classmethod
     def of(cls, adata: AnnData) -> "Samples":
         return cls(adata.obs, adata.uns, [np.arange(adata.n_obs)])
+
+    def of_part(self, rows: np.ndarray) -> "Samples":
+        """The same table with one part, and a record of its own."""
+        return Samples(self.obs, self.uns, [rows])
 
     def part_by_part(self, function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
         """`function` of each part's own rows of `x`. It is zero elsewhere."""
@@ -158,22 +163,30 @@ def evaluate(expression: Expression, samples: Samples) -> Variable:
             or (plain and (set(distinct) <= {0, 1} or (whole and len(distinct) < 3)))
         ):
             return Variable(name, *categories(values))
-        if (
-            plain
-            and len(distinct) <= min(12, len(samples.obs) // 2)
-            and len(distinct) > 2
-            and (distinct % 1 == 0).all()
-        ):
-            warn(
-                f"{name!r} holds only {len(distinct)} whole numbers, and is fitted as a straight line.",
-                DesignWarning,
-                wording(
-                    f"If they are groups, write C({name}) in the formula",
-                    Wording(" or make the column categorical", ""),
-                    f"; I({name}) keeps the line.",
-                ),
-            )
+        if plain and len(distinct) > 2 and (distinct % 1 == 0).all():
+            _warn_about_a_line(name, numbers[:, 0])
     return Variable(name, numbers)
+
+
+def _warn_about_a_line(name: str, numbers: np.ndarray) -> None:
+    """Whole numbers that may be labels: a few, or donors' numbers, which are named so or count up from 0 or 1."""
+    distinct, counts = np.unique(numbers, return_counts=True)
+    few = len(distinct) <= min(12, len(numbers) // 2)
+    # Some donors may have dropped out, or lost a sample.
+    counted = distinct[0] in (0, 1) and distinct[-1] <= 1.5 * len(distinct) and (counts > 1).mean() >= 0.5
+    donors = (names_donors(name) and counts.max() > 1) or (counted and not few)
+    if few or donors:
+        typed = written(Model(((lookup(name),),))).removeprefix("~ ")
+        warn(
+            f"{name!r} holds only {len(distinct)} whole numbers, and is fitted as a straight line.",
+            DesignWarning,
+            wording(
+                f"If they are donors, write (1|{typed}) in its place. " if donors else "",
+                f"If they are groups, write C({typed}) in the formula",
+                Wording(" or make the column categorical", ""),
+                f"; I({typed}) keeps the line.",
+            ),
+        )
 
 
 def _levels(name: str, values: pd.Series, meant: bool) -> Variable:

@@ -154,9 +154,10 @@ def _sweep(
         numbers = sorted({*spread.tolist(), default})
     elif group.label is None:  # refuse at once
         steps.choose_q(data, replace(options, n_factors=numbers[-1]))
-    with hold_warnings() as about_controls:
+    with hold_warnings() as checks:
+        driver.check_replication(problem)
         driver.check_controls(problem, default)
-    notes, rows, previous = held + about_controls, [], None
+    notes, rows, previous = held + checks, [], None
     with progress(len(numbers), f"{method.name} at each number of factors") as done:
         for q in numbers:
             with hold_warnings() as held:

@@ -212,7 +212,7 @@ def test_formulas_run_no_python(design, tmp_path, monkeypatch):
         ([], "no term"),
         (None, "must be a formula"),
         ("y ~ group", "before '~'"),
-        ("~ group + (1 | batch)", "random effect"),
+        ("~ group + 1 | batch", "brackets of its own"),
         ("~ group +", "can be read"),
         ("~ (group", "can be read"),
         ("~ .", "can be read"),

@@ -7,7 +7,7 @@ from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.moderation import floored
 from ruv_sc._core.stages import Floats
 
-_MOST_SAMPLES, _MOST_GENES = 200, 1000  # what is far more alike shows in this many
+_MOST_SAMPLES, MOST_GENES = 200, 1000  # what is far more alike shows in this many
 _MOST_OF_A_LABEL = 10  # so that a subset of the samples still holds many labels
 _FLOOR = 0.01  # of the mean eigenvalue, added to each: copies of a sample, or few genes, leave some at zero
 # A label must pass both. Random labels on real tissues reach this z under once in a hundred.
@@ -22,7 +22,7 @@ def likeness(y: Floats, x: Floats, labels: np.ndarray) -> float:
     them. So the comparison uses the inverse of the samples' covariance, in which even a strong factor counts little.
     """
     rows = _subset(labels)
-    y = y[rows][:, :: -(-y.shape[1] // _MOST_GENES)]
+    y = y[rows][:, :: -(-y.shape[1] // MOST_GENES)]
     x, labels = span(x[rows]), labels[rows]
     residuals = without(x, y)
     residuals /= np.sqrt(floored(column_squares(residuals)))

@@ -11,7 +11,7 @@ from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.moderation import floored, moderate
 from ruv_sc._core.rotation import Rotated, Rotation, rotate
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._errors import InputError
+from ruv_sc._errors import DesignError
 
 BETWEEN, WITHIN = "between donors", "within donors"
 
@@ -127,9 +127,9 @@ def split(
     return Strata((upper, lower), replace(components, least_ratio=least_ratio))
 
 
-def testable(donors: Donors, x: Floats, k2: int) -> bool:
-    """Whether the design leaves residual degrees of freedom wherever the term needs them."""
-    return bool(_Plan.of(donors, x[:, :-k2], x[:, -k2:], 1.0).homes.any(axis=0).all())
+def require_df(donors: Donors, x: Floats, k2: int) -> None:
+    """Refuse a design that leaves no residual degrees of freedom where the term needs them, whatever the data."""
+    _require_df(_Plan.of(donors, x[:, :-k2], x[:, -k2:], ratio=1.0), len(donors.totals))
 
 
 @dataclass(frozen=True)
@@ -171,12 +171,12 @@ def _require_df(plan: _Plan, n_donors: int) -> None:
     if not homeless.any():
         return
     if plan.shares[0, homeless].max() > 0.5:
-        raise InputError(
+        raise DesignError(
             f"The term is compared between donors, and the design leaves the {n_donors} donors no residual degrees of "
             "freedom. More samples of the same donors cannot make up for that.",
             "Add donors, or drop terms that differ between donors.",
         )
-    raise InputError(
+    raise DesignError(
         "The term is compared within donors, and the design leaves no residual degrees of freedom there.",
         "Add donors with several samples, or drop terms that differ within donors.",
     )

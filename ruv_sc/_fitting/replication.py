@@ -1,0 +1,141 @@
+"""Warnings for rows that would be counted as independent samples and are not."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ruv_sc._core.donors.likeness import MOST_GENES, likeness
+from ruv_sc._core.donors.strata import BETWEEN, WITHIN, Stratum
+from ruv_sc._errors import PseudoreplicationWarning, preview, warn
+from ruv_sc._inputs.design import choose_term
+from ruv_sc._inputs.formula import Model, Random, columns_of, lookup, written
+from ruv_sc._inputs.labels import names_donors, summed_by
+from ruv_sc._inputs.offers import Search, constant_within, distinct_rows
+from ruv_sc._inputs.problem import Problem
+
+_MOST_VALUES = 5_000_000  # of residuals that are brought back to the samples
+_FEWEST_GENES = 200  # with fewer, the samples' covariance is too noisy to judge by
+
+
+@dataclass(frozen=True)
+class _Suspect:
+    column: str
+    n_labels: int
+    evident: bool  # by its name or its origin
+    likeness: float
+
+
+def warn_about_replication(problem: Problem) -> None:
+    if _warn_about_forgotten_groups(problem):
+        return
+    for stratum in problem.strata.each:
+        (_warn_about_technical_replicates if stratum.name == WITHIN else _warn_about_shared_donors)(problem, stratum)
+
+
+def _warn_about_forgotten_groups(problem: Problem) -> bool:
+    samples, model = problem.inputs.samples, problem.inputs.design.model
+    named = columns_of(*model.terms)
+    for column in summed_by(samples.uns, "groupby"):
+        if column in samples.obs and column not in named and samples.obs[column].iloc[problem.group.rows].nunique() > 1:
+            warn(
+                f"pp.pseudobulk made a row for each {column!r} of a sample, and this fit takes those rows for "
+                "replicates, which makes false discoveries.",
+                PseudoreplicationWarning,
+                advice=f"Pass groupby={column!r} to fit each on its own.",
+            )
+            return True
+    return False
+
+
+def _likeness(stratum: Stratum, labels: np.ndarray) -> float:
+    """`labels` has one entry for each of the stratum's rows before the rotation."""
+    data = stratum.data
+    n_genes = min(MOST_GENES, _MOST_VALUES // len(labels), data.y.shape[1])
+    if n_genes < _FEWEST_GENES:
+        return 0.0
+    residuals = data.rotation.unrotate(data.y3[:, :: data.y.shape[1] // n_genes])
+    return likeness(residuals, data.rotation.x, labels)
+
+
+def _warn_about_shared_donors(problem: Problem, stratum: Stratum) -> None:
+    design, samples, rows = problem.inputs.design, problem.inputs.samples, problem.group.rows
+    tested = choose_term(design.model.terms, design.term)
+    search = Search(samples.of_part(rows), tested)
+    suspects = sorted(_suspects(problem, stratum), key=lambda s: (-s.evident, -s.likeness, s.n_labels))
+    for suspect in suspects:
+        name = suspect.column
+        terms = tuple(term for term in design.model.terms if columns_of(term) != [name])
+        better = Model(terms, (Random((lookup(name),)),))
+        if search.redundant_terms(better) is not None:
+            advice = f"Use the design {written(better)!r}."
+        elif names_donors(name):
+            advice = "They are too few for this design: add donors, or drop terms that differ between them."
+        else:
+            continue
+        alike = ", whose samples are far more alike than others" if suspect.likeness else ""
+        warn(
+            f"{design.term!r} is constant within {name!r}{alike}. The {len(rows):,} rows come from only "
+            f"{suspect.n_labels:,} values of {name!r}, and counting them as independent makes false discoveries.",
+            PseudoreplicationWarning,
+            advice=advice,
+        )
+        return
+
+
+def _suspects(problem: Problem, stratum: Stratum) -> list[_Suspect]:
+    """The columns that several of the stratum's rows share, and within which the tested term is constant."""
+    design, samples, rows = problem.inputs.design, problem.inputs.samples, problem.group.rows
+    units = np.arange(len(rows))
+    if stratum.name == BETWEEN and design.donors is not None:
+        units = np.unique(design.donors.values[rows], return_inverse=True)[1]
+    first, interest = np.unique(units, return_index=True)[1], design.interest[rows]
+    tested, suspects = columns_of(choose_term(design.model.terms, design.term)), []
+    for name, values in samples.obs.items():
+        evident = names_donors(name) or name in summed_by(samples.uns, "sample")
+        if not isinstance(name, str) or "`" in name or name in tested or (values.dtype.kind == "f" and not evident):
+            continue
+        try:
+            codes, labels = pd.factorize(values.iloc[rows])
+        except TypeError:  # lists in its cells
+            continue
+        if codes.min() < 0 or len(labels) >= len(first) or not constant_within(interest, codes):
+            continue
+        # A few large sets with a value of the term each, such as the days of a time course, are the term itself.
+        is_the_term = len(labels) ** 2 <= len(first) and len(_distinct(interest)[0]) == len(labels)
+        if (is_the_term and not names_donors(name)) or not constant_within(codes, units):
+            continue
+        if (alike := _likeness(stratum, codes[first])) or evident:
+            suspects.append(_Suspect(name, len(labels), evident, alike))
+    return suspects
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How often each distinct row occurs, and which of them each row is."""
+    codes = distinct_rows(rows)
+    return np.bincount(codes), codes
+
+
+def _warn_about_technical_replicates(problem: Problem, stratum: Stratum) -> None:
+    design, rows = problem.inputs.design, problem.group.rows
+    if design.donors is None:
+        return
+    sample = np.c_[design.donors.values[rows], design.interest[rows]]
+    counts, codes = _distinct(np.c_[sample, design.nuisance[rows]])
+    if counts.max() == 1:
+        # A lane in the design tells replicates apart, but so does a region or a visit, so the values must decide.
+        counts, codes = _distinct(sample)
+        crossed = any(design.containing)  # the rest of an interaction is no lane
+        if counts.max() == 1 or crossed or not _likeness(stratum, codes):
+            return
+    columns = columns_of(
+        *(random.groups for random in design.model.random), choose_term(design.model.terms, design.term)
+    )
+    warn(
+        f"{preview(problem.inputs.samples.obs.index[rows[codes == counts.argmax()]], 3)} have the same "
+        f"{design.donors.name!r} and {design.term!r}. In a comparison within donors, technical replicates pass for "
+        "independent samples and make false discoveries.",
+        PseudoreplicationWarning,
+        advice=f"If that is what they are, sum each sample's replicates first, as pp.pseudobulk(sample={columns}, "
+        "min_cells=1) does. If they are different samples, add what tells them apart to the design.",
+    )

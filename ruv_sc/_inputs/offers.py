@@ -1,0 +1,191 @@
+"""The nearest formula that these samples can be fitted with. Every offer has been tried on them."""
+
+import ast
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import chain, combinations, islice
+
+import numpy as np
+import pandas as pd
+
+from ruv_sc._errors import DesignError, InputError, hold_warnings, preview
+from ruv_sc._inputs.design import build_design, choose_term, donor_variable, full_rank, require_residuals
+from ruv_sc._inputs.formula import Formula, Model, Random, Term, lookup, parse_model, term_name, written
+from ruv_sc._inputs.labels import names_donors, summed_by
+from ruv_sc._inputs.variables import Samples, evaluate
+
+_MOST_TRIES = 60  # each builds a design, and a refusal must come at once
+
+
+@contextmanager
+def offering(samples: Samples, design: Formula, term: str | None) -> Iterator[None]:
+    """Give a refusal of the design, as its advice, a formula that works on at least one of `samples.parts`."""
+    try:
+        yield
+    except DesignError as error:
+        model = parse_model(design, samples.obs.columns)
+        with hold_warnings():
+            offer = Search(samples, choose_term(model.terms, term)).advice(model, term is not None)
+        raise InputError(error.cause, offer or error.advice) from None
+
+
+@dataclass(frozen=True)
+class Search:
+    samples: Samples
+    tested: Term
+
+    def advice(self, model: Model, term_given: bool) -> str:
+        found = self.nearest(model)
+        if found is None:
+            return ""
+        kept = {frozenset(term) for term in [*found.terms, *(random.groups for random in found.random)]}
+        lost = [term_name(term) for term in model.terms if frozenset(term) not in kept]
+        caveat = f", but does not adjust for {preview(lost)}" if lost else ""
+        formula = written(found if term_given else self._tested_last(found))
+        return f"These samples can be fitted with {formula!r}{caveat}."
+
+    def nearest(self, model: Model) -> Model | None:
+        """The first candidate that works; one without redundant columns, if that loses no term."""
+        usable = None
+        for candidate in islice(self._candidates(model), _MOST_TRIES):
+            if usable is not None and _size(candidate) < _size(usable):
+                break
+            if (redundant := self.redundant_terms(candidate)) == []:
+                return candidate
+            if redundant and usable is None:
+                usable = candidate
+        return usable
+
+    def redundant_terms(self, model: Model) -> list[str] | None:
+        """None if the model, read back from its text, is refused."""
+        samples = replace(self.samples, failures={}, used={})
+        try:
+            with hold_warnings():
+                design = build_design(samples, written(model), term_name(self.tested))
+        except InputError:
+            return None
+        for index, rows in enumerate(samples.parts):
+            if len(rows) and index not in samples.failures:
+                basis = full_rank(design, rows)
+                try:
+                    require_residuals(basis)
+                except InputError:
+                    continue
+                if basis.k2 == design.interest.shape[1]:
+                    return basis.dropped
+        return None
+
+    def _tested_last(self, model: Model) -> Model:
+        return replace(model, terms=(*(term for term in model.terms if term != self.tested), self.tested))
+
+    def _candidates(self, model: Model) -> Iterator[Model]:
+        """Nearest first: all terms kept, then one fewer, and so on. Donors may turn random, but always stay."""
+        starts = [self._with_evident_donors(start) for start in self._with_one_intercept(model)]
+        starts = [variant for start in starts for variant in self._rewritten(start)]
+        yield from chain.from_iterable(map(self._with_a_term_made_random, starts))
+        donors = self._fixed_donors(model)
+        others = [term for term in reversed(starts[0].terms) if term != self.tested and term not in donors]
+        # Each term alone, which finds an aliased one; then ever more of them, which frees degrees of freedom.
+        for dropped in chain(([term] for term in others[:10]), (others[:n] for n in range(2, len(others) + 1))):
+            for start in starts:
+                fewer = replace(start, terms=tuple(term for term in start.terms if term not in dropped))
+                yield from self._with_a_term_made_random(fewer)
+
+    def _with_one_intercept(self, model: Model) -> list[Model]:
+        """Slopes become fixed terms. So do the other groupings, unless they lie inside the one that stays random."""
+        slopes = [slope for random in model.random for slope in random.slopes]
+        terms = _joined(slopes, model.terms)
+        codes = {random.groups: donor_variable(random.groups, self.samples).values for random in model.random}
+        shared = [groups for groups in codes if _repeats(codes[groups])] or list(codes)
+        models = []
+        for kept in sorted(shared, key=lambda groups: -codes[groups].max()):
+            fixed = [g for g in shared if g != kept and not constant_within(codes[kept], codes[g])]
+            as_levels = [tuple(self._as_levels(groups)) for groups in fixed]
+            models.append(Model(_joined(as_levels, terms), (Random(kept),)))
+        return models or [model]
+
+    def _with_evident_donors(self, model: Model) -> Model:
+        """An offer must not lead into the mistake of counting a donor twice."""
+        present = {expression.text for term in model.terms for expression in term}
+        for name in [] if model.random else self.samples.obs.columns:
+            evident = names_donors(name) or name in summed_by(self.samples.uns, "sample")
+            if evident and not {name, f"C({name})"} & present and self.samples.obs[name].notna().all():
+                codes = self._codes((lookup(name),))
+                shared = any(_repeats(codes[rows]) for rows in self.samples.parts)
+                if shared and all(constant_within(self._codes((part,)), codes) for part in self.tested):
+                    return replace(model, random=(Random((lookup(name),)),))
+        return model
+
+    def _rewritten(self, model: Model) -> list[Model]:
+        """An interaction with all its margins; as typed; and as one set of levels, which allows empty cells."""
+        margins = [part for size in range(1, len(self.tested)) for part in combinations(self.tested, size)]
+        if not 0 < len(margins) < 15:
+            return [model]
+        others = [term for term in model.terms if not set(term) <= set(self.tested)]
+        whole, cells = (replace(model, terms=(*others, *own, self.tested)) for own in (margins, []))
+        return list(dict.fromkeys([whole, model, cells]))
+
+    def _with_a_term_made_random(self, model: Model) -> Iterator[Model]:
+        yield model
+        for term in [] if model.random else self._fixed_donors(model):
+            if _repeats(self._codes(term)):
+                yield Model(tuple(other for other in model.terms if other != term), (Random(_bare(term)),))
+
+    def _fixed_donors(self, model: Model) -> list[Term]:
+        """The nuisance terms that may stand for donors: by name, or else the one with most levels."""
+        sizes: dict[Term, int] = {}
+        for term in model.terms:
+            if len(term) == 1 and not set(term) <= set(self.tested) and _repeats(codes := self._codes(term)):
+                sizes[term] = codes.max() + 1
+        if named := [term for term in sizes if names_donors(term_name(_bare(term)))]:
+            return named
+        levels = [term for term in sizes if evaluate(term[0], self.samples).levels and sizes[term] > 2]
+        widest = sorted(levels, key=lambda term: -sizes[term])[:1]
+        # A batch that coincides with the tested term is neither: it cannot stay in any form.
+        return [] if model.random else [term for term in widest if not self._relabels_the_tested(term)]
+
+    def _relabels_the_tested(self, term: Term) -> bool:
+        own, tested = self._codes(term), self._codes(self.tested)
+        return constant_within(own, tested) and constant_within(tested, own)
+
+    def _codes(self, term: Term) -> np.ndarray:
+        """Which rows have the same values of the term, be they labels, numbers or several numbers."""
+        return distinct_rows(np.column_stack([evaluate(part, self.samples).values for part in term]))
+
+    def _as_levels(self, term: Term) -> Term:
+        plain = [isinstance(part.tree, ast.Name) and not evaluate(part, self.samples).levels for part in term]
+        return tuple(part.as_levels() if numeric else part for part, numeric in zip(term, plain, strict=True))
+
+
+def constant_within(values: np.ndarray, codes: np.ndarray) -> bool:
+    """Whether rows with the same code have the same values."""
+    one_of_each = np.zeros(codes.max() + 1, int)
+    one_of_each[codes] = np.arange(len(codes))
+    return bool(np.allclose(values, values[one_of_each[codes]], rtol=1e-12, atol=0))
+
+
+def distinct_rows(values: np.ndarray) -> np.ndarray:
+    """A code for each row, from 0 up, which equal rows share."""
+    return pd.DataFrame(values).groupby(list(range(values.shape[1])), dropna=False).ngroup().to_numpy()
+
+
+def _repeats(codes: np.ndarray) -> bool:
+    return len(np.unique(codes)) < len(codes)
+
+
+def _size(model: Model) -> int:
+    return len(model.terms) + len(model.random)
+
+
+def _joined(first: list[Term], then: tuple[Term, ...]) -> tuple[Term, ...]:
+    present = set(map(frozenset, then))
+    return (*dict.fromkeys(term for term in first if frozenset(term) not in present), *then)
+
+
+def _bare(term: Term) -> Term:
+    """`C(donor)` as `donor`."""
+    match term[0].tree:
+        case ast.Call(ast.Name("C"), [ast.Name(name)]):
+            return (lookup(name),)
+    return term
