@@ -14,8 +14,8 @@ from ruv_sc._errors import InputError, preview, suggest
 from ruv_sc._inputs.gene_names import gene_labels
 from ruv_sc._memory import require_memory
 from ruv_sc.io._bytes import no_such_file
+from ruv_sc.io._folder import count_files
 from ruv_sc.io._gene_list import read_gene_list
-from ruv_sc.io._per_sample import count_files
 from ruv_sc.io._table import split_sheet
 
 _KNOWN_CONTROLS = ("housekeeping", "ercc", "empirical")

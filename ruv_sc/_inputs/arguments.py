@@ -1,6 +1,6 @@
 """Checks of single arguments, shared by every public function."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -8,12 +8,21 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._errors import InputError, Text, Wording, suggest, wording
+from ruv_sc._errors import InputError, Text, Wording, preview, suggest, wording
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 
+def rna_among(modalities: Iterable[str]) -> str:
+    return min([*modalities] or ["rna"], key=lambda name: name.lower() not in ("rna", "gex"))
+
+
 def check_adata(adata: object) -> None:
+    if isinstance(modalities := getattr(adata, "mod", None), Mapping) and type(adata).__name__ == "MuData":
+        raise InputError(
+            f"This is a MuData, with the modalities {preview(modalities)}.",
+            f"Give one of them, such as mdata[{rna_among(modalities)!r}], with the design's columns in its .obs.",
+        )
     if not isinstance(adata, AnnData):
         raise InputError(
             f"Expected an AnnData, not {type(adata).__name__}. ruv_sc.io.read_counts makes one from a count table "

@@ -48,6 +48,16 @@ def row_runs(n: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + step, n)) for start in range(0, n, step))
 
 
+def keep_columns(y: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """`y[:, keep]` in the memory of `y`, which may be too large to hold twice."""
+    if keep.all():
+        return y
+    out = y.reshape(-1)[: len(y) * int(keep.sum())].reshape(len(y), -1)
+    for rows in row_runs(*y.shape):
+        out[rows] = y[rows].compress(keep, axis=1)
+    return out
+
+
 def shape_of(rows: slice, columns: slice) -> tuple[int, int]:
     return rows.stop - rows.start, columns.stop - columns.start
 

@@ -10,6 +10,7 @@ from typing import BinaryIO
 
 from ruv_sc._errors import InputError, suggest
 from ruv_sc._memory import require_memory
+from ruv_sc.io._formats import refuse_other_content, refuse_other_format
 
 # Count tables pack 3 to 10 times, and dense tables of single cells about 100 times.
 MAX_EXPANSION = 250
@@ -17,28 +18,13 @@ ALWAYS_UNPACKED = 50_000_000
 MAX_BYTES = 4_000_000_000
 TOO_LARGE = "Keep only the samples that you need, or store the counts as h5ad."
 
-_CHUNK = 2**24
+_CHUNK = 2**22
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
-}
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as .xlsx or CSV",
-    b"\x89HDF": "an HDF5 file. If it holds an AnnData, name it .h5ad and read it as one",
-    b"BZh91": "packed with bzip2. Unpack it first",
-    b"\xfd7zXZ": "packed with xz. Unpack it first",
-    b"\x28\xb5\x2f\xfd": "packed with zstd. Unpack it first",
-    b"\x1f\x8b": "packed twice. Unpack it first",
-    b"X\n\x00\x00": "an R object. Export it from R with write.csv",
-    b"RDX": "an R workspace. Export the table from R with write.csv",
-    b"PAR1": "a Parquet file. Export it as CSV",
-    b"BAM\x01": "a file of alignments. Count them first, with featureCounts or HTSeq",
-    b"%%MatrixMarket": "a Matrix Market file. Read it with scanpy and save it as h5ad",
-    b"%PDF": "a PDF. Export the table as CSV or .xlsx",
-    b"{\\rtf": "rich text. Save it as plain text",
 }
 # Western text has an accent or a sign here and there; other scripts fill whole words with high bytes.
 _NOT_WESTERN = re.compile(
@@ -48,6 +34,7 @@ _NOT_WESTERN = re.compile(
 
 def read_bytes(path: Path) -> bytes:
     """The file's content, unpacked if it is gzip. Pipes work too."""
+    refuse_other_format(path)
     try:
         with path.open("rb") as file:
             data = _read_up_to(file, MAX_BYTES, path)
@@ -64,11 +51,7 @@ def read_bytes(path: Path) -> bytes:
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{path} is a damaged or incomplete gzip file ({error}). Copy it again.") from None
         check_expansion(packed, len(data), path)
-    for start, what in _OTHER_FORMATS.items():
-        if data.startswith(start):
-            raise InputError(f"{path} is not a table that can be read: it is {what}.")
-    if data[257:263] in (b"ustar\x00", b"ustar "):
-        raise InputError(f"{path} is a tar archive. Unpack it, and give the table or the folder that it holds.")
+    refuse_other_content(data, path)
     return data
 
 
@@ -94,27 +77,41 @@ def check_expansion(packed: int, unpacked: int, path: Path) -> None:
 
 def _read_up_to(file: gzip.GzipFile | BinaryIO, limit: int, path: Path) -> bytes:
     """Stops soon after `limit` bytes, or when memory would run out."""
-    chunks, size = [], 0
-    while size <= limit and (chunk := file.read(_CHUNK)):
-        chunks.append(chunk)
-        size += len(chunk)
-        require_memory(4 * size, f"Reading {path}", TOO_LARGE)
-    return b"".join(chunks)
+    content = BytesIO()
+    while content.tell() <= limit and (chunk := file.read(_CHUNK)):
+        content.write(chunk)
+        require_memory(1.2 * content.tell(), f"Reading {path}", TOO_LARGE)  # for the next copy, as it grows
+    return content.getvalue()
 
 
-def decode(data: bytes, path: Path, encoding: str | None) -> str:
-    """Text with plain line ends. `encoding` is used only if the file is neither marked nor valid UTF-8."""
+def as_utf8(data: bytes, path: Path, encoding: str | None) -> bytes:
+    """UTF-8 with plain line ends. `encoding` is used only if the file is neither marked nor valid UTF-8."""
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     start = data[:1000]
     if marked is None and 3 * start.count(0) > len(start):
         marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(marked or "utf-8")
-    except UnicodeDecodeError:
-        text = _decode_code_page(data, path, marked or encoding)
-    if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:2000])) > 5:
+    if marked in (None, "utf-8-sig") and _is_utf8(data):
+        data = data.removeprefix(codecs.BOM_UTF8)
+    else:
+        require_memory(4 * len(data), f"Reading {path}", TOO_LARGE)
+        try:
+            data = data.decode(marked or "utf-8").encode()
+        except UnicodeDecodeError:
+            data = _decode_code_page(data, path, marked or encoding).encode()
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:2000])) > 5:
         raise _not_text(path)
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").replace("\x00", "").rstrip("\x1a")
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.replace(b"\x00", b"").rstrip(b"\x1a")
+
+
+def _is_utf8(data: bytes) -> bool:
+    """Without making a copy of it all."""
+    pieces = (data[start : start + _CHUNK] for start in range(0, len(data), _CHUNK))
+    try:
+        return data.isascii() or all(True for _ in codecs.iterdecode(pieces, "utf-8"))
+    except UnicodeDecodeError:
+        return False
 
 
 def _decode_code_page(data: bytes, path: Path, encoding: str | None) -> str:

@@ -1,56 +1,34 @@
 """Rows of a count table: which are genes, what they are called, and their counts."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ruv_sc._errors import DataWarning, InputError, preview, warn
-from ruv_sc.io._numbers import MISSING, look_numeric, to_numbers
-from ruv_sc.io._table import HEAD, Table, column_names
+from ruv_sc.io._body import Body, keep_rows
+from ruv_sc.io._cells import HEAD
+from ruv_sc.io._headings import ID_HEADING, PLACE, SHORT_STATISTICS, describe_genes
+from ruv_sc.io._numbers import DATE, MISSING, look_numeric, spreadsheet_damage, whole_if_possible
+from ruv_sc.io._table import Table, column_names
 
-ID_HEADING = re.compile(
-    r"#? ?(?:(?:gene|feature|target|transcript|ensembl|entrez|probe|symbol|name|id|ref)s?[\W_]*)+", re.IGNORECASE
-)
-_PLACE = re.compile(
-    r"#?(?:(?:gene|transcript|eff|effective|exon)[\W_]*)?"
-    r"(?:chr|chrom|chromosome|seqnames?|start|end|stop|strand|length|width|gc(?:.?content)?)",
-    re.IGNORECASE,
-)
 _SUMMARY = re.compile(
     r"(?:__)?(?:no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
     r"|N_(?:unmapped|multimapping|noFeature|ambiguous)"
 )
 _TOTAL = re.compile(r"(?:grand |column )?totals?(?: counts| reads)?:?|sum:?|summe|gesamt|library.size", re.IGNORECASE)
-_MONTH = "(?:Jan|Feb|M[aä]r|Mrz|Apr|Ma[yi]|Jun|Jul|Aug|Sep|O[ck]t|Nov|De[cz])"
-# SEPT2, Oct-4 and the worm's sep-1 are real names.
-_DATE = re.compile(
-    rf"\d\d?[-. ]+(?i:{_MONTH}[a-z]{{0,6}})\.?(?:[- ]\d{{2,4}})?|{_MONTH}[- ]\d\d"
-    r"|\d{4}[-/]\d\d[-/]\d\d(?:[ T][\d:]+)?|\d\d?([/.])\d\d?\1(?:\d\d){1,2}"
-)
+_NO_FEATURE = ("__no_feature", "no_feature", "N_noFeature")
 
 
 @dataclass(frozen=True)
 class Genes:
     var: pd.DataFrame
     counts: np.ndarray  # genes × columns
-
-
-def is_annotation(heading: str) -> bool:
-    return bool(_PLACE.fullmatch(heading) or ID_HEADING.fullmatch(heading))
-
-
-def without_gct_preamble(table: Table) -> Table:
-    """GCT starts with its version and size. Version 1.3 can also have rows that describe the samples."""
-    cells = table.cells
-    if cells[0, 0] not in ("#1.2", "#1.3") or len(cells) < 3 or not cells[1, 0].isdecimal():
-        return table
-    extra = int(cells[1, 3]) if cells.shape[1] > 3 and cells[1, 3].isdecimal() else 0
-    if (held := len(cells) - 3 - extra) != int(cells[1, 0]):
-        warn(f"{table.name} declares {cells[1, 0]} genes but holds {held}. Check that it is complete.", DataWarning)
-    return table.rows(np.r_[2, 3 + extra : len(cells)])
+    outside: np.ndarray | None = None  # each column's reads in no gene, if the file tells
+    lengths: np.ndarray | None = None  # like `counts`
 
 
 def first_numbers(table: Table) -> tuple[int, np.ndarray]:
@@ -70,13 +48,15 @@ def first_numbers(table: Table) -> tuple[int, np.ndarray]:
 def name_column(body: Table, header: Sequence[str], free: Sequence[int]) -> int:
     """Which of the columns that are not counts names the genes."""
     head = body.cells[:HEAD]
-    numeric = look_numeric(head).mean(axis=0) > 0.5
-    free = [j for j in free if not _PLACE.fullmatch(header[j])]
+    free = [j for j in free if not PLACE.fullmatch(header[j])]
+    numeric = dict(zip(free, look_numeric(head[:, free]).mean(axis=0) > 0.5, strict=True))
     text = [j for j in free if not numeric[j]]
     headed = [j for j in free if ID_HEADING.fullmatch(header[j])]
+    ids = list(head[:, 0])
+    numbering = any(ids == [str(i + start) for i in range(len(ids))] for start in (0, 1))
+    if numbering and header[0].lower() == "id" and headed[1:] and len(ids) > 2:  # as in GTEx's tables
+        return headed[1]
     if free[:1] == [0] and numeric[0] and 0 not in headed:
-        ids = list(head[:, 0])
-        numbering = any(ids == [str(i + start) for i in range(len(ids))] for start in (0, 1))
         alone = not headed + text
         # Numeric IDs, as opposed to R's row numbers or the counts of a sample that the sheet lacks.
         numbering |= any(not re.search("symbol|name", header[j], re.IGNORECASE) for j in headed)
@@ -87,48 +67,60 @@ def name_column(body: Table, header: Sequence[str], free: Sequence[int]) -> int:
     return found[0]
 
 
-def read_genes(body: Table, header: Sequence[str], key: int, columns: Sequence[int], decimal: str | None) -> Genes:
-    """The counts in `columns`, without the rows that are not genes. The other columns describe the genes."""
-    body = body.rows(np.array([not _SUMMARY.fullmatch(name) for name in body.cells[:, key]], dtype=bool))
-    counts = to_numbers(body.cells[:, columns], body.separator, decimal, body.name)
-    names = body.cells[:, key]
-    remark = np.array([not name or name.startswith("#") for name in names], dtype=bool) & np.isnan(counts).all(axis=1)
-    keep = ~remark & ~_totals(body, names, counts)
-    body, counts, names = body.rows(keep), counts[keep], names[keep]
-    if not len(names):
-        raise InputError(f"{body.name} has no genes below its header. Check the step that wrote it.")
-    _check_numbers(body, header, names, columns, counts)
-    if not all(names):
+def read_genes(
+    body: Body, header: Sequence[str], key: int, samples: Sequence[str], ignored: Collection[int] = ()
+) -> Genes:
+    """The counts of `samples`, without the rows that are not genes. The other columns describe the genes."""
+    names, counts = body.text[key], body.numbers
+    keep = np.array([not _SUMMARY.fullmatch(name) for name in names], dtype=bool)
+    outside = next((counts[i].copy() for i in np.flatnonzero(~keep) if names[i] in _NO_FEATURE), None)
+    for i, name in enumerate(names):
+        if name[:1] in "#" and np.isnan(counts[i]).all():  # a remark
+            keep[i] = False
+    keep &= ~_totals(body, names, keep)
+    if not keep.any():
+        raise InputError(f"{body.name} has no genes below its header.", "Check the step that wrote it.")
+    _check_numbers(body, names, samples, keep)
+    if (nameless := keep & (names == "")).any():
         raise InputError(
-            f"{body.unit.title()} {body.lines[names == ''][0]} of {body.name} has counts but no gene name. "
-            "Name it or delete it."
+            f"{body.unit.title()} {body.lines[nameless][0]} of {body.name} has counts but no gene name.",
+            "Name it or delete it.",
         )
-    titles, taken = column_names(header), {key, *columns}
+    headings = {j: header[j] if j < len(header) else "" for j in range(max(len(header), max(body.text) + 1))}
+    headings = {j: heading for j, heading in headings.items() if j not in ignored}
+    titles = dict(zip(headings, column_names(headings.values()), strict=True))
+    described = [j for j in body.text if j != key and j not in ignored]
     var = pd.DataFrame(
-        {titles[j]: _annotation(body.cells[:, j], header[j]) for j in range(len(header)) if j not in taken},
-        index=pd.Index(list(names)),
+        {titles[j]: _annotation(body.text[j][keep], headings[j]) for j in described}, index=pd.Index(list(names[keep]))
     )
-    return Genes(var, counts)
+    return Genes(var, keep_rows(counts, keep), outside)
 
 
-def _totals(body: Table, names: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    found = np.array([bool(_TOTAL.fullmatch(name)) for name in names], dtype=bool)
-    if len(names) > 10 and (np.count_nonzero(counts, axis=0) > 5).all():
-        found[-1] |= np.allclose(counts[-1], counts[:-1].sum(axis=0), rtol=1e-6)
+def _totals(body: Body, names: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    found = keep & np.array([bool(_TOTAL.fullmatch(name)) for name in names], dtype=bool)
+    if keep.sum() > 10:
+        last = np.flatnonzero(keep)[-1]
+        if np.allclose(body.numbers[last], body.numbers[:last].sum(axis=0, where=keep[:last, None]), rtol=1e-6):
+            found[last] |= (((body.numbers != 0) & keep[:, None]).sum(axis=0) > 5).all()
     if found.any():
         warn(f"Left out {preview(names[found])} in {body.name}: a total, not a gene.", DataWarning)
     return found
 
 
-def _check_numbers(
-    body: Table, header: Sequence[str], names: np.ndarray, columns: Sequence[int], counts: np.ndarray
-) -> None:
-    if not (bad := np.isnan(counts)).any():
+def _check_numbers(body: Body, names: np.ndarray, samples: Sequence[str], keep: np.ndarray) -> None:
+    bad = np.isnan(body.numbers)
+    bad[~keep] = False
+    if not bad.any():
         return
-    i, k = divmod(int(np.argmax(bad)), len(columns))
-    cell, title = body.cells[i, columns[k]], header[columns[k]]
-    if bad[i].all() and len(columns) > 1:
+    i = int(np.argmax(bad.any(axis=1)))
+    k = int(np.argmax(bad[i]))
+    cell, title = body.cell(i, k), samples[k]
+    if damage := spreadsheet_damage(cell):
+        advice = damage
+    elif bad[i].all() and len(samples) > 1:
         advice = "If that is not a gene, delete it; otherwise fill in its counts."
+    elif bad[keep, k].all() and len(samples) > 1:
+        advice = "No gene has a count for that sample. Fill them in, or delete the sample."
     elif cell.lower() in MISSING:
         advice = "Write 0 if no reads were counted, or delete the gene. A file that was cut short must be copied again."
     elif look_numeric(np.array([cell], dtype=object))[0]:
@@ -138,19 +130,26 @@ def _check_numbers(
     raise InputError(
         f"{body.name} has {repr(cell) if cell else 'an empty cell'} where a count should be, "
         f"in {body.unit} {body.lines[i]} ({preview([names[i], title] if title else [names[i]])})"
-        f"{f', and {bad.sum() - 1:,} more such cells' if bad.sum() > 1 else ''}. {advice}"
+        f"{f', and {bad.sum() - 1:,} more such cells' if bad.sum() > 1 else ''}.",
+        advice,
     )
 
 
 def _annotation(cells: np.ndarray, heading: str) -> np.ndarray | list[str]:
-    measured = _PLACE.fullmatch(heading) and not re.search("chr|seqname", heading, re.IGNORECASE)
-    if measured and all(re.fullmatch(r"[0-9]+(\.[0-9]+)?", cell) for cell in cells):
-        return pd.to_numeric(cells)
+    """Positions, lengths and statistics are numbers. Names stay text, even if they are made of digits."""
+    if re.search(r"chr|name|entrez|id(?![a-z])|accession", heading, re.IGNORECASE):
+        return list(cells)
+    if PLACE.fullmatch(heading):
+        is_measured = all(re.fullmatch(r"[0-9]+(\.[0-9]+)?", cell) for cell in set(cells))
+        return pd.to_numeric(cells) if is_measured else list(cells)
+    if describe_genes([heading])[0] or heading in SHORT_STATISTICS:
+        with suppress(ValueError):
+            return whole_if_possible(np.array([np.nan if cell.lower() in MISSING else float(cell) for cell in cells]))
     return list(cells)
 
 
 def check_gene_names(names: pd.Index, origin: str) -> None:
-    dates = [name for name in names if _DATE.fullmatch(name)]
+    dates = [name for name in names if DATE.fullmatch(name)]
     numbers = [name for name in names if name.isdecimal()]
     if 10 * len(numbers) < len(names):  # among symbols, the number of a day from 1998 to 2036
         dates += [name for name in numbers if len(name) == 5 and 36_000 < int(name) < 50_000]

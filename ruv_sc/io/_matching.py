@@ -6,6 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 _FILE = re.compile(r"\.(?:[bs]am|cram|txt|tsv|csv|tab|counts?|out|gz)$", re.IGNORECASE)
 _STAR_ENDING = re.compile(r"(?=ReadsPerGene\.out|Aligned\.)")
+_SYNTACTIC = re.compile(r"[\w.]+")
+_COUNT = r"(?:(?:raw|read|expected|est)[\W_]?)?counts?"
+_COUNTED = re.compile(rf"^{_COUNT}[\W_]+|[\W_]+{_COUNT}$", re.IGNORECASE)
 
 
 def _spellings(name: str, is_file: bool) -> Iterator[str]:
@@ -19,27 +22,44 @@ def _spellings(name: str, is_file: bool) -> Iterator[str]:
         yield from folders[-1:]
 
 
-def match(names: Sequence[str], labels: Iterable[str], *, files: bool = False) -> list[str | None]:
-    """For each name, the label that means it. Letter case is ignored only where that leaves one candidate."""
+def match(
+    names: Sequence[str], labels: Iterable[str], *, files: bool = False, renamed: bool = False
+) -> list[str | None]:
+    """For each name, the label that means it. Letter case is ignored only where that leaves one candidate.
+
+    With `renamed`, so are the changes that R and pipelines make to names.
+    """
     exact = {label: label for label in labels if label}
     loose: dict[str, set[str]] = {}
+    plain: dict[str, set[str]] = {}
     for label in exact:
-        is_file = files or _FILE.search(label)
-        loose.setdefault((re.split(r"[/\\]", label)[-1] if is_file else label).casefold(), set()).add(label)
+        base = re.split(r"[/\\]", label)[-1] if files or _FILE.search(label) else label
+        loose.setdefault(base.casefold(), set()).add(label)
+        if renamed:
+            plain.setdefault(_plain(base), set()).add(label)
 
     def find(name: str) -> str | None:
-        for spelling in _spellings(name, files):
+        spellings = list(_spellings(name, files))
+        if renamed and (bare := _COUNTED.sub("", name)) != name:
+            spellings.append(bare)
+        for spelling in spellings:
             if spelling in exact:
                 return spelling
             if len(near := loose.get(spelling.casefold(), ())) == 1:
                 return next(iter(near))
+            if renamed and len(alike := plain.get(_plain(spelling), set())) == 1:
+                (label,) = alike
+                # One of the two must be a renamed name: CD4+ is not CD4-.
+                if _SYNTACTIC.fullmatch(spelling) or _SYNTACTIC.fullmatch(label):
+                    return label
         return None
 
     return [find(name) for name in names]
 
 
-def _as_r_names_it(label: str) -> str:
-    return re.sub(r"[^\w.]", ".", label if label[:1].isalpha() else "X" + label)
+def _plain(name: str) -> str:
+    """What is left alike by R's make.names, janitor's clean_names and nf-core's replacing of spaces."""
+    return re.sub(r"[\W_]", ".", re.sub(r"^[Xx](?=[\W\d_])", "", name)).casefold()
 
 
 def explain(names: Sequence[str], labels: Sequence[str]) -> tuple[int, str]:
@@ -66,8 +86,8 @@ def _difference(name: str, label: str) -> str | None:
     if name.isdigit() and label.isdigit():
         lost = name.lstrip("0") == label.lstrip("0")
         return "restore the leading zeros, which spreadsheets drop unless the cells are text" if lost else None
-    if name == _as_r_names_it(label):
-        return "R has changed the names, so read the counts with check.names=FALSE before you export them"
+    if _plain(name) == _plain(label):
+        return "names that differ in punctuation alone cannot be told apart, so give the counts the sheet's names"
     if re.sub(r"[\W_]", "", name).casefold() == re.sub(r"[\W_]", "", label).casefold():
         return "use the same punctuation in both"
     for longer, shorter, side in ((label, name, "sheet"), (name, label, "counts")):

@@ -6,17 +6,21 @@ import numpy as np
 import pandas as pd
 
 from ruv_sc._errors import DataWarning, InputError, preview, warn
-from ruv_sc.io._genes import Genes, first_numbers, is_annotation, name_column, read_genes, without_gct_preamble
-from ruv_sc.io._numbers import look_numeric
+from ruv_sc.io._body import Body, read_body
+from ruv_sc.io._cells import HEAD
+from ruv_sc.io._declared import Declared, without_declarations
+from ruv_sc.io._genes import Genes, first_numbers, name_column, read_genes
+from ruv_sc.io._headings import describe_genes, is_annotation
+from ruv_sc.io._numbers import look_numeric, to_numbers
 from ruv_sc.io._sheet import Sheet
-from ruv_sc.io._table import HEAD, Table
+from ruv_sc.io._table import Table
 
 
 def read_matrix(table: Table, sheet: Sheet, genes_in: str | None, decimal: str | None) -> tuple[Genes, pd.DataFrame]:
     """The genes with their counts, and the sheet's row for each sample."""
-    table = without_gct_preamble(table)
+    table, declared = without_declarations(table)
     first, numeric = first_numbers(table)
-    top = _header_row(table, first, numeric, sheet)
+    top = 0 if declared else _header_row(table, first, numeric, sheet)
     header, body = list(table.cells[top]), table.rows(slice(top + 1, None))
     if not len(body.cells):
         raise InputError(f"{table.name} has no counts below its header. Check the step that wrote it.")
@@ -24,7 +28,9 @@ def read_matrix(table: Table, sheet: Sheet, genes_in: str | None, decimal: str |
     if table.lacks_corner(top) or (numeric[-1] and not header[-1] and header[0] and not is_annotation(header[0])):
         header = ["", *header[:-1]]
 
-    across = _sample_columns(header, numeric, sheet)
+    across = (
+        _sample_columns(header, numeric, sheet) if not declared else _declared_columns(header, declared, numeric, sheet)
+    )
     down = max(
         (j for j in range(len(header)) if j == 0 or not numeric[j]), key=lambda j: _share(body.cells[:, j], sheet)
     )
@@ -34,32 +40,52 @@ def read_matrix(table: Table, sheet: Sheet, genes_in: str | None, decimal: str |
             f"Both the rows and the columns of {table.name} have the names of samples in {sheet.table.name}, so it "
             'is ambiguous which are the genes. Say which with genes_in="rows" or genes_in="columns".'
         )
-    if top == first and not any(shares) and not is_annotation(header[0]) and header[0]:
+    if top == first and not declared and not any(shares) and not is_annotation(header[0]) and header[0]:
         raise InputError(
             f"{table.name} has no row of sample names: it starts with {preview(header)}. Add one or, if this is one "
             "sample's file, give the folder or the list of all samples' files."
         )
     # With no match at all, the message should list the samples, and those are the fewer.
-    turned = shares[1] > shares[0] or (not any(shares) and len(across) > 10 * len(body.cells))
+    turned = shares[1] > shares[0] or (not any(shares) and len(across) > 10 * body.most_rows)
     if genes_in == "columns" or (genes_in is None and turned):
-        body, header = _transposed(body, header, down, sheet)
-        key, across = 0, list(range(1, len(header)))
-    else:
-        key = name_column(body, header, [j for j in range(len(header)) if j == 0 or j not in across])
-        if key in across and sheet.n_known([header[key]]):
-            raise InputError(f"{table.name} has no column of gene names. Add one as the first column, headed 'gene'.")
-        across = [j for j in across if j != key]
-        if not header[0] and key > 0 and numeric[0]:  # R's row numbers
-            body, header = replace(body, cells=body.cells[:, 1:]), header[1:]
-            key, across = key - 1, [j - 1 for j in across]
+        turned_body, names = _transposed(body, header, down, sheet, decimal)
+        _check_named(names, table, top, ["", *names])
+        obs = sheet.describe(names, table.name)
+        return read_genes(turned_body, [""], 0, names), obs
+    key = name_column(body, header, [j for j in range(len(header)) if j == 0 or j not in across])
+    if key in across and sheet.n_known([header[key]]):
+        raise InputError(f"{table.name} has no column of gene names.", "Add one as the first column, headed 'gene'.")
+    across = _without_annotation(body, header, [j for j in across if j != key], sheet)
+    row_numbers = [0] if not header[0] and key > 0 and numeric[0] else []  # R's
     names = [header[j] for j in across]
+    _check_named(names, table, top, header[len(row_numbers) :])
+    obs = sheet.describe(names, table.name)
+    rows = read_body(body, across, decimal)
+    _check_not_shifted(rows, header, across)
+    if declared:
+        declared.verify(table.name, len(rows.lines), len(names))
+    return read_genes(rows, header, key, names, row_numbers), obs
+
+
+def _check_named(names: list[str], table: Table, top: int, header: list[str]) -> None:
     if not names or not all(names):
         raise InputError(
             f"{table.name} has {'counts with no sample name' if names else 'no column of counts'}. Its header (row "
-            f"{table.lines[top]}) reads {preview(header, 10)}. Give each sample a name and a number for every gene."
+            f"{table.lines[top]}) reads {preview(header, 10)}.",
+            "Give each sample a name and a number for every gene.",
         )
-    obs = sheet.describe(names, table.name)
-    return read_genes(body, header, key, across, decimal), obs
+
+
+def _check_not_shifted(body: Body, header: list[str], across: list[int]) -> None:
+    """One separator too many moves a row's counts to other samples, and its last count past them."""
+    after = across[-1] + 1
+    if after in body.text and not any(header[after:]) and (shifted := look_numeric(body.text[after])).any():
+        warn(
+            f"{body.name} has a number past its last sample in {'row' if shifted.sum() == 1 else 'the rows'} "
+            f"{', '.join(map(str, body.lines[shifted][:5]))}.",
+            DataWarning,
+            "Check that a separator too many has not moved the counts there to the wrong samples.",
+        )
 
 
 def _share(names: np.ndarray, sheet: Sheet) -> float:
@@ -95,18 +121,54 @@ def _sample_columns(header: list[str], numeric: np.ndarray, sheet: Sheet) -> lis
     return sorted(sure + [j for j in others if known and sheet.n_known([*names, header[j]]) > known])
 
 
-def _transposed(body: Table, header: list[str], key: int, sheet: Sheet) -> tuple[Table, list[str]]:
-    """Samples in rows, turned into samples in columns. Columns that describe the samples are not genes."""
-    # A sheet may also have a column named after a gene, for its mutations, so the values must agree too.
-    described = {column[0]: set(column[1:]) for column in sheet.table.cells.T}
-    some_numbers = look_numeric(body.cells[:HEAD]).any(axis=0)
-    others = [j for j in range(len(header)) if j != key and (j or header[j])]
-    genes = [j for j in others if some_numbers[j] and not set(body.cells[:, j]) <= described.get(header[j], set())]
-    if skipped := sorted(set(others) - set(genes)):
+def _declared_columns(header: list[str], declared: Declared, numeric: np.ndarray, sheet: Sheet) -> list[int]:
+    """The file is believed if it is as wide as it says. An empty column of descriptions is not there to be counted."""
+    found, start = _sample_columns(header, numeric, sheet), len(header) - declared.n_samples
+    known = sheet.knows(header)
+    if start == declared.n_leading and not any(known[1:start]):
+        return list(range(start, len(header)))
+    return [j for j in found if j >= declared.n_leading or known[j]]
+
+
+def _without_annotation(body: Table, header: list[str], across: list[int], sheet: Sheet) -> list[int]:
+    """Numbers that the sheet does not know are a sample that it lacks, unless heading or values show otherwise."""
+    known = sheet.knows([header[j] for j in across])
+    unknown = [j for j, is_known in zip(across, known, strict=True) if not is_known]
+    if not unknown or not any(known):
+        return across
+    headed = {j for j, says in zip(unknown, describe_genes([header[j] for j in unknown]), strict=True) if says}
+    negative = (to_numbers(body.cells[:HEAD, unknown], ".") < 0).any(axis=0)
+    if odd := [j for j, is_negative in zip(unknown, negative, strict=True) if is_negative and j not in headed]:
         warn(
-            f"Left out {preview(header[j] for j in skipped)} in {body.name}: text or covariates, not counts. "
-            "Covariates are read from the sample sheet only.",
+            f"{preview(header[j] for j in odd)} in {body.name}: negative values under a name that the sheet lacks, "
+            "so read as annotation of the genes and not as samples.",
             DataWarning,
         )
-    cells = np.column_stack([np.array(header, dtype=object)[genes], body.cells[:, genes].T])
-    return replace(body, cells=cells, lines=np.array(genes) + 1, unit="column"), ["", *body.cells[:, key]]
+    return [j for j in across if j not in headed and j not in odd]
+
+
+def _transposed(table: Table, header: list[str], key: int, sheet: Sheet, decimal: str | None) -> tuple[Body, list[str]]:
+    """Samples in rows, turned into samples in columns, and their names. Columns that describe them are not genes."""
+    some_numbers = look_numeric(table.cells[:HEAD]).any(axis=0)
+    others = [j for j in range(len(header)) if j != key and (j or header[j])]
+    numeric = [j for j in others if some_numbers[j]]
+    # A sheet may also have a column named after a gene, for its mutations, so the values must agree too.
+    described = {column[0]: set(column[1:]) for column in sheet.table.cells.T}
+    covariates = {j for j in numeric if header[j] in described and set(table.cells[:, j]) <= described[header[j]]}
+    while True:
+        if not (genes := [j for j in numeric if j not in covariates]):
+            raise InputError(f"{table.name} has only columns that describe the samples.", "Give the table of counts.")
+        body = read_body(table, genes, decimal, by_column=False)
+        if not (mistaken := {j for j in covariates if not set(body.text[j]) <= described[header[j]]}):
+            break
+        covariates -= mistaken
+    _check_not_shifted(body, header, genes)
+    if skipped := sorted(set(others) - set(genes)):
+        warn(
+            f"Left out {preview(header[j] for j in skipped)} in {table.name}: text or covariates, not counts.",
+            DataWarning,
+            "Covariates are read from the sample sheet only.",
+        )
+    names, lines = {0: np.array(header, dtype=object)[genes]}, np.array(genes) + 1
+    turned = replace(body, numbers=body.numbers.T, text=names, lines=lines, cell=lambda i, k: body.cell(k, i))
+    return replace(turned, unit="column"), list(body.text[key])

@@ -10,13 +10,15 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc._errors import InputError
-from ruv_sc._inputs.arguments import check_choice
-from ruv_sc.io._genes import check_gene_names
+from ruv_sc._inputs.arguments import check_adata, check_choice
+from ruv_sc.io._genes import Genes, check_gene_names
 from ruv_sc.io._matrix import read_matrix
 from ruv_sc.io._numbers import whole_if_possible
-from ruv_sc.io._per_sample import STRANDS, read_files
-from ruv_sc.io._sheet import Sheet
-from ruv_sc.io._table import PathLike, Table, frame_table, read_table
+from ruv_sc.io._per_sample import Options, read_files
+from ruv_sc.io._sheet import read_sheet
+from ruv_sc.io._strands import STRANDS, check_assigned
+from ruv_sc.io._table import PathLike, Table, open_table
+from ruv_sc.io._transcripts import TranscriptMap, read_map, summing
 
 
 def read_counts(
@@ -28,6 +30,7 @@ def read_counts(
     strand: Literal["unstranded", "forward", "reverse"] | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    tx2gene: TranscriptMap | None = None,
 ) -> AnnData:
     """Read counts and a sample sheet, and match them by sample name.
 
@@ -41,7 +44,8 @@ def read_counts(
         files with one sample each (HTSeq, STAR, featureCounts, salmon, kallisto or RSEM). ``"book.xlsx::name"``
         picks a sheet of a workbook.
     samples
-        The sample sheet, with one row per sample, in any order. Rows for other samples are ignored.
+        The sample sheet, with a row for each sample or run, in any order; or a GEO series matrix. A warning names
+        the samples that have no counts.
     sample_column
         The column of the sheet that holds the samples' names. By default, the one that matches the counts.
     genes_in
@@ -52,12 +56,17 @@ def read_counts(
         The decimal mark, for files in which a number such as ``1,234`` can be read in two ways.
     encoding
         The code page, such as ``"cp1251"``, of files that are neither Unicode nor Western European.
+    tx2gene
+        A table of transcripts and their genes, as a path, a DataFrame or a mapping. The counts of the transcripts
+        are then summed to genes.
 
     Returns
     -------
     AnnData
         Samples × genes, in the order of the counts. ``.X`` holds integers if all counts are whole, and floats
-        otherwise. ``.obs`` holds the sheet's columns, and ``.var`` the table's annotation columns.
+        otherwise. ``.obs`` holds the sheet's columns, and ``.var`` the table's annotation columns. Summed
+        from salmon's, kallisto's or RSEM's files, it also has ``layers["length"]``: each gene's average transcript
+        length in each sample, for ``offsets="length"``.
 
     Raises
     ------
@@ -78,20 +87,32 @@ def read_counts(
     check_choice("strand", strand, (None, *STRANDS))
     check_choice("decimal", decimal, (None, ".", ","))
     source = _source(counts)
-    frame = samples if isinstance(samples, pd.DataFrame) else None
-    sheet = Sheet(_table(samples, "samples", encoding), frame, sample_column, decimal)
+    sheet = read_sheet(samples, sample_column, decimal, encoding)
+    transcripts = None if tx2gene is None else read_map(tx2gene, encoding)
     if isinstance(source, list) or (isinstance(source, Path) and source.is_dir()):
-        genes, obs = read_files(source, sheet, strand, decimal, encoding)
+        genes, obs = read_files(source, sheet, Options(strand, decimal, encoding, transcripts))
     elif strand is not None:
-        raise InputError("strand= chooses a column of STAR's files. Give their folder, or leave it out.")
+        raise InputError("strand= chooses a column of STAR's files.", "Give their folder, or leave it out.")
     else:
-        genes, obs = read_matrix(_table(source, "counts", encoding), sheet, genes_in, decimal)
+        genes, obs = read_matrix(open_table(source, "counts", encoding), sheet, genes_in, decimal)
+        genes = genes if transcripts is None else _summed(genes, transcripts)
     check_gene_names(genes.var.index, str(source) if isinstance(source, Path) else "the counts")
-    values = np.ascontiguousarray(whole_if_possible(genes.counts).T)
+    if genes.outside is not None:
+        check_assigned(genes.counts.sum(axis=0), genes.outside, list(obs.index))
     # Repeated names have had their warning, so they are put in after AnnData has looked.
-    adata = AnnData(values, obs=obs, var=genes.var.set_axis(np.arange(len(genes.var)).astype(str)))
+    numbered = genes.var.set_axis(pd.Index(list(map(str, range(len(genes.var))))))
+    adata = AnnData(whole_if_possible(genes.counts.T), obs=obs, var=numbered)
     adata.var.index = genes.var.index
+    if genes.lengths is not None:
+        adata.layers["length"] = np.ascontiguousarray(genes.lengths.T)
     return adata
+
+
+def _summed(transcripts: Genes, table: Table) -> Genes:
+    to_genes = summing(table, transcripts.var.index)
+    counts = np.stack([to_genes.members @ column for column in transcripts.counts.T]).T
+    to_genes.warn_unmapped(transcripts.counts.sum(axis=0), counts.sum(axis=0))
+    return Genes(to_genes.var, counts)
 
 
 def _source(counts: object) -> Path | list[Path] | pd.DataFrame:
@@ -99,16 +120,11 @@ def _source(counts: object) -> Path | list[Path] | pd.DataFrame:
         return counts
     if isinstance(counts, str | os.PathLike):
         return Path(counts).expanduser()
-    if isinstance(counts, Iterable) and not isinstance(counts, dict | AnnData):
+    if isinstance(counts, AnnData) or type(counts).__name__ == "MuData":
+        check_adata(counts)
+        raise InputError("counts is already an AnnData.", "Fit it as it is, with the samples' columns in its .obs.")
+    if isinstance(counts, Iterable) and not isinstance(counts, dict):
         paths = list(counts)
         if all(isinstance(path, str | os.PathLike) for path in paths):
             return [Path(path).expanduser() for path in paths]
     raise InputError(f"counts must be a path, a list of paths or a DataFrame, not {type(counts).__name__}.")
-
-
-def _table(source: object, argument: str, encoding: str | None) -> Table:
-    if isinstance(source, pd.DataFrame):
-        return frame_table(source, f"the {argument} DataFrame")
-    if isinstance(source, str | os.PathLike):
-        return read_table(source, encoding=encoding)
-    raise InputError(f"{argument} must be a path or a DataFrame, not {type(source).__name__}.")

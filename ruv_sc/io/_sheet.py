@@ -1,7 +1,6 @@
 """The sample sheet: which row describes which sample, and what type each column has."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import SequenceMatcher
@@ -10,12 +9,25 @@ import numpy as np
 import pandas as pd
 
 from ruv_sc._errors import DataWarning, InputError, preview, suggest, warn
+from ruv_sc.io._cells import HEAD
+from ruv_sc.io._declared import is_series_matrix
+from ruv_sc.io._geo import series_samples
+from ruv_sc.io._headings import is_normalised
 from ruv_sc.io._matching import explain, match
-from ruv_sc.io._numbers import MISSING, look_numeric, to_numbers, whole_if_possible
-from ruv_sc.io._table import HEAD, Table, column_names
+from ruv_sc.io._sheet_columns import check_spelling, typed, varying
+from ruv_sc.io._table import PathLike, Table, column_names, open_table
 
+MOST_NAMED = 100  # samples in a warning that they are left out
 _ID_HEADING = re.compile(r"(?:(?:sample|file|run|library|source|name|id|accession)s?[\W_]*)+", re.IGNORECASE)
-_READ_FILE = re.compile(r"\.(?:fastq|fq|bam|cram|sra)(?:\.gz)?$", re.IGNORECASE)
+
+
+def read_sheet(
+    source: PathLike | pd.DataFrame, sample_column: str | None, decimal: str | None, encoding: str | None
+) -> "Sheet":
+    table = open_table(source, "samples", encoding, bare_na=True).whole()
+    if isinstance(source, pd.DataFrame):
+        return Sheet(table, source, sample_column, decimal)
+    return Sheet(series_samples(table) if is_series_matrix(table) else table, None, sample_column, decimal)
 
 
 @dataclass(frozen=True)
@@ -27,7 +39,11 @@ class Sheet:
 
     def n_known(self, names: Sequence[str], *, files: bool = False) -> int:
         """The most of these names that any one column holds."""
-        return max(len(set(match(names, self.table.cells[:, j], files=files)) - {None}) for j in self._candidates())
+        return _n_paired(max(self._pairings(names, files).values(), key=_n_paired))
+
+    def knows(self, names: Sequence[str]) -> list[bool]:
+        """Which of the names that column holds."""
+        return [label is not None for label in max(self._pairings(names, False).values(), key=_n_paired)]
 
     def describe(self, names: Sequence[str], origin: str, *, files: bool = False) -> pd.DataFrame:
         """One row for each of the samples that `origin` names, in that order."""
@@ -46,13 +62,16 @@ class Sheet:
         top, header = self._header(key, min(rows[0] for rows in found.values()))
         self._check_not_shifted(key, top, header)
         self._check_not_row_numbers(key, header, labels)
-        varying = self._varying(found, header)
+        of_runs = varying(self.table, found, header)
         rows = np.array([rows[0] for rows in found.values()])
-        kept = [j for j in range(len(header)) if j != key and j not in varying]
+        kept = [j for j in range(len(header)) if j != key and j not in of_runs]
         titles = column_names(header)
         if self.frame is None:
             kept = [j for j in kept if header[j] or any(self.table.cells[rows, j])]
-            obs = pd.DataFrame({titles[j]: self._typed(rows, j, titles[j]) for j in kept}, index=range(len(rows)))
+            obs = pd.DataFrame(
+                {titles[j]: typed(self.table.rows(rows), j, titles[j], self.decimal) for j in kept},
+                index=range(len(rows)),
+            )
         else:
             whole = self.frame
             if len(header) > whole.shape[1]:
@@ -61,8 +80,24 @@ class Sheet:
                     kept = [j for j in kept if j]
             obs = whole.iloc[rows - 1, kept].set_axis([titles[j] for j in kept], axis=1).copy()
         obs.index = pd.Index(labels, name=titles[key] if header[key] else None)
-        self._check_spelling(obs)
+        check_spelling(obs, self.table.name)
+        self._name_absent(key, top, found, origin)
         return obs
+
+    def _name_absent(self, key: int, top: int, found: dict[str, list[int]], origin: str) -> None:
+        """A sheet may describe more than was counted, but so does that of a sample whose job has failed."""
+        rows = self.table.cells[top + 1 :]
+        # A line of one cell is a remark, where samples have several.
+        least = min(2, min(np.count_nonzero(self.table.cells[own[0]] != "") for own in found.values()))
+        rows = rows[((rows != "").sum(axis=1) >= least) | np.array([" " not in label for label in rows[:, key]])]
+        labels = dict.fromkeys(row[key] for row in rows if not row[0].startswith("#"))
+        if absent := [label for label in labels if label and label not in found]:
+            warn(
+                f"{origin} has no counts for {len(absent):,} of the {len(absent) + len(found):,} samples in "
+                f"{self.table.name}: {preview(absent, MOST_NAMED)}.",
+                DataWarning,
+                "They are left out. If that is meant, take them off the sheet.",
+            )
 
     def _candidates(self) -> list[int]:
         cells = self.table.cells
@@ -76,13 +111,19 @@ class Sheet:
             f"{suggest(self.sample_column, filter(None, header))}"
         )
 
+    def _pairings(self, names: Sequence[str], files: bool) -> dict[int, list[str | None]]:
+        """For each column, the label of each name. Renaming is allowed for only if no column has all as they are."""
+        for renamed in (False, True):
+            found = {j: match(names, self.table.cells[:, j], files=files, renamed=renamed) for j in self._candidates()}
+            if len(names) in map(_n_paired, found.values()):
+                break
+        return found
+
     def _pair(self, names: Sequence[str], origin: str, files: bool) -> tuple[int, list[str]]:
         """The column that names the samples, and each sample's name in it."""
         cells = self.table.cells
-        pairings = {j: match(names, cells[:, j], files=files) for j in self._candidates()}
-        complete = {
-            j: [x for x in found if x] for j, found in pairings.items() if len(set(found) - {None}) == len(names)
-        }
+        pairings = self._pairings(names, files)
+        complete = {j: [x for x in found if x] for j, found in pairings.items() if _n_paired(found) == len(names)}
         if not complete:
             raise self._unmatched(names, origin, pairings)
         key, *others = complete
@@ -96,6 +137,13 @@ class Sheet:
             warn(
                 f"Letter case was ignored to match {len(recased)} of the samples, such as {recased[0][0]!r} in "
                 f"{origin} with {recased[0][1]!r} in {self.table.name}.",
+                DataWarning,
+            )
+        as_they_are = match(names, cells[:, key], files=files)
+        if renamed := [(a, b) for a, b, c in zip(names, complete[key], as_they_are, strict=True) if b != c]:
+            warn(
+                f"{len(renamed)} of the samples in {origin} were renamed, as R and pipelines do, and are matched all "
+                f"the same: {renamed[0][0]!r} with {renamed[0][1]!r} in {self.table.name}, for one.",
                 DataWarning,
             )
         return key, complete[key]
@@ -124,6 +172,8 @@ class Sheet:
             )
         if len(set(missing) & set(self.table.cells[top])) > 1:
             hint = "They are in its header. The counts come first, then the sheet, which needs one row for each sample."
+        elif len(missing) == len(names) and all(map(is_normalised, missing)):
+            hint = "By their names they hold normalised values, not counts. Give the table of raw counts."
         elif not hint:
             near = sorted(unused[:2000], key=lambda label: -SequenceMatcher(None, label, missing[0]).ratio())
             hint = f"The sheet's other names are {preview(near)}." if near else ""
@@ -168,49 +218,6 @@ class Sheet:
                 "sample_column=. If not, use the sheet's sample names in the counts."
             )
 
-    def _varying(self, found: dict[str, list[int]], header: list[str]) -> set[int]:
-        """Archives give a sample one row for each file of reads. Any other disagreement is an error."""
-        varying: set[int] = set()
-        for label, rows in found.items():
-            block = self.table.cells[rows]
-            differ = np.flatnonzero((block != block[0]).any(axis=0))
-            if clash := [j for j in differ if not all(map(_READ_FILE.search, block[:, j]))]:
-                raise InputError(
-                    f"{self.table.name} lists the sample {label!r} more than once (rows "
-                    f"{', '.join(map(str, self.table.lines[rows][:5]))}), with different values of "
-                    f"{preview(header[j] for j in clash)}. Keep one row for each sample."
-                )
-            varying.update(differ)
-        return varying
 
-    def _typed(self, rows: np.ndarray, j: int, title: str) -> np.ndarray | pd.Categorical:
-        """Numbers if every value is one or is missing; otherwise text, in which 'NA' is a level like any other."""
-        cells, where = self.table.cells[rows, j], f"column {title!r} of {self.table.name}"
-        given = np.array([cell.lower() not in MISSING for cell in cells])
-        numeric = look_numeric(cells)
-        codes = any(re.fullmatch(r"0\d+|\d{16,}", cell) for cell in cells)
-        if numeric.any() and not codes and 3 * numeric.sum() >= 2 * given.sum():
-            values = to_numbers(cells, self.table.separator, self.decimal, where)
-            odd = np.flatnonzero(given & np.isnan(values))
-            if not odd.size:
-                return whole_if_possible(values)
-            warn(
-                f"The {where} is read as groups, not numbers, because row {self.table.lines[rows[odd[0]]]} has "
-                f"{cells[odd[0]]!r}. If it should be numeric, correct that cell.",
-                DataWarning,
-            )
-        return pd.Categorical([cell or None for cell in cells])
-
-    def _check_spelling(self, obs: pd.DataFrame) -> None:
-        for title, values in obs.items():
-            spellings: dict[str, list[str]] = {}
-            for level in (value for value in values.tolist() if isinstance(value, str)):
-                alike = spellings.setdefault(unicodedata.normalize("NFKC", level).casefold().strip(" ."), [])
-                if level not in alike:
-                    alike.append(level)
-            if alike := next((levels for levels in spellings.values() if len(levels) > 1), []):
-                warn(
-                    f"The column {title!r} of {self.table.name} has {preview(alike)}, which count as different "
-                    "groups. If they are one group, spell them alike.",
-                    DataWarning,
-                )
+def _n_paired(labels: list[str | None]) -> int:
+    return len(set(labels) - {None})

@@ -1,24 +1,33 @@
 """The cells of an .xlsx workbook, as text."""
 
-import datetime
-import re
+import warnings
 import zipfile
 from io import BytesIO
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ruv_sc._errors import DataWarning, InputError, preview, suggest, warn
 from ruv_sc._memory import require_memory
 from ruv_sc.io._bytes import TOO_LARGE, check_expansion
+from ruv_sc.io._cells import as_cells, as_text
 
 MAX_CELLS = 50_000_000
 _MAX_ROWS = 2**20  # Excel's own limit
 
 
-def read_workbook(data: bytes, path: Path, sheet: str | None) -> pd.DataFrame:
-    """The named sheet, or the first that holds a table, indexed by row number."""
+def read_workbook(data: bytes, path: Path, sheet: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """The cells of the named sheet, or of the first that holds a table, and their rows' numbers."""
+    with warnings.catch_warnings():
+        # openpyxl remarks on styles, extensions and impossible dates; a cell that matters is reported where it is used.
+        warnings.filterwarnings("ignore", module="openpyxl")
+        frame = _sheet(data, path, sheet)
+    return as_cells(frame.to_numpy(dtype=object)), frame.index.to_numpy()
+
+
+def _sheet(data: bytes, path: Path, sheet: str | None) -> pd.DataFrame:
     # pandas.read_excel pads a sheet out to its farthest cell before that can be counted, and hides error cells.
     from openpyxl import load_workbook
 
@@ -67,18 +76,5 @@ def _cells(sheet: Any, path: Path) -> pd.DataFrame:
                 f"The sheet {sheet.title!r} of {path} is past the limit of {MAX_CELLS:,} cells or {_MAX_ROWS:,} "
                 "rows. Delete stray cells far from the table, or save it as CSV."
             )
-    require_memory(32 * len(rows) * width, f"Reading {path}", TOO_LARGE)
+    require_memory(64 * len(rows) * width, f"Reading {path}", TOO_LARGE)
     return pd.DataFrame([row + [""] * (width - len(row)) for row in rows.values()], index=list(rows), dtype=object)
-
-
-def as_text(value: object) -> str:
-    """A cell as a CSV file would hold it."""
-    if value is None:
-        return ""
-    if isinstance(value, float):
-        # A stored number is never in doubt, so 1.234 must not look like a thousand and more.
-        text = str(int(value) if value.is_integer() else value)
-        return text + "0" if text[-4:-3] == "." and re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
-    if isinstance(value, datetime.datetime):
-        return str(value).removesuffix(" 00:00:00")
-    return str(value)

@@ -57,11 +57,12 @@ def test_genes_are_matched_by_name_and_the_sheet_may_lie_among_the_files(tmp_pat
 
 def test_stranded_star_files(tmp_path):
     write(tmp_path, {"s1_ReadsPerGene.out.tab": STAR + "x\t50\t1\t52\ny\t20\t0\t21\n", "s1_SJ.out.tab": "1\t2\t3\n"})
+    sheet = SHEET[1:]
     with pytest.warns(DataWarning, match='strand="reverse"'):
-        assert read_counts(tmp_path, SHEET).X.tolist() == [[50, 20]]
-    assert read_counts(tmp_path, SHEET, strand="reverse").X.tolist() == [[52, 21]]
+        assert read_counts(tmp_path, sheet).X.tolist() == [[50, 20]]
+    assert read_counts(tmp_path, sheet, strand="reverse").X.tolist() == [[52, 21]]
     with pytest.warns(DataWarning, match="The forward counts were read"):
-        assert read_counts(tmp_path, SHEET, strand="forward").X.tolist() == [[1, 0]]
+        assert read_counts(tmp_path, sheet, strand="forward").X.tolist() == [[1, 0]]
 
 
 @pytest.mark.parametrize(
@@ -86,7 +87,8 @@ def test_no_files(tmp_path):
 
 
 def test_yeast_files_equal_the_published_table():
-    adata = read_counts(shared("data/tool_outputs/htseq_old"), shared("data/yeast48/samples.tsv"))
+    with pytest.warns(DataWarning, match="no counts for 90 of the 96 samples"):
+        adata = read_counts(shared("data/tool_outputs/htseq_old"), shared("data/yeast48/samples.tsv"))
     expected = bulk("yeast48")[adata.obs_names]
     assert adata.shape == (6, 7126)
     assert list(adata.var_names) == list(expected.var_names)

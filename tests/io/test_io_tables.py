@@ -17,6 +17,7 @@ from shared_data import bulk, shared
 
 COUNTS = "gene,007,b,c\nACTB,1200,2.5,3\nNA,0,5,6\nNone,7,8,12345.25\nGé,1,0,2\n"
 SHEET = "sample,group,age\n007,NA,30.5\nb,traité,41\nc,None,52\n"
+TWO = "sample\nb\nc\n"
 X = [[1200, 0, 7, 1], [2.5, 5, 8, 0], [3, 6, 12345.25, 2]]
 
 
@@ -105,7 +106,8 @@ def test_data_frames_keep_their_types_and_are_unchanged():
     sheet = pd.DataFrame({"dose": pd.Categorical([10, 5, 1], [10, 5, 1])}, index=["b", "z", "a"])
     before = counts.copy(), sheet.copy()
     for table in (counts, counts.T, counts.reset_index()):
-        adata = read_counts(table, sheet)
+        with pytest.warns(DataWarning, match="no counts for 1 of the 3 samples .*: 'z'"):
+            adata = read_counts(table, sheet)
         np.testing.assert_array_equal(adata.X, counts.T)
         assert list(adata.obs["dose"]) == [1, 10]
         assert adata.obs["dose"].cat.categories[0] == 10
@@ -120,7 +122,8 @@ def test_row_numbers_left_by_a_filter_are_ignored():
 
 
 def test_sheet_is_matched_by_name(read):
-    assert_clean(read(sheet="sample,group,age\nzz,other,unknown\n c ,None,52\n007,NA,30.5\n7,x,1\nb,traité,41\n"))
+    with pytest.warns(DataWarning, match="no counts for 2 of the 5 samples .*: 'zz', '7'"):
+        assert_clean(read(sheet="sample,group,age\nzz,other,unknown\n c ,None,52\n007,NA,30.5\n7,x,1\nb,traité,41\n"))
 
 
 def test_padded_r_header(read):
@@ -141,9 +144,9 @@ def test_genes_in_columns(read):
 def test_ambiguous_orientation(read):
     square = ",b,c\nb,1,2\nc,3,4\n"
     with pytest.raises(InputError, match=r"ambiguous.*genes_in="):
-        read(square)
-    assert read(square, genes_in="rows").X.tolist() == [[1, 3], [2, 4]]
-    assert read(square, genes_in="columns").X.tolist() == [[1, 2], [3, 4]]
+        read(square, TWO)
+    assert read(square, TWO, genes_in="rows").X.tolist() == [[1, 3], [2, 4]]
+    assert read(square, TWO, genes_in="columns").X.tolist() == [[1, 2], [3, 4]]
 
 
 @pytest.mark.parametrize("corner", ["gene,", ",", "", "Title\nentrez,"])
@@ -154,19 +157,21 @@ def test_numeric_names_on_both_sides(read, corner):
 
 
 def test_r_row_numbers_are_not_genes(read):
-    adata = read('"","symbol","b","c"\n"1","x",1,2\n"2","y",3,4\n')
+    adata = read('"","symbol","b","c"\n"1","x",1,2\n"2","y",3,4\n', TWO)
     assert (list(adata.var_names), adata.var.shape[1], adata.X.tolist()) == (["x", "y"], 0, [[1, 3], [2, 4]])
 
 
 def test_annotation_goes_to_var(read):
-    adata = read("Geneid\tChr\tStart\tLength\t/x/b.sorted.bam\t/x/c.bam\nx\t1;1\t5;9\t70\t1\t2\ny\t2\t7\t80\t3\t4\n")
+    adata = read(
+        "Geneid\tChr\tStart\tLength\t/x/b.sorted.bam\t/x/c.bam\nx\t1;1\t5;9\t70\t1\t2\ny\t2\t7\t80\t3\t4\n", TWO
+    )
     assert adata.var.to_dict("list") == {"Chr": ["1;1", "2"], "Start": ["5;9", "7"], "Length": [70, 80]}
     assert (list(adata.obs_names), adata.X.tolist(), adata.X.dtype) == (["b", "c"], [[1, 3], [2, 4]], np.int64)
 
 
 @pytest.mark.parametrize("top", ["#1.2\n2\t2\nName\tDesc\tb\tc\n", "#1.3\n2\t2\t1\t1\nid\tDesc\tb\tc\nage\tna\t9\t9\n"])
 def test_gct(read, top):
-    adata = read(top + "x\tX\t1\t2\ny\tY\t3\t4\n")
+    adata = read(top + "x\tX\t1\t2\ny\tY\t3\t4\n", TWO)
     assert (list(adata.var["Desc"]), adata.X.tolist()) == (["X", "Y"], [[1, 3], [2, 4]])
 
 
@@ -210,7 +215,7 @@ def test_suspicious_sheets_warn(read, sheet, message):
 def test_options_settle_ambiguous_files(read):
     counts = "gene;b;c\nx;1.234;5\ny;7;8\n"
     with pytest.raises(InputError, match=r"may mean 1\.234 or 1234.*decimal="):
-        read(counts)
+        read(counts, TWO)
     assert [read(counts, "id\nb\nc", decimal=mark).X[0, 0] for mark in ".,"] == [1.234, 1234]
     adata = read(counts, "id,age\nb,2.5\nc,1.125", decimal=",")
     assert (adata.X[0, 0], list(adata.obs["age"])) == (1234, [2.5, 1.125])
@@ -231,7 +236,6 @@ def test_options_settle_ambiguous_files(read):
     [
         (COUNTS, SHEET.replace("\nc,", "\nd,"), "1 of the 3 samples .* column 'sample' .*: 'c'.*'d'"),
         (COUNTS, SHEET.replace("007", "7"), "leading zeros"),
-        (COUNTS.replace("007", "X007"), SHEET, "check.names=FALSE"),
         (COUNTS, SHEET + "b,other,41\n", r"'b' more than once \(rows 3, 5\).*'group'"),
         (COUNTS, SHEET.partition("\n")[2], "Add a first row"),
         ("gene,1,2\nx,5,6\ny,7,8\n", ",sample,group\n1,s2,a\n2,s1,b\n", "only column number 1"),
@@ -241,7 +245,7 @@ def test_options_settle_ambiguous_files(read):
         (COUNTS.replace(",5,", ",inf,"), SHEET, "'inf' where a count should be"),
         (COUNTS.replace(",5,", ',"5,5",'), SHEET, "same decimal mark"),
         (COUNTS[:-3], SHEET, "cut short"),
-        ("gene,b,c\nx,1,n.d.\ny,2,n.d.\n", SHEET, "'n.d.' where a count should be"),
+        ("gene,b,c\nx,1,n.d.\ny,2,n.d.\n", TWO, "'n.d.' where a count should be"),
         (COUNTS.replace("None", ""), SHEET, "Row 4 .* no gene name"),
         (COUNTS.replace("\nNA", '\n"NA'), SHEET, "quotation mark"),
         (COUNTS.replace("\nNA", '\n"NA').replace("Gé", '"Gé'), SHEET, "quotation mark"),
@@ -308,4 +312,5 @@ def test_pasilla_sheet_is_told_what_to_change():
 )
 def test_archives_sheets(file, names, column, values):
     counts = pd.DataFrame([[1, 2], [3, 4]], index=["x", "y"], columns=names)
-    assert list(read_counts(counts, shared(f"data/tool_outputs/sample_sheets/{file}")).obs[column]) == values
+    with pytest.warns(DataWarning, match="has no counts for"):
+        assert list(read_counts(counts, shared(f"data/tool_outputs/sample_sheets/{file}")).obs[column]) == values

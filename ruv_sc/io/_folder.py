@@ -1,0 +1,81 @@
+"""Which files of a folder may hold a sample's counts, and which samples seem to have none."""
+
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+from ruv_sc._errors import InputError
+
+_OF_GENES = ("ReadsPerGene.out.tab", "quant.genes.sf", "quant.sf", "abundance.tsv", ".genes.results")
+_OF_TRANSCRIPTS = ("quant.sf", "abundance.tsv", ".isoforms.results")
+_NOT_COUNTS = re.compile(
+    r"^[.~]|\.(?:[bs]am|bai|cram|fastq|fq|fa|gtf|gff3?|summary|log|err|html|json|md|md5|pdf|png|h5ad|zip|tar)(?:\.gz)?$",
+    re.IGNORECASE,
+)
+
+
+def count_files(folder: Path, *, transcripts: bool = False) -> list[Path]:
+    """The files in a folder, or in one subfolder per sample, that may hold counts."""
+    try:
+        near = sorted(path for path in folder.iterdir() if path.is_file() and not _NOT_COUNTS.search(path.name))
+        deep = sorted(path for path in folder.glob("*/*") if not _NOT_COUNTS.search(path.name))
+    except OSError as error:
+        raise InputError(f"Cannot read {folder}: {error.strerror}.", "Give a folder that you may read.") from None
+    for ending in _OF_TRANSCRIPTS if transcripts else _OF_GENES:
+        if found := [path for path in near + deep if path.name.removesuffix(".gz").endswith(ending)]:
+            return found
+    return near
+
+
+def passed_over(folder: Path, read: Collection[Path], others: Collection[Path]) -> list[str]:
+    """Entries that are like those of the samples that were read, but gave no counts. `others` are the other inputs."""
+    entries = [path for path in sorted(folder.iterdir()) if not path.name.startswith((".", "~"))]
+    homes, files = {path.parent for path in read} - {folder}, [path.name for path in read if path.parent == folder]
+    inside = {_shape(name) for home in homes for name in _listing(home)}
+    shapes = {_shape(name) for name in (*files, *(home.name for home in homes))}
+    # A job that failed has left its log, named like the logs of the others: s1_Log.out beside s1_ReadsPerGene.out.tab.
+    ending = _common_ending(files).lstrip("0123456789") if len(files) > 1 else ""
+    stems = tuple(name.removesuffix(ending) for name in files) if ending else ()
+    names = {path.name for path in entries}
+    companions = {name.removeprefix(stems[0]) for name in names if stems and name.startswith(stems[0])} - {ending}
+    companions = {end for end in companions if all(stem + end in names for stem in stems)}
+    found = []
+    for path in entries:
+        if path in read or path in homes or path.resolve() in others:
+            continue
+        if path.is_dir():
+            own = {_shape(name) for name in _listing(path)}
+            if _shape(path.name) in shapes or (homes and (not own or own & inside)):
+                found.append(path.name)
+        elif stem := next((path.name.removesuffix(end) for end in companions if path.name.endswith(end)), ""):
+            found += [] if stem in stems else [stem]
+        elif _shape(path.name) in shapes or (
+            ending and path.name.endswith(ending) and (not _is_plain(ending) or _is_void(path))
+        ):
+            found.append(path.name)
+    return list(dict.fromkeys(found))
+
+
+def _common_ending(names: list[str]) -> str:
+    endings = (names[0][start:] for start in range(len(names[0]) + 1))
+    return next(ending for ending in endings if all(name.endswith(ending) for name in names))
+
+
+def _shape(name: str) -> str:
+    return re.sub(r"\d+", "0", name.removesuffix(".gz"))
+
+
+def _is_plain(ending: str) -> bool:
+    """An ending that notes and lists of genes have too."""
+    return ending.lower().removesuffix(".gz") in ("", ".txt", ".tsv", ".csv", ".tab", ".xlsx")
+
+
+def _is_void(path: Path) -> bool:
+    return not path.exists() or not path.stat().st_size
+
+
+def _listing(folder: Path) -> list[str]:
+    try:
+        return [path.name for path in folder.iterdir()]
+    except OSError:
+        return []
