@@ -21,8 +21,13 @@ ARGUMENTS = {
         residual degrees of freedom. By default it is chosen by parallel analysis; ``"bcv"`` chooses it by
         bi-cross-validation.""",
     "layer": 'Where the counts are, by default ``.X``. ``"raw"`` reads them from ``.raw``.',
-    "transform": """``"log2"`` is log2(count + 1), ``"log2cpm"`` is log2(counts per million + 1), and ``"none"`` takes
-        the values as they are.""",
+    "transform": """``"counts"`` is the best choice for counts: it allows for depth and counting noise, and does not
+        understate weak genes' fold changes. ``"log2"`` is log2(count + 1), as in the paper. ``"log2cpm"`` is
+        log2(counts per million + 1), and ``"none"`` takes the values as they are.""",
+    "size_factors": """With ``transform="counts"``: a column of ``.obs`` with each sample's depth, up to a common
+        factor. By default it is estimated from the controls if the method rests on them, and else from all genes.""",
+    "offsets": """With ``transform="counts"``: a layer of positive factors, such as transcript lengths, that each
+        count is expected to be proportional to. They are not logarithms, and size factors apply on top of them.""",
     "mask_var": "The genes to fit, given like ``controls``. By default all.",
     "groupby": """A column of ``.obs``, such as the cell type. Each of its values gets a separate fit, and one that
         cannot be fitted gets a status.""",

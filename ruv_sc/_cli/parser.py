@@ -10,6 +10,7 @@ PLOTS = ("pvalue_histogram", "volcano", "controls", "factors", "rle", "convergen
 READ_OPTIONS = ("sample_column", "genes_in", "strand", "decimal", "encoding")
 FIT_OPTIONS = (
     *("term", "reference", "contrasts", "groupby", "weights", "layer", "transform", "mask_var"),
+    *("size_factors", "offsets"),
     *("n_factors", "factor_analysis", "moderate", "calibrate", "level", "inflate"),
     *("n_draws", "burn_in", "n_chains", "likelihood", "hyperparameters", "rng", "n_jobs"),
 )
@@ -152,7 +153,13 @@ def _data(fit: argparse.ArgumentParser) -> None:
     add("--filter-expressed", action="store_true", help="fit only genes with enough counts for the design")
     add("--min-count", type=float, metavar="N", help="what --filter-expressed takes to be enough (default: 10)")
     add("--mask-var", metavar="COLUMN", help="fit only genes that are true in this column of .var")
-    add("--transform", choices=("log2", "log2cpm", "none"), help="(default: log2, of count + 1)")
+    add(
+        "--transform",
+        choices=("log2", "log2cpm", "counts", "none"),
+        help="counts is best for counts (default: log2, of count + 1)",
+    )
+    add("--size-factors", metavar="COLUMN", help="with --transform counts: a column with each sample's depth")
+    add("--offsets", metavar="LAYER", help="with --transform counts: a layer of factors, such as transcript lengths")
     add("--weights", metavar="COLUMN", help="a column with each sample's precision")
 
 

@@ -55,7 +55,8 @@ class Driver:
 
     def inputs(self, method: Method, options: Options) -> Inputs:
         read = partial(read_inputs, self.adata, self.design, options, needs_controls=method.needs_controls(options))
-        inputs = self._stage(("inputs", all_but(options, _AFTER_PROBLEM)), read)
+        anchored = options.transform == "counts" and method.needs_controls(options)  # the controls give size factors
+        inputs = self._stage(("inputs", anchored, all_but(options, _AFTER_PROBLEM)), read)
         # A variant that does without controls may have come first. On its own, this one is refused with the cause.
         return read() if method.needs_controls(options) and not inputs.control.any() else inputs
 

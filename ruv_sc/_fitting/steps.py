@@ -85,10 +85,10 @@ def choose_q(data: Rotated, options: Options, *, may_cap: bool = False) -> int:
     q = estimate_q(data, options)
     if q > most:
         warn(f"The data suggest {q} factors, but with {limit} the number was capped at {most}.", DesignWarning)
-    elif q == 0:
+    elif q == 0 and options.transform != "counts":  # where depth is no factor, finding none is no surprise
         warn(
             "No factor was found, so the result is close to least squares, and sequencing depth is corrected only by "
-            "transform='log2cpm'. Set n_factors to remove some.",
+            "transform='counts' or 'log2cpm'. Set n_factors to remove some.",
             DesignWarning,
         )
     return min(q, most)
@@ -129,14 +129,14 @@ def infer(data: Rotated, fitted: Fitted, options: Options) -> Effects:
     """Standard errors. Variants that differ only in these options can share what was fitted."""
     if isinstance(fitted, Posterior):
         posterior = fitted if options.prior is None else reweighted(fitted, data.contrasts, options.prior)
-        return summarise(data, posterior, options.likelihood, options.moderate, options.calibrate, options.level)
+        return summarise(data, posterior, options.likelihood, options.moderation, options.calibrate, options.level)
     if options.prior is not None or options.likelihood != "t":
         raise InputError(
             "likelihood and prior summarise a stack of imputations, but the imputer returned a single one. Leave them "
             "out, or return several."
         )
     return (
-        standard_errors(data, fitted, options.moderate, options.calibrate) if isinstance(fitted, Estimate) else fitted
+        standard_errors(data, fitted, options.moderation, options.calibrate) if isinstance(fitted, Estimate) else fitted
     )
 
 

@@ -15,8 +15,8 @@ from ruv_sc._inputs.blocks import blocks, row_runs
 from ruv_sc._inputs.matrix import locate, where_else
 from ruv_sc._memory import require_memory
 
-Transform: TypeAlias = Literal["log2", "log2cpm", "none"]
-TRANSFORMS = ("log2", "log2cpm", "none")
+Transform: TypeAlias = Literal["log2", "log2cpm", "counts", "none"]
+TRANSFORMS = ("log2", "log2cpm", "counts", "none")
 
 _LARGEST = 1e100  # so that squares and their sums are finite
 
@@ -139,7 +139,7 @@ def _warn_about_raw_counts(look: Appearance) -> None:
             f"The values are whole numbers up to {look.largest.max():,.0f} and look like raw counts, but "
             "transform='none' takes them to be on a log scale.",
             DataWarning,
-            "Use transform='log2'.",
+            "Use transform='counts' or transform='log2'.",
         )
 
 

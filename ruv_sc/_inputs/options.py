@@ -32,6 +32,8 @@ class Options:
     n_factors: NFactors = None
     layer: str | None = None
     transform: Transform = "log2"
+    size_factors: str | None = None
+    offsets: str | None = None
     mask_var: Genes = None
     groupby: str | None = None
     weights: str | None = None
@@ -62,7 +64,15 @@ class Options:
                 "likelihood='draws' reports the draws as they are, so they can be neither moderated nor calibrated.",
                 "Leave moderate= and calibrate= out, or use likelihood='t'.",
             )
+        for name in ("size_factors", "offsets"):
+            if getattr(options, name) is not None and options.transform != "counts":
+                raise InputError(f"{name}= belongs to the count scale.", "Add transform='counts', or leave it out.")
         return options
+
+    @property
+    def moderation(self) -> Moderate:
+        """On the count scale the variance falls steeply with the mean, so moderation follows it."""
+        return "trend" if self.transform == "counts" and self.moderate in (True, "before") else self.moderate
 
     @property
     def analyse(self) -> analyses.FactorAnalysis:
@@ -105,9 +115,20 @@ def _object(wanted: str, accepts: Callable[[Any], bool]) -> Callable[[str, Any],
     return check
 
 
+def _name(of: str) -> Callable[[str, Any], Any]:
+    def check(name: str, value: Any) -> Any:
+        if not isinstance(value, str | None):
+            raise InputError(f"{name} must be the name of {of}, not of type {type(value).__name__}. Store it there.")
+        return value
+
+    return check
+
+
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "n_factors": _n_factors,
     "transform": _choice(*TRANSFORMS),
+    "size_factors": _name("a column of .obs"),
+    "offsets": _name("a layer"),
     "moderate": _choice(True, False, "trend", "robust", "before"),
     "calibrate": _choice(None, "controls", "mad", "mle"),
     "factor_analysis": lambda name, value: value if callable(value) else check_choice(name, value, ("svd", "ml")),

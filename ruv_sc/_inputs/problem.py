@@ -38,6 +38,7 @@ class Problem:
     gene_scale: Floats | None  # estimable tests × fitted genes; see `Scaled`
     inputs: Inputs
     group: Group
+    size_factors: Floats | None  # of the count scale
 
     @property
     def data(self) -> Rotated:
@@ -61,7 +62,7 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
     scaled = scale(inputs, group, basis)
     y, varies = scaled.values, scaled.varies
     state, mean = np.full(len(inputs.chosen), MASKED), np.full(len(inputs.chosen), np.nan)
-    mean[inputs.chosen] = y.mean(axis=0)
+    mean[inputs.chosen] = scaled.mean
     state[inputs.chosen] = np.where(varies, FITTED, np.where(y[0] == 0, ALL_ZERO, CONSTANT))
     state[~group.genes] = MASKED
     if not (fitted := state == FITTED).any():
@@ -75,7 +76,7 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
             "samples, or drop terms."
         )
     gene_scale = None if scaled.gene_scale is None else scaled.gene_scale[:, fitted[inputs.chosen]]
-    return Problem(strata, state, mean, basis.estimable, gene_scale, inputs, group)
+    return Problem(strata, state, mean, basis.estimable, gene_scale, inputs, group, scaled.size_factors)
 
 
 def _rotated(y: Floats, basis: Basis, weights: Floats | None, control: Mask) -> Strata:

@@ -18,6 +18,7 @@ from ruv_sc._errors import (
 from ruv_sc._inputs import counts
 from ruv_sc._inputs.arguments import check_adata
 from ruv_sc._inputs.counts import Counts, Transform
+from ruv_sc._inputs.depth import Depth, read_offsets
 from ruv_sc._inputs.design import Basis, Design, build_design, check_aliasing, full_rank
 from ruv_sc._inputs.formula import Formula, parse
 from ruv_sc._inputs.genes import gene_mask, masks_by_group
@@ -48,6 +49,7 @@ class Inputs:
     basis: Basis  # of all samples
     groups: list[Group]  # an all-zero sample is in none of them
     gene_names: pd.Index
+    depth: Depth  # for the count scale
 
 
 def read_inputs(adata: AnnData, design: Formula, options: Options, *, needs_controls: bool) -> Inputs:
@@ -68,9 +70,16 @@ def read_inputs(adata: AnnData, design: Formula, options: Options, *, needs_cont
         basis = full_rank(built)
         check_aliasing(built, basis)
     groups = [replace(group, failure=samples.failures.get(i)) for i, group in enumerate(groups)]
-    weights = _weights(samples, options.weights)
+    weights = _positive(samples, "weights", options.weights)
+    depth = Depth(
+        given=_positive(samples, "size_factors", options.size_factors),
+        offsets=None if options.offsets is None else read_offsets(adata, options.offsets, values, chosen),
+        anchors=control[chosen] if needs_controls else None,
+    )
     issue(*about_counts)
-    return Inputs(values, options.transform, chosen, control, weights, samples, built, basis, groups, adata.var_names)
+    return Inputs(
+        values, options.transform, chosen, control, weights, samples, built, basis, groups, adata.var_names, depth
+    )
 
 
 def _without(samples: Samples, empty: Mask) -> Samples:
@@ -109,14 +118,15 @@ def _groups(adata: AnnData, samples: Samples, options: Options, chosen: Mask, em
     return [Group(label, np.flatnonzero(codes == i), chosen & own.get(label, True)) for i, label in enumerate(labels)]
 
 
-def _weights(samples: Samples, name: str | None) -> Floats | None:
+def _positive(samples: Samples, argument: str, name: str | None) -> Floats | None:
+    """A column that matters only up to a common factor."""
     if name is None:
         return None
-    weights = pd.to_numeric(obs_column(samples, name).astype(object), errors="coerce").to_numpy(np.float64)
-    largest = weights[np.isfinite(weights)].max(initial=0)
-    if (bad := ~((weights > 1e-12 * largest) & (weights <= largest))).any():
+    values = pd.to_numeric(obs_column(samples, name).astype(object), errors="coerce").to_numpy(np.float64)
+    largest = values[np.isfinite(values)].max(initial=0)
+    if (bad := ~((values > 1e-12 * largest) & (values <= largest))).any():
         raise InputError(
-            f"weights={name!r} must be a positive, finite number for every sample, but is not for "
+            f"{argument}={name!r} must be a positive, finite number for every sample, but is not for "
             f"{preview(samples.obs.index[bad])}. Correct it, or leave those samples out."
         )
-    return weights / largest
+    return values / largest

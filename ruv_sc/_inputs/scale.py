@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ruv_sc._core.count_scale.values import sample_weights, to_values
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._inputs.counts import Transform
+from ruv_sc._inputs.depth import Depth
 from ruv_sc._inputs.design import Basis
 from ruv_sc._inputs.reading import Group, Inputs
 
@@ -15,21 +17,50 @@ class Scaled:
     values: Floats  # the group's samples × chosen genes; a new array, which the caller may overwrite
     varies: Mask  # the genes whose counts differ between these samples
     weights: Floats | None  # each sample's precision
+    mean: Floats  # each gene's, on the log scale; 0 where all counts are
     gene_scale: Floats | None = None  # estimable tests × chosen genes; turns effects on `values` into those reported
+    size_factors: Floats | None = None
 
 
 def scale(inputs: Inputs, group: Group, basis: Basis | None = None) -> Scaled:
-    """`basis` is the group's design. A caller that reports no effects leaves it out, and gets no `gene_scale`."""
+    """`basis` is the group's design. A caller that reports no effects leaves it out, and gets values to look at."""
     y, totals = inputs.counts.dense(group.rows), inputs.counts.totals[group.rows]
     varies = y.min(axis=0) < y.max(axis=0)
+    weights = None if inputs.weights is None else inputs.weights[group.rows]
+    if inputs.transform == "counts":
+        return _count_scale(y, varies, weights, inputs, group, basis)
     # A constant gene is treated as absent, so it adds nothing to the totals either.
     totals = np.maximum(totals - y[0, ~varies].sum(), 1e-9 * totals)
-    weights = None if inputs.weights is None else inputs.weights[group.rows]
-    return Scaled(logged(y, totals, inputs.transform), varies, weights)
+    y = logged(y, totals, inputs.transform)
+    return Scaled(y, varies, weights, y.mean(axis=0))
+
+
+def _count_scale(
+    y: Floats, varies: Mask, given: Floats | None, inputs: Inputs, group: Group, basis: Basis | None
+) -> Scaled:
+    given, genes = np.ones(len(y)) if given is None else given, varies & group.genes[inputs.chosen]
+    size, offsets = inputs.depth.of(y, group.rows, genes)
+    mean = y.sum(axis=0) / (size.sum() if offsets is None else size @ offsets)
+    weights = given * sample_weights(size, mean[genes])
+    if basis is None:
+        return Scaled(_normalised(y, size, offsets), varies, weights, np.log2(1 + mean), None, size)
+    tests = np.c_[np.zeros((len(basis.contrasts), basis.x.shape[1] - basis.k2)), basis.contrasts]
+    stretch = to_values(y, genes, size, offsets, basis.x, given, weights, tests)
+    return Scaled(y, varies, weights, np.log2(1 + mean), stretch, size)
+
+
+def _normalised(y: Floats, size: Floats, offsets: Floats | None) -> Floats:
+    """log2(count / size factor + 1), in place."""
+    y /= size[:, None]
+    if offsets is not None:
+        y /= offsets
+    return logged(y, size, "log2")
 
 
 def logged(y: Floats, totals: Floats, transform: Transform) -> Floats:
     """In place."""
+    if transform == "counts":
+        return _normalised(y, *Depth().of(y, np.arange(len(y)), y.min(axis=0) < y.max(axis=0)))
     if transform == "log2cpm":
         y *= 1e6 / totals[:, None]
     if transform != "none":

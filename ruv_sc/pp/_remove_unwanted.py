@@ -58,7 +58,7 @@ def remove_unwanted(
     layer
         With ``method``: where the counts are, by default ``.X``.
     transform
-        With ``method``: ``"log2"``, ``"log2cpm"`` or ``"none"``, as in :mod:`ruv_sc.tl`.
+        With ``method``: as in :mod:`ruv_sc.tl`.
     key_added
         The name of the new layer.
     copy
@@ -69,7 +69,7 @@ def remove_unwanted(
     The copy if ``copy=True``, else ``None``. This key is written:
 
     ``layers[key_added]``
-        All genes on the log scale, dense.
+        All genes on the log scale, dense. With ``transform="counts"`` that is log2(count / size factor + 1).
 
     Examples
     --------

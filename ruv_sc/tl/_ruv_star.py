@@ -26,6 +26,8 @@ def ruv_star(
     n_factors: NFactors = None,
     layer: str | None = None,
     transform: Transform = "log2",
+    size_factors: str | None = None,
+    offsets: str | None = None,
     mask_var: Genes = None,
     groupby: str | None = None,
     weights: str | None = None,

@@ -21,6 +21,8 @@ def ruvinv(
     contrasts: Contrasts = None,
     layer: str | None = None,
     transform: Transform = "log2",
+    size_factors: str | None = None,
+    offsets: str | None = None,
     mask_var: Genes = None,
     groupby: str | None = None,
     weights: str | None = None,

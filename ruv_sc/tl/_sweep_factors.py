@@ -58,6 +58,8 @@ def sweep_factors(
     contrasts: Contrasts = None,
     layer: str | None = None,
     transform: Transform = "log2",
+    size_factors: str | None = None,
+    offsets: str | None = None,
     mask_var: Genes = None,
     groupby: str | None = None,
     weights: str | None = None,

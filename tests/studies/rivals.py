@@ -1,0 +1,64 @@
+"""Other tools on a two-group problem, called as their manuals say. Each returns log2 fold changes, p-values and the
+ends of 95% intervals."""
+
+import anndata as ad
+import numpy as np
+from scipy import stats
+
+from pseudobulk_data import pydeseq2
+
+
+def _design(problem):
+    return np.c_[np.ones(len(problem.obs)), problem.obs["group"]]
+
+
+def _with_interval(log_fc, p_value, se, df):
+    half = stats.t.ppf(0.975, df) * se
+    return log_fc, p_value, log_fc - half, log_fc + half
+
+
+def _normalised(problem):
+    import edgepython
+
+    return edgepython.calc_norm_factors(edgepython.make_dgelist(problem.counts.T))
+
+
+def edger(problem):
+    """The robust quasi-likelihood F test. edgeR gives no interval, so this is the one that agrees with its test."""
+    import edgepython
+
+    tested = edgepython.glm_ql_ftest(edgepython.glm_ql_fit(_normalised(problem), _design(problem), robust=True))
+    log_fc, f_stat, p_value = (tested["table"][name].to_numpy() for name in ("logFC", "F", "PValue"))
+    return _with_interval(log_fc, p_value, np.abs(log_fc) / np.sqrt(np.maximum(f_stat, 1e-300)), tested["df.total"])
+
+
+def voom(problem):
+    """With sample weights, and moderated variances."""
+    import edgepython
+
+    fit = edgepython.voom_lmfit(_normalised(problem), _design(problem), sample_weights=True)
+    squeezed = edgepython.squeeze_var(fit["sigma"] ** 2, fit["df_residual"])
+    log_fc, se = fit["coefficients"][:, 1], fit["stdev_unscaled"][:, 1] * np.sqrt(squeezed["var_post"])
+    df = fit["df_residual"] + squeezed["df_prior"]
+    return _with_interval(log_fc, 2 * stats.t.sf(np.abs(log_fc / se), df), se, df)
+
+
+def deseq2(problem):
+    adata = ad.AnnData(problem.counts, obs=problem.obs.astype(str))
+    table = pydeseq2(adata, "~ group", ["group", "1", "0"])
+    return _with_interval(*(table[name].to_numpy() for name in ("log2FoldChange", "pvalue", "lfcSE")), np.inf)
+
+
+def causarray(problem):
+    """With a factor for every four samples, and the variance that its manual advises for a few donors."""
+    import causarray
+
+    y, a, x, x_a = causarray.prep_causarray_data(problem.counts, problem.obs[["group"]].to_numpy())
+    fit = causarray.fit_gcate(y, x, a, len(y) // 4, offset=True, n_jobs=1)[1]
+    offset = np.log(fit["kwargs_glm"]["size_factor"])
+    table = causarray.LFC(y, np.c_[x, fit["U"]], a, np.c_[x_a, fit["U"]], offset=offset, usevar="unequal", n_jobs=1)[0]
+    columns = (table[name].to_numpy(float) for name in ("log2fc", "pvalue", "log2fc_se"))
+    return _with_interval(*columns, len(y) - 2)
+
+
+RIVALS = {"edgeR 4": edger, "voom": voom, "PyDESeq2": deseq2, "causarray": causarray}
