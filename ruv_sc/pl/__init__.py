@@ -8,6 +8,7 @@ from ruv_sc.pl._factor_sweep import factor_sweep
 from ruv_sc.pl._factors import factors
 from ruv_sc.pl._miscalibration import miscalibration
 from ruv_sc.pl._pvalue_histogram import pvalue_histogram
+from ruv_sc.pl._replication import replication
 from ruv_sc.pl._rle import rle
 from ruv_sc.pl._volcano import volcano
 
@@ -20,6 +21,7 @@ __all__ = [
     "factors",
     "miscalibration",
     "pvalue_histogram",
+    "replication",
     "rle",
     "volcano",
 ]

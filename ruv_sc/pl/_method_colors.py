@@ -8,6 +8,7 @@ from ruv_sc.pl import _style
 # The paper's six families and the adaptive method have Okabe and Ito's colours. The rest are Paul Tol's.
 _FAMILIES = {
     "ols": "#777777",
+    "baseline": "#777777",
     "ruv2": _style.ORANGE,
     "ruv3": _style.GREEN,
     "ruv4": _style.PINK,

@@ -21,6 +21,7 @@ Names: TypeAlias = str | Iterable[str] | None
 MOST_METHODS = 200
 _TITLES = {
     "n_samples": "{} samples",
+    "per_group": "{} per group",
     "n_controls": "{} controls",
     "effect_share": "{} of genes changed",
     "effect_size": "effect size {}",
@@ -29,6 +30,7 @@ _TITLES = {
     "confounding": "confounding {}",
     "level": "{} intervals",
 }
+_SIZES = ("n_samples", "per_group")
 _SHARES = ("effect_share", "wrong_controls", "level")
 ARGUMENTS = {
     "table": """What :func:`ruv_sc.sim.study` returned, or some of its rows. Each scenario gets a panel. Failed fits are
@@ -54,12 +56,13 @@ class Layout:
     columns: int
 
 
-def lay_out(table: pd.DataFrame, score: str, methods: Names, by: Names) -> Layout:
+def lay_out(table: pd.DataFrame, score: str, methods: Names, by: Names, *, keep_empty: bool = False) -> Layout:
     """Panels hold every method of the table, since one that is not shown may be the reference."""
     if not isinstance(table, pd.DataFrame):
-        raise InputError(f"Expected the table that ruv_sc.sim.study returns, not {type(table).__name__}.")
-    splits = list(dict.fromkeys([*_listed(by), *(name for name in (*SCENARIO[::-1], "level") if name in table)]))
-    for name in (*splits, "method", "replicate", "level", "status", score):
+        raise InputError(f"Expected the table that sim.study or sim.replicate returns, not {type(table).__name__}.")
+    settings = [name for name in (*SCENARIO[::-1], "per_group", "level") if name in table]
+    splits = list(dict.fromkeys([*_listed(by), *settings]))
+    for name in (*splits, "method", "split" if "split" in table else "replicate", "level", "status", score):
         column(table, name, "the study's table")
     if table[score].isna().all():
         raise InputError(
@@ -68,16 +71,17 @@ def lay_out(table: pd.DataFrame, score: str, methods: Names, by: Names) -> Layou
         )
     table = table.assign(method=table["method"].astype(str)).reset_index(drop=True)
     shown = _shown(list(table["method"].unique()), methods)
-    table = table[table.groupby(splits, observed=True, dropna=False)[score].transform("count") > 0]
+    if not keep_empty:
+        table = table[table.groupby(splits, observed=True, dropna=False)[score].transform("count") > 0]
     varying = [name for name in splits if table[name].nunique(dropna=False) > 1]
-    varying.sort(key=lambda name: name == "n_samples")  # the last runs along a row
+    varying.sort(key=lambda name: name in _SIZES)  # the last runs along a row
     groups = table.groupby(varying, observed=True, dropna=False) if varying else [((), table)]
     if len(groups) > _style.MOST_PANELS:
         raise InputError(
             f"The table has {len(groups):,} scenarios and the limit is {_style.MOST_PANELS} panels. Choose some rows, "
             "as in table.query('n_controls == 100')."
         )
-    panels = [_panel(part, score, varying or [name for name in ("n_samples",) if name in table]) for _, part in groups]
+    panels = [_panel(part, score, varying or [name for name in _SIZES if name in table]) for _, part in groups]
     along = table[varying[-1]].nunique() if varying else 1
     return Layout(shown, panels, along if along <= 6 and len(panels) % along == 0 else min(len(panels), 4))
 
@@ -103,7 +107,7 @@ def check_method(name: object, known: list[str]) -> None:
 
 
 def _panel(part: pd.DataFrame, score: str, named: list[str]) -> Panel:
-    data_set = [name for name in ("replicate", "seed") if name in part]
+    data_set = [name for name in ("replicate", "split", "seed") if name in part]
     if (twice := part.duplicated([*data_set, "method"])).any():
         raise InputError(
             f"The table has {preview(part['method'][twice].unique())} more than once for one data set. If it joins "
@@ -124,27 +128,41 @@ def _describe(name: str, value: Any) -> str:
 
 def panels(layout: Layout, ax: Any, label: str) -> "list[tuple[Axes, Panel]]":
     """Axes with the methods down the side."""
-    names, lines = [_style.plain(name, 40, 1) for name in layout.methods], len(layout.panels[0].title)
-    step, margin = 0.26 if len(names) <= 15 else 0.155, 0.3 + 0.07 * max(map(len, names))
-    size = (max(2.5, 4.5 / layout.columns) + margin / layout.columns, step * len(names) + 0.75 + 0.18 * lines)
+    size = panel_size(layout, layout.columns, max(2.5, 4.5 / layout.columns))
     axes = _style.make_axes(len(layout.panels), ax, columns=layout.columns, size=size, sharex=True)
-    colors = [method_color(name) for name in layout.methods]
     for own, panel in zip(axes, layout.panels, strict=True):
-        labelled = ax is not None or own.get_subplotspec().is_first_col()  # type: ignore[union-attr]
-        own.set_yticks(range(len(names)), names if labelled else [""] * len(names), fontsize="small")
-        own.set_ylim(len(names) - 0.5, -0.5)
-        own.tick_params(axis="y", length=0)
-        own.tick_params(axis="x", labelbottom=True, labelsize="small")
-        own.set_xlabel(label, fontsize="small")
-        _style.title(own, *panel.title)
-        for row, name in enumerate(layout.methods):
-            if row % 2 == 0:  # stripes lead the eye from the label across the panels
-                own.axhspan(row - 0.5, row + 0.5, color="#F2F2F2", linewidth=0, zorder=0)
-            if row and len(names) > 15 and colors[row] != colors[row - 1]:
-                own.axhline(row - 0.5, color=_style.GREY, linewidth=0.6, zorder=0.5)
-            if failed := panel.failures.get(name, 0):
-                note(own, row, f"{failed:,} failed")
+        prepare(own, layout, panel, label, shares_names=ax is None)
     return list(zip(axes, layout.panels, strict=True))
+
+
+def panel_size(layout: Layout, columns: int, width: float) -> tuple[float, float]:
+    """In inches, with a share of the room that the methods' names take."""
+    names, lines = _names(layout), len(layout.panels[0].title)
+    step, margin = 0.26 if len(names) <= 15 else 0.155, 0.3 + 0.07 * max(map(len, names))
+    return width + margin / columns, step * len(names) + 0.75 + 0.18 * lines
+
+
+def _names(layout: Layout) -> list[str]:
+    return [_style.plain(name, 40, 1) for name in layout.methods]
+
+
+def prepare(ax: "Axes", layout: Layout, panel: Panel, label: str, *, shares_names: bool) -> None:
+    """A row for each method. Panels that share the names show them in the first column alone."""
+    names, colors = _names(layout), [method_color(name) for name in layout.methods]
+    labelled = not shares_names or ax.get_subplotspec().is_first_col()  # type: ignore[union-attr]
+    ax.set_yticks(range(len(names)), names if labelled else [""] * len(names), fontsize="small")
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+    ax.tick_params(axis="x", labelbottom=True, labelsize="small")
+    ax.set_xlabel(label, fontsize="small")
+    _style.title(ax, *panel.title)
+    for row, name in enumerate(layout.methods):
+        if row % 2 == 0:  # stripes lead the eye from the label across the panels
+            ax.axhspan(row - 0.5, row + 0.5, color="#F2F2F2", linewidth=0, zorder=0)
+        if row and len(names) > 15 and colors[row] != colors[row - 1]:
+            ax.axhline(row - 0.5, color=_style.GREY, linewidth=0.6, zorder=0.5)
+        if failed := panel.failures.get(name, 0):
+            note(ax, row, f"{failed:,} failed")
 
 
 def note(ax: "Axes", row: int, text: str) -> None:

@@ -15,6 +15,7 @@ from ruv_sc._errors import (
 )
 from ruv_sc._fitting.driver import Driver
 from ruv_sc._fitting.methods import METHODS
+from ruv_sc._inputs.formula import Formula
 from ruv_sc.sim._variants import Function, Variant
 
 _COLUMNS = ("log_fc", "p_value", "adj_p_value", "ci_low", "ci_high")
@@ -43,7 +44,7 @@ def variant_answer(driver: Driver, variant: Variant) -> Answer:
     return Answer(**dict(zip(_COLUMNS, values, strict=True)), n_factors=np.nan if fit.q is None else fit.q)
 
 
-def own_answer(function: Function, data: AnnData, design: str, level: float) -> Answer:
+def own_answer(function: Function, data: AnnData, design: Formula, level: float) -> Answer:
     """From a user's function, which returns a table or stores a result as the `tl` functions do."""
     copy = data.copy()
     table = function(copy, design)

@@ -1,4 +1,4 @@
-"""The documentation of the arguments that `thin` and `study` share."""
+"""The documentation of the arguments that the functions of `sim` share."""
 
 ARGUMENTS = {
     "adata": "Samples × genes, with raw counts. It is not changed.",
@@ -25,4 +25,12 @@ ARGUMENTS = {
     "min_count": """Leave out genes with a lower mean count. On the log2(count + 1) scale, their fold changes are
         smaller than the ones put in.""",
     "rng": "A seed or a NumPy generator.",
+    "methods": """A list, or a dict of labels, of any of these: the name of a function of :mod:`ruv_sc.tl`; such a
+        function with options, as in ``functools.partial(ruv_sc.tl.cate, inflate=True)``; your own function
+        ``(adata, design)`` that returns a table with ``log_fc``, ``p_value`` and, for coverage, ``ci_low`` and
+        ``ci_high``. ``"baseline"`` is least squares on median-centred log2 counts, with a variance trend.
+        ``"paper"``, alone or in a list, stands for the paper's 46 variants.""",
+    "fdr": "The ``adj_p_value`` up to which a gene counts as a discovery.",
+    "n_jobs": "Worker processes of joblib, by default one for each core.",
+    "client": "A ``dask.distributed.Client`` to run on instead. Its workers need ruv-sc installed.",
 }

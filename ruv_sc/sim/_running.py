@@ -2,37 +2,56 @@
 
 import copy
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
 from ruv_sc._core.workers import one_blas_thread, progress
-from ruv_sc._errors import hold_warnings
+from ruv_sc._errors import InputError, RuvWarning, hold_warnings, warn
 from ruv_sc._fitting.driver import Driver
 from ruv_sc._fitting.sharing import Shared
-from ruv_sc.sim._answers import own_answer, variant_answer
-from ruv_sc.sim._scenario import Scenario, draw
-from ruv_sc.sim._scores import score
-from ruv_sc.sim._source import Pool
+from ruv_sc._inputs.formula import Formula
+from ruv_sc._memory import require_memory
+from ruv_sc.sim._answers import Answer, own_answer, variant_answer
 from ruv_sc.sim._variants import Function, Variant
 
 Row: TypeAlias = dict[str, Any]
-Task: TypeAlias = tuple[int, int]  # the scenario's number and the data set's seed
+Task: TypeAlias = Any  # whatever tells a plan's data sets apart
+Case: TypeAlias = tuple[AnnData, Callable[[Answer], dict[str, float]]]  # a data set, and how an answer on it is scored
 
 _LARGEST_BATCH = 10
+_BYTES_PER_ROW = 2000
 
 
 @dataclass(frozen=True)
 class Plan:
     """All that a worker needs."""
 
-    pools: list[Pool]
-    scenarios: list[Scenario]
+    case: Callable[[Task], Case]
     methods: dict[str, Variant | Function]
-    design: str
+    design: Formula
     level: float
-    fdr: float
+
+
+def listed(name: str, value: object) -> list[Any]:
+    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not values:
+        raise InputError(f"{name} is empty. Give one value or several.")
+    return values
+
+
+def check_client(client: Any) -> None:
+    if client is not None and not hasattr(client, "nthreads"):
+        raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}. Use Client(cluster).")
+
+
+def check_size(n_rows: int) -> None:
+    require_memory(_BYTES_PER_ROW * n_rows, f"A table of {n_rows:,} fits", "Ask for fewer replicates or scenarios.")
 
 
 def run(plan: Plan, tasks: list[Task], n_jobs: int, client: Any) -> list[list[Row]]:
@@ -68,12 +87,11 @@ def _on_dask(plan: Plan, batches: list[list[Task]], client: Any) -> Iterator[lis
 def _batch(plan: Plan, tasks: list[Task]) -> list[list[Row]]:
     # A bar that never advances never shows, and it keeps the fits in a worker from showing theirs.
     with one_blas_thread, progress(0, ""):
-        return [_data_set(plan, plan.scenarios[number], seed) for number, seed in tasks]
+        return [_data_set(plan, task) for task in tasks]
 
 
-def _data_set(plan: Plan, scenario: Scenario, seed: int) -> list[Row]:
-    data = draw(plan.pools, scenario, seed)
-    truth, control = data.var["true_log_fc"].to_numpy(), data.var["control"].to_numpy()
+def _data_set(plan: Plan, task: Task) -> list[Row]:
+    data, score = plan.case(task)
     shared, rows = Shared(), []
     driver = Driver(data, plan.design, shared)
     for label, method in plan.methods.items():
@@ -86,7 +104,7 @@ def _data_set(plan: Plan, scenario: Scenario, seed: int) -> list[Row]:
                 else:
                     answer = own_answer(method, data, plan.design, plan.level)
                 row["seconds"] = time.perf_counter() - start + shared.saved_seconds
-                row |= score(answer, truth, control, plan.level, plan.fdr)
+                row |= score(answer)
             except CancelledError:
                 raise
             except Exception as error:  # whatever one fit raises, the others are still worth having
@@ -94,3 +112,21 @@ def _data_set(plan: Plan, scenario: Scenario, seed: int) -> list[Row]:
         row.setdefault("message", " ".join(dict.fromkeys(map(str, held))))
         rows.append(row)
     return rows
+
+
+def tabulate(rows: list[Row], methods: Sequence[str], settings: Sequence[str], scores: Sequence[str]) -> pd.DataFrame:
+    """The table that users get. It warns once about the fits that failed."""
+    table = pd.DataFrame(rows, columns=["method", *settings, *scores, "seconds", "status", "message"])
+    table = table.astype(dict.fromkeys([*scores, "seconds"], np.float64))
+    table["method"] = pd.Categorical(table["method"], list(methods))
+    _warn_about_failures(table)
+    return table
+
+
+def _warn_about_failures(table: pd.DataFrame) -> None:
+    failed = table[table["status"] == "failed"].groupby("method", observed=True)["message"]
+    each = len(table) // len(table["method"].cat.categories)
+    lines = [f"{label!r}: {len(messages):,} of {each:,}, first with {messages.iloc[0]}" for label, messages in failed]
+    if lines:
+        more = [f"and {len(lines) - 5} more methods."] if len(lines) > 5 else []
+        warn("\n  ".join(["Some fits failed, and have status 'failed' and no scores:", *lines[:5], *more]), RuvWarning)

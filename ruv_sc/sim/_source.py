@@ -62,10 +62,10 @@ def read_pools(
         check_choice("paired, unless it is a column of .obs,", paired, (False, True))
     candidates = np.ones(adata.n_vars, bool) if controls is None else gene_mask(adata, controls, "controls")
     levels = _levels(adata, within)
-    values = _counts(adata, layer)
+    values = read_counts(adata, layer, "thinned")
     pools = []
     for rows in levels:
-        genes = _expressed(values[rows].mean(axis=0), n_genes, min_count)
+        genes = expressed(values[rows].mean(axis=0), n_genes, min_count)
         own = values[np.ix_(rows, genes)]
         pools.append(
             Pool(
@@ -79,13 +79,13 @@ def read_pools(
     return pools
 
 
-def _counts(adata: AnnData, layer: str | None) -> Floats:
+def read_counts(adata: AnnData, layer: str | None, use: str) -> Floats:
     genes = np.ones(adata.n_vars, bool)
     read = counts.read(adata, layer, genes)
     with hold_warnings() as held:
         look, _ = counts.check(read, adata, layer, genes, "log2")
     if look.logged.any():
-        raise InputError(f"{look.doubt(adata.obs_names)} Only counts can be thinned.", f"{where_else(adata, layer)}.")
+        raise InputError(f"{look.doubt(adata.obs_names)} Only counts can be {use}.", f"{where_else(adata, layer)}.")
     values = read.dense()
     if values.max() > _LARGEST_COUNT:
         raise InputError(f"{values.max():g} is too large to be a count. Name the raw counts with layer=.")
@@ -113,7 +113,7 @@ def _levels(adata: AnnData, within: Within) -> list[np.ndarray]:
     return levels
 
 
-def _expressed(mean: Floats, n_genes: int | None, min_count: float) -> np.ndarray:
+def expressed(mean: Floats, n_genes: int | None, min_count: float) -> np.ndarray:
     order = np.argsort(-mean, kind="stable")[:n_genes]
     genes = np.sort(order[(mean[order] >= min_count) & (mean[order] > 0)])
     if len(genes) < 2:

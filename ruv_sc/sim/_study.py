@@ -1,6 +1,7 @@
 import math
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -9,36 +10,27 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc._docs import documented
-from ruv_sc._errors import DesignWarning, InputError, RuvWarning, warn
+from ruv_sc._errors import DesignWarning, InputError, warn
 from ruv_sc._inputs.arguments import Seed, check_count, check_jobs, check_number, check_seed
 from ruv_sc._inputs.genes import Genes
 from ruv_sc._inputs.variables import obs_column
-from ruv_sc._memory import require_memory
 from ruv_sc.sim._docs import ARGUMENTS
-from ruv_sc.sim._running import Plan, Row, run
-from ruv_sc.sim._scenario import Effects, Scenario
-from ruv_sc.sim._scores import SCORES
+from ruv_sc.sim._running import Case, Plan, Row, check_client, check_size, listed, run, tabulate
+from ruv_sc.sim._scenario import Effects, Scenario, draw
+from ruv_sc.sim._scores import SCORES, score
 from ruv_sc.sim._source import Pool, Within, read_pools
 from ruv_sc.sim._variants import Methods, resolve
 
 SCENARIO = ("n_samples", "n_controls", "effect_share", "effect_size", "effects", "wrong_controls", "confounding")
 _PAPER_SIZES = (6, 10, 20, 40)
-_BYTES_PER_ROW = 2000
 
 _OWN = {
-    "methods": """A list, or a dict of labels, of any of these: the name of a function of :mod:`ruv_sc.tl`; such a
-        function with options, as in ``functools.partial(ruv_sc.tl.cate, inflate=True)``; your own function
-        ``(adata, design)`` that returns a table with ``log_fc``, ``p_value`` and, for coverage, ``ci_low`` and
-        ``ci_high``. ``"paper"``, alone or in a list, stands for the paper's 46 variants.""",
     "n_replicates": "Data sets for each scenario.",
     "n_samples": """How many samples to draw; half go to each group. By default those of 6, 10, 20 and 40 that the data
         allow.""",
     "covariates": "Columns of ``.obs`` that every method adjusts for, such as a known batch.",
-    "fdr": "The ``adj_p_value`` up to which a gene counts as a discovery.",
     "rng": """A seed or a NumPy generator. A seed gives the same numbers on any workers, and a scenario's data sets do
         not depend on the other scenarios or on the methods.""",
-    "n_jobs": "Worker processes of joblib, by default one for each core.",
-    "client": "A ``dask.distributed.Client`` to run on instead. Its workers need ruv-sc installed.",
 }
 
 
@@ -114,16 +106,15 @@ def study(
     grid = {name: value for name, value in locals().items() if name in SCENARIO}
     level, fdr = check_number("level", level, 0, 1), check_number("fdr", fdr, 0, 1)
     n_replicates, seed, jobs = check_count("n_replicates", n_replicates, 1), check_seed(rng), check_jobs(n_jobs)
-    if client is not None and not hasattr(client, "nthreads"):
-        raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}. Use Client(cluster).")
+    check_client(client)
     resolved = resolve(methods, level)
     pools = read_pools(
         adata, within=within, paired=paired, n_genes=n_genes, min_count=min_count, controls=controls, layer=layer
     )
     scenarios = _scenarios(pools, grid, factor, paired)
-    plan = Plan(pools, scenarios, resolved, _design(adata, covariates, bool(paired)), level, fdr)
-    n_rows = len(scenarios) * n_replicates * len(resolved)
-    require_memory(_BYTES_PER_ROW * n_rows, f"A table of {n_rows:,} fits", "Ask for fewer replicates or scenarios.")
+    case = partial(_case, pools, scenarios, level, fdr)
+    plan = Plan(case, resolved, _design(adata, covariates, bool(paired)), level)
+    check_size(len(scenarios) * n_replicates * len(resolved))
     _warn_about_few_splits(pools, scenarios, n_replicates)
 
     settings = [_settings(scenario) for scenario in scenarios]
@@ -134,15 +125,18 @@ def study(
         for (number, replicate), (_, own_seed), fits in zip(cells, tasks, run(plan, tasks, jobs, client), strict=True)
         for row in fits
     ]
-    columns = ["method", *SCENARIO, "level", "replicate", "seed", *SCORES, "seconds", "status", "message"]
-    table = pd.DataFrame(rows, columns=columns).astype(dict.fromkeys([*SCORES, "seconds"], np.float64))
-    table["method"] = pd.Categorical(table["method"], list(resolved))
-    _warn_about_failures(table)
-    return table
+    return tabulate(rows, list(resolved), [*SCENARIO, "level", "replicate", "seed"], SCORES)
+
+
+def _case(pools: list[Pool], scenarios: list[Scenario], level: float, fdr: float, task: tuple[int, int]) -> Case:
+    number, seed = task
+    data = draw(pools, scenarios[number], seed)
+    truth, control = data.var["true_log_fc"].to_numpy(), data.var["control"].to_numpy()
+    return data, partial(score, truth=truth, control=control, level=level, fdr=fdr)
 
 
 def _scenarios(pools: list[Pool], grid: Mapping[str, Any], factor: int, paired: bool | str) -> list[Scenario]:
-    values = {name: _listed(name, grid[name]) for name in SCENARIO}
+    values = {name: listed(name, grid[name]) for name in SCENARIO}
     if grid["n_samples"] is None:
         values["n_samples"] = [n for n in _PAPER_SIZES if n <= max(pool.capacity for pool in pools)] or [None]
     scenarios = [
@@ -152,13 +146,6 @@ def _scenarios(pools: list[Pool], grid: Mapping[str, Any], factor: int, paired: 
     if len({tuple(_settings(scenario).values()) for scenario in scenarios}) < len(scenarios):
         raise InputError("Two scenarios are the same. List each value once, and give functions in effects own names.")
     return scenarios
-
-
-def _listed(name: str, value: object) -> list[Any]:
-    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    if not values:
-        raise InputError(f"{name} is empty. Give one value or several.")
-    return values
 
 
 def _settings(scenario: Scenario) -> Row:
@@ -201,12 +188,3 @@ def _draws(pool: Pool, n: int) -> int:
     if pool.blocks is None:
         return math.comb(len(pool.counts), n)
     return math.comb(len(pool.blocks), n // 2) * math.comb(max(map(len, pool.blocks), default=2), 2) ** (n // 2)
-
-
-def _warn_about_failures(table: pd.DataFrame) -> None:
-    failed = table[table["status"] == "failed"].groupby("method", observed=True)["message"]
-    each = len(table) // len(table["method"].cat.categories)
-    lines = [f"{label!r}: {len(messages):,} of {each:,}, first with {messages.iloc[0]}" for label, messages in failed]
-    if lines:
-        more = [f"and {len(lines) - 5} more methods."] if len(lines) > 5 else []
-        warn("\n  ".join(["Some fits failed, and have status 'failed' and no scores:", *lines[:5], *more]), RuvWarning)

@@ -13,8 +13,9 @@ from ruv_sc import tl
 from ruv_sc._errors import InputError, suggest
 from ruv_sc._fitting.methods import METHODS
 from ruv_sc._inputs.options import Options
+from ruv_sc.sim._truth import baseline
 
-Function: TypeAlias = Callable[[AnnData, str], Any]
+Function: TypeAlias = Callable[[AnnData, Any], Any]
 Methods: TypeAlias = str | Function | Iterable[str | Function] | Mapping[str, str | Function]
 
 # With any of these, the result would no longer be the one that the truth describes.
@@ -84,8 +85,10 @@ def _label(method: Any) -> str:
 
 def _variant(method: Any, level: float) -> Variant | Function:
     if isinstance(method, str):
+        if method == "baseline":
+            return partial(baseline, level=level)
         if method not in _NAMED:
-            raise InputError(f"There is no such method. {suggest(method, _NAMED)}")
+            raise InputError(f"There is no such method. {suggest(method, [*_NAMED, 'baseline'])}")
         method = _NAMED[method]
     if not callable(method):
         raise InputError("A method must be a name such as 'ruvb', or a function (adata, design).")
