@@ -26,6 +26,7 @@ class Result:
     params: dict[str, Any]
     diagnostics: dict[str, Any]
     factors: Floats | None
+    size_factors: Floats | None = None  # of the count scale; NaN for a sample that was not fitted
 
     @property
     def grouped(self) -> bool:
@@ -59,6 +60,10 @@ class Result:
 
 def _is_result(entry: object) -> bool:
     return isinstance(entry, Mapping) and "format" in entry and ("tests" in entry or "params" in entry)
+
+
+def _on_count_scale(entry: Mapping[str, Any]) -> bool:
+    return bool(entry.get("params", {}).get("transform") == "counts")
 
 
 def keys(adata: AnnData) -> list[str]:
@@ -115,6 +120,10 @@ def write(adata: AnnData, key: str, result: Result) -> None:
     obsm = {name: value for name, value in adata.obsm.items() if name != f"X_{key}"}
     if result.factors is not None:
         obsm[f"X_{key}"] = result.factors
+    if key in adata.uns and _on_count_scale(adata.uns[key]):
+        obsm.pop(f"{key}_size_factors", None)
+    if result.size_factors is not None:
+        obsm[f"{key}_size_factors"] = result.size_factors[:, None]
     before = dict(adata.varm), dict(adata.obsm)
     try:
         adata.varm, adata.obsm = varm, obsm
@@ -156,6 +165,7 @@ def read(adata: AnnData, key: str | None) -> Result:
     if lost:
         raise InputError(f"The result {key!r} is incomplete: {', '.join(lost[:3])} is gone. Fit it anew.")
     factors = adata.obsm.get(f"X_{key}")
+    size_factors = adata.obsm.get(f"{key}_size_factors") if _on_count_scale(entry) else None
     return Result(
         arrays={str(name): np.asarray(adata.varm[f"{key}_{name}"]) for name in entry["arrays"]},
         tests=entry["tests"],
@@ -163,4 +173,5 @@ def read(adata: AnnData, key: str | None) -> Result:
         params=dict(entry["params"]),
         diagnostics=dict(entry.get("diagnostics", {})),
         factors=None if factors is None else np.asarray(factors),
+        size_factors=None if size_factors is None else np.asarray(size_factors)[:, 0],
     )

@@ -42,6 +42,7 @@ class Gatherer:
         self.diagnostics: dict[int, dict[str, Floats]] = {}
         self.factors: dict[int, Floats] = {}
         self.failures: dict[int, str] = {}
+        self.size_factors = np.full(inputs.counts.shape[0], np.nan) if inputs.transform == "counts" else None
 
     def _columns(self, index: int) -> np.ndarray:
         return np.arange(index * self.width, (index + 1) * self.width)
@@ -89,6 +90,8 @@ class Gatherer:
         if effects.factors is not None:
             z = effects.factors
             self.factors[index] = z / np.sqrt((z**2).mean(axis=0))
+        if self.size_factors is not None:
+            self.size_factors[problem.group.rows] = problem.size_factors
         self.rows[index] = {
             "n_factors": (0 if effects.factors is None else effects.factors.shape[1]) if q is None else q,
             "n_controls": int(data.control.sum()),
@@ -113,7 +116,7 @@ class Gatherer:
         if warnings:
             diagnostics["warnings"] = np.array(warnings, dtype=object)
         arrays = self.arrays | self._extra_arrays()
-        return Result(arrays, self._tests(), statuses, params, diagnostics, self._factors())
+        return Result(arrays, self._tests(), statuses, params, diagnostics, self._factors(), self.size_factors)
 
     def _tests(self) -> pd.DataFrame:
         groups = self.inputs.groups

@@ -66,7 +66,7 @@ def restore(adata: AnnData, result: Result, *, all_genes: bool = False) -> Input
     options = Options.checked(
         **{
             name: params[name]
-            for name in ("term", "reference", "layer", "transform", "groupby", "weights")
+            for name in ("term", "reference", "layer", "transform", "offsets", "groupby", "weights")
             if name in params
         },
         controls=result.arrays["control"][:, 0] == 1,
@@ -77,6 +77,7 @@ def restore(adata: AnnData, result: Result, *, all_genes: bool = False) -> Input
             inputs = read_inputs(adata, params["design"], options, needs_controls=False)
     except InputError as error:
         raise error.prefixed("The data have changed since this result was fitted, and no longer suit it.") from None
+    inputs = replace(inputs, depth=replace(inputs.depth, given=result.size_factors))
     weights = np.asarray(params["contrast_weights"])
     if weights.shape[1] != inputs.design.interest.shape[1]:
         raise InputError(f"The levels of {params['term']!r} have changed since this result was fitted. Fit it anew.")
@@ -98,7 +99,7 @@ def _check_counts_unchanged(inputs: Inputs, groups: list[Group], result: Result)
         some = np.flatnonzero(stored > 0)
         if len(some) == 0 or len(group.rows) != result.tests["n_samples"].iloc[columns[group.label]]:
             continue
-        mean, relative = scale(inputs, group).values.mean(axis=0)[some], inputs.transform not in ("log2", "none")
+        mean, relative = scale(inputs, group).mean[some], inputs.transform == "log2cpm"
         if np.median(np.abs(mean / stored[some] - 1)) > (1e-3 if relative else 1e-6):
             where = f"layers[{result.params['layer']!r}]" if "layer" in result.params else ".X"
             raise InputError(
