@@ -22,7 +22,7 @@ WEAK = 10  # genes under this mean count are weak
 FDR = 0.1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Problem:
     counts: np.ndarray  # samples × genes
     obs: pd.DataFrame  # `group` is 0 or 1

@@ -1,6 +1,10 @@
 """Other tools on a two-group problem, called as their manuals say. Each returns log2 fold changes, p-values and the
 ends of 95% intervals."""
 
+import contextlib
+import io
+from functools import lru_cache, partial
+
 import anndata as ad
 import numpy as np
 from scipy import stats
@@ -49,16 +53,30 @@ def deseq2(problem):
     return _with_interval(*(table[name].to_numpy() for name in ("log2FoldChange", "pvalue", "lfcSE")), np.inf)
 
 
-def causarray(problem):
-    """With a factor for every four samples, and the variance that its manual advises for a few donors."""
+@lru_cache(1)
+def _confounders(problem):
     import causarray
 
     y, a, x, x_a = causarray.prep_causarray_data(problem.counts, problem.obs[["group"]].to_numpy())
-    fit = causarray.fit_gcate(y, x, a, len(y) // 4, offset=True, n_jobs=1)[1]
-    offset = np.log(fit["kwargs_glm"]["size_factor"])
-    table = causarray.LFC(y, np.c_[x, fit["U"]], a, np.c_[x_a, fit["U"]], offset=offset, usevar="unequal", n_jobs=1)[0]
+    with contextlib.redirect_stdout(io.StringIO()):
+        fit = causarray.fit_gcate(y, x, a, len(y) // 4, offset=True, n_jobs=1)[1]
+    return (y, np.c_[x, fit["U"]], a, np.c_[x_a, fit["U"]]), np.log(fit["kwargs_glm"]["size_factor"])
+
+
+def causarray(problem, variance="pooled"):
+    """With a factor for every four samples. Its manual offers the "unequal" variance for a few donors."""
+    import causarray
+
+    data, offset = _confounders(problem)
+    table = causarray.LFC(*data, offset=offset, usevar=variance, n_jobs=1)[0]
     columns = (table[name].to_numpy(float) for name in ("log2fc", "pvalue", "log2fc_se"))
-    return _with_interval(*columns, len(y) - 2)
+    return _with_interval(*columns, len(offset) - 2)
 
 
-RIVALS = {"edgeR 4": edger, "voom": voom, "PyDESeq2": deseq2, "causarray": causarray}
+RIVALS = {
+    "edgeR 4": edger,
+    "voom": voom,
+    "PyDESeq2": deseq2,
+    "causarray": causarray,
+    "causarray, unequal variances": partial(causarray, variance="unequal"),
+}
