@@ -157,7 +157,7 @@ def _homes(shares: Floats, df_between: int, df_within: int) -> Mask:
     homes = shares > _WORTH_A_FIT
     # Where both strata estimate a component, their difference is no residual.
     df = df_between - homes.all(axis=0).sum(), df_within
-    for poor in np.argsort(df):
+    for poor in np.argsort(np.array(df)):
         other = 1 - poor
         dispensable = df[poor] < _ENOUGH_DF and df[other] > df[poor] and (shares[other] >= 0.5).all()
         if df[poor] < 1 or dispensable:
