@@ -1,8 +1,7 @@
 """Remove unwanted variation from expression data with negative control genes."""
 
 from importlib import import_module
-from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ruv_sc._errors import (
     ControlWarning,
@@ -17,6 +16,7 @@ from ruv_sc._errors import (
 
 if TYPE_CHECKING:
     from ruv_sc import datasets, get, io, pl, pp, sim, tl
+    from ruv_sc._report import report
 
 __version__ = "0.1.0"
 __all__ = [
@@ -33,13 +33,17 @@ __all__ = [
     "io",
     "pl",
     "pp",
+    "report",
     "sim",
     "tl",
 ]
+_FUNCTIONS = ("report",)
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
     # Submodules load on first use, so that importing the package costs next to nothing.
+    if name in _FUNCTIONS:
+        return getattr(import_module(f"ruv_sc._{name}"), name)
     if name in __all__:
         return import_module(f"ruv_sc.{name}")
     raise AttributeError(f"module 'ruv_sc' has no attribute {name!r}")

@@ -1,6 +1,7 @@
 """Errors and warnings, and the wording that they share."""
 
 import difflib
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -57,6 +58,8 @@ class DesignError(InputError):
 class RuvWarning(Explained, UserWarning):
     """The base class of every warning that ruv-sc gives."""
 
+    _in_full = ""  # what is stored with a result, if the message is a summary of it
+
 
 class DataWarning(RuvWarning):
     """The counts, or the files that hold them, may not be what you think."""
@@ -82,6 +85,8 @@ class PseudoreplicationWarning(RuvWarning):
     """The rows are not independent replicates: they look like cells, or several come from one donor or library."""
 
 
+# Numbers, lists of quoted names and plurals, by which messages of one kind differ.
+_PARTICULARS = re.compile(r"(?<!\w)'[^']*'(?:, | and [\d,]+ more)?|\d(?:[\d,.]*\d)?|\b(?:is|are)\b|s\b")
 _held: ContextVar[list[RuvWarning] | None] = ContextVar("held warnings", default=None)
 
 
@@ -104,6 +109,25 @@ def issue(*given: RuvWarning) -> None:
 def listing(head: Text, items: Iterable[Explained]) -> Wording:
     """`head`, and a line for each item."""
     return wording(head, *(item.text for item in items), between="\n  ")
+
+
+def in_full(warning: RuvWarning) -> str:
+    return warning._in_full or str(warning)
+
+
+def about_groups(head: str, said: Sequence[tuple[str, Explained]], category: type[RuvWarning]) -> RuvWarning:
+    """What was said of several groups, with one line for each kind of message, however many groups it concerns."""
+    kinds: dict[str, list[tuple[str, Explained]]] = {}
+    for label, item in said:
+        kinds.setdefault(_PARTICULARS.sub("", item.cause.python), []).append((label, item))
+    lines = []
+    for alike in kinds.values():
+        (label, first), labels = alike[0], preview(dict.fromkeys(label for label, _ in alike))
+        same = all(str(item) == str(first) for _, item in alike)
+        lines.append(first.prefixed(f"{labels}:" if same else f"{labels}, as in {label!r}:"))
+    warning = category(listing(head, lines))
+    warning._in_full = listing(head, (item.prefixed(f"{label!r}:") for label, item in said)).python
+    return warning
 
 
 def issue_by_class(head: Text, given: Sequence[RuvWarning]) -> None:

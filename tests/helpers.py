@@ -88,6 +88,12 @@ def snapshot(adata):
     return x.tobytes(), adata.obs.to_csv(), adata.var.to_csv(), arrays, repr(dict(adata.uns)), list(adata.layers)
 
 
+def public_modules():
+    return {name: getattr(ruv_sc, name) for name in ruv_sc.__all__ if inspect.ismodule(getattr(ruv_sc, name))}
+
+
 def public_functions():
-    modules = {name: getattr(ruv_sc, name) for name in ruv_sc.__all__ if name.islower()}
-    return {f"{name}.{f}": getattr(module, f) for name, module in modules.items() for f in module.__all__}
+    top = {name: getattr(ruv_sc, name) for name in ruv_sc.__all__ if inspect.isfunction(getattr(ruv_sc, name))}
+    return top | {
+        f"{name}.{f}": getattr(module, f) for name, module in public_modules().items() for f in module.__all__
+    }

@@ -11,7 +11,7 @@ import pytest
 
 import ruv_sc
 
-from helpers import DATA, public_functions
+from helpers import DATA, public_functions, public_modules
 
 PACKAGE = Path(ruv_sc.__file__).parent
 
@@ -28,11 +28,8 @@ def test_public_functions_are_the_recorded_ones():
 
 
 def test_nothing_else_is_public():
-    assert {path.stem for path in PACKAGE.iterdir() if not path.name.startswith("_")} - {"py"} == {
-        name for name in ruv_sc.__all__ if name.islower()
-    }
-    for name in filter(str.islower, ruv_sc.__all__):
-        module = getattr(ruv_sc, name)
+    assert {path.stem for path in PACKAGE.iterdir() if not path.name.startswith("_")} - {"py"} == set(public_modules())
+    for module in public_modules().values():
         assert {attribute for attribute in vars(module) if not attribute.startswith("_")} == set(module.__all__)
 
 

@@ -18,6 +18,10 @@ from ruv_sc._errors import (
 )
 from ruv_sc._inputs import arguments
 
+_SYMBOL_HEADINGS = (
+    *("symbol", "genesymbol", "genesymbols", "genename", "genenames", "featurename"),
+    *("hgncsymbol", "mgisymbol", "externalgenename"),
+)
 _VERSION = re.compile(r"\.\d+(_PAR_Y)?$")
 
 
@@ -137,3 +141,11 @@ def _hints(var: pd.DataFrame, wanted: list[str], used: str | None, what: str) ->
 def _may_name(name: str, values: pd.Series) -> bool:
     # Lengths and counts would match Entrez IDs by chance, so numbers count only under a name that suggests IDs.
     return not pd.api.types.is_numeric_dtype(values) or bool(re.search(r"(?i)entrez|id$", name))
+
+
+def symbol_column(var: pd.DataFrame) -> str | None:
+    """The column of gene symbols, by the names that common tools give it, unless it only repeats the index."""
+    unique = var.columns[~var.columns.duplicated(keep=False)]
+    headings = {re.sub(r"[\W_]", "", name).lower(): name for name in unique if isinstance(name, str)}
+    found = (headings[heading] for heading in _SYMBOL_HEADINGS if heading in headings)
+    return next((name for name in found if gene_labels(var, name) != gene_labels(var)), None)

@@ -26,6 +26,7 @@ from ruv_sc._inputs.reading import Group, Inputs
 from ruv_sc._inputs.scale import scale
 
 FITTED, MASKED, ALL_ZERO, CONSTANT = range(4)
+_FEW_CONTROLS = 10
 _MASKED_OUT = Wording("outside mask_var", "filtered out")
 
 
@@ -67,7 +68,7 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
     state[~group.genes] = MASKED
     if not (fitted := state == FITTED).any():
         raise InputError("No gene to fit varies between the samples. Check layer= and mask_var=.")
-    check_controls(inputs.control, fitted, inputs.gene_names, needed=needs_controls)
+    check_controls(inputs.control, fitted, inputs.gene_names, needed=needs_controls, masked=state == MASKED)
     _warn_about_single_samples(design, group.rows)
     strata = _rotated(_keep_columns(y, fitted[inputs.chosen]), basis, scaled.weights, inputs.control[fitted])
     if not all(stratum.data.y3.any() for stratum in strata.each):
@@ -95,7 +96,7 @@ def _keep_columns(y: Floats, keep: Mask) -> Floats:
     return out
 
 
-def check_controls(control: Mask, fitted: Mask, names: pd.Index, *, needed: bool) -> None:
+def check_controls(control: Mask, fitted: Mask, names: pd.Index, *, needed: bool, masked: Mask | None = None) -> None:
     flagged, usable, lost = control.sum(), (control & fitted).sum(), control & ~fitted
     if usable == fitted.sum():
         raise InputError(
@@ -110,7 +111,8 @@ def check_controls(control: Mask, fitted: Mask, names: pd.Index, *, needed: bool
                 "Choose controls that are expressed, and that pass min_count or mask_var.",
             ),
         )
-    if lost.any():
+    # A filter is expected to take some controls with it, unless it leaves hardly any.
+    if lost.any() and (masked is None or (lost & ~masked).any() or usable < _FEW_CONTROLS):
         warn(
             wording(
                 f"{lost.sum():,} of the {flagged:,} controls are constant or ",

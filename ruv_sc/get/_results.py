@@ -9,7 +9,7 @@ from ruv_sc._core.p_values import benjamini_hochberg
 from ruv_sc._core.stages import Floats
 from ruv_sc._core.threshold import beyond, se_towards_zero
 from ruv_sc._errors import DataWarning, InputError, warn
-from ruv_sc._inputs.arguments import check_number
+from ruv_sc._inputs.arguments import check_choice, check_number
 from ruv_sc._inputs.gene_names import gene_labels
 from ruv_sc.get._tables import flat, long_table
 
@@ -32,6 +32,7 @@ def results(
     group: str | Iterable[str] | None = None,
     min_log_fc: float = 0.0,
     gene_symbols: str | None = None,
+    ranked: bool | None = None,
 ) -> pd.DataFrame:
     """A stored result, with one row for each test and gene.
 
@@ -49,15 +50,19 @@ def results(
         Test for an effect larger than this, up or down, as limma's TREAT does. Only ``p_value`` and ``adj_p_value``
         change.
     gene_symbols
-        A column of ``.var``. It is put beside ``variable``, under its own name.
+        A column of ``.var``. It is put beside ``variable``, under its own name. A result of ``ruv_sc.run``
+        brings its own.
+    ranked
+        Only the genes that were tested, smallest p-value first. That is the default for a result of
+        ``ruv_sc.run``, and for no other.
 
     Returns
     -------
-    Tests in level order and genes in ``.var`` order, with the columns ``variable``, ``contrast``, ``log_fc``,
-    ``p_value``, ``adj_p_value``, ``se``, ``stat``, ``df``, ``ci_low``, ``ci_high``, ``lfsr``, ``mean_expr``,
-    ``is_control`` and ``status``. ``groupby`` adds ``group``; :func:`~ruv_sc.tl.shrink` adds ``log_fc_shrunk``,
-    ``se_shrunk``, ``lfsr_shrunk`` and ``s_value``; :func:`~ruv_sc.tl.ruvb` adds ``mcse``, ``ess`` and ``r_hat``.
-    :doc:`/results` explains each.
+    Unless ``ranked``, tests in level order and genes in ``.var`` order. The columns are ``variable``, ``contrast``,
+    ``log_fc``, ``p_value``, ``adj_p_value``, ``se``, ``stat``, ``df``, ``ci_low``, ``ci_high``, ``lfsr``,
+    ``mean_expr``, ``is_control`` and ``status``. ``groupby`` adds ``group``; :func:`~ruv_sc.tl.shrink` adds
+    ``log_fc_shrunk``, ``se_shrunk``, ``lfsr_shrunk`` and ``s_value``; :func:`~ruv_sc.tl.ruvb` adds ``mcse``, ``ess``
+    and ``r_hat``. :doc:`/results` explains each.
 
     Examples
     --------
@@ -89,11 +94,19 @@ def results(
             "lfsr": values["lfsr"],
         },
     ).assign(**{column: values[name] for column, name in _OPTIONAL.items() if name in values})
+    of_run = result.params.get("run", {})
+    if gene_symbols is None and of_run.get("gene_symbols") in adata.var:
+        gene_symbols = of_run["gene_symbols"]
     if gene_symbols is not None:
         symbols = np.array(gene_labels(adata.var, gene_symbols), dtype=object)
         if gene_symbols in table:
             raise InputError(f"The table has a column {gene_symbols!r} of its own.", "Rename that column of .var.")
         table.insert(1, gene_symbols, np.tile(symbols, len(columns)))
+    if ranked is None:
+        ranked = bool(of_run)
+    if check_choice("ranked", ranked, (True, False)):
+        table = table[table["p_value"].notna()]
+        table = table.iloc[np.lexsort((-table["stat"].abs(), table["p_value"]))].reset_index(drop=True)
     return table
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from ruv_sc._inputs.blocks import blocks, dask_chunks, from_chunk, largest_count, native, shape_of, wide
-from ruv_sc.pp._sum_kernels import add_csc, add_csr, add_dense
+
+_FEW_ROWS = 2048  # of a dense block; NumPy adds so few in less time than Numba takes to start
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,12 @@ def _merge(*parts: _Partial) -> _Partial:
 
 
 def add_block(block: Any, target: np.ndarray, sums: np.ndarray) -> None:
+    if not sparse.issparse(block) and len(block) <= _FEW_ROWS:
+        for row in np.flatnonzero(target >= 0):
+            sums[target[row]] += native(block[row])
+        return
+    from ruv_sc.pp._sum_kernels import add_csc, add_csr, add_dense
+
     if sparse.issparse(block):
         add = add_csr if block.format == "csr" else add_csc
         add(native(block.data), block.indices, block.indptr, target, sums)

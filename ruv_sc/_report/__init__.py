@@ -1,0 +1,64 @@
+"""One HTML file for a stored result. Python computes what is shown, and the scripts in `page` draw it."""
+
+import os
+from pathlib import Path
+
+from anndata import AnnData
+
+from ruv_sc import _storage
+from ruv_sc._cli.output import atomic, check_outputs
+from ruv_sc._errors import InputError
+from ruv_sc._inputs.arguments import check_adata, check_number
+from ruv_sc._report.render import render
+from ruv_sc._report.study import MAIN_KEY, read_study
+
+
+def report(
+    adata: AnnData,
+    path: str | os.PathLike[str],
+    key: str | None = None,
+    *,
+    fdr: float = 0.05,
+    gene_symbols: str | None = None,
+    title: str | None = None,
+) -> None:
+    """Write a result as one HTML file that works offline.
+
+    It opens with what was found and whether to trust it, for each contrast and group. Then come the genes, the samples
+    before and after adjustment, what was removed, the checks, the warnings and a methods paragraph. :doc:`/report`
+    explains each part. The file holds the samples' names, descriptions and counts, so share it as you would the data.
+
+    Parameters
+    ----------
+    adata
+        What ``ruv_sc.run`` returned, or data that a function of :mod:`ruv_sc.tl` wrote to. If its counts or
+        samples have changed since the fit, the parts that need them say so, and the rest is shown.
+    path
+        The file to write, ending in ``.html``. One that exists is replaced.
+    key
+        The result's ``key_added``. By default the only result, or ``"de"``.
+    fdr
+        The false discovery rate at which a gene counts as differing.
+    gene_symbols
+        A column of ``.var`` with the names to show. By default one such as ``symbol``, if there is any.
+    title
+        The heading. By default it names the comparison.
+
+    Examples
+    --------
+    >>> import ruv_sc
+    >>> adata = ruv_sc.datasets.simulated()
+    >>> ruv_sc.tl.ruv4(adata, "~ group")
+    >>> ruv_sc.report(adata, "report.html")
+    """
+    check_adata(adata)
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path!r} is not the name of an HTML file.", "End it in .html.")
+    path = Path(path).expanduser()
+    check_outputs({"the report": [path]}, [])
+    if key is None and MAIN_KEY in _storage.keys(adata):
+        key = MAIN_KEY
+    study = read_study(adata, key, check_number("fdr", fdr, 0, 1), gene_symbols)
+    # A name can hold half of a surrogate pair, from a file in another encoding.
+    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", errors="replace") as file:
+        file.writelines(render(study, title))

@@ -1,0 +1,136 @@
+"""A methods paragraph that can be pasted into a paper, with its references."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ruv_sc._report.study import Study
+from ruv_sc._versions import versions
+
+_REFERENCES = {
+    "Benjamini & Hochberg 1995": "Controlling the false discovery rate. J R Stat Soc B 57:289–300.",
+    "Buja & Eyuboglu 1992": "Remarks on parallel analysis. Multivariate Behav Res 27:509–540.",
+    "Gagnon-Bartsch & Speed 2012": "Using control genes to correct for unwanted variation in microarray data. "
+    "Biostatistics 13:539–552.",
+    "Gagnon-Bartsch et al. 2013": "Removing unwanted variation from high dimensional data with negative controls. "
+    "Technical report 820, Department of Statistics, University of California, Berkeley.",
+    "Gerard & Stephens 2017": "Unifying and generalizing methods for removing unwanted variation based on negative "
+    "controls. arXiv:1705.08393.",
+    "Gerard & Stephens 2020": "Empirical Bayes shrinkage and false discovery rate estimation, allowing for unwanted "
+    "variation. Biostatistics 21:15–32.",
+    "Owen & Wang 2016": "Bi-cross-validation for factor analysis. Stat Sci 31:119–139.",
+    "Smyth 2004": "Linear models and empirical Bayes methods for assessing differential expression in microarray "
+    "experiments. Stat Appl Genet Mol Biol 3:3.",
+    "Stephens 2017": "False discovery rates: a new deal. Biostatistics 18:275–294.",
+    "Urbut et al. 2019": "Flexible statistical methods for estimating and testing effects in genomic studies with "
+    "multiple conditions. Nat Genet 51:187–195.",
+    "Wang et al. 2017": "Confounder adjustment in multiple hypothesis testing. Ann Stat 45:1863–1894.",
+}
+_METHODS = {
+    "ols": ("least squares", ""),
+    "ruv2": ("RUV2", "Gagnon-Bartsch & Speed 2012"),
+    "ruv3": ("RUV3", "Gerard & Stephens 2017"),
+    "ruv4": ("RUV4", "Gagnon-Bartsch et al. 2013"),
+    "cate": ("CATE", "Wang et al. 2017"),
+    "ruvinv": ("RUVinv", "Gagnon-Bartsch et al. 2013"),
+    "ruvrinv": ("RUVrinv", "Gagnon-Bartsch et al. 2013"),
+    "ruvb": ("RUVB", "Gerard & Stephens 2017"),
+    "ruv_star": ("RUV*", "Gerard & Stephens 2017"),
+    "ruvfun": ("RUVfun", "Gagnon-Bartsch et al. 2013"),
+    "ruv_adaptive": (
+        "the adaptive method",
+        "not peer reviewed; it builds on Gerard & Stephens 2017, Gagnon-Bartsch et al. 2013 and Gerard & Stephens 2020",
+    ),
+}
+_SCALES = {
+    "log2": "Counts were analysed as log2(count + 1).",
+    "log2cpm": "Counts were analysed as log2(counts per million + 1).",
+    "none": "The values were analysed as given.",
+    "counts": "Counts were analysed on ruv-sc's count scale, with a size factor and a weight for each sample.",
+}
+_FACTORS_BY = {
+    "parallel": ", by parallel analysis (Buja & Eyuboglu 1992)",
+    "bcv": ", by bi-cross-validation (Owen & Wang 2016)",
+    "given": ", as set by the analyst",
+}
+
+
+@dataclass(frozen=True)
+class Methods:
+    paragraph: str
+    references: list[str]
+    choices: list[str]
+    calls: list[str]
+    footer: str
+
+
+def method_name(params: Mapping[str, Any]) -> str:
+    return _METHODS[params["method"]][0]
+
+
+def design_text(params: Mapping[str, Any]) -> str:
+    design = params["design"]
+    return design if isinstance(design, str) else "~ " + " + ".join(design)
+
+
+def describe_methods(study: Study) -> Methods:
+    record = study.result.params.get("run", {})
+    paragraph = " ".join(_sentences(study))
+    references = [f"{source}. {rest}" for source, rest in _REFERENCES.items() if source in paragraph]
+    choices, calls = (list(record.get(name, ())) for name in ("choices", "calls"))
+    return Methods(paragraph, references, choices, calls, f"This report was written by {versions()}.")
+
+
+def _span(values: Any) -> str:
+    return f"{min(values):,}" + f" to {max(values):,}" * bool(max(values) > min(values))
+
+
+def _sentences(study: Study) -> Iterator[str]:
+    params, tests = study.result.params, study.result.tests
+    record, fitted = params.get("run", {}), tests[tests["status"] == "ok"]
+    name, source = _METHODS[params["method"]]
+    # Only `run` records the versions that did the fit.
+    yield f"Differential expression was tested with {record.get('versions', 'ruv-sc')}."
+    if summed := study.adata.uns.get("pseudobulk"):
+        by = ", ".join(dict.fromkeys([*summed["sample"], *filter(None, [summed.get("groupby")])]))
+        yield f"Cells were summed by {by}, and sums of fewer than {summed['min_cells']} cells were left out."
+    if "min_count" in record:
+        yield (
+            f"A gene was tested if it reached {record['min_count']:g} counts, at the median depth, in about as many "
+            "samples as the smallest level of the tested term has."
+        )
+    yield _SCALES[params["transform"]]
+    for argument, what in (("size_factors", "Size factors"), ("offsets", "Offsets"), ("weights", "Sample weights")):
+        if argument in params:
+            yield f"{what} were taken from {params[argument]}."
+    yield (
+        f"The model {design_text(params)} was fitted by {name}{f' ({source})' * bool(source)}"
+        + (f", for each {params['groupby']}" if study.result.grouped else "")
+        + f", to {_span(fitted['n_samples'])} samples, and {params['term']} was tested."
+    )
+    if params.get("borrow"):
+        yield "Each gene's noise was learnt from the other groups' residuals too."
+    if params["method"] != "ols" or params.get("calibrate") in ("controls", "mle"):
+        some = fitted["n_controls"].any()
+        yield f"{_span(fitted['n_controls']) if some else 'No'} genes served as negative controls."
+    if params.get("trust_controls"):
+        yield "The controls alone decided what was unwanted."
+    if "n_factors_method" in params:
+        how = _FACTORS_BY[params["n_factors_method"]]
+        yield f"The number of unwanted factors was {_span(fitted['n_factors'])}{how}."
+    if params.get("moderate"):
+        yield "Variances were moderated (Smyth 2004)."
+    if "calibrate" in params:
+        yield f"Standard errors were calibrated (calibrate={params['calibrate']})."
+    if "prior" in params:
+        yield "The posterior was re-weighted by the analyst's prior."
+    yield (
+        "P-values were adjusted within each comparison (Benjamini & Hochberg 1995), and genes were called at a false "
+        f"discovery rate of {100 * study.fdr:g}%."
+    )
+    if params.get("shrink_across"):
+        yield "Shrunken effects share information between groups (Urbut et al. 2019)."
+    elif "shrunk" in study.result.arrays:
+        yield "Effects were shrunk by adaptive shrinkage (Stephens 2017)."
+    if study.second_opinion is not None:
+        yield "RUVB (Gerard & Stephens 2017) was fitted as a check."

@@ -1,0 +1,82 @@
+"use strict";
+// What is shown: one test (a contrast in a group), and one gene of it.
+
+const TOP_GENES = 8;
+const state = { test: study.first, gene: undefined };
+const table = new GeneTable(chooseGene);
+const all = (selector) => document.querySelectorAll(selector);
+
+function chooseTest(test) {
+  const { group, contrast, label, tested } = study.tests[test];
+  state.test = test;
+  byId("group").selectedIndex = group;
+  byId("contrast").selectedIndex = contrast;
+  for (const row of all("[data-test]")) row.classList.toggle("current", +row.dataset.test === test);
+  for (const section of all("[data-answer]")) section.hidden = +section.dataset.answer !== test;
+  for (const small of all(".test-label")) small.textContent = label;
+  for (const small of all(".group-label")) small.textContent = study.groups[group];
+  byId("details").hidden = !tested;
+  if (!tested) return;
+
+  const [genes, samples] = [genesOf(test), samplesOf(test)];
+  byId("controls-panel").hidden = !genes.controls;
+  table.show(genes);
+  chooseGene(state.followed !== undefined && genes.gene.includes(state.followed) ? state.followed : genes.gene[0], false);
+  showTopGenes(genes, samples);
+  showComponents();
+  drawFactors(byId("factors"), samples);
+  if (genes.controls) drawControls(byId("controls"), genes);
+  drawPValues(byId("p-values"), genes);
+  drawOutliers(byId("outliers"), samples);
+  for (const plot of all("#quality .js-plotly-plot:not(.absent)")) if (plot.offsetParent) Plotly.Plots.resize(plot);
+}
+
+// A gene that the reader chose is followed from one test to the next.
+function chooseGene(gene, follow = true) {
+  const genes = genesOf(state.test);
+  const at = genes.gene.indexOf(gene);
+  const { group, contrast } = study.tests[state.test];
+  if (follow) state.followed = gene;
+  table.mark(gene);
+  byId("gene-name").textContent = [...new Set([geneName(gene), study.genes[gene]])].join(" · ");
+  byId("gene-summary").textContent =
+    `${study.effectLabel} ${decimal(genes.effect[at])} (${study.level} interval ${decimal(genes.low[at])} to ${decimal(genes.high[at])}), ` +
+    (genes.control[at] ? "a control gene" : `FDR ${probability(genes.logFdr[at])}`);
+  drawVolcano(byId("volcano"), genes, gene, chooseGene);
+  drawCounts(byId("gene-counts"), samplesOf(state.test), gene);
+  if (study.tests.length > 1) {
+    const beside = (other) => (study.groups.length > 1 ? other.contrast === contrast : other.group === group);
+    drawEffects(byId("gene-effects"), range(study.tests.length).filter((test) => beside(study.tests[test])), gene, state.test);
+  }
+}
+
+function showTopGenes(genes, samples) {
+  const holder = byId("top-genes");
+  const top = Array.from(genes.gene).filter((_, i) => !genes.control[i]).slice(0, samples.genes ? TOP_GENES : 1);
+  for (const plot of holder.children) Plotly.purge(plot);
+  holder.replaceChildren(...top.map(() => element("div", "", "plot")));
+  top.forEach((gene, i) => drawCounts(holder.children[i], samples, gene, geneName(gene)));
+}
+
+function showComponents() {
+  for (const stage of ["before", "after"]) {
+    drawComponents(byId(`pca-${stage}`), samplesOf(state.test), stage, study.columns[byId("colour").selectedIndex]);
+  }
+}
+
+function offer(id, labels, onChange) {
+  byId(id).append(...labels.map((label) => element("option", label)));
+  byId(id).onchange = onChange;
+}
+
+const chooseSelected = () => chooseTest(byId("group").selectedIndex * study.contrasts.length + byId("contrast").selectedIndex);
+offer("group", study.groups, chooseSelected);
+offer("contrast", study.contrasts, chooseSelected);
+offer("colour", study.columns.map((column) => column.name), showComponents);
+for (const row of all("[data-test]")) {
+  row.onclick = () => {
+    chooseTest(+row.dataset.test);
+    document.querySelector("[data-answer]:not([hidden])").scrollIntoView({ behavior: "smooth" });
+  };
+}
+chooseTest(study.first);

@@ -1,0 +1,213 @@
+"use strict";
+// Every plot of the page, drawn by plotly.js.
+
+const [UP, DOWN, GREY, INK] = ["#c8452d", "#2a72b5", "#b4bcc6", "#1d2733"];
+const PALETTE = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6a4c93", "#7f7f7f"];
+const SHAPES = ["circle", "square", "diamond", "triangle-up", "cross"];
+const MOST_IN_LEGEND = 16;
+
+// Plotly reads tags in its texts, and placeholders in its templates, so users' labels pass through here.
+const plain = (text) => String(text).replace(/[&<>%$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
+const short = (text, most = 24) => plain(text.length > most ? `${text.slice(0, most - 1)}…` : text);
+const pick = (values, rows) => Array.from(rows, (i) => values[i]);
+const points = (x, y, text, marker, more) => ({ type: "scatter", mode: "markers", x, y, hovertext: text, hoverinfo: "text", marker, ...more });
+const across = (y) => ({ type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { color: "#7c8794", width: 1, dash: "dot" } });
+const axis = (title, more) => ({ title: { text: title, standoff: 8 }, automargin: true, gridcolor: "#eef1f4", zerolinecolor: "#c3ccd6", ...more });
+const named = (labels, more) => axis("", { tickvals: range(labels.length), ticktext: labels, showgrid: false, zeroline: false, ...more });
+
+function draw(place, traces, layout) {
+  if (place.classList.contains("absent")) place.replaceChildren();
+  place.classList.remove("absent");
+  const font = { family: getComputedStyle(document.body).fontFamily, size: 12, color: INK };
+  const base = { font, margin: { l: 50, r: 10, t: 24, b: 40 }, showlegend: false, hovermode: "closest", hoverlabel: { bgcolor: "#fff", font } };
+  Plotly.react(place, traces, { ...base, ...layout, height: place.clientHeight }, {
+    responsive: true, displaylogo: false, showTips: false, modeBarButtons: [["toImage", "resetScale2d"]],
+    toImageButtonOptions: { format: "svg", filename: place.id || "gene" },
+  });
+}
+
+function absent(place, reason) {
+  Plotly.purge(place);
+  place.classList.add("absent");
+  place.textContent = reason;
+}
+
+// The rows within the ranges, less those that a better one would cover. Zooming in brings them back.
+function uncovered(x, y, [left, right], [bottom, top]) {
+  const [width, height, taken] = [220, 160, new Set()];
+  return range(x.length).filter((i) => {
+    const [u, v] = [(x[i] - left) / (right - left), (y[i] - bottom) / (top - bottom)];
+    const cell = Math.round(u * width) * (height + 1) + Math.round(v * height);
+    return u >= 0 && u <= 1 && v >= 0 && v <= 1 && (x.length < 3000 || (!taken.has(cell) && taken.add(cell)));
+  });
+}
+
+// Names beside the best genes, wherever one has room.
+function geneLabels(genes, rows, [left, right], [bottom, top], place) {
+  const boxes = [];
+  const labels = [];
+  for (const i of rows.slice(0, 60)) {
+    const name = geneName(genes.gene[i]).slice(0, 18);
+    const [u, v] = [((genes.effect[i] - left) / (right - left)) * (place.clientWidth - 60), ((genes.logP[i] - bottom) / (top - bottom)) * (place.clientHeight - 64)];
+    const half = 3.8 * name.length + 2;
+    const free = boxes.every((box) => Math.abs(box.u - u) > box.half + half || Math.abs(box.v - (v + 11)) > 11);
+    if (genes.called[i] && free && labels.length < 10) {
+      labels.push({ x: genes.effect[i], y: genes.logP[i], text: plain(name), showarrow: false, yshift: 11, font: { size: 11 } });
+      boxes.push({ u, v: v + 11, half });
+    }
+    boxes.push({ u, v, half: 3 });
+  }
+  return labels;
+}
+
+function drawVolcano(place, genes, chosen, onChoose, view) {
+  const reach = 1.2 * genes.effect.reduce((most, value) => Math.max(most, Math.abs(value)), 0) || 1;
+  const height = 1.1 * Math.max(genes.logP[0], 3);
+  const [xs, ys] = view ?? [[-reach, reach], [-0.02 * height, height]];
+  const rows = uncovered(genes.effect, genes.logP, xs, ys);
+  const about = (i) => `<b>${plain(geneName(genes.gene[i]))}</b><br>${study.effectLabel} ${decimal(genes.effect[i])}<br>FDR ${probability(genes.logFdr[i])}`;
+  const trace = (own, marker) => points(pick(genes.effect, own), pick(genes.logP, own), own.map(about), marker, { customdata: pick(genes.gene, own) });
+  const lastCalled = genes.called.lastIndexOf(1);
+  draw(place, [
+    trace(rows.filter((i) => !genes.called[i]), { color: GREY, size: 4 }),
+    trace(rows.filter((i) => genes.called[i] && genes.effect[i] < 0), { color: DOWN, size: 5, opacity: 0.75 }),
+    trace(rows.filter((i) => genes.called[i] && genes.effect[i] >= 0), { color: UP, size: 5, opacity: 0.75 }),
+    trace([genes.gene.indexOf(chosen)].filter((i) => i >= 0), { color: INK, size: 12, symbol: "circle-open", line: { width: 2 } }),
+  ], {
+    xaxis: axis(study.effectLabel, { range: [...xs] }), yaxis: axis("−log10 p-value", { range: [...ys] }),
+    shapes: lastCalled < 0 ? [] : [across(genes.logP[lastCalled])], annotations: geneLabels(genes, rows, xs, ys, place),
+  });
+  place.removeAllListeners("plotly_click");
+  place.removeAllListeners("plotly_relayout");
+  place.on("plotly_click", (event) => onChoose(event.points[0].customdata));
+  place.on("plotly_relayout", (change) => {
+    const zoomed = Object.keys(change).some((key) => key.includes("range["));
+    const { xaxis, yaxis } = place.layout;
+    drawVolcano(place, genes, chosen, onChoose, zoomed ? [xaxis.range, yaxis.range] : undefined);
+  });
+}
+
+// One trace for each level of a column of the sample table, or one with a colour bar if it holds numbers.
+function byColumn(column, rows, x, y, text) {
+  const size = rows.length > 200 ? 5 : 9;
+  const line = { color: "#fff", width: 0.7 };
+  const values = pick(column.values, rows);
+  const part = (keep, marker, name) => {
+    const own = range(rows.length).filter((i) => keep(values[i]));
+    const more = marker.colorbar ? { color: pick(values, own) } : {};
+    return points(pick(x, own), pick(y, own), pick(text, own), { size, line, ...marker, ...more }, { name, showlegend: Boolean(name) });
+  };
+  const missing = values.some(Number.isNaN) ? [part(Number.isNaN, { color: GREY }, "missing")] : [];
+  if (!column.levels) return [part(Number.isFinite, { colorscale: "Viridis", colorbar: { thickness: 10, outlinewidth: 0 } }), ...missing];
+  const present = [...new Set(values.filter(Number.isFinite))].sort((a, b) => a - b);
+  const look = (level) => ({ color: PALETTE[level % PALETTE.length], symbol: SHAPES[Math.floor(level / PALETTE.length) % SHAPES.length] });
+  const name = (level) => (present.length <= MOST_IN_LEGEND ? short(column.levels[level]) : undefined);
+  return [...present.map((level) => part((value) => value === level, look(level), name(level))), ...missing];
+}
+
+function drawCounts(place, samples, gene, title = "") {
+  const at = samples.genes?.indexOf(gene) ?? -1;
+  if (at < 0) return absent(place, samples.reason ?? "To keep this file small, it holds the samples' values for the best genes only.");
+  const { rows, sizes } = samples;
+  const raw = Array.from(samples.values.subarray(at * rows.length, (at + 1) * rows.length));
+  const y = sizes ? raw.map((count, i) => Math.log10(1 + count / sizes[i])) : raw;
+  const column = study.columns[0];
+  const values = pick(column.values, rows);
+  const present = [...new Set(values)].sort((a, b) => a - b);
+  const donors = samples.pairs;
+  // Steps of the golden ratio spread the points evenly, and keep a donor's line parallel to the others.
+  const spread = (i) => ((((donors ? donors[i] : i) * 0.618) % 1) - 0.5) * 0.4;
+  const x = column.levels ? values.map((level, i) => present.indexOf(level) + spread(i)) : values;
+  const text = raw.map((value, i) => `${plain(study.samples[rows[i]])}<br>${sizes ? `raw count ${+value.toFixed(1)}` : decimal(value)}`);
+  const traces = column.levels ? byColumn(column, rows, x, y, text) : [points(x, y, text, { color: PALETTE[0], size: 7 })];
+  if (donors) traces.unshift(donorLines(donors, x, y));
+  draw(place, traces, {
+    title: { text: `<b>${short(title)}</b>`, font: { size: 13 }, y: 0.97 }, margin: { l: 44, r: 8, t: 26, b: 26 }, dragmode: false,
+    xaxis: column.levels ? named(present.map((level) => short(column.levels[level] ?? "missing", 16)), { range: [-0.6, present.length - 0.4] }) : axis(short(column.name), { zeroline: false }),
+    yaxis: axis(title ? "" : sizes ? "count at equal depth" : "value", { zeroline: false, ...(sizes && countTicks(y)) }),
+  });
+}
+
+function donorLines(donors, x, y) {
+  const order = range(x.length).sort((a, b) => donors[a] - donors[b] || x[a] - x[b]);
+  const broken = (values) => order.flatMap((i, k) => (k && donors[i] !== donors[order[k - 1]] ? [null, values[i]] : [values[i]]));
+  return { type: "scatter", mode: "lines", x: broken(x), y: broken(y), line: { color: "#d3d9e0", width: 1 }, hoverinfo: "skip" };
+}
+
+// Round counts on an axis of log10(1 + count).
+function countTicks(y) {
+  const span = Math.max(...y) - Math.min(...y);
+  const steps = span > 2.5 ? [1] : span > 1.3 ? [1, 3] : span > 0.7 ? [1, 2, 5] : [1, 1.5, 2, 3, 5, 7];
+  const ends = [Math.min(...y), Math.max(...y)].map((value) => +(10 ** value - 1).toPrecision(3));
+  const counts = span < 0.35 ? ends : [0, ...range(10).flatMap((power) => steps.map((step) => step * 10 ** power))];
+  return { tickvals: counts.map((count) => Math.log10(1 + count)), ticktext: counts.map((count) => count.toLocaleString("en")) };
+}
+
+function drawEffects(place, tests, gene, current) {
+  const found = tests.map((test) => ({ test, genes: genesOf(test), at: genesOf(test).gene.indexOf(gene) })).filter(({ at }) => at >= 0);
+  const get = (name) => found.map(({ genes, at }) => genes[name][at]);
+  const [effect, low, high, called, logFdr] = ["effect", "low", "high", "called", "logFdr"].map(get);
+  const colours = effect.map((value, i) => (called[i] ? (value > 0 ? UP : DOWN) : GREY));
+  const error = { array: high.map((end, i) => end - effect[i]), arrayminus: low.map((end, i) => effect[i] - end), color: GREY, width: 0 };
+  const labels = found.map(({ test }) => (test === current ? `<b>${short(study.tests[test].name, 30)}</b>` : short(study.tests[test].name, 30)));
+  place.style.height = `${Math.max(320, 70 + 17 * found.length)}px`;
+  draw(place, [points(effect, range(found.length), effect.map((value, i) => `${decimal(value)}, FDR ${probability(logFdr[i])}`), { color: colours, size: 9 }, { error_x: error })], {
+    xaxis: axis(`${study.effectLabel}, with its ${study.level} interval`, { rangemode: "tozero" }),
+    yaxis: named(labels, { range: [found.length - 0.4, -0.6] }),
+  });
+}
+
+function drawComponents(place, samples, stage, column) {
+  const found = samples[stage];
+  if (!found) return absent(place, samples.reason ?? samples.noFactors);
+  const describe = (value) => (column.levels ? column.levels[value] ?? "missing" : decimal(value));
+  const text = Array.from(samples.rows, (row) => plain(study.samples[row]) + "<br>" + plain(`${column.name}: ${describe(column.values[row])}`));
+  const title = (k) => `PC${k + 1} (${Math.round(100 * found.shares[k])}% of the variance)`;
+  draw(place, byColumn(column, samples.rows, found.x, found.y, text), { xaxis: axis(title(0)), yaxis: axis(title(1)), showlegend: true });
+}
+
+function drawFactors(place, samples) {
+  if (!samples.factors) return absent(place, samples.reason ?? samples.noFactors);
+  const { names, shares } = samples.factors;
+  const z = shares.map((row) => Array.from(row, (share) => (Number.isNaN(share) ? null : share)));
+  const cells = z.flatMap((row, y) => row.map((share, x) => ({
+    x, y, text: share === null ? "–" : `${Math.round(100 * share)}%`, showarrow: false, font: { color: share > 0.55 ? "#fff" : INK },
+  })));
+  Object.assign(place.style, { height: `${56 + 32 * names.length}px`, maxWidth: `${260 + 80 * z[0].length}px` });
+  const colours = { zmin: 0, zmax: 1, colorscale: [[0, "#f1f5fa"], [1, "#0b4f94"]], showscale: false };
+  draw(place, [{ type: "heatmap", z, ...colours, xgap: 2, ygap: 2, hoverinfo: "skip" }], {
+    xaxis: named(z[0].map((_, k) => `factor ${k + 1}`), { side: "top" }), yaxis: named(names.map((name) => short(name, 36)), { autorange: "reversed" }),
+    annotations: cells, dragmode: false, margin: { l: 10, r: 10, t: 40, b: 10 },
+  });
+}
+
+function drawPValues(place, { histogram }) {
+  const width = 1 / histogram.length;
+  const y = Array.from(histogram);
+  draw(place, [{ type: "bar", x: y.map((_, i) => (i + 0.5) * width), y, marker: { color: "#5d87b3" }, hoverinfo: "y" }], {
+    xaxis: axis("p-value", { range: [0, 1] }), yaxis: axis("genes"), bargap: 0.06, shapes: [across(y.reduce((a, b) => a + b) * width)],
+  });
+}
+
+function drawOutliers(place, samples) {
+  if (!samples.distance) return absent(place, samples.reason ?? "There are too few samples to tell.");
+  const { rows, distance, depth } = samples;
+  const names = pick(study.samples, rows);
+  const x = depth ? Array.from(depth) : range(rows.length).map((i) => i + 1);
+  const far = range(rows.length).filter((i) => distance[i] > study.outlying).sort((a, b) => distance[b] - distance[a]);
+  draw(place, byColumn(study.columns[0], rows, x, distance, names.map(plain)), {
+    xaxis: axis(depth ? "counts in the fitted genes" : "sample", depth && { type: "log", exponentformat: "SI" }),
+    yaxis: axis("distance", { range: [0, 1.15 * Math.max(study.outlying, ...distance.filter(Number.isFinite))] }), shapes: [across(study.outlying)],
+    annotations: far.slice(0, 5).map((i) => ({ x: depth ? Math.log10(x[i]) : x[i], y: distance[i], text: short(names[i]), showarrow: false, yshift: 12, font: { size: 11 } })),
+  });
+}
+
+function drawControls(place, { controls }) {
+  const { gene, mean, effect, differs } = controls;
+  const trace = (own, marker) => points(pick(mean, own), pick(effect, own), own.map((i) => plain(geneName(gene[i]))), marker);
+  const rows = range(gene.length);
+  draw(place, [
+    trace(rows.filter((i) => !differs[i]), { color: "#5d87b3", size: 5, opacity: 0.7 }),
+    trace(rows.filter((i) => differs[i]), { color: UP, size: 7, symbol: "diamond" }),
+  ], { xaxis: axis("mean log expression", { zeroline: false }), yaxis: axis(`${study.effectLabel} that is left`) });
+}

@@ -1,0 +1,206 @@
+"""What the report shows of each group's samples. Unlike the genes' results, this needs the counts."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from ruv_sc._core.linalg import principal_axes, signs
+from ruv_sc._core.p_values import benjamini_hochberg
+from ruv_sc._core.removal import without_factors
+from ruv_sc._core.rotation import Rotation
+from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._core.workers import one_blas_thread, progress
+from ruv_sc._errors import InputError, hold_warnings
+from ruv_sc._fitting.record import restore
+from ruv_sc._inputs.design import full_rank
+from ruv_sc._inputs.reading import Inputs
+from ruv_sc._inputs.scale import scale
+from ruv_sc._storage import Result
+from ruv_sc.pl._controls import _check as check_group
+from ruv_sc.pl._factors import explained
+from ruv_sc.pl._samples import Covariate, design_columns
+from ruv_sc.pl._selection import Test
+
+PCA_GENES = 2000
+OUTLYING = 2  # times a typical sample's distance from the fit
+_MOST_VALUES = 2_000_000  # counts that the page carries, at 5 bytes each
+_LEAST_GENES = 20  # whose counts it carries for each test in any case
+_MOST_COLUMNS = 40
+_SHOWN_COLUMNS, _SHOWN_FACTORS = 10, 10
+_CONTROLS_FDR = 0.05  # as in pl.controls
+_FEWEST_TO_JUDGE = 4  # residual degrees of freedom
+
+
+@dataclass(frozen=True)
+class SampleTable:
+    columns: list[Covariate]  # the tested one first
+    n_tested: int
+    covariates: list[str]  # the design's other columns
+
+
+@dataclass(frozen=True)
+class Controls:
+    gene: np.ndarray
+    mean: Floats
+    effect: Floats
+    differs: Mask
+
+
+@dataclass(frozen=True)
+class Samples:
+    rows: np.ndarray
+    reason: str | None = None  # why the counts cannot be used
+    distance: Floats | None = None
+    controls: dict[str, Controls] = field(default_factory=dict)  # by contrast
+    plots: dict[str, Any] = field(default_factory=dict)
+
+    def drawn(self) -> dict[str, Any]:
+        return {"rows": self.rows, "reason": self.reason, "distance": self.distance, **self.plots}
+
+
+def sample_table(adata: AnnData, result: Result) -> SampleTable:
+    tested, others = design_columns(adata, result)
+    unique = adata.obs.columns[~adata.obs.columns.duplicated(keep=False)]
+    columns = []
+    for name in dict.fromkeys([*tested[::-1], *others, *unique]):
+        with suppress(TypeError, InputError):  # lists and the like describe no sample
+            column = Covariate.of(adata.obs[name])
+            # A column of names, or the one that the groups come from, would colour nothing.
+            informative = column.levels is None or 1 < len(column.levels) < adata.n_obs
+            if name in tested or (informative and name != result.params.get("groupby")):
+                columns.append(column)
+    if not tested:
+        columns.insert(0, Covariate("samples", np.zeros(adata.n_obs), ("all",)))
+    return SampleTable(columns[:_MOST_COLUMNS], len(tested), others)
+
+
+def describe_groups(adata: AnnData, tests: list[Test], table: SampleTable) -> dict[str | None, Samples]:
+    by_group: dict[str | None, list[Test]] = {}
+    for test in tests:
+        by_group.setdefault(test.group, []).append(test)
+    try:
+        inputs = restore(adata, tests[0].result)
+    except InputError as error:
+        return dict.fromkeys(by_group, Samples(np.arange(0), str(error)))
+    genes_each = max(_MOST_VALUES // (adata.n_obs * len(tests) // len(by_group)), _LEAST_GENES)
+    groups = {}
+    with one_blas_thread, progress(len(by_group), "report") as done:
+        for label, own in by_group.items():
+            try:
+                with hold_warnings():
+                    groups[label] = _describe(inputs, own, table, genes_each)
+            except InputError as error:
+                groups[label] = Samples(np.arange(0), str(error))
+            done(1)
+    return groups
+
+
+def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each: int) -> Samples:
+    fitted = [test for test in tests if not test.failure]
+    group = next((group for group in inputs.groups if group.label == tests[0].group), None)
+    if not fitted or group is None or not len(group.rows):
+        raise InputError("No fitted sample of this group is left.")
+    rows, scaled = group.rows, scale(inputs, group)
+    kept = scaled.varies & group.genes[inputs.chosen]
+    if not kept.any():
+        raise InputError("No fitted gene varies between the samples that are left.")
+    genes, before = np.flatnonzero(inputs.chosen)[kept], scaled.values[:, kept]
+    given = inputs.counts.dense(rows)[:, kept]
+    depth = None if inputs.transform == "none" else np.maximum(given.sum(axis=1), 1)
+    columns = [replace(column, values=column.values[rows]) for column in table.columns]
+    best = np.unique([np.argsort(test["pvalue"][genes])[:genes_each] for test in fitted])
+    plots = {
+        "genes": genes[best],
+        "values": given[:, best].T,
+        "sizes": None if depth is None else depth / np.median(depth),
+        "depth": depth,
+        "pairs": _pairs(columns, table.covariates),
+        "before": components(before),
+    }
+    basis = full_rank(inputs.design, rows)
+    if basis.k2 == 0 or len(rows) < basis.x.shape[1] + fitted[0].n_factors:
+        raise InputError("Too few of the samples that this result was fitted to are left.")
+    result, n_factors = fitted[0].result, fitted[0].n_factors
+    if result.factors is not None and n_factors:
+        z = result.factors[rows, :n_factors]
+        plots["after"] = components(without_factors(before.copy(), z, Rotation.of(basis.x, basis.k2, scaled.weights)))
+        plots["factors"] = _what_factors_follow(z, columns, table.n_tested, depth)
+    elif result.factors is None and result.params["method"] in ("ruvinv", "ruvrinv", "ruv_star", "ruvfun"):
+        plots["noFactors"] = "This method removes unwanted variation without factors that could be shown."
+    else:
+        plots["noFactors"] = "No factor was removed."
+    distance = distances(before, basis.x, scaled.weights)
+    return Samples(rows, None, distance, _controls(inputs, tests, fitted[0]), plots)
+
+
+def _pairs(columns: list[Covariate], covariates: list[str]) -> np.ndarray | None:
+    """The design's column, if any, that gives each of its values at most one sample in each tested level."""
+    tested = columns[0]
+    for column in columns[1:]:
+        if column.name in covariates and column.levels and tested.levels:
+            repeats = len(set(zip(column.values, tested.values, strict=True))) < len(column.values)
+            if not repeats:
+                return column.values
+    return None
+
+
+def _controls(inputs: Inputs, tests: list[Test], standing: Test) -> dict[str, Controls]:
+    if not inputs.control.any() or isinstance(checked := check_group(inputs, standing), str):
+        return {}
+    data, genes = checked.problem.data, np.flatnonzero(checked.problem.fitted)
+    none = np.zeros(data.control.sum(), bool)
+    return {
+        tests[place].contrast: Controls(
+            genes[data.control],
+            data.mean[data.control],
+            found.effect[data.control],
+            benjamini_hochberg(found.p_value, none) < _CONTROLS_FDR,
+        )
+        for place, found in checked.effects.items()
+    }
+
+
+def _what_factors_follow(z: Floats, columns: list[Covariate], n_tested: int, depth: Floats | None) -> dict[str, Any]:
+    if depth is not None:
+        columns = [*columns, Covariate("sequencing depth", np.log(depth), None)]
+    shares = np.array([explained(z[:, :_SHOWN_FACTORS], column) for column in columns])
+    others = [i for i in np.argsort(-shares.max(axis=1), kind="stable") if i >= n_tested and shares[i, 0] >= 0]
+    shown = [*range(n_tested), *others][:_SHOWN_COLUMNS]
+    return {"names": [columns[i].name + " (tested)" * bool(i < n_tested) for i in shown], "shares": list(shares[shown])}
+
+
+def components(y: Floats) -> dict[str, Floats]:
+    """The first two principal components of the most variable genes, as `scanpy.pp.pca` gives them.
+
+    Importing scanpy for this would take longer than the whole analysis.
+    """
+    y = y[:, np.argsort(-y.var(axis=0), kind="stable")[:PCA_GENES]]
+    y -= y.mean(axis=0)
+    axes, squares = principal_axes(y, 2)
+    scores, shares = np.zeros((2, len(y))), np.zeros(2)
+    scores[: len(squares)] = (axes * np.sqrt(squares) * signs(axes.T @ y)).T
+    shares[: len(squares)] = squares / (y**2).sum()
+    return {"x": scores[0], "y": scores[1], "shares": shares}
+
+
+def distances(y: Floats, x: Floats, weights: Floats | None) -> Floats | None:
+    """The size of each sample's residuals from the design, over that of the median sample.
+
+    The factors are left in, since an outlier becomes a factor of its own. Only depth is taken out.
+    """
+    root_weights = np.ones((len(y), 1)) if weights is None else np.sqrt(weights)[:, None]
+    basis = np.linalg.qr(x * root_weights)[0]
+    if len(y) - basis.shape[1] < _FEWEST_TO_JUDGE:
+        return None
+    residuals = (y - np.median(y - y.mean(axis=0), axis=1, keepdims=True)) * root_weights
+    residuals -= basis @ (basis.T @ residuals)
+    free = 1 - (basis**2).sum(axis=1)  # the share of a sample's noise that the fit leaves in its residuals
+    judged = free > 1e-6
+    squares = residuals[judged] ** 2 / free[judged, None]
+    variances = squares.mean(axis=0)
+    size = np.full(len(y), np.nan)
+    size[judged] = np.sqrt((squares / (variances + np.median(variances) + np.finfo(float).tiny)).mean(axis=1))
+    return size / (np.nanmedian(size) or 1)

@@ -1,0 +1,134 @@
+"""What the report says, and the data that it carries."""
+
+import base64
+import html
+import json
+import re
+
+import anndata as ad
+import numpy as np
+import pytest
+
+import ruv_sc
+from ruv_sc._report.samples import components
+
+from helpers import DATA, METHODS, quiet, small, snapshot, table, three_levels
+
+
+class Page:
+    def __init__(self, adata, folder, *args, **options):
+        ruv_sc.report(adata, folder / "report.html", *args, **options)
+        self.source = (folder / "report.html").read_text("utf-8")
+        body = self.source[self.source.index("<body>") : self.source.index("<script")]
+        self.text = " ".join(html.unescape(re.sub(r"<[^>]*>", " ", body)).split())
+
+    def block(self, name):
+        def array(item):
+            return np.frombuffer(base64.b64decode(item["base64"]), item["dtype"]) if "base64" in item else item
+
+        return json.loads(re.search(f'id="data-{name}">(.*?)</script>', self.source)[1], object_hook=array)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_it_shows_the_stored_numbers_and_changes_nothing(method, tmp_path):
+    adata = small()
+    results = table(method, adata)
+    before = snapshot(adata)
+    page = Page(adata, tmp_path, fdr=0.2)
+    assert snapshot(adata) == before
+    test = page.block("test-0")
+    shown = results.iloc[test["gene"]]
+    assert len(shown) == results["p_value"].notna().sum()
+    assert shown["p_value"].is_monotonic_increasing
+    np.testing.assert_allclose(test["effect"], shown["log_fc"], rtol=1e-6)
+    np.testing.assert_allclose(10.0 ** -test["logFdr"].astype(float), shown["adj_p_value"], rtol=1e-4)
+    called = results[results["adj_p_value"] < 0.2]
+    up, down = (called["log_fc"] > 0).sum(), (called["log_fc"] < 0).sum()
+    assert (f"{up} higher and {down} lower in b than in a" if len(called) else "None of 120 genes") in page.text
+    group = page.block("group-0")
+    np.testing.assert_array_equal(group["values"].reshape(-1, adata.n_obs), adata.X[:, group["genes"]].T)
+
+
+def test_each_contrast_has_its_answer(tmp_path):
+    adata = three_levels()
+    adata.X[adata.obs["dose"] == "mid", np.flatnonzero(~adata.var["control"])[:10, None]] *= 30
+    called = table("ruv4", adata, "~ group + dose", reference="low").query("adj_p_value < 0.05")
+    signs = np.sign(called.query("contrast == 'mid vs low'")["log_fc"]).tolist()
+    text = Page(adata, tmp_path).text
+    assert signs.count(1) >= 10
+    assert f"{signs.count(1)} higher and {signs.count(-1)} lower in mid than in low" in text
+    assert "It compares 5 samples of high with 5 of low." in text
+    assert f"{called['variable'].nunique()} genes differ at a false discovery rate of 5%" in text
+
+
+def test_it_tells_of_an_outlier_and_of_responding_controls(tmp_path):
+    adata = ruv_sc.datasets.simulated()
+    table("ruv4", adata, q=None)
+    assert "Read with care" not in Page(adata, tmp_path).text
+    adata.X[3] = np.random.default_rng(0).permutation(adata.X[3])
+    adata.X[np.ix_(adata.obs["group"] == "b", np.flatnonzero(adata.var["control"])[:15])] *= 8
+    table("ruv4", adata, q=None)
+    text = Page(adata, tmp_path).text
+    assert "Read with care" in text
+    assert f"1 sample lies far from what the design predicts: '{adata.obs_names[3]}'" in text
+    assert re.search(r"1[3-7] of the 100 control genes respond", text)
+
+
+def test_the_factor_follows_a_planted_batch(tmp_path):
+    adata, rng = ruv_sc.datasets.simulated(), np.random.default_rng(0)
+    adata.obs["batch"] = rng.choice(["x", "y"], adata.n_obs)
+    batch = (adata.obs["batch"] == "y").to_numpy()
+    adata.X = np.rint(adata.X * 2 ** np.outer(batch, 3 * rng.normal(size=adata.n_vars)))
+    table("ruv4", adata, q=None)
+    group = Page(adata, tmp_path).block("group-0")
+    assert dict(zip(*group["factors"].values(), strict=True))["batch"][0] > 0.9
+    before, after = (abs(np.corrcoef(group[stage]["x"], batch)[0, 1]) for stage in ("before", "after"))
+    assert after < 0.6 < 0.95 < before
+
+
+def test_the_components_are_scanpys():
+    import scanpy as sc
+
+    y = np.log2(small().X + 1.0)
+    found, theirs = components(y), sc.pp.pca(ad.AnnData(y), n_comps=2, copy=True)
+    np.testing.assert_allclose(np.abs([found["x"], found["y"]]), np.abs(theirs.obsm["X_pca"].T), atol=1e-3)
+    np.testing.assert_allclose(found["shares"], theirs.uns["pca"]["variance_ratio"], rtol=1e-4)
+
+
+def test_changed_counts_are_not_drawn(tmp_path):
+    adata = small()
+    table("ruv4", adata)
+    adata.X = np.log1p(adata.X)
+    page = Page(adata, tmp_path)
+    assert "The samples could not be checked" in page.text
+    assert "values" not in page.block("group-0")
+    assert len(page.block("test-0")["gene"]) > 100
+
+
+def test_the_releases_results_open(tmp_path):
+    adata = ad.read_h5ad(DATA / "format1.h5ad")
+    keys = [key for key, entry in adata.uns.items() if "format" in entry]
+    assert len(keys) > 1
+    for key in keys:
+        assert "The samples could not be checked" not in Page(adata, tmp_path, key).text
+
+
+def test_symbols_are_found_and_text_stays_text(tmp_path):
+    adata = small()
+    adata.var["Gene name"] = [f"<i>{i}</script>" for i in range(adata.n_vars)]
+    table("ols", adata)
+    page = Page(adata, tmp_path, title="{{ 1 + 1 }} <u>")
+    assert page.block("study")["symbols"] == list(adata.var["Gene name"])
+    assert "{{ 1 + 1 }} <u>" in page.text
+    assert "<i>1</script>" not in page.source
+
+
+def test_refusals_write_nothing(tmp_path):
+    adata = small()
+    with pytest.raises(ruv_sc.InputError, match="holds no result"):
+        ruv_sc.report(adata, tmp_path / "report.html")
+    with quiet():
+        ruv_sc.tl.ols(adata, "group")
+    with pytest.raises(ruv_sc.InputError, match=r"End it in \.html"):
+        ruv_sc.report(adata, tmp_path / "counts.h5ad")
+    assert list(tmp_path.iterdir()) == []

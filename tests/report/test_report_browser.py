@@ -1,0 +1,112 @@
+"""The report as a reader uses it, in headless Chromium without a network."""
+
+import os
+import shutil
+
+import numpy as np
+import pytest
+
+import ruv_sc
+
+from helpers import quiet
+
+pytestmark = pytest.mark.slow
+HOSTILE = ["<script>", "</script><script>alert(1)</script>", "<img src=x onerror=alert(1)>", "%{x} $a$ &amp;"]
+ODD_TYPE = "<b>odd</b> & co"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if path is None:
+        assert not os.environ.get("RUV_SC_REQUIRE_BROWSER"), "Chromium is not on the PATH"
+        pytest.skip("Chromium is not on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=path, args=["--host-resolver-rules=MAP * ~NOTFOUND"])
+        yield browser
+        browser.close()
+
+
+@pytest.fixture
+def visit(browser, tmp_path):
+    """Opens a report. Whatever the page logs, throws, asks or requests fails the test."""
+    context, trouble = browser.new_context(offline=True, viewport={"width": 1280, "height": 900}), []
+    context.set_default_timeout(120_000)
+
+    def visit(adata):
+        ruv_sc.report(adata, path := tmp_path / "report.html")
+        page = context.new_page()
+        page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
+        page.on("pageerror", lambda error: trouble.append(error))
+        page.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
+        page.on("request", lambda request: request.url != path.as_uri() and trouble.append(request.url))
+        page.goto(path.as_uri())
+        return page
+
+    yield visit
+    context.close()
+    assert trouble == []
+
+
+def column(page, number):
+    return page.locator(f"#gene-table tbody td:nth-child({number})").all_text_contents()
+
+
+def numbers(page, number):
+    return [float(text.replace("−", "-")) for text in column(page, number)]
+
+
+def test_search_sort_switch_and_point(visit):
+    bulk = ruv_sc.pp.pseudobulk(ruv_sc.datasets.simulated_cells(), sample=["donor", "condition"], groupby="cell_type")
+    first, *_, last = bulk.obs["cell_type"].unique()
+    bulk.obs["cell_type"] = bulk.obs["cell_type"].astype(str).replace(last, ODD_TYPE)
+    bulk.obs_names = [f"{HOSTILE[2]}{i}" for i in range(bulk.n_obs)]
+    with quiet():
+        ruv_sc.tl.ruv4(bulk, "~ donor + condition", groupby="cell_type", n_factors=2)
+    best = ruv_sc.get.results(bulk, group=first).query("~is_control").nsmallest(len(HOSTILE), "p_value")["variable"]
+    bulk.var_names = bulk.var_names.to_series().replace(dict(zip(best, HOSTILE, strict=True))).to_numpy()
+    page = visit(bulk)
+
+    for group in (ODD_TYPE, first):
+        page.select_option("#group", label=group)
+        table = ruv_sc.get.results(bulk, group=group).dropna(subset="p_value").sort_values("p_value")
+        assert column(page, 1) == list(table["variable"][:12])
+        assert page.locator("[data-answer]:visible h2").text_content().startswith(group)
+
+    assert page.locator("#top-genes .gtitle").all_text_contents()[0] == "<script>"
+    assert page.locator("#top-genes .gtitle").all_text_contents()[3] == HOSTILE[3]
+    assert page.locator("main img, main script").count() == 0
+
+    page.locator("#volcano").scroll_into_view_if_needed()
+    ring = page.locator("#volcano .scatterlayer .trace").last.locator(".point").bounding_box()
+    page.mouse.move(ring["x"] + ring["width"] / 2, ring["y"] + ring["height"] / 2)
+    assert page.locator("#volcano .hovertext").text_content().startswith("<script>")
+
+    page.click("#sort-effect")
+    np.testing.assert_allclose(numbers(page, 2), table["log_fc"].nsmallest(12), atol=0.0051)
+    page.click("#sort-effect")
+    np.testing.assert_allclose(numbers(page, 2), table["log_fc"].nlargest(12), atol=0.0051)
+
+    gene = table["variable"].iloc[200]
+    page.fill("#search", gene.upper())
+    assert column(page, 1) == [gene]
+    page.click("#gene-table tbody tr")
+    assert page.locator("#gene-name").text_content() == gene
+    assert page.locator("#gene-counts .point").count() == (bulk.obs["cell_type"] == first).sum()
+    page.fill("#search", "<script>")
+    assert column(page, 1) == HOSTILE[:2]
+
+
+def test_a_slope_without_factors_and_a_group_without_a_test(visit):
+    adata = ruv_sc.datasets.simulated(n_genes=200, n_controls=20)
+    adata.obs["site"] = ["alone"] + ["rest"] * (adata.n_obs - 1)
+    with quiet():
+        ruv_sc.tl.ols(adata, "~ age", groupby="site")
+    page = visit(adata)
+    assert page.locator("#pca-after").text_content() == "No factor was removed."
+    assert page.locator("#pca-before .scatterlayer .point").count() == adata.n_obs - 1
+    page.click("#overview tbody tr")
+    assert page.locator("[data-answer]:visible .verdict").text_content() == "Not tested"
+    assert not page.locator("#gene-table").is_visible()
