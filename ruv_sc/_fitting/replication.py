@@ -30,7 +30,10 @@ def warn_about_replication(problem: Problem) -> None:
     if _warn_about_forgotten_groups(problem):
         return
     for stratum in problem.strata.each:
-        (_warn_about_technical_replicates if stratum.name == WITHIN else _warn_about_shared_donors)(problem, stratum)
+        if _warn_about_shared_donors(problem, stratum):
+            return
+        if stratum.name == WITHIN:
+            _warn_about_technical_replicates(problem, stratum)
 
 
 def _warn_about_forgotten_groups(problem: Problem) -> bool:
@@ -40,7 +43,7 @@ def _warn_about_forgotten_groups(problem: Problem) -> bool:
         if column in samples.obs and column not in named and samples.obs[column].iloc[problem.group.rows].nunique() > 1:
             warn(
                 f"pp.pseudobulk made a row for each {column!r} of a sample, and this fit takes those rows for "
-                "replicates, which makes false discoveries.",
+                f"replicates{'' if model.random else ', which makes false discoveries'}.",
                 PseudoreplicationWarning,
                 advice=f"Pass groupby={column!r} to fit each on its own.",
             )
@@ -58,7 +61,7 @@ def _likeness(stratum: Stratum, labels: np.ndarray) -> float:
     return likeness(residuals, data.rotation.x, labels)
 
 
-def _warn_about_shared_donors(problem: Problem, stratum: Stratum) -> None:
+def _warn_about_shared_donors(problem: Problem, stratum: Stratum) -> bool:
     design, samples, rows = problem.inputs.design, problem.inputs.samples, problem.group.rows
     tested = choose_term(design.model.terms, design.term)
     search = Search(samples.of_part(rows), tested)
@@ -66,8 +69,10 @@ def _warn_about_shared_donors(problem: Problem, stratum: Stratum) -> None:
     for suspect in suspects:
         name = suspect.column
         terms = tuple(term for term in design.model.terms if columns_of(term) != [name])
-        better = Model(terms, (Random((lookup(name),)),))
-        if search.redundant_terms(better) is not None:
+        better: Model | None = Model(terms, (Random((lookup(name),)),))
+        if stratum.name == WITHIN:  # the present random term crosses these donors, and must stay in some form
+            better = search.nearest(Model(terms, (Random((lookup(name),)), *design.model.random)))
+        if better is not None and search.redundant_terms(better) is not None:
             advice = f"Use the design {written(better)!r}."
         elif names_donors(name):
             advice = "They are too few for this design: add donors, or drop terms that differ between them."
@@ -80,7 +85,8 @@ def _warn_about_shared_donors(problem: Problem, stratum: Stratum) -> None:
             PseudoreplicationWarning,
             advice=advice,
         )
-        return
+        return True
+    return False
 
 
 def _suspects(problem: Problem, stratum: Stratum) -> list[_Suspect]:
@@ -94,6 +100,8 @@ def _suspects(problem: Problem, stratum: Stratum) -> list[_Suspect]:
     for name, values in samples.obs.items():
         evident = names_donors(name) or name in summed_by(samples.uns, "sample")
         if not isinstance(name, str) or "`" in name or name in tested or (values.dtype.kind == "f" and not evident):
+            continue
+        if stratum.name == WITHIN and not names_donors(name):  # samples with replicates get other advice
             continue
         try:
             codes, labels = pd.factorize(values.iloc[rows])

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ruv_sc._errors import DesignError, InputError, hold_warnings, preview
 from ruv_sc._inputs.design import build_design, choose_term, donor_variable, full_rank, require_residuals
-from ruv_sc._inputs.formula import Formula, Model, Random, Term, lookup, parse_model, term_name, written
+from ruv_sc._inputs.formula import Formula, Model, Random, Term, columns_of, lookup, parse_model, term_name, written
 from ruv_sc._inputs.labels import names_donors, summed_by
 from ruv_sc._inputs.variables import Samples, evaluate
 
@@ -36,19 +36,28 @@ class Search:
     tested: Term
 
     def advice(self, model: Model, term_given: bool) -> str:
-        found = self.nearest(model)
-        if found is None:
+        found = None if _names_donors(self.tested) else self.nearest(model)
+        if found is not None:
+            return self._offer(found if term_given else self._tested_last(found), model)
+        # The samples cannot test this term at all, or it stands for the donors, who were merely typed last.
+        rest = replace(model, terms=tuple(term for term in model.terms if term != self.tested))
+        if len(self.tested) == 1 and _names_donors(self.tested):
+            rest = replace(rest, random=model.random or (Random(_bare(self.tested)),))
+        elif len(self.tested) > 1:
+            rest = replace(rest, terms=_joined([(part,) for part in self.tested], rest.terms))
+        else:
             return ""
-        kept = {frozenset(term) for term in [*found.terms, *(random.groups for random in found.random)]}
-        lost = [term_name(term) for term in model.terms if frozenset(term) not in kept]
-        caveat = f", but does not adjust for {preview(lost)}" if lost else ""
-        formula = written(found if term_given else self._tested_last(found))
-        return f"These samples can be fitted with {formula!r}{caveat}."
+        if others := [term for term in rest.terms if not _names_donors(term)]:
+            search = Search(self.samples, others[-1])
+            if (found := search.nearest(rest)) is not None:
+                return f"{self._offer(search._tested_last(found), rest)} That tests {term_name(search.tested)!r}."
+        return ""
 
     def nearest(self, model: Model) -> Model | None:
-        """The first candidate that works; one without redundant columns, if that loses no term."""
-        usable = None
-        for candidate in islice(self._candidates(model), _MOST_TRIES):
+        """The first candidate that works and keeps the donors; one without redundant columns, if that loses no term."""
+        usable, donors = None, set(filter(names_donors, _columns(model)))
+        candidates = dict.fromkeys(c for c in self._candidates(model) if donors <= _columns(c))
+        for candidate in islice(candidates, _MOST_TRIES):
             if usable is not None and _size(candidate) < _size(usable):
                 break
             if (redundant := self.redundant_terms(candidate)) == []:
@@ -76,21 +85,45 @@ class Search:
                     return basis.dropped
         return None
 
+    def _offer(self, found: Model, given: Model) -> str:
+        stays = [random.groups for random in found.random]
+        kept = {frozenset(_bare(term)) for term in [*found.terms, *stays]}
+        # A grouping inside the donors needs no term: their means hold its variation.
+        groupings = [
+            random.groups
+            for random in given.random
+            if not any(constant_within(self._codes(donors), self._codes(random.groups)) for donors in stays)
+        ]
+        lost = [term_name(term) for term in [*given.terms, *groupings] if frozenset(_bare(term)) not in kept]
+        caveat = f", which does not adjust for {preview(lost)}" if lost else ""
+        return f"These samples can be fitted with {written(found)!r}{caveat}."
+
     def _tested_last(self, model: Model) -> Model:
         return replace(model, terms=(*(term for term in model.terms if term != self.tested), self.tested))
 
     def _candidates(self, model: Model) -> Iterator[Model]:
         """Nearest first: all terms kept, then one fewer, and so on. Donors may turn random, but always stay."""
+        # Donors who stand only in an interaction must outlive it.
+        model = replace(model, terms=_joined(self._bare_donors(model), model.terms))
         starts = [self._with_evident_donors(start) for start in self._with_one_intercept(model)]
+        for term in self._fixed_donors(model) if model.random else []:  # they may take the random term's place
+            others = tuple(other for other in model.terms if other != term)
+            starts += self._with_one_intercept(Model(others, (*model.random, Random(_bare(term)))))
         starts = [variant for start in starts for variant in self._rewritten(start)]
         yield from chain.from_iterable(map(self._with_a_term_made_random, starts))
-        donors = self._fixed_donors(model)
-        others = [term for term in reversed(starts[0].terms) if term != self.tested and term not in donors]
+        donors = [] if starts[0].random else self._fixed_donors(model)
+        present = dict.fromkeys(term for start in starts for term in reversed(start.terms))
+        spare = [term for term in present if term != self.tested and term not in donors]
         # Each term alone, which finds an aliased one; then ever more of them, which frees degrees of freedom.
-        for dropped in chain(([term] for term in others[:10]), (others[:n] for n in range(2, len(others) + 1))):
+        for dropped in chain(([term] for term in spare[:10]), (spare[:n] for n in range(2, len(spare) + 1))):
             for start in starts:
                 fewer = replace(start, terms=tuple(term for term in start.terms if term not in dropped))
                 yield from self._with_a_term_made_random(fewer)
+
+    def _bare_donors(self, model: Model) -> list[Term]:
+        random = columns_of(*(random.groups for random in model.random))
+        parts = [(part,) for term in model.terms if term != self.tested for part in term]
+        return [part for part in parts if _names_donors(part) and not set(columns_of(part)) <= set(random)]
 
     def _with_one_intercept(self, model: Model) -> list[Model]:
         """Slopes become fixed terms. So do the other groupings, unless they lie inside the one that stays random."""
@@ -107,14 +140,17 @@ class Search:
 
     def _with_evident_donors(self, model: Model) -> Model:
         """An offer must not lead into the mistake of counting a donor twice."""
-        present = {expression.text for term in model.terms for expression in term}
+        fixed = [self._codes(term) for term in self._fixed_donors(model)]
         for name in [] if model.random else self.samples.obs.columns:
-            evident = names_donors(name) or name in summed_by(self.samples.uns, "sample")
-            if evident and not {name, f"C({name})"} & present and self.samples.obs[name].notna().all():
-                codes = self._codes((lookup(name),))
-                shared = any(_repeats(codes[rows]) for rows in self.samples.parts)
-                if shared and all(constant_within(self._codes((part,)), codes) for part in self.tested):
-                    return replace(model, random=(Random((lookup(name),)),))
+            summed = name in summed_by(self.samples.uns, "sample")
+            if not (names_donors(name) or summed) or name in _columns(model) or self.samples.obs[name].isna().any():
+                continue
+            codes = self._codes((lookup(name),))
+            if any(constant_within(codes, own) for own in fixed):  # the model has them under another name
+                return model
+            between = all(constant_within(self._codes((part,)), codes) for part in self.tested)
+            if (between or names_donors(name)) and any(_repeats(codes[rows]) for rows in self.samples.parts):
+                return replace(model, random=(Random((lookup(name),)),))
         return model
 
     def _rewritten(self, model: Model) -> list[Model]:
@@ -138,7 +174,7 @@ class Search:
         for term in model.terms:
             if len(term) == 1 and not set(term) <= set(self.tested) and _repeats(codes := self._codes(term)):
                 sizes[term] = codes.max() + 1
-        if named := [term for term in sizes if names_donors(term_name(_bare(term)))]:
+        if named := [term for term in sizes if _names_donors(term)]:
             return named
         levels = [term for term in sizes if evaluate(term[0], self.samples).levels and sizes[term] > 2]
         widest = sorted(levels, key=lambda term: -sizes[term])[:1]
@@ -156,6 +192,14 @@ class Search:
     def _as_levels(self, term: Term) -> Term:
         plain = [isinstance(part.tree, ast.Name) and not evaluate(part, self.samples).levels for part in term]
         return tuple(part.as_levels() if numeric else part for part, numeric in zip(term, plain, strict=True))
+
+
+def _columns(model: Model) -> set[str]:
+    return set(columns_of(*model.terms, *(random.groups for random in model.random)))
+
+
+def _names_donors(term: Term) -> bool:
+    return any(map(names_donors, columns_of(term)))
 
 
 def constant_within(values: np.ndarray, codes: np.ndarray) -> bool:
@@ -185,7 +229,7 @@ def _joined(first: list[Term], then: tuple[Term, ...]) -> tuple[Term, ...]:
 
 def _bare(term: Term) -> Term:
     """`C(donor)` as `donor`."""
-    match term[0].tree:
-        case ast.Call(ast.Name("C"), [ast.Name(name)]):
+    match [expression.tree for expression in term]:
+        case [ast.Call(ast.Name("C"), [ast.Name(name)])]:
             return (lookup(name),)
     return term

@@ -19,6 +19,8 @@ ARGUMENTS = {
     "factor": "Which principal component ``confounding`` uses. The first is often the sequencing depth.",
     "paired": """A column of ``.obs``, such as the donor, draws two samples of each donor and puts one in each group.
         ``True`` pairs the samples that are most alike.""",
+    "donor": """A column of ``.obs``. Donors are then drawn with all their samples, each donor goes into one group, and
+        ``n_samples`` counts donors.""",
     "controls": """The genes that the controls are drawn from, such as your own controls: a boolean column of ``.var``,
         a mask or gene names. By default any gene.""",
     "n_genes": "Keep this many of the most expressed genes, or with ``None`` all that reach ``min_count``.",

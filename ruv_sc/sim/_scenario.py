@@ -10,6 +10,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import pdist
 
+from ruv_sc._core.donors.means import Donors
 from ruv_sc._core.linalg import principal_axes, signs
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import InputError
@@ -37,7 +38,7 @@ class Scenario:
         """`None` for a number of samples or controls is resolved here."""
         paired, most = bool(given["paired"]), max(pool.capacity for pool in pools)
         n = most - (paired and most % 2) if given["n_samples"] is None else given["n_samples"]
-        _check_samples(n, most, paired)
+        _check_samples(n, most, paired, "donors" if any(p.units.max() + 1 < len(p.units) for p in pools) else "samples")
         usable = [pool for pool in pools if pool.capacity >= n]
         m = given["n_controls"]
         if m is None:
@@ -60,13 +61,13 @@ class Scenario:
         return scenario
 
 
-def _check_samples(n: Any, most: int, paired: bool) -> None:
+def _check_samples(n: Any, most: int, paired: bool, units: str) -> None:
     if most < FEWEST_SAMPLES:
         raise InputError(
             "paired= must name a column with at least two donors of two samples each. Check it and within=."
         )
     if check_count("n_samples", n, FEWEST_SAMPLES) > most:
-        raise InputError(f"n_samples={n:,}, but only {most:,} samples can be drawn together. Ask for fewer.")
+        raise InputError(f"n_samples={n:,}, but only {most:,} {units} can be drawn together. Ask for fewer.")
     if paired and n % 2:
         raise InputError(f"A paired design needs an even n_samples, not {n}.")
 
@@ -92,7 +93,7 @@ def draw(pools: list[Pool], scenario: Scenario, seed: int) -> AnnData:
     pool = usable[for_samples.integers(len(usable))]
     rows = _samples(pool, scenario, for_samples)
     x = pool.counts[rows]
-    in_b = _assign(x, scenario, for_samples)
+    in_b = _assign(x, _units(pool, rows), scenario, for_samples)
     control, truth = _genes(pool, scenario, for_genes)
     _thin(x, in_b, truth, for_counts)
     labels = {"group": pd.Categorical.from_codes(in_b.astype(int), ["a", "b"])}
@@ -119,7 +120,7 @@ def _samples(pool: Pool, scenario: Scenario, random: np.random.Generator) -> np.
     if pool.blocks is not None:
         donors = np.sort(random.choice(len(pool.blocks), n // 2, replace=False))
         return np.concatenate([np.sort(random.choice(pool.blocks[i], 2, replace=False)) for i in donors])
-    rows = np.sort(random.choice(len(pool.counts), n, replace=False))
+    rows = np.flatnonzero(np.isin(pool.units, random.choice(pool.capacity, n, replace=False)))
     return rows[_matched(pool.counts[rows])] if scenario.paired else rows
 
 
@@ -135,11 +136,16 @@ def _matched(x: np.ndarray) -> list[int]:
     return list(order)
 
 
-def _assign(x: np.ndarray, scenario: Scenario, random: np.random.Generator) -> Mask:
+def _units(pool: Pool, rows: np.ndarray) -> Donors:
+    """Numbered in the order in which they were drawn."""
+    return Donors.of(pd.factorize(pool.units[rows])[0])
+
+
+def _assign(x: np.ndarray, units: Donors, scenario: Scenario, random: np.random.Generator) -> Mask:
     """Group b is the upper half, or the upper partner, by a score that is part factor and part chance."""
-    score, rho = random.normal(size=len(x)), scenario.confounding
+    score, rho = random.normal(size=len(units.totals)), scenario.confounding
     if rho:
-        y = np.log2(x + 1.0)
+        y = units.means(np.log2(x + 1.0))
         y -= y.mean(axis=0)
         axes = principal_axes(y, scenario.factor)[0]
         if axes.shape[1] < scenario.factor:
@@ -148,7 +154,7 @@ def _assign(x: np.ndarray, scenario: Scenario, random: np.random.Generator) -> M
         score = rho * factor / factor.std() + np.sqrt(1 - rho**2) * score
     if scenario.paired:
         return score.reshape(-1, 2).argsort(axis=1).ravel() == 1
-    return score.argsort().argsort() >= len(x) // 2
+    return (score.argsort().argsort() >= len(score) // 2)[units.codes]
 
 
 def _genes(pool: Pool, scenario: Scenario, random: np.random.Generator) -> tuple[Mask, Floats]:

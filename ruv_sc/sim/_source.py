@@ -35,11 +35,12 @@ class Pool:
     obs: pd.DataFrame
     var: pd.DataFrame
     candidates: Mask  # genes that may become controls
-    blocks: list[np.ndarray] | None  # the rows of each donor that has two or more
+    blocks: list[np.ndarray] | None  # for pairs: the rows of each donor that has two or more
+    units: np.ndarray  # each row's sample or, with donor=, donor, from 0 up. A unit is drawn and assigned whole
 
     @property
     def capacity(self) -> int:
-        return len(self.counts) if self.blocks is None else 2 * len(self.blocks)
+        return int(self.units.max()) + 1 if self.blocks is None else 2 * len(self.blocks)
 
 
 def read_pools(
@@ -47,6 +48,7 @@ def read_pools(
     *,
     within: Within,
     paired: bool | str,
+    donor: str | None,
     n_genes: int | None,
     min_count: float,
     controls: Genes,
@@ -60,6 +62,9 @@ def read_pools(
         donors = categories(obs_column(adata, paired))[0]
     else:
         check_choice("paired, unless it is a column of .obs,", paired, (False, True))
+    if donor is not None and paired:
+        raise InputError("donor= keeps a donor in one group, and paired= puts it in both. Give only one of them.")
+    units = np.arange(adata.n_obs) if donor is None else categories(obs_column(adata, donor))[0]
     candidates = np.ones(adata.n_vars, bool) if controls is None else gene_mask(adata, controls, "controls")
     levels = _levels(adata, within)
     values = read_counts(adata, layer, "thinned")
@@ -74,8 +79,11 @@ def read_pools(
                 adata.var.iloc[genes],
                 candidates[genes],
                 None if donors is None else _blocks(donors[rows]),
+                np.unique(units[rows], return_inverse=True)[1],
             )
         )
+    if donor is not None and (most := max(pool.capacity for pool in pools)) < FEWEST_SAMPLES:
+        raise InputError(f"Two groups need at least {FEWEST_SAMPLES} donors, but {donor!r} gives only {most}.")
     return pools
 
 

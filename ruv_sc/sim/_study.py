@@ -50,6 +50,7 @@ def study(
     confounding: float | Sequence[float] = 0.0,
     factor: int = 1,
     paired: bool | str = False,
+    donor: str | None = None,
     covariates: str | Sequence[str] = (),
     controls: Genes = None,
     n_genes: int | None = 1000,
@@ -109,11 +110,18 @@ def study(
     check_client(client)
     resolved = resolve(methods, level)
     pools = read_pools(
-        adata, within=within, paired=paired, n_genes=n_genes, min_count=min_count, controls=controls, layer=layer
+        adata,
+        within=within,
+        paired=paired,
+        donor=donor,
+        n_genes=n_genes,
+        min_count=min_count,
+        controls=controls,
+        layer=layer,
     )
     scenarios = _scenarios(pools, grid, factor, paired)
     case = partial(_case, pools, scenarios, level, fdr)
-    plan = Plan(case, resolved, _design(adata, covariates, bool(paired)), level)
+    plan = Plan(case, resolved, _design(adata, covariates, bool(paired), donor), level)
     check_size(len(scenarios) * n_replicates * len(resolved))
     _warn_about_few_splits(pools, scenarios, n_replicates)
 
@@ -161,14 +169,15 @@ def _seed(seed: int, settings: Row, replicate: int) -> int:
     return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)[0]) >> 11
 
 
-def _design(adata: AnnData, covariates: str | Sequence[str], paired: bool) -> str:
+def _design(adata: AnnData, covariates: str | Sequence[str], paired: bool, donor: str | None) -> str:
     names = [covariates] if isinstance(covariates, str) or not isinstance(covariates, Iterable) else list(covariates)
     drawn = ["pair", "group"] if paired else ["group"]
-    for name in names:
+    donors = [] if donor is None else [donor]
+    for name in [*names, *donors]:
         obs_column(adata, name)
         if name in drawn or "`" in name:
-            raise InputError(f"The covariate {name!r} cannot be told from the study's own terms. Rename that column.")
-    return "~ " + " + ".join([*(f"`{name}`" for name in names), *drawn])
+            raise InputError(f"The column {name!r} cannot be told from the study's own terms. Rename that column.")
+    return "~ " + " + ".join([*(f"`{name}`" for name in names), *drawn, *(f"(1|`{name}`)" for name in donors)])
 
 
 def _warn_about_few_splits(pools: list[Pool], scenarios: list[Scenario], n_replicates: int) -> None:
@@ -186,5 +195,5 @@ def _warn_about_few_splits(pools: list[Pool], scenarios: list[Scenario], n_repli
 def _draws(pool: Pool, n: int) -> int:
     """In how many ways n samples can be drawn; for donors, a bound from above."""
     if pool.blocks is None:
-        return math.comb(len(pool.counts), n)
+        return math.comb(pool.capacity, n)
     return math.comb(len(pool.blocks), n // 2) * math.comb(max(map(len, pool.blocks), default=2), 2) ** (n // 2)

@@ -23,6 +23,7 @@ def thin(
     confounding: float = 0.0,
     factor: int = 1,
     paired: bool | str = False,
+    donor: str | None = None,
     controls: Genes = None,
     n_genes: int | None = 1000,
     min_count: float = 10,
@@ -42,7 +43,7 @@ def thin(
     A new AnnData with the thinned counts in ``.X`` and
 
     ``obs["group"]``
-        ``"a"`` or ``"b"``. Fit ``"~ group"``.
+        ``"a"`` or ``"b"``. Fit ``"~ group"``, or with ``donor`` ``"~ group + (1|donor)"``.
     ``obs["pair"]``
         Only if ``paired``. Fit ``"~ pair + group"``.
     ``var["control"]``, ``var["true_log_fc"]``
@@ -61,7 +62,14 @@ def thin(
     """
     seed = check_seed(rng)
     pools = read_pools(
-        adata, within=within, paired=paired, n_genes=n_genes, min_count=min_count, controls=controls, layer=layer
+        adata,
+        within=within,
+        paired=paired,
+        donor=donor,
+        n_genes=n_genes,
+        min_count=min_count,
+        controls=controls,
+        layer=layer,
     )
     scenario = Scenario.checked(
         pools,
