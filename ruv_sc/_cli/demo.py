@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.figure import Figure
 
-from ruv_sc import datasets, get, pl, tl
+from ruv_sc import datasets, get, pl, report, tl
 from ruv_sc._cli.output import atomic, check_outputs, write_table
 
 _METHODS = {"ols": "least squares", "ruvb": "RUVB"}
@@ -16,8 +16,8 @@ _FDR = 0.05
 
 
 def run() -> None:
-    table_path, plot_path = _unused_paths()
-    check_outputs({"the demo's": [table_path, plot_path]}, [])
+    table_path, plot_path, report_path = _unused_paths()
+    check_outputs({"the demo's": [table_path, plot_path, report_path]}, [])
     adata = datasets.simulated()
     print(
         f"Simulated {adata.n_obs} samples and {adata.n_vars:,} genes: {(adata.var['true_log_fc'] != 0).sum()} differ "
@@ -39,13 +39,14 @@ def run() -> None:
     pl.pvalue_histogram(adata, list(_METHODS), ax=figure.subplots(1, 2))
     with atomic(plot_path) as temporary:
         figure.savefig(temporary, dpi=130)
-    print(f"\nSaved {table_path} and {plot_path}.")
+    report(adata, report_path, "ruvb")
+    print(f"\nSaved {table_path}, {plot_path} and {report_path}. Open the last in a browser.")
 
 
-def _unused_paths() -> tuple[Path, Path]:
+def _unused_paths() -> list[Path]:
     stems = ("ruv-sc-demo" + f"-{i}" * (i > 1) for i in count(1))
-    pairs = ((Path(f"{stem}.tsv"), Path(f"{stem}.png")) for stem in stems)
-    return next(pair for pair in pairs if not any(path.exists() for path in pair))
+    sets = ([Path(f"{stem}.{ending}") for ending in ("tsv", "png", "html")] for stem in stems)
+    return next(paths for paths in sets if not any(path.exists() for path in paths))
 
 
 def _with_truth(adata: AnnData, key: str) -> pd.DataFrame:

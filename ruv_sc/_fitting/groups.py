@@ -9,10 +9,9 @@ from ruv_sc._errors import (
     DesignWarning,
     InputError,
     RuvWarning,
+    about_groups,
     hold_warnings,
-    issue_by_class,
-    listing,
-    warn,
+    issue,
     wording,
 )
 from ruv_sc._inputs.options import Options
@@ -40,20 +39,21 @@ def each_group(
                 done(1)
 
         outcomes = in_threads(attempt, range(len(groups)), options.n_jobs)
-    failures: list[InputError] = []
-    warnings: list[RuvWarning] = []
+    failures: list[tuple[str, InputError]] = []
+    warnings: dict[type[RuvWarning], list[tuple[str, RuvWarning]]] = {}
     for group, (outcome, held) in zip(groups, outcomes, strict=True):
-        failures += [outcome.prefixed(f"{group.label!r}:")] if isinstance(outcome, InputError) else []
-        warnings += [warning.prefixed(f"{group.label!r}:") for warning in held]
+        failures += [(str(group.label), outcome)] if isinstance(outcome, InputError) else []
+        for warning in held:
+            warnings.setdefault(type(warning), []).append((str(group.label), warning))
     _report(failures, len(groups), options.groupby)
-    issue_by_class(f"In groups of {options.groupby!r}:", warnings)
+    issue(*(about_groups(f"In groups of {options.groupby!r}:", said, kind) for kind, said in warnings.items()))
     return [outcome for outcome, _ in outcomes]
 
 
-def _report(failures: list[InputError], n_groups: int, groupby: str) -> None:
+def _report(failures: list[tuple[str, InputError]], n_groups: int, groupby: str) -> None:
     if len(failures) == n_groups:
-        reasons = wording(*(failure.text for failure in failures[:3]), between=" ")
+        reasons = wording(*(error.prefixed(f"{label!r}:").text for label, error in failures[:3]), between=" ")
         raise InputError(wording(f"No group of {groupby!r} could be fitted. ", reasons))
     if failures:
         head = f"{len(failures)} of the {n_groups} groups of {groupby!r} were not fitted, and have a status:"
-        warn(listing(head, failures), DesignWarning)
+        issue(about_groups(head, failures, DesignWarning))

@@ -23,11 +23,12 @@ N_GENES, STORED = 20_000, 1_000
 CHUNK = 2_000
 
 
-def write_atlas(path, n_cells):
-    """50 samples × 20 cell types in random order, the worst for the cache. Returns the total of each gene."""
+def write_atlas(path, n_cells, n_samples=50):
+    """Samples × 20 cell types in random order, the worst for the cache. Returns the total of each gene."""
     random = np.random.default_rng(0)
+    sizes = {"sample": n_samples, "cell_type": 20}
     obs = pd.DataFrame(
-        {name: pd.Categorical(random.integers(n, size=n_cells)) for name, n in (("sample", 50), ("cell_type", 20))},
+        {name: pd.Categorical(random.integers(n, size=n_cells)) for name, n in sizes.items()},
         index=np.arange(n_cells).astype(str),
     )
     ad.AnnData(sparse.csr_matrix((n_cells, N_GENES), dtype=np.float32), obs=obs).write_h5ad(path)
@@ -65,7 +66,7 @@ def read_bare(cells):
             cells.file["X"][name][start : start + CHUNK * STORED]
 
 
-def peak_of_a_fresh_process(path):
+def peak_of_a_fresh_process(path, job=aggregate):
     """The resident memory of everything, from the imports on; sampled, as a child inherits its parent's maximum."""
     process, done, sizes = psutil.Process(), threading.Event(), []
 
@@ -74,7 +75,7 @@ def peak_of_a_fresh_process(path):
             sizes.append(process.memory_info().rss)
 
     threading.Thread(target=watch, daemon=True).start()
-    aggregate(ad.read_h5ad(path, backed="r"))
+    job(ad.read_h5ad(path, backed="r"))
     done.set()
     return max(sizes)
 

@@ -13,4 +13,6 @@ def test_demo_shows_the_gain_and_overwrites_nothing(tmp_path, monkeypatch, capsy
     table = pd.read_csv(tmp_path / "ruv-sc-demo-2.tsv", sep="\t")
     assert ((table["adj_p_value"] < 0.05) & (table["true_log_fc"] == 0)).sum() == ruvb < ols / 10
     assert (tmp_path / "ruv-sc-demo-2.png").read_bytes().startswith(b"\x89PNG")
+    called = (table["adj_p_value"] < 0.05).sum()
+    assert f"{called} of 900 genes differ" in (tmp_path / "ruv-sc-demo-2.html").read_text("utf-8")
     assert (tmp_path / "ruv-sc-demo.tsv").read_text() == "mine"

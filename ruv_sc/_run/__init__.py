@@ -1,0 +1,189 @@
+"""The whole analysis in one call: a thin layer over the public functions, with the best defaults."""
+
+import inspect
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from anndata import AnnData
+
+import ruv_sc
+from ruv_sc import _storage
+from ruv_sc._errors import InputError, hold_warnings
+from ruv_sc._fitting.methods import METHODS
+from ruv_sc._inputs.arguments import Seed, check_adata, check_choice, check_number, check_seed, column
+from ruv_sc._inputs.contrasts import Contrasts
+from ruv_sc._inputs.formula import Formula, columns_of, parse_model
+from ruv_sc._inputs.gene_names import symbol_column
+from ruv_sc._inputs.genes import Genes
+from ruv_sc._run import summary
+from ruv_sc._run.counts import find_counts
+from ruv_sc._run.record import MAIN_KEY, Name, Record
+from ruv_sc._run.samples import flag_controls, to_samples
+from ruv_sc._versions import versions
+
+_ADAPTIVE, _SECOND = "ruv_adaptive", "ruvb"
+
+
+def run(
+    adata: AnnData,
+    design: Formula,
+    *,
+    sample: str | Sequence[str] | Literal[False] | None = None,
+    groupby: str | None = None,
+    controls: Genes | os.PathLike[str] | Literal[False] = None,
+    layer: str | None = None,
+    method: str = "ruv_adaptive",
+    term: str | None = None,
+    reference: object = None,
+    contrasts: Contrasts = None,
+    min_cells: int | None = None,
+    min_count: float = 10,
+    size_factors: str | None = None,
+    offsets: str | None = None,
+    trust_controls: bool = False,
+    borrow: bool | None = None,
+    gene_symbols: str | None = None,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    quiet: bool = False,
+) -> AnnData:
+    """Differential expression from cells or samples, in one call.
+
+    It finds the raw counts, sums cells into samples, chooses each group's expressed genes, fits the adaptive method on
+    the count scale, and shrinks the effects. With controls, RUVB is fitted beside it as a check. It prints what it
+    chose and found, and the calls that repeat it. :doc:`/run` gives the rules.
+
+    Parameters
+    ----------
+    adata
+        Cells or samples × genes: in memory, backed by a file, or a Dask array. It is not changed.
+    design
+        A formula over ``.obs``, such as ``"~ batch + condition"`` or ``"~ condition + (1|donor)"``.
+    sample
+        The column, or the columns, whose values name a sample. Rows that share them are summed. Cells are refused
+        without it; ``False`` says that each row is a sample, however shallow.
+    groupby
+        A column, such as the cell type, whose groups each get their own test.
+    controls
+        Genes that the tested term does not affect: a true/false column of ``.var``, gene names, a file of them,
+        ``"ercc"``, or ``"housekeeping"``, which downloads its list once. By default the column ``"control"``, if there
+        is one. ``False`` uses none.
+    layer
+        Where the counts are: a layer, ``"raw"`` or ``"X"``. By default they are looked for.
+    method
+        The name of a fitting function of :mod:`ruv_sc.tl`. All but the default and ``"ols"`` need controls.
+    term, reference, contrasts
+        What to test, as in :func:`ruv_sc.tl.ruv_adaptive`. By default each level of the last term against its first.
+    min_cells
+        Sums of fewer rows are left out. By default 5 for cells, and 1 for the lanes of a library.
+    min_count
+        As in :func:`ruv_sc.pp.filter_expressed`.
+    size_factors, offsets, trust_controls
+        As in :func:`ruv_sc.tl.ruv_adaptive`.
+    borrow
+        Learn each gene's noise from the other groups too. By default the groups and their samples decide, before
+        anything is fitted.
+    gene_symbols
+        The column of ``.var`` with the names to show. By default one such as ``symbol``, if there is any.
+    rng, n_jobs
+        The seed, and the number of cores; by default all.
+    quiet
+        Print nothing. Warnings are still given.
+
+    Returns
+    -------
+    A new AnnData of samples, with the raw counts in ``.X``, for :func:`ruv_sc.get.results` and :func:`ruv_sc.report`.
+
+    ``uns["de"]``
+        The result. Its ``["params"]["run"]`` holds the ``"choices"``, the ``"calls"`` and the ``"versions"``.
+    ``uns["ruvb"]``
+        RUVB's result, if there are controls.
+
+    Examples
+    --------
+    >>> import ruv_sc
+    >>> cells = ruv_sc.datasets.simulated_cells()
+    >>> out = ruv_sc.run(
+    ...     cells, "~ condition + (1|donor)", sample=["donor", "condition"], groupby="cell_type", quiet=True
+    ... )
+    >>> table = ruv_sc.get.results(out, "de")
+    >>> bool(table["p_value"].is_monotonic_increasing)
+    True
+    """
+    check_adata(adata)
+    check_choice("method", method, tuple(METHODS))
+    check_number("min_count", min_count)
+    _check_design(adata, design)
+    only_adaptive = {"trust_controls": check_choice("trust_controls", trust_controls, (True, False)), "borrow": borrow}
+    if method != _ADAPTIVE and (given := [name for name, value in only_adaptive.items() if value]):
+        raise InputError(f"{given[0]}= applies only to method={_ADAPTIVE!r}.", "Leave one of them out.")
+    record = Record()
+    with summary.bars(shown=not check_choice("quiet", quiet, (True, False))), hold_warnings() as held:
+        out = to_samples(adata, find_counts(adata, layer), sample, groupby, min_cells, offsets, record)
+        symbols = symbol_column(out.var) if gene_symbols is None else str(column(out.var, gene_symbols, ".var").name)
+        tested = {"term": term, "groupby": groupby}
+        record.call(ruv_sc.pp.filter_expressed, Name("out", out), design, **tested, min_count=min_count)
+        shared = {**tested, "transform": "counts", "mask_var": "expressed"}
+        flags = flag_controls(adata, out, controls, symbols, {"design": design, **shared}, record)
+        shared |= {"controls": flags, "reference": reference, "contrasts": contrasts, "size_factors": size_factors}
+        shared |= {"offsets": offsets, "rng": check_seed(rng), "n_jobs": n_jobs}
+        before_fit = [str(warning) for warning in held]
+        _fit(method, out, design, shared | only_adaptive, MAIN_KEY, record)
+        record.call(ruv_sc.tl.shrink, Name("out", out), MAIN_KEY)
+        checked = flags is not None and method == _ADAPTIVE and _second_opinion(out, design, shared, record)
+    facts = {
+        "choices": np.array(record.choices, dtype=object),
+        "calls": np.array(record.calls, dtype=object),
+        "warnings": np.array(before_fit, dtype=object) if before_fit else None,
+        "versions": versions(),
+        "min_count": min_count,
+        "gene_symbols": symbols,
+        "second_opinion": _SECOND if checked else None,
+    }
+    result = _note(out, MAIN_KEY, facts)
+    if checked:
+        _note(out, _SECOND, {name: facts[name] for name in ("versions", "min_count", "gene_symbols")})
+    if not quiet:
+        summary.show(result)
+    summary.warn_briefly(held)
+    return out
+
+
+def _check_design(adata: AnnData, design: Formula) -> None:
+    """A slip in the formula is refused before an atlas is summed."""
+    model = parse_model(design, adata.obs.columns)
+    for name in columns_of(*model.terms, *(random.groups for random in model.random)):
+        if name not in adata.obs.columns and name != "n_cells":
+            column(adata.obs, name, ".obs")
+
+
+def _fit(method: str, out: AnnData, design: Formula, options: dict[str, Any], key: str, record: Record) -> None:
+    function = getattr(ruv_sc.tl, method)
+    takes = inspect.signature(function).parameters
+    if options["controls"] is None and "control" not in out.var:
+        options = options | {"controls": takes["controls"].default}
+    if method == _SECOND:
+        options = options | {"calibrate": "empirical"}
+    own = {name: value for name, value in options.items() if name in takes}
+    record.call(function, Name("out", out), design, **own, key_added=None if key == method else key)
+
+
+def _second_opinion(out: AnnData, design: Formula, options: dict[str, Any], record: Record) -> bool:
+    """RUVB's warnings are stored with its own result, and its failure costs only the check."""
+    try:
+        with hold_warnings():
+            _fit(_SECOND, out, design, options, _SECOND, record)
+    except InputError as error:
+        record.choices.append(f"RUVB could not be fitted as a check: {error.cause.python}")
+        return False
+    return True
+
+
+def _note(out: AnnData, key: str, facts: dict[str, Any]) -> _storage.Result:
+    result = _storage.read(out, key)
+    kept = {name: value for name, value in facts.items() if value is not None}
+    _storage.write(out, key, result := replace(result, params=result.params | {"run": kept}))
+    return result

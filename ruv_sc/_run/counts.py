@@ -1,0 +1,98 @@
+"""Which of an AnnData's matrices holds the raw counts, and whether its rows are cells."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from ruv_sc._errors import InputError, preview
+from ruv_sc._inputs.appearance import Appearance
+from ruv_sc._inputs.blocks import blocks
+from ruv_sc._inputs.matrix import RAW, describe, is_raw, stored
+
+X = "X"
+_ROWS = 100  # enough to tell counts from other values; every row is checked when it is read
+_COUNTS = re.compile(r"(?i)^(?!.*(norm|log|scale|sct|velo|splic)).*(count|umi|raw)")
+_SUMMED = ("n_cells", "ncells", "psbulk_cells", "psbulk_n_cells", "n_obs_aggregated")  # as aggregating tools write it
+
+# A cell detects a minority of genes, or has few counts in all. A library of many cells does neither.
+_MOST_ZEROS, _LEAST_MEAN, _LEAST_TOTAL = 0.7, 5, 20_000
+_LEAST_CELLS = 50  # rows of one group; fewer may be shallow samples
+
+
+@dataclass(frozen=True)
+class Found:
+    layer: str | None
+    where: str
+    n_genes: int
+    doubt: str | None  # why these are no counts
+    whole: bool
+    shallow: bool  # as cells are
+
+
+def find_counts(adata: AnnData, layer: str | None) -> Found:
+    layers = [name for name in adata.layers.keys() if name is not None]  # noqa: SIM118
+    if layer is not None:
+        return _look(adata, None if layer == X and X not in layers else layer)
+    x = [] if adata.X is None else [_look(adata, None)]
+    if x and x[0].whole:
+        return x[0]
+    named = [_look(adata, name) for name in sorted(layers, key=len) if _COUNTS.match(name)]
+    raw = [_look(adata, RAW)] if is_raw(adata, RAW) else []
+    if whole := [found for found in named + raw if found.whole]:
+        # After a cut to variable genes, .raw has the most.
+        return max(whole, key=lambda found: found.n_genes)
+    if estimated := [found for found in named + x + raw if not found.doubt]:  # salmon's counts are fractions
+        return estimated[0]
+    others = [found for name in layers if not _COUNTS.match(name) and (found := _look(adata, name)).whole]
+    if len(others) == 1:
+        return others[0]
+    if others:
+        names = preview(found.layer for found in others)
+        raise InputError(f".X holds no raw counts, and the layers {names} all might.", "Say which with layer=.")
+    doubts = " ".join(f"{found.where}: {found.doubt}" for found in x + named + raw)
+    raise InputError(
+        f"No raw counts were found in .X, a layer or .raw. {doubts}".strip(),
+        f"Load the data from before it was normalised. If .X does hold counts, pass layer={X!r}.",
+    )
+
+
+def _look(adata: AnnData, layer: str | None) -> Found:
+    matrix = stored(adata, layer)
+    y, where = _some_rows(matrix), describe(adata, layer)
+    if not (np.isfinite(y).all() and (y >= 0).all()):
+        return Found(layer, where, matrix.shape[1], "Some values are negative or missing.", False, False)
+    look = Appearance(len(y))
+    look.add(slice(0, len(y)), y)
+    n_detected = max(int(y.any(axis=0).sum()), 1)
+    depth = np.median(look.total) * matrix.shape[1] / y.shape[1]
+    shallow = (
+        np.median(look.n_nonzero) < (1 - _MOST_ZEROS) * n_detected
+        or np.median(look.total) < _LEAST_MEAN * n_detected
+        or depth < _LEAST_TOTAL
+    )
+    doubt = look.doubt(pd.Index([f"row {i + 1} of those looked at" for i in range(len(y))]))
+    return Found(layer, where, matrix.shape[1], doubt, not look.n_fractional.any(), bool(shallow))
+
+
+def _some_rows(matrix: Any) -> np.ndarray:
+    """Dense. Of a file or a Dask array they come from the first block, which may lack some genes."""
+    if getattr(matrix, "format", "csr") not in ("csr", "csc") or not (
+        sparse.issparse(matrix) or isinstance(matrix, np.ndarray)
+    ):
+        nothing = (None, None, np.zeros((1, 1)))
+        matrix = next(blocks(matrix, np.ones(matrix.shape[0], bool)), nothing)[2]
+    y = matrix[np.unique(np.linspace(0, matrix.shape[0] - 1, _ROWS).astype(int))].astype(np.float64)
+    return y.toarray() if sparse.issparse(y) else np.asarray(np.ma.filled(y, np.nan))
+
+
+def are_cells(adata: AnnData, found: Found, groupby: str | None) -> bool:
+    if not found.shallow or "pseudobulk" in adata.uns or any(name in adata.obs.columns for name in _SUMMED):
+        return False
+    if not isinstance(groupby, str) or groupby not in adata.obs.columns:
+        return adata.n_obs >= _LEAST_CELLS
+    return bool(pd.Series(np.asarray(adata.obs[groupby])).value_counts().max() >= _LEAST_CELLS)

@@ -1,0 +1,158 @@
+"""From what the user has to a new AnnData of samples, with raw counts in `.X` and controls flagged."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+import ruv_sc
+from ruv_sc._errors import InputError, Wording, preview
+from ruv_sc._inputs import counts
+from ruv_sc._inputs.gene_names import gene_labels
+from ruv_sc._inputs.genes import gene_mask
+from ruv_sc._inputs.matrix import is_raw, stored
+from ruv_sc._run.counts import Found, are_cells
+from ruv_sc._run.record import Name, Record
+
+CONTROL = "control"
+_MIN_CELLS = 5
+
+
+def in_memory(table: Any) -> pd.DataFrame:
+    return table if isinstance(table, pd.DataFrame) else table.to_memory()
+
+
+def to_samples(
+    adata: AnnData,
+    found: Found,
+    sample: str | Sequence[str] | Literal[False] | None,
+    groupby: str | None,
+    min_cells: int | None,
+    offsets: str | None,
+    record: Record,
+) -> AnnData:
+    if sample is None and are_cells(adata, found, groupby):
+        obs = in_memory(adata.obs)
+        labels = [name for name, values in obs.items() if values.dtype.kind in "OT" and name != groupby]
+        raise InputError(
+            f"The {adata.n_obs:,} rows look like cells. Cells of one sample are not replicates, and testing them "
+            "gives false discoveries.",
+            Wording(
+                f"Name the columns that tell the samples apart, as in sample=['donor', 'condition']. There are "
+                f"{preview(labels, 8) or 'none yet'}. If each row is a sample of its own, pass sample=False.",
+                "Name the columns that tell the samples apart, as in --sample donor --sample condition. There are "
+                f"{preview(labels, 8) or 'none yet'}. If each row is a sample of its own, add --no-sum.",
+            ),
+        )
+    if sample is None or sample is False:
+        if min_cells is not None:
+            raise InputError("min_cells applies only when cells are summed.", "Give sample= too, or leave it out.")
+        record.choices.append(f"The counts came from {found.where}, and each of its {adata.n_obs:,} rows is a sample.")
+        return _copied(adata, found, offsets, record)
+    if offsets is not None:
+        raise InputError("offsets= cannot be summed over the rows of a sample.", "Sum the counts first.")
+    if min_cells is None:  # one lane of a library is enough, but one cell is not
+        min_cells = _MIN_CELLS if found.shallow and "pseudobulk" not in adata.uns else 1
+    options = {"sample": sample, "groupby": groupby, "min_cells": min_cells, "layer": found.layer}
+    out: AnnData = record.call(ruv_sc.pp.pseudobulk, Name("adata", adata), into="out", **options)
+    record.choices.append(
+        f"The counts came from {found.where}, and {out.obs['n_cells'].sum():,} of {adata.n_obs:,} "
+        f"{'cells' if found.shallow else 'rows'} were summed into {out.n_obs:,} samples."
+    )
+    return out
+
+
+def _copied(adata: AnnData, found: Found, offsets: str | None, record: Record) -> AnnData:
+    """The counts and the annotations alone: other layers and earlier results belong to other values."""
+    source, layer, call = adata, found.layer, "out = adata.to_memory(copy=True)"
+    if is_raw(adata, layer):
+        raw: Any = adata.raw
+        var = adata.var if raw.var_names.equals(adata.var_names) else raw.var
+        source, layer, call = AnnData(raw.X, var=in_memory(var)), None, "out = adata.raw.to_adata()"
+    elif layer is not None:
+        call += f"; out.X = out.layers[{layer!r}]"
+    out = AnnData(_dense(source, layer), obs=in_memory(adata.obs).copy(), var=in_memory(source.var).copy())
+    if offsets is not None:
+        if stored(adata, offsets).shape != out.shape:
+            raise InputError(f"The layer {offsets!r} lacks genes that {found.where} has.", "Name another with layer=.")
+        out.layers[offsets] = _dense(adata, offsets)
+    if "pseudobulk" in adata.uns:
+        out.uns["pseudobulk"] = dict(adata.uns["pseudobulk"])
+    record.calls.append(call)
+    return out
+
+
+def _dense(adata: AnnData, layer: str | None) -> np.ndarray:
+    if isinstance(matrix := stored(adata, layer), np.ndarray) and not np.ma.isMaskedArray(matrix):
+        return np.array(matrix)
+    return counts.read(adata, layer, np.ones(adata.n_vars, bool)).dense()
+
+
+def flag_controls(
+    adata: AnnData, out: AnnData, controls: Any, symbols: str | None, first_pass: dict[str, Any], record: Record
+) -> str | None:
+    """The column of `out.var` that flags the controls, if there are any."""
+    if controls is False or (controls is None and CONTROL not in out.var and CONTROL not in adata.var):
+        record.choices.append("No control genes were used.")
+        return None
+    source = CONTROL if controls is None else controls
+    column, origin = CONTROL, "as given"
+    if isinstance(source, str) and (source in out.var or source in adata.var):
+        column, origin = source, f"from the column {source!r}"
+        if source not in out.var:
+            _carry(gene_mask(adata, source, "controls"), adata, out, source, f"adata.var[{source!r}]", record)
+    elif isinstance(source, str) and source.lower() in ("housekeeping", "ercc", "empirical"):
+        origin = f"the {source.lower()} ones"
+        options = first_pass if source.lower() == "empirical" else {}
+        _flag_by_name(out, source, options, None if options else symbols, record)
+    elif isinstance(source, str | os.PathLike):
+        origin = f"from {Path(source).name}"
+        _flag_by_name(out, os.fspath(source), {}, symbols, record)
+    elif getattr(source, "dtype", None) == np.bool_ or _only_flags(source := _listed(source)):
+        _carry(gene_mask(adata, source, "controls"), adata, out, CONTROL, "controls", record)
+    else:
+        _flag_by_name(out, Name("controls", source), {}, symbols, record)
+    if not (n := gene_mask(out, column, "controls").sum()):
+        if controls is not None:
+            raise InputError("controls= flags no gene.", "Flag some, or leave it out.")
+        record.choices.append(f"No control genes were used, since the column {CONTROL!r} flags none.")
+        return None
+    record.choices.append(f"{n:,} genes were controls, {origin}.")
+    return column
+
+
+def _listed(source: Any) -> list[Any]:
+    try:
+        return list(source)
+    except TypeError:
+        raise InputError(f"controls must be a column of .var, gene names or a file, not {source!r}.") from None
+
+
+def _only_flags(values: list[Any]) -> bool:
+    return bool(values) and all(isinstance(value, bool | np.bool_) for value in values)
+
+
+def _carry(mask: np.ndarray, adata: AnnData, out: AnnData, column: str, text: str, record: Record) -> None:
+    """Flags for the genes of `adata`. With counts from `.raw`, `out` may have more."""
+    same = out.var_names.equals(adata.var_names)
+    out.var[column] = mask if same else out.var_names.isin(adata.var_names[mask])
+    record.calls.append(f"out.var[{column!r}] = " + (text if same else f"out.var_names.isin(adata.var_names[{text}])"))
+
+
+def _flag_by_name(out: AnnData, source: Any, options: dict[str, Any], symbols: str | None, record: Record) -> None:
+    """Lists name genes by ID or by symbol, so the symbols are tried where the index has none of them."""
+    try:
+        record.call(ruv_sc.pp.flag_controls, Name("out", out), source, **options)
+    except InputError as error:
+        if symbols is None:
+            raise
+        try:
+            record.call(ruv_sc.pp.flag_controls, Name("out", out), source, column=symbols)
+        except InputError as other:
+            # If the symbols match too, their own refusal is the one that helps.
+            names = source.value if isinstance(source, Name) else ()
+            raise (other if set(map(str, names)) & set(gene_labels(out.var, symbols)) else error) from None

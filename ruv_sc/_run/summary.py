@@ -1,0 +1,52 @@
+"""What `run` prints: a script that repeats it, under comments that say what was chosen and found."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+
+import numpy as np
+
+from ruv_sc._core.workers import progress
+from ruv_sc._errors import RuvWarning, Wording, preview
+from ruv_sc._storage import Result
+
+_FDR = 0.05
+_MOST_NAMED = 8
+
+
+def bars(*, shown: bool) -> AbstractContextManager[object]:
+    """Only the outermost bar shows, so one that never moves keeps the others out of a log file."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return nullcontext() if watched and shown else progress(1, "")
+
+
+def findings(result: Result) -> str:
+    tests, padj = result.tests, result.arrays["padj"]
+    called, tested = (padj < _FDR).sum(axis=0), np.isfinite(padj).sum(axis=0)
+    parts = [tests[name].astype(str) for name in ("group", "contrast") if tests[name].nunique() > 1]
+    if not parts:
+        return f"{called[0]:,} of {tested[0]:,} genes differ at an FDR of {_FDR:.0%} ({tests['contrast'].iloc[0]})."
+    labels = np.array([", ".join(row) for row in zip(*parts, strict=True)])
+    order = [i for i in np.argsort(-called, kind="stable") if tested[i]]
+    listed = "; ".join(f"{labels[i]}: {called[i]:,} of {tested[i]:,}" for i in order[:_MOST_NAMED])
+    more = f"; and {len(order) - _MOST_NAMED} more" * (len(order) > _MOST_NAMED)
+    contrast = f" ({tests['contrast'].iloc[0]})" * (tests["contrast"].nunique() == 1)
+    untested = f" Not tested: {preview(labels[tested == 0])}." * (len(order) < len(tests))
+    return f"Genes that differ at an FDR of {_FDR:.0%}{contrast}: {listed}{more}.{untested}"
+
+
+def show(result: Result) -> None:
+    record = result.params["run"]
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    for line in (f"# {' '.join(record['choices'])}", f"# {findings(result)}", *record["calls"]):
+        plain = "".join(letter if letter.isprintable() else " " for letter in line)
+        print(plain.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def warn_briefly(held: Sequence[RuvWarning]) -> None:
+    """Each on one line. `warnings.warn` would repeat the caller's source line after every one."""
+    for warning in {str(warning): warning for warning in held}.values():
+        text = warning.text
+        brief = type(warning)(Wording(text.python.replace("\n  ", " "), text.command.replace("\n  ", " ")))
+        warnings.warn_explicit(brief, type(warning), "ruv_sc.run", 0, "ruv_sc")
