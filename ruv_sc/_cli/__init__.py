@@ -1,5 +1,6 @@
 """The `ruv-sc` command. Only the standard library is imported until there is work to do."""
 
+import io
 import os
 import signal
 import sys
@@ -12,17 +13,23 @@ from contextlib import contextmanager
 from ruv_sc._cli.messages import for_command_line, say
 from ruv_sc._cli.parser import build_parser
 from ruv_sc._errors import InputError, RuvWarning
+from ruv_sc._locale import from_system
 
 FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+_PATHS = ("counts", "samples", "tx2gene", "controls", "out", "h5ad", "plots")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.encoding == "ascii":  # no locale is set
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     parser = build_parser()
     arguments = parser.parse_args(argv)
     if arguments.command is None:
         parser.print_help(sys.stderr)
         return BAD_INPUT
+    _decode_labels(arguments)
     try:
         with _warnings_as_lines(arguments), _clean_termination():
             if arguments.command == "demo":
@@ -33,14 +40,16 @@ def main(argv: Sequence[str] | None = None) -> int:
                 from ruv_sc._cli import fit
 
                 fit.run(arguments)
+            if sys.stdout is not None:
+                sys.stdout.flush()
     except InputError as error:
         say(f"error: {for_command_line(error, arguments)}")
         return BAD_INPUT
     except BrokenPipeError:
-        # The reader, such as `head`, has had enough. Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_unwritten()  # the reader, such as `head`, has had enough
         return PIPE_CLOSED
     except OSError as error:
+        _drop_unwritten()
         say(f"error: {error}. Check the free space and the permissions.")
         return FAILED
     except MemoryError:
@@ -50,6 +59,28 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("interrupted")
         return INTERRUPTED
     return 0
+
+
+def _drop_unwritten() -> None:
+    """What standard output cannot take would fail again when Python flushes it at exit, and change the status."""
+    try:
+        if sys.stdout is not None:
+            sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _decode_labels(arguments: Namespace) -> None:
+    """Names of columns and levels must match those in the files, whatever the locale. Paths stay the system's."""
+
+    def decoded(value: object) -> object:
+        if isinstance(value, list):
+            return [decoded(item) for item in value]
+        return from_system(value) if isinstance(value, str) else value
+
+    for name, value in vars(arguments).items():
+        if name not in _PATHS:
+            setattr(arguments, name, decoded(value))
 
 
 @contextmanager

@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> None:
     _check_outputs(out, h5ad, plots, arguments)
 
     # Only the outermost bar shows, so one that never moves keeps the others out of a log file.
-    bars = nullcontext() if sys.stderr.isatty() and not arguments.quiet else progress(1, "")
+    bars = nullcontext() if sys.stderr and sys.stderr.isatty() and not arguments.quiet else progress(1, "")
     with bars, inputs.load(arguments) as adata:
         tell(f"read {adata.n_obs:,} {'cells' if arguments.pseudobulk else 'samples'} × {adata.n_vars:,} genes")
         adata = _prepared(adata, arguments, options, tell)

@@ -3,9 +3,11 @@
 import re
 import sys
 from argparse import Namespace
+from contextlib import suppress
 
 from ruv_sc._cli.parser import FLAGS, METHODS, PLOTS
 from ruv_sc._errors import Explained
+from ruv_sc._locale import from_system
 
 _FUNCTIONS = {
     "pp.pseudobulk": "--pseudobulk",
@@ -28,8 +30,10 @@ _PYTHON = re.compile(
 
 def say(text: str) -> None:
     """One line, whatever the names in it hold."""
-    line = "".join(letter if letter.isprintable() else " " for letter in text)
-    print(f"ruv-sc: {line}", file=sys.stderr, flush=True)
+    line = "".join(letter if letter.isprintable() else " " for letter in from_system(text))
+    with suppress(OSError):  # a log that cannot be written must not cost the results
+        if sys.stderr is not None:  # print would then write into the table on standard output
+            print(f"ruv-sc: {line}", file=sys.stderr, flush=True)
 
 
 def for_command_line(message: object, arguments: Namespace) -> str:

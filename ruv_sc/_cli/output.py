@@ -6,9 +6,12 @@ import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from io import BytesIO
 from pathlib import Path
+from typing import Any
 
 import anndata as ad
+import h5py
 import pandas as pd
 
 from ruv_sc._errors import DataWarning, InputError, preview, warn
@@ -20,20 +23,38 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"-\d+(?:\.\d+)?")
 
 
+class WriteError(OSError):
+    """An output could not be written."""
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """A temporary path of the same name. What is written there takes the place of `path` only if all goes well."""
     target = path.resolve()  # through a link, not over it
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".ruv-sc-", dir=target.parent) as folder:
-        yield (temporary := Path(folder, path.name))
-        with temporary.open("r+b") as file:
-            os.fsync(file.fileno())
-        temporary.replace(target)
+    with _writing(path):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".ruv-sc-", dir=target.parent) as folder:
+            yield (temporary := Path(folder, path.name))
+            with temporary.open("r+b") as file:
+                os.fsync(file.fileno())
+            temporary.replace(target)
+
+
+@contextmanager
+def _writing(place: object) -> Iterator[None]:
+    """A failed write does not say which file it was for, or names the temporary one."""
+    try:
+        yield
+    except (WriteError, BrokenPipeError):
+        raise
+    except OSError as error:
+        raise WriteError(f"Cannot write {place}: {error.strerror or error}") from error
 
 
 def separator(path: Path) -> str:
     if path == STANDARD_OUTPUT:
+        if sys.stdout is None:
+            raise InputError("Standard output is closed.", "Give --out the name of a file.")
         return "\t"
     if (suffix := Path(path.name.lower().removesuffix(".gz")).suffix) not in _SEPARATORS:
         raise InputError(f"Cannot tell which format to write to {path}. End its name in .tsv or .csv, or .tsv.gz.")
@@ -52,8 +73,11 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
             safe.isetitem(j, safe.iloc[:, j].astype(object).map(_as_text))
     options = {"sep": separator(path), "index": False, "na_rep": "NA", "lineterminator": "\n"}
     if path == STANDARD_OUTPUT:
-        safe.to_csv(sys.stdout, **options)
-        sys.stdout.flush()
+        with _writing("the table to standard output"):
+            sys.stdout.flush()
+            # As bytes, so that the table is UTF-8 in every locale. A notebook's stream takes only text.
+            safe.to_csv(getattr(sys.stdout, "buffer", sys.stdout), **options)
+            sys.stdout.flush()
         return
     # Without a time stamp, the same table gives the same bytes.
     compression = {"method": "gzip", "mtime": 0} if path.suffix.lower() == ".gz" else None
@@ -70,16 +94,30 @@ def _as_text(value: object) -> object:
 
 
 def write_h5ad(adata: ad.AnnData, path: Path) -> None:
-    tables: tuple[pd.DataFrame, ...] = (adata.obs, adata.var)
-    for table in tables:
-        # HDF5 takes a slash in a column's name for a folder, and a sheet's headings are free text.
-        if slashed := [name for name in table.columns if "/" in name]:
-            warn(f"In the .h5ad, the slash in the column names {preview(slashed)} is saved as '|'.", DataWarning)
-            table.columns = column_names(name.replace("/", "|") for name in table.columns)
-        if table.index.name and ("/" in table.index.name or table.index.name in table.columns):
-            table.index.name = None
-    with ad.settings.override(allow_write_nullable_strings=True):
-        adata.write_h5ad(path)
+    """The file is put together in memory, because HDF5 crashes the process when a write to the disk fails."""
+    for table in (adata.obs, adata.var):
+        _make_names_storable(table)
+    adata.strings_to_categoricals()
+    with h5py.File(image := BytesIO(), "w") as file, ad.settings.override(allow_write_nullable_strings=True):
+        ad.io.write_elem(file, "/", adata)
+        if adata.raw is None and "raw" in file:  # older versions of anndata cannot read an empty entry
+            del file["raw"]
+    path.write_bytes(image.getvalue())
+
+
+def _make_names_storable(table: Any) -> None:
+    """A sheet's headings are free text, but HDF5 takes a slash or a lone dot for a folder, and anndata keeps a name."""
+
+    def storable(name: str) -> str:
+        return name + "_" if name in (".", "_index") else name.replace("/", "|")
+
+    if changed := [name for name in table.columns if storable(name) != name]:
+        kept = [name for name in table.columns if name not in changed]
+        renamed = dict(zip(changed, column_names([*kept, *map(storable, changed)])[len(kept) :], strict=True))
+        warn(f"In the .h5ad, the columns {preview(renamed)} are saved as {preview(renamed.values())}.", DataWarning)
+        table.columns = [renamed.get(name, name) for name in table.columns]
+    if (name := table.index.name) and (storable(name) != name or name in table.columns):
+        table.index.name = None
 
 
 def check_outputs(outputs: Mapping[str, Sequence[Path]], inputs: Sequence[Path]) -> None:

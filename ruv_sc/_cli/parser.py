@@ -7,7 +7,7 @@ from ruv_sc import __version__
 
 METHODS = ("ols", "ruv2", "ruv3", "ruv4", "cate", "ruvinv", "ruvrinv", "ruvb", "ruv_star", "ruvfun", "ruv_adaptive")
 PLOTS = ("pvalue_histogram", "volcano", "controls", "factors", "rle", "convergence")
-READ_OPTIONS = ("sample_column", "genes_in", "strand", "decimal", "encoding")
+READ_OPTIONS = ("sample_column", "genes_in", "strand", "decimal", "encoding", "tx2gene")
 FIT_OPTIONS = (
     *("term", "reference", "contrasts", "groupby", "weights", "layer", "transform", "mask_var"),
     *("size_factors", "offsets"),
@@ -148,8 +148,9 @@ def _data(fit: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="first sum the cells of each sample that this column names; repeat it if several columns do",
     )
-    add("--min-cells", type=int, metavar="N", help="leave out sums of fewer cells (default: 10)")
-    add("--layer", help="the layer that holds the counts (default: .X)")
+    add("--min-cells", type=int, metavar="N", help="leave out sums of fewer cells (default: 5)")
+    add("--layer", help='the layer that holds the counts, or "raw" for .raw (default: .X)')
+    add("--tx2gene", metavar="TABLE", help="sum transcripts to genes by this table, and keep the layer 'length'")
     add("--filter-expressed", action="store_true", help="fit only genes with enough counts for the design")
     add("--min-count", type=float, metavar="N", help="what --filter-expressed takes to be enough (default: 10)")
     add("--mask-var", metavar="COLUMN", help="fit only genes that are true in this column of .var")

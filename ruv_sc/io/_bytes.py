@@ -4,13 +4,14 @@ import codecs
 import gzip
 import re
 import zlib
+from contextlib import suppress
 from io import BytesIO
 from pathlib import Path
 from typing import BinaryIO
 
 from ruv_sc._errors import InputError, suggest
 from ruv_sc._memory import require_memory
-from ruv_sc.io._formats import refuse_other_content, refuse_other_format
+from ruv_sc.io._formats import refuse_other_content, refuse_other_format, refuse_single_cells
 
 # Count tables pack 3 to 10 times, and dense tables of single cells about 100 times.
 MAX_EXPANSION = 250
@@ -19,6 +20,7 @@ MAX_BYTES = 4_000_000_000
 TOO_LARGE = "Keep only the samples that you need, or store the counts as h5ad."
 
 _CHUNK = 2**22
+_GZIP = b"\x1f\x8b"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -44,7 +46,7 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"Cannot read {path}: {error.strerror}. Give the path of a file that you may read.") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_BYTES / 1e9:g} GB for a table. {TOO_LARGE}")
-    if data.startswith(b"\x1f\x8b"):
+    if data.startswith(_GZIP):
         packed = len(data)
         try:
             data = _read_up_to(gzip.GzipFile(fileobj=BytesIO(data)), _limit(packed), path)
@@ -53,6 +55,18 @@ def read_bytes(path: Path) -> bytes:
         check_expansion(packed, len(data), path)
     refuse_other_content(data, path)
     return data
+
+
+def refuse_unless_table(path: Path) -> None:
+    """Refuse what its start, or a folder's listing, shows to be something else."""
+    refuse_other_format(path)
+    with suppress(OSError, EOFError, zlib.error):
+        if path.is_dir():
+            refuse_single_cells(path)
+        elif path.is_file():
+            with path.open("rb") as file:
+                is_packed = file.peek().startswith(_GZIP)
+                refuse_other_content((gzip.GzipFile(fileobj=file) if is_packed else file).read(1000), path)
 
 
 def no_such_file(path: Path) -> InputError:

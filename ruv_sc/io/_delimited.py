@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from io import BytesIO, StringIO
-from itertools import islice, pairwise
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from ruv_sc._errors import InputError
 from ruv_sc._memory import require_memory
 from ruv_sc.io._bytes import TOO_LARGE
 from ruv_sc.io._cells import HEAD, as_cells, head_rows
+from ruv_sc.io._plain_rows import parse
 
 MAX_LINES = 5_000_000
 MAX_COLUMNS = 200_000
@@ -43,19 +44,15 @@ class Lines:
         lines = text.split("\n")
         if not lines[0] or (width := _widths(lines[:1], self.separator)[0]) <= columns[-1] or width > MAX_COLUMNS:
             return None
-        is_number = np.zeros(width, dtype=bool)
-        is_number[columns] = True
-        runs = list(pairwise([0, *np.flatnonzero(np.diff(is_number)) + 1, width]))
-        row = np.dtype([(str(start), float if is_number[start] else object, (stop - start,)) for start, stop in runs])
-        try:
-            rows = np.loadtxt(lines, row, delimiter=self.separator, comments=None, quotechar='"', ndmin=1)
-        except ValueError:
+        if (parsed := parse(lines, self.separator, np.isin(np.arange(width), columns))) is None:
             return None
-        numbers = np.hstack([rows[str(start)] for start, _ in runs if is_number[start]])
-        others = {j: rows[str(a)][:, j - a] for a, stop in runs if not is_number[a] for j in range(a, stop)}
-        if len(rows) != len(lines) or text.count('"') % 2 or not np.isfinite(numbers).all():
+        numbers, others = parsed
+        if len(numbers) != len(lines) or ('"' in text and text.count('"') % 2):
             return None
-        if mark != "." and text.count(".") > sum("".join(cells).count(".") for cells in others.values()):
+        if numbers.dtype.kind == "f" and not np.isfinite(numbers).all():
+            return None
+        in_doubt = mark != "." and numbers.dtype.kind == "f"
+        if in_doubt and text.count(".") > sum("".join(cells).count(".") for cells in others.values()):
             return None  # a point among the numbers, where it may yet mean thousands
         return numbers, {j: as_cells(cells) for j, cells in others.items()}
 
@@ -104,8 +101,11 @@ def _end_of_row(data: bytes, start: int, near: int) -> int:
 
 def _blocks(data: bytes, start: int, line: int, separator: str, name: str) -> Iterator[Lines]:
     stop = len(data) - data.endswith(b"\n")
+    size = min(
+        max(len(data) // 32, _BLOCK_BYTES), 8 * _BLOCK_BYTES
+    )  # so that the work on one is small beside the whole
     while start < stop:
-        end = min(_end_of_row(data, start, start + _BLOCK_BYTES), stop)
+        end = min(_end_of_row(data, start, start + size), stop)
         n_lines = data.count(b"\n", start, end) + 1
         yield Lines(name, memoryview(data)[start:end], range(line, line + n_lines), separator)
         start, line = end + 1, line + n_lines

@@ -103,7 +103,10 @@ def is_hdf5(path: Path) -> bool:
 
 
 def holds_anndata(path: Path) -> bool:
-    return is_zarr(path) or path.suffix.lower() == ".h5ad" or (is_hdf5(path) and {"obs", "var"} <= _members(path))
+    """True of a MuData too. An HDF5 file is judged by its content, so that one of another kind is named."""
+    if is_hdf5(path) and (names := _members(path)):
+        return {"obs", "var"} <= names
+    return is_zarr(path) or path.suffix.lower() == ".h5ad"
 
 
 def _members(path: Path, group: str = "") -> set[str]:

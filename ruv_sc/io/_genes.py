@@ -149,8 +149,8 @@ def _annotation(cells: np.ndarray, heading: str) -> np.ndarray | list[str]:
 
 
 def check_gene_names(names: pd.Index, origin: str) -> None:
-    dates = [name for name in names if DATE.fullmatch(name)]
-    numbers = [name for name in names if name.isdecimal()]
+    dates = list(filter(DATE.fullmatch, texts := names.tolist()))
+    numbers = list(filter(str.isdecimal, texts))
     if 10 * len(numbers) < len(names):  # among symbols, the number of a day from 1998 to 2036
         dates += [name for name in numbers if len(name) == 5 and 36_000 < int(name) < 50_000]
     if dates:

@@ -4,6 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
+from ruv_sc._locale import from_system
+from ruv_sc.io._cells import clean
+
 _FILE = re.compile(r"\.(?:[bs]am|cram|txt|tsv|csv|tab|counts?|out|gz)$", re.IGNORECASE)
 _STAR_ENDING = re.compile(r"(?=ReadsPerGene\.out|Aligned\.)")
 _SYNTACTIC = re.compile(r"[\w.]+")
@@ -39,7 +42,8 @@ def match(
             plain.setdefault(_plain(base), set()).add(label)
 
     def find(name: str) -> str | None:
-        spellings = list(_spellings(name, files))
+        # Macs store an accent in a file's name apart from its letter.
+        spellings = list(_spellings(clean(from_system(name)) if files else name, files))
         if renamed and (bare := _COUNTED.sub("", name)) != name:
             spellings.append(bare)
         for spelling in spellings:

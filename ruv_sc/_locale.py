@@ -1,0 +1,10 @@
+"""Text that comes from the operating system: arguments and the names of files."""
+
+from contextlib import suppress
+
+
+def from_system(text: str) -> str:
+    """In an ASCII locale, as batch jobs often have, Python leaves other bytes undecoded. Most are UTF-8."""
+    with suppress(UnicodeError):
+        return text.encode("utf-8", "surrogateescape").decode("utf-8")
+    return text
