@@ -11,7 +11,7 @@ from scipy import special
 from ruv_sc._core.moderation import resolvable_prior_df
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats, Mask
-from ruv_sc._core.standard_errors import Calibrate, Moderate, calibrated, moderated
+from ruv_sc._core.standard_errors import Calibrate, Moderation, calibrated, moderated
 from ruv_sc._core.workers import checkpoint
 from ruv_sc._errors import InputError, PriorWarning, warn
 
@@ -122,7 +122,7 @@ def variances(cov: Floats, contrasts: Floats) -> Floats:
 
 
 def summarise(
-    data: Rotated, posterior: Posterior, likelihood: Likelihood, how: Moderate, calibrate: Calibrate, level: float
+    data: Rotated, posterior: Posterior, likelihood: Likelihood, how: Moderation, calibrate: Calibrate, level: float
 ) -> Effects:
     other, how = ~data.control, False if likelihood == "draws" else how
     has_residuals = data.y3.any(axis=0)[other]  # without them, only moderation can give a gene a variance

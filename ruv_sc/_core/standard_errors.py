@@ -6,19 +6,21 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy import special
 
+from ruv_sc._core.count_scale.variances import moderate_counts
 from ruv_sc._core.moderation import moderate
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Estimate, Floats, Mask
 from ruv_sc._errors import InputError
 
 Moderate: TypeAlias = bool | Literal["trend", "robust", "before"]
+Moderation: TypeAlias = Moderate | Literal["counts", "robust counts"]  # what the count scale makes of it
 Calibrate: TypeAlias = Literal["controls", "mad", "mle"] | None
 
 _MAD = 1.4826
 
 
 def moderated(
-    s2: Floats, df: float, mean: Floats, how: Moderate, most_prior_df: float = np.inf
+    s2: Floats, df: float, mean: Floats, how: Moderation, most_prior_df: float = np.inf
 ) -> tuple[Floats, Floats]:
     """Variances and their degrees of freedom. A variance of zero supports no test and comes back as NaN."""
     known = ~np.isnan(s2)
@@ -28,14 +30,17 @@ def moderated(
             "Lower n_factors, or remove duplicated samples."
         )
     out, out_df = s2.copy(), np.full(len(s2), float(df))
-    if how:
+    if how in ("counts", "robust counts"):
+        robust = how == "robust counts"
+        out[known], out_df[known] = moderate_counts(s2[known], df, mean[known], robust, most_prior_df)
+    elif how:
         trend = mean[known] if how == "trend" else None
         out[known], out_df[known] = moderate(s2[known], df, trend, robust=how == "robust", most_prior_df=most_prior_df)
     out[out == 0] = np.nan
     return out, out_df
 
 
-def standard_errors(data: Rotated, estimate: Estimate, how: Moderate, calibrate: Calibrate) -> Effects:
+def standard_errors(data: Rotated, estimate: Estimate, how: Moderation, calibrate: Calibrate) -> Effects:
     c, effect = data.contrasts, estimate.effect
     s2, df = moderated(estimate.sigma2, estimate.df, data.mean, how)
     s2 = s2 * estimate.inflation

@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias, cast
 from ruv_sc._core import factor_analysis as analyses
 from ruv_sc._core.posterior import Likelihood, Prior
 from ruv_sc._core.ruvb.model import BURN_IN, Hyperparameters
-from ruv_sc._core.standard_errors import Calibrate, Moderate
+from ruv_sc._core.standard_errors import Calibrate, Moderate, Moderation
 from ruv_sc._errors import InputError, suggest
 from ruv_sc._inputs.arguments import check_choice, check_count, check_jobs, check_number, check_seed
 from ruv_sc._inputs.contrasts import Contrasts
@@ -70,9 +70,11 @@ class Options:
         return options
 
     @property
-    def moderation(self) -> Moderate:
+    def moderation(self) -> Moderation:
         """On the count scale the variance falls steeply with the mean, so moderation follows it."""
-        return "trend" if self.transform == "counts" and self.moderate in (True, "before") else self.moderate
+        if self.transform != "counts" or not self.moderate:
+            return self.moderate
+        return "robust counts" if self.moderate == "robust" else "counts"
 
     @property
     def analyse(self) -> analyses.FactorAnalysis:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ruv_sc._core.count_scale.values import sample_weights, to_values
+from ruv_sc._core.count_scale.values import Model, sample_weights, to_values
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._inputs.counts import Transform
 from ruv_sc._inputs.depth import Depth
@@ -44,8 +44,9 @@ def _count_scale(
     weights = given * sample_weights(size, mean[genes])
     if basis is None:
         return Scaled(_normalised(y, size, offsets), varies, weights, np.log2(1 + mean), None, size)
-    tests = np.c_[np.zeros((len(basis.contrasts), basis.x.shape[1] - basis.k2)), basis.contrasts]
-    stretch = to_values(y, genes, size, offsets, basis.x, given, weights, tests)
+    model = Model.of(size, given, weights, basis.x, basis.contrasts)
+    # The methods that rest on controls analyse factors. The adaptive one needs all genes in the same units.
+    stretch = to_values(y, genes, offsets, model, even=inputs.depth.anchors is not None)
     return Scaled(y, varies, weights, np.log2(1 + mean), stretch, size)
 
 

@@ -11,6 +11,8 @@ from ruv_sc._core.stages import Floats
 
 PSEUDO = 4.0  # c: one over a typical dispersion. From 2 to 8 it hardly matters
 _LONGEST_STEP = 2.0  # in η; beyond it the curvature at the start says little
+_LAST_STEP = 0.3  # it leaves an error under half its square, which the residuals then carry into the values
+_MOST_STEPS = 4  # a group of zeros would go on for ever
 _MOST_DIRECTIONS = 4  # of conjugate gradients in each step
 
 
@@ -32,16 +34,15 @@ def orthonormal(x: Floats, weights: Floats) -> Floats:
     return np.linalg.qr(x * root)[0] / root
 
 
-def improve(y: Floats, mu: Floats, basis: Floats, weights: Floats, steps: int) -> Floats:
-    """μ after some steps of Fisher scoring, which move log μ within the span of the `orthonormal` basis.
-
-    Their number is fixed, so that no gene's result depends on another's.
-    """
+def improve(y: Floats, mu: Floats, basis: Floats, weights: Floats, steps: int = _MOST_STEPS) -> Floats:
+    """μ after Fisher scoring, which moves log μ within the span of the `orthonormal` basis. Each gene stops alone."""
     onto = basis.T * weights
-    for _ in range(steps):
-        change = basis @ _solve(onto, basis, response(mu), onto @ log_ratio(y, mu))
-        change *= _LONGEST_STEP / np.maximum(np.abs(change).max(axis=0), _LONGEST_STEP)
-        mu = mu * np.exp(change, out=change)
+    change = basis @ _solve(onto, basis, response(mu), onto @ log_ratio(y, mu))
+    length = np.abs(change).max(axis=0)
+    change *= _LONGEST_STEP / np.maximum(length, _LONGEST_STEP)
+    mu = mu * np.exp(change, out=change)
+    if steps > 1 and len(far := np.flatnonzero(length > _LAST_STEP)):
+        mu[:, far] = improve(y.take(far, axis=1), mu.take(far, axis=1), basis, weights, steps - 1)
     return mu
 
 
@@ -50,12 +51,12 @@ def _solve(onto: Floats, basis: Floats, curvature: Floats, gradient: Floats) -> 
 
     With many, as in a paired design, they leave unfinished the directions that hold next to no counts.
     """
-    solution, direction, left = np.zeros_like(gradient), gradient, column_squares(gradient)
+    solution, direction, before = np.zeros_like(gradient), np.zeros_like(gradient), np.ones(1)
     for _ in range(min(len(onto), _MOST_DIRECTIONS)):
+        left = column_squares(gradient) + 1e-30
+        direction = gradient + left / before * direction
         image = onto @ (curvature * (basis @ direction))
         length = left / (np.einsum("ij,ij->j", direction, image) + 1e-30)
         solution += length * direction
-        gradient = gradient - length * image
-        before, left = left, column_squares(gradient)
-        direction = gradient + left / (before + 1e-30) * direction
+        gradient, before = gradient - length * image, left
     return solution

@@ -5,7 +5,7 @@ import numpy as np
 from ruv_sc._core.count_scale.regression import PSEUDO, log_ratio, response
 from ruv_sc._core.stages import Floats, Mask
 
-_MOST_GENES = 2000  # more add time, and next to no precision
+_MOST_GENES = 1000  # more add time, and next to no precision
 _FEW_GENES = 200  # of which none can be spared
 _ROUNDS = 5
 _CLIP = 2.0  # in standard deviations
@@ -20,7 +20,7 @@ def size_factors(y: Floats, genes: Mask, offsets: Floats | None = None) -> Float
     if not genes.any():
         return np.ones(len(y))
     top = _better_expressed(y, genes)
-    y, known = y[:, top], 1.0 if offsets is None else offsets[:, top]
+    y, known = y.compress(top, axis=1), 1.0 if offsets is None else offsets.compress(top, axis=1)
     size = np.maximum(np.sqrt(y).sum(axis=1) ** 2, 1e-12 * y.sum())
     for _ in range(_ROUNDS):
         unit = size[:, None] / size.mean() * known

@@ -1,13 +1,16 @@
 """From counts to values, sample weights, and the stretch that turns effects on the values into log fold changes."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from ruv_sc._core.count_scale.regression import improve, log_ratio, orthonormal, response
+from ruv_sc._core.count_scale.regression import PSEUDO, improve, log_ratio, orthonormal, response
+from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.stages import Floats, Mask
 
 _BLOCK = 2**15  # values that are worked on at once, so that they stay in the cache
-_STEPS = 3
 _MOST_STRETCH = 5.0  # which is reached only where the samples that a test compares have under one count each
+_LARGE_EFFECT = 2.0  # beyond it the lower side runs out of counts, and its bias stops growing
 _LEAST_EFFECT = 1e-5  # a smaller one would leave the stretch to rounding error
 
 
@@ -17,62 +20,67 @@ def sample_weights(size: Floats, means: Floats) -> Floats:
     return response(size * (np.median(testable) if len(testable) else 1))
 
 
-def to_values(
-    y: Floats,
-    genes: Mask,
-    size: Floats,
-    offsets: Floats | None,
-    x: Floats,
-    given: Floats,
-    weights: Floats,
-    tests: Floats,
-) -> Floats:
+@dataclass(frozen=True)
+class Model:
+    """What all genes share."""
+
+    size: Floats  # n
+    given: Floats  # n; the user's weights
+    basis: Floats  # n × k; the design, orthonormal under them
+    estimators: Floats  # tests × n; a: weighted least squares estimates a test as aᵀ times the values
+    directions: Floats  # tests × n; d: the smallest change of the values that moves that estimate by 1
+
+    @classmethod
+    def of(cls, size: Floats, given: Floats, weights: Floats, x: Floats, contrasts: Floats) -> "Model":
+        """`weights` are those of the fit, and `contrasts` weigh the last columns of the design `x`."""
+        root, k2 = np.sqrt(weights), contrasts.shape[1]
+        q, r = np.linalg.qr(x * root[:, None])
+        a = np.linalg.solve(r[-k2:, -k2:].T, contrasts.T).T @ q[:, -k2:].T * root
+        return cls(size, given, orthonormal(x, given), a, a / weights / (a**2 / weights).sum(axis=1, keepdims=True))
+
+
+def to_values(y: Floats, genes: Mask, offsets: Floats | None, model: Model, *, even: bool) -> Floats:
     """Turn these genes of `y` into values, in place, and return the stretch, tests × all genes.
 
-    `given` are the user's weights and `weights` those of the fit. `tests` weigh the columns of the design `x`.
+    `even` makes weak genes vary about as much as strong ones, so that they do not decide a factor analysis.
     """
-    basis, estimators = orthonormal(x, given), _estimators(x, weights, tests)
-    stretch, width = np.ones((len(tests), y.shape[1])), max(_BLOCK // len(y), 64)
+    stretch, width = np.ones((len(model.estimators), y.shape[1])), max(_BLOCK // len(y), 64)
     for start in range(0, y.shape[1], width):
-        block = start + np.flatnonzero(genes[start : start + width])
-        counts, unit = y.take(block, axis=1), size[:, None]
+        block = slice(start, start + width)
+        own = block if genes[block].all() else start + np.flatnonzero(genes[block])
+        counts, unit = np.array(y[:, own], order="C"), model.size[:, None]
         if offsets is not None:
-            unit = unit * offsets.take(block, axis=1)
-        mean = _mean(counts, unit, given)
+            unit = unit * offsets[:, own]
+        mean = model.given @ counts / (model.given @ unit)
         flat = unit * mean
-        mu = improve(counts, flat, basis, given, _STEPS)
-        fitted = mu / unit
+        mu = improve(counts, flat, model.basis, model.given)
+        fitted, residual = mu / unit, log_ratio(counts, mu)
         # Equation 3: what the design explains is taken at the mean depth, and the rest at the sample's own.
-        explained, rest = log_ratio(fitted, mean) / response(mean), log_ratio(counts, mu) / response(flat)
-        y[:, block] = (np.log1p(mean) + explained + rest) / np.log(2)
-        stretch[:, block] = _stretch(fitted, mean, estimators, weights)
+        shrink = response(mean) if even else 1.0
+        values = log_ratio(fitted, mean) / response(mean) + residual / response(flat)
+        y[:, own] = (np.log(mean) + shrink * values) / np.log(2)
+        stretch[:, own] = _stretch(fitted, mean, _bias(residual, response(mu), mean, model), model) / shrink
     return stretch
 
 
-def _mean(y: Floats, unit: Floats, given: Floats) -> Floats:
-    """m: the fit without a design, by one step from the ratio of the totals."""
-    start = given @ y / (given @ unit)
-    mu = unit * start
-    return start * np.exp(given @ log_ratio(y, mu) / (given @ response(mu)))
-
-
-def _estimators(x: Floats, weights: Floats, tests: Floats) -> Floats:
-    """a, tests × samples: weighted least squares estimates a test as aᵀ times the values."""
-    root = np.sqrt(weights)
-    q, r = np.linalg.qr(x * root[:, None])
-    return np.linalg.solve(r.T, tests.T).T @ q.T * root
-
-
-def _stretch(fitted: Floats, mean: Floats, estimators: Floats, weights: Floats) -> Floats:
+def _stretch(fitted: Floats, mean: Floats, bias: Floats, model: Model) -> Floats:
     """Equation 5: a test's fitted effect δ, over the change in its estimate from the values when δ is taken out."""
-    fitted = np.maximum(
-        fitted, np.minimum(1 / len(fitted), mean / 4)
-    )  # zeros stand for half a count in half the samples
-    stretch = np.empty((len(estimators), len(mean)))
-    for out, a, effect in zip(stretch, estimators, estimators @ np.log(fitted), strict=True):
-        direction = a / weights / (a @ (a / weights))  # of length 1 for this test, and the smallest such change
-        least = _LEAST_EFFECT / np.abs(direction).max()
+    fitted = np.maximum(fitted, np.minimum(1 / len(fitted), mean / 4))  # for zeros: half a count in half of the samples
+    stretch = np.empty((len(model.estimators), len(mean)))
+    for out, a, d, effect in zip(
+        stretch, model.estimators, model.directions, model.estimators @ np.log(fitted), strict=True
+    ):
+        least = _LEAST_EFFECT / np.abs(d).max()
         effect[np.abs(effect) < least] = least
-        without = fitted * np.exp(np.outer(direction, -effect))
-        out[:] = effect * response(mean) / (a @ log_ratio(fitted, without))
+        without = fitted * np.exp(np.outer(d, -effect))
+        unbiased = effect / (1 + bias / (1 + (effect / _LARGE_EFFECT) ** 2))
+        out[:] = unbiased * response(mean) / (a @ log_ratio(fitted, without))
     return np.minimum(stretch, _MOST_STRETCH)
+
+
+def _bias(residual: Floats, slope: Floats, mean: Floats, model: Model) -> Floats:
+    """Equation 6: the share by which a small effect is overstated, for few counts and for a dispersion under 1/c."""
+    n, k = model.basis.shape
+    excess = (column_squares(residual) * n / (n - k) - slope.sum(axis=0) / PSEUDO) / column_squares(slope)  # φ − 1/c
+    r = response(mean)
+    return 1 / (n * mean) - np.clip(excess, -1 / PSEUDO, 1 / PSEUDO) * r * (1 - r) / 2
