@@ -16,6 +16,33 @@ from ruv_sc._inputs.variables import level_text
 
 FORMAT = 1
 
+# The arrays of every result, and those that some have.
+_USUAL = "coef se df pvalue padj lfsr low high mean fstat fdf fpvalue fpadj status control".split()  # noqa: SIM905
+_FURTHER = "mcse ess rhat draws shrunk shrunkse shrunklfsr svalue".split()  # noqa: SIM905
+_RECORD = "fitted_to"
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a result was fitted to. Subsetting, reordering and renaming leave it alone."""
+
+    # name, group, used (not left out as empty), total (of all genes), depth (of the chosen ones)
+    samples: pd.DataFrame
+    obs: pd.DataFrame  # the columns that the fit read
+    factors: Floats | None
+    genes: np.ndarray  # see `gene_marks`
+    n_estimated: int  # genes with an estimate
+
+
+def gene_marks(arrays: Mapping[str, Floats]) -> np.ndarray:
+    """The chosen genes' largest means, sorted. They tell these genes from another fit's, whatever their names."""
+    marks = np.fmax.reduce(arrays["mean"], axis=1)
+    return np.sort(marks[~np.isnan(marks)].clip(-1e38, 1e38).astype(np.float32))
+
+
+def n_estimated(arrays: Mapping[str, Floats]) -> int:
+    return int(np.isfinite(arrays["se"]).any(axis=1).sum())
+
 
 @dataclass(frozen=True)
 class Result:
@@ -27,6 +54,14 @@ class Result:
     diagnostics: dict[str, Any]
     factors: Floats | None
     size_factors: Floats | None = None  # of the count scale; NaN for a sample that was not fitted
+    record: Record | None = None  # version 0.1.0 stored none
+
+    @property
+    def genes_changed(self) -> str | None:
+        """Says so if genes with an estimate were dropped or repeated since the fit."""
+        if self.record is None or (n := n_estimated(self.arrays)) == self.record.n_estimated:
+            return None
+        return f"This result had estimates for {self.record.n_estimated:,} genes, and has them for {n:,} now."
 
     @property
     def grouped(self) -> bool:
@@ -83,17 +118,47 @@ def check_writable(adata: AnnData, copy: bool) -> None:
         raise InputError("Nothing can be written to a view of a backed AnnData. Use copy=True, or call .to_memory().")
 
 
-def check_key(adata: AnnData, key: str, copy: bool) -> str:
-    """Refuse, before any work is done, to write over something that is not a result."""
+def check_key(adata: AnnData, key: str, copy: bool, *, default: bool = False) -> str:
+    """Refuse, before any work is done, to write over something that is not a result. `default`: a method's name."""
     check_writable(adata, copy)
     check_name(key)
-    if not _is_result(adata.uns.get(key)):
-        taken = [f"uns[{key!r}]"] * (key in adata.uns) + [f"obsm['X_{key}']"] * (f"X_{key}" in adata.obsm)
-        if taken:
-            raise InputError(
-                f"{' and '.join(taken)} would be overwritten, but not by a refit. Choose another key_added."
-            )
+    _check_free(adata, key, _USUAL, [] if _is_result(adata.uns.get(key)) else [f"X_{key}"], default)
     return key
+
+
+def _check_free(adata: AnnData, key: str, arrays: Iterable[str], obsm: Iterable[str], default: bool) -> None:
+    old_varm, old_obsm = _replaceable(adata, key, default)
+    taken = [f"uns[{key!r}]"] * (key in adata.uns and not _is_result(adata.uns[key]))
+    taken += [f"obsm[{name!r}]" for name in obsm if name in set(adata.obsm) - old_obsm]
+    taken += [f"varm['{key}_{name}']" for name in arrays if f"{key}_{name}" in set(adata.varm) - old_varm]
+    if taken:
+        raise InputError(
+            f"{', '.join(taken)} would be overwritten, but not by a refit.",
+            "Choose another key_added, or delete what is in the way if anndata.concat left it of an earlier result.",
+        )
+
+
+def _replaceable(adata: AnnData, key: str, default: bool) -> tuple[set[str], set[str]]:
+    """The names in `varm` and `obsm` of the result under `key`, or of what is left of one, as after anndata.concat."""
+    entry = adata.uns[key] if _is_result(adata.uns.get(key)) else {}
+    factors, sizes = f"X_{key}", f"{key}_size_factors"
+    if "arrays" in entry:
+        has_factors = "factors" not in entry.get(_RECORD, ()) or entry[_RECORD]["factors"].ndim == 2
+        obsm = [factors] * has_factors + [sizes] * _on_count_scale(entry)
+        return {f"{key}_{name}" for name in entry["arrays"]}, set(obsm)
+    known = {f"{key}_{name}" for name in _USUAL + _FURTHER} & set(adata.varm)
+    if entry or (len(known) > 1 and known & {f"{key}_status", f"{key}_control"}):
+        return known, {factors, sizes}
+    return set(), {
+        name for name, power in ((factors, 2), (sizes, 1)) if default and _mean_one(adata.obsm.get(name), power)
+    }
+
+
+def _mean_one(z: object, power: int) -> bool:
+    """Size factors, and the squares of factors, have a mean of one in each study, and so in several together."""
+    if not isinstance(z, np.ndarray) or z.dtype != np.float64:
+        return False
+    return bool(np.allclose(np.nansum(z**power, axis=0), (~np.isnan(z)).sum(axis=0), rtol=1e-10))
 
 
 def writable(adata: AnnData, copy: bool) -> AnnData:
@@ -104,6 +169,12 @@ def writable(adata: AnnData, copy: bool) -> AnnData:
 
 def write(adata: AnnData, key: str, result: Result) -> None:
     """Replace the result under `key`: wholly or, if interrupted, not at all."""
+    default = key == result.params["method"]
+    new_obsm = {} if result.factors is None else {f"X_{key}": result.factors}
+    if result.size_factors is not None:
+        new_obsm[f"{key}_size_factors"] = result.size_factors[:, None]
+    _check_free(adata, key, result.arrays, new_obsm, default)
+    old_varm, old_obsm = _replaceable(adata, key, default)
     entry = {
         "format": FORMAT,
         "tests": _storable_table(result.tests),
@@ -112,18 +183,13 @@ def write(adata: AnnData, key: str, result: Result) -> None:
         "params": result.params,
         "diagnostics": result.diagnostics,
     }
+    if result.record is not None:
+        entry[_RECORD] = _storable_record(result.record)
     if adata.is_view:
         adata.varm[f"{key}_coef"] = result.arrays["coef"]  # makes it a copy, with anndata's usual warning
-    old = {f"{key}_{name}" for name in adata.uns[key].get("arrays", ())} if key in adata.uns else set()
-    varm = {name: value for name, value in adata.varm.items() if name not in old}
+    varm = {name: value for name, value in adata.varm.items() if name not in old_varm}
     varm |= {f"{key}_{name}": values for name, values in result.arrays.items()}
-    obsm = {name: value for name, value in adata.obsm.items() if name != f"X_{key}"}
-    if result.factors is not None:
-        obsm[f"X_{key}"] = result.factors
-    if key in adata.uns and _on_count_scale(adata.uns[key]):
-        obsm.pop(f"{key}_size_factors", None)
-    if result.size_factors is not None:
-        obsm[f"{key}_size_factors"] = result.size_factors[:, None]
+    obsm = {name: value for name, value in adata.obsm.items() if name not in old_obsm} | new_obsm
     before = dict(adata.varm), dict(adata.obsm)
     try:
         adata.varm, adata.obsm = varm, obsm
@@ -136,8 +202,32 @@ def write(adata: AnnData, key: str, result: Result) -> None:
 def _storable_table(table: pd.DataFrame) -> pd.DataFrame:
     """Older anndata cannot read pandas' string type."""
     index = pd.Index(table.index, dtype=object)
-    columns = {name: values.to_numpy() for name, values in table.items()}
+    columns = {
+        name: values.array if values.dtype == "category" else values.to_numpy() for name, values in table.items()
+    }
     return pd.DataFrame({name: pd.Series(values, index, values.dtype) for name, values in columns.items()}, index)
+
+
+def _storable_record(record: Record) -> dict[str, Any]:
+    """Every key is always there, so that merging two `uns` cannot add one study's part to another's."""
+    index = [str(i) for i in range(len(record.samples))]
+    numbered = record.obs.set_axis([str(i) for i in range(record.obs.shape[1])], axis=1)
+    return {
+        "samples": _storable_table(record.samples.set_axis(index)),
+        "obs": _storable_table(numbered.set_axis(index)),
+        "columns": np.array(list(record.obs.columns), dtype=object),
+        "factors": np.empty(0) if record.factors is None else record.factors,
+        "genes": record.genes,
+        "n_estimated": record.n_estimated,
+    }
+
+
+def _read_record(stored: Mapping[str, Any]) -> Record:
+    obs = stored["obs"].set_axis([str(name) for name in stored["columns"]], axis=1)
+    factors = np.asarray(stored["factors"])
+    return Record(
+        stored["samples"], obs, factors if factors.ndim == 2 else None, stored["genes"], int(stored["n_estimated"])
+    )
 
 
 def find_key(adata: AnnData, key: str | None) -> str:
@@ -153,6 +243,7 @@ def find_key(adata: AnnData, key: str | None) -> str:
 
 
 def read(adata: AnnData, key: str | None) -> Result:
+    """The genes are verified here. A reader that also looks at the samples goes on to `roster` or `restore`."""
     key = find_key(adata, key)
     entry = adata.uns[key]
     if not np.array_equal(entry["format"], FORMAT):
@@ -161,17 +252,41 @@ def read(adata: AnnData, key: str | None) -> Result:
             "Upgrade ruv-sc."
         )
     lost = [f"uns[{key!r}][{name!r}]" for name in ("tests", "arrays", "statuses", "params") if name not in entry]
+    lost += [
+        f"the argument {name!r}" for name in ("method", "term", "transform") if name not in entry.get("params", {})
+    ]
     lost += [f"varm['{key}_{name}']" for name in entry.get("arrays", ()) if f"{key}_{name}" not in adata.varm]
     if lost:
         raise InputError(f"The result {key!r} is incomplete: {', '.join(lost[:3])} is gone. Fit it anew.")
-    factors = adata.obsm.get(f"X_{key}")
+    try:
+        record = _read_record(entry[_RECORD]) if _RECORD in entry else None
+    except KeyError:
+        raise InputError(
+            f"The result {key!r} is incomplete: its record of the fitted data is partly gone, as after anndata.concat "
+            "of different fits.",
+            "Fit it anew.",
+        ) from None
+    arrays = {str(name): np.asarray(adata.varm[f"{key}_{name}"]) for name in entry["arrays"]}
+    _check_genes(key, arrays, len(entry["tests"]), record)
+    factors = adata.obsm.get(f"X_{key}") if record is None or record.factors is not None else None
     size_factors = adata.obsm.get(f"{key}_size_factors") if _on_count_scale(entry) else None
     return Result(
-        arrays={str(name): np.asarray(adata.varm[f"{key}_{name}"]) for name in entry["arrays"]},
+        arrays=arrays,
         tests=entry["tests"],
         statuses=[str(status) for status in entry["statuses"]],
         params=dict(entry["params"]),
         diagnostics=dict(entry.get("diagnostics", {})),
         factors=None if factors is None else np.asarray(factors),
         size_factors=None if size_factors is None else np.asarray(size_factors)[:, 0],
+        record=record,
     )
+
+
+def _check_genes(key: str, arrays: Mapping[str, Floats], n_tests: int, record: Record | None) -> None:
+    fits = all(array.shape[1:2] == (n_tests,) for array in arrays.values())
+    if not fits or (record is not None and not np.isin(gene_marks(arrays), record.genes).all()):
+        raise InputError(
+            f"The numbers in varm['{key}_...'] are not all from the fit that uns[{key!r}] describes, as after "
+            "anndata.concat of different fits.",
+            "Fit it anew, or read each result from its own AnnData.",
+        )

@@ -1,29 +1,32 @@
-"""A fit's arguments in a form that can be stored, and the way back from there to its problem."""
+"""A fit's arguments and samples in a form that can be stored, and the way back from there to its problem."""
 
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from ruv_sc._core.ruvb.model import Hyperparameters
-from ruv_sc._core.stages import Mask
-from ruv_sc._errors import (
-    DataWarning,
-    InputError,
-    hold_warnings,
-    issue,
-)
+from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._errors import DataWarning, InputError, hold_warnings, issue
+from ruv_sc._fitting.roster import Roster, roster
+from ruv_sc._inputs.blocks import row_runs
 from ruv_sc._inputs.contrasts import Comparisons
-from ruv_sc._inputs.design import full_rank
+from ruv_sc._inputs.counts import Counts
+from ruv_sc._inputs.design import Design, build_design, full_rank
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import MASKED
-from ruv_sc._inputs.reading import Group, Inputs, read_inputs
+from ruv_sc._inputs.reading import Group, Inputs, Layout, read_inputs
 from ruv_sc._inputs.scale import scale
-from ruv_sc._inputs.variables import level_text
-from ruv_sc._storage import Result
+from ruv_sc._inputs.variables import Samples, categories, level_text
+from ruv_sc._storage import Record, Result, gene_marks, n_estimated
+
+_CHANGED = "The data have changed since this result was fitted, and no longer suit it."
+_ROUNDING = 1e-6  # relative; that of single precision
+_CPM_SLACK = 0.01  # log2; constant genes do not count towards the totals, and a reader may see more or fewer of them
 
 
 def parameters(
@@ -58,54 +61,115 @@ def _storable(name: str, value: Any) -> Any:
     return f"<{getattr(value, '__name__', type(value).__name__)}>"
 
 
-def restore(adata: AnnData, result: Result, *, all_genes: bool = False) -> Inputs:
-    """Read a stored result's inputs again, without repeating its warnings. `pose` then gives a group's problem."""
-    params, first = result.params, result.group_columns()
-    own: dict[str | None, Mask] = {g: (result.arrays["status"][:, c] != MASKED) | all_genes for g, c in first.items()}
-    fitted = [own[group] for group, column in first.items() if result.tests["term_df"].iloc[column]]
+def record(inputs: Inputs, result: Result) -> Record:
+    n, group = inputs.counts.shape[0], np.full(inputs.counts.shape[0], "", dtype=object)
+    for own in inputs.groups:
+        group[own.rows] = own.label or ""
+    samples = {
+        "name": np.array([str(name) for name in inputs.samples.obs.index], dtype=object),
+        "group": group,
+        "used": np.isin(np.arange(n), np.concatenate([own.rows for own in inputs.groups])),
+        "total": inputs.counts.totals,
+        "depth": _depth(inputs.counts),
+    }
+    obs = pd.DataFrame({name: _storable_column(values) for name, values in inputs.samples.used.items()})
+    factors = None if result.factors is None else result.factors.copy()
+    return Record(pd.DataFrame(samples), obs, factors, gene_marks(result.arrays), n_estimated(result.arrays))
+
+
+def _depth(counts: Counts, genes: Mask | slice = slice(None)) -> Floats:
+    return np.concatenate([counts.dense(rows)[:, genes].sum(axis=1) for rows in row_runs(*counts.shape)])
+
+
+def _storable_column(values: pd.Series) -> np.ndarray | pd.Categorical:
+    """Plain numbers, or levels in the order that the fit gave them, which saving cannot change."""
+    values = values.infer_objects()
+    if pd.api.types.is_numeric_dtype(values):
+        return np.array(values.to_numpy(getattr(values.dtype, "numpy_dtype", None)))
+    codes, levels = categories(values)
+    if values.dtype == "category" and pd.api.types.is_numeric_dtype(values.cat.categories):
+        return pd.Categorical.from_codes(codes, np.asarray(values)[np.unique(codes, return_index=True)[1]])
+    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
+
+
+def fitted_design(found: Roster, result: Result) -> Design:
+    """The rows that are left of the design as it was fitted, so that its columns keep their meaning."""
+    params, table = result.params, found.record.samples
+    groups = [table["used"] & (table["group"] == (label or "")) for label in result.group_columns()]
+    whole = Samples(found.record.obs, {}, [np.flatnonzero(rows) for rows in groups if rows.any()])
+    try:
+        with hold_warnings():
+            design = build_design(whole, params["design"], params["term"], params.get("reference"))
+    except InputError as error:
+        raise error.prefixed(_CHANGED) from None
+    weights = np.asarray(params["contrast_weights"])
+    if weights.shape[1] != design.interest.shape[1]:
+        raise InputError(f"The levels of {params['term']!r} have changed since this result was fitted. Fit it anew.")
+    names = tuple(result.tests["contrast"][: len(weights)])
+    if result.record is None and set(names) == set(design.tests.names):  # its levels may have been reordered
+        weights = design.tests.weights[[design.tests.names.index(name) for name in names]]
+    return replace(design.of_rows(found.positions), tests=Comparisons(names, weights))
+
+
+def restore(adata: AnnData, result: Result, *, all_genes: bool = False, partial: bool = False) -> Inputs:
+    """A stored result's inputs, as they were fitted. `pose` then gives a group's problem.
+
+    Groups that are gone altogether are not listed. One that has lost some samples is refused, unless `partial`.
+    """
+    found, params = roster(adata, result), result.params
+    if not partial and (cause := found.shortfall(found.n_fitted)):
+        if result.record is not None:
+            raise InputError(cause, "Do this step before you subset the samples, or fit it anew.")
+        found.warn_if_short(found.n_fitted)
+    chosen = ~np.isnan(result.arrays["mean"]).all(axis=1)
+    groups = [
+        Group(label, rows, chosen & (result.arrays["status"][:, column] != MASKED))
+        for label, column in result.group_columns().items()
+        if len(rows := found.rows(label))
+    ]
+    design, then = fitted_design(found, result), found.record.obs.iloc[found.positions].set_axis(found.obs.index)
+    obs = pd.concat([found.obs.drop(columns=then.columns), then], axis=1)
+    layout = Layout(Samples(obs, adata.uns, [group.rows for group in groups]), groups, design, full_rank(design))
     options = Options.checked(
-        **{
-            name: params[name]
-            for name in ("term", "reference", "layer", "transform", "offsets", "groupby", "weights")
-            if name in params
-        },
+        **{name: params[name] for name in ("layer", "transform", "offsets") if name in params},
+        **{name: params[name] for name in ("weights", "size_factors") if params.get(name) in then.columns},
         controls=result.arrays["control"][:, 0] == 1,
-        mask_var=np.any(fitted, axis=0),
+        mask_var=chosen | all_genes,
     )
     try:
         with hold_warnings() as held:
-            inputs = read_inputs(adata, params["design"], options, needs_controls=False)
+            inputs = read_inputs(adata, params["design"], options, needs_controls=False, layout=layout)
     except InputError as error:
-        raise error.prefixed("The data have changed since this result was fitted, and no longer suit it.") from None
-    inputs = replace(inputs, depth=replace(inputs.depth, given=result.size_factors))
-    weights = np.asarray(params["contrast_weights"])
-    if weights.shape[1] != inputs.design.interest.shape[1]:
-        raise InputError(f"The levels of {params['term']!r} have changed since this result was fitted. Fit it anew.")
-    design = replace(inputs.design, tests=Comparisons(tuple(result.tests["contrast"][: len(weights)]), weights))
-    groups = [replace(g, genes=own[g.label] & inputs.chosen) for g in inputs.groups if g.label in own]
-    if not _check_counts_unchanged(inputs, groups, result):
+        raise error.prefixed(_CHANGED) from None
+    # Genes may have been dropped since, so what was computed from all of them is taken as it was stored.
+    totals = np.where(np.isnan(found.figure("total")), inputs.counts.totals, found.figure("total"))
+    sizes = inputs.depth.given if result.size_factors is None else result.size_factors
+    inputs = replace(inputs, counts=replace(inputs.counts, totals=totals), depth=replace(inputs.depth, given=sizes))
+    if not _check_counts_unchanged(inputs, found, result):
         # Without the same samples to compare, the look of the values is all there is to go by.
-        for warning in held:
-            if isinstance(warning, DataWarning):
-                issue(warning)
-    return replace(inputs, design=design, basis=full_rank(design), groups=groups)
+        issue(*(warning for warning in held if isinstance(warning, DataWarning)))
+    return inputs
 
 
-def _check_counts_unchanged(inputs: Inputs, groups: list[Group], result: Result) -> bool:
-    """Refuse counts whose genes' means are not the stored ones. False if no group still has all its samples."""
-    columns, compared = result.group_columns(), False
-    for group in groups:
-        stored = result.arrays["mean"][inputs.chosen, columns[group.label]]
-        some = np.flatnonzero(stored > 0)
-        if len(some) == 0 or len(group.rows) != result.tests["n_samples"].iloc[columns[group.label]]:
-            continue
-        mean, relative = scale(inputs, group).mean[some], inputs.transform == "log2cpm"
-        if np.median(np.abs(mean / stored[some] - 1)) > (1e-3 if relative else 1e-6):
-            where = f"layers[{result.params['layer']!r}]" if "layer" in result.params else ".X"
-            raise InputError(
-                f"The values in {where}{', or the genes that make up its totals,' * relative} have "
-                "changed since this result was fitted. Do this step before you normalise or subset, or keep the "
-                "counts in a layer and fit with layer=."
-            )
-        compared = True
+def _check_counts_unchanged(inputs: Inputs, found: Roster, result: Result) -> bool:
+    """Refuse counts that do not give the stored depths and means. False if no group still has all its samples."""
+    means, columns = result.arrays["mean"][inputs.chosen], result.group_columns()
+    relative = inputs.transform == "log2cpm"
+    same = []
+    for group in inputs.groups:
+        if len(group.rows) == found.n_fitted.get(group.label):
+            stored = means[:, columns[group.label]]
+            gap = np.abs(scale(inputs, group).mean - stored)
+            same.append(not (gap > (_CPM_SLACK if relative else _ROUNDING * (1 + np.abs(stored)))).any())
+    compared = bool(same)
+    if np.array_equal(gene_marks(result.arrays), found.record.genes):  # means do not see rows change places
+        depth, stored = _depth(inputs.counts, ~np.isnan(means).all(axis=1)), found.figure("depth")
+        same.append(not (np.abs(depth - stored) > _ROUNDING * (len(means) + np.abs(stored))).any())
+    if not all(same):
+        where = f"layers[{result.params['layer']!r}]" if "layer" in result.params else ".X"
+        raise InputError(
+            f"The values in {where}{', or the genes that make up its totals,' * relative} have changed since this "
+            "result was fitted.",
+            "Do this step before you normalise or subset, or keep the counts in a layer and fit with layer=.",
+        )
     return compared

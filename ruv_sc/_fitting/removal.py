@@ -9,19 +9,23 @@ from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError
 from ruv_sc._fitting.record import restore
 from ruv_sc._inputs.design import full_rank
-from ruv_sc._inputs.scale import scale
+from ruv_sc._inputs.scale import logged, scale
 from ruv_sc._storage import Result
 
 
-def before_and_after(adata: AnnData, result: Result) -> tuple[Floats, Floats]:
+def before_and_after(adata: AnnData, result: Result, *, partial: bool = False) -> tuple[Floats, Floats]:
     """Samples × all genes on the log scale, before and after. A group that was not fitted stays as it was."""
     if result.factors is None:
         raise InputError(
             f"This result of {result.params['method']} has no stored factors to remove. Fit ruv2, ruv3, ruv4, cate, "
             "ruvb or ruv_adaptive."
         )
-    inputs = restore(adata, result, all_genes=True)
-    before, after = np.zeros(adata.shape), np.zeros(adata.shape)  # as an all-zero sample stays
+    inputs = restore(adata, result, all_genes=True, partial=partial)
+    before, after = np.zeros(adata.shape), np.zeros(adata.shape)
+    empty = np.setdiff1d(np.arange(adata.n_obs), [row for group in inputs.groups for row in group.rows])
+    if len(empty):  # left out of the fit, but genes outside its mask may have counts
+        plain = "log2" if inputs.transform == "counts" else inputs.transform
+        before[empty] = after[empty] = logged(inputs.counts.dense(empty), inputs.counts.totals[empty].clip(1), plain)
     for group in inputs.groups:
         scaled = scale(inputs, group)
         y, z = scaled.values, result.factors[group.rows]

@@ -1,5 +1,6 @@
 """A whole call: every group's fit, gathered into one stored result."""
 
+from dataclasses import replace
 from typing import Any
 
 from anndata import AnnData
@@ -15,7 +16,7 @@ from ruv_sc._fitting.driver import Driver
 from ruv_sc._fitting.gather import Gatherer
 from ruv_sc._fitting.groups import each_group
 from ruv_sc._fitting.methods import METHODS, Method
-from ruv_sc._fitting.record import parameters
+from ruv_sc._fitting.record import parameters, record
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.options import Options
 
@@ -26,13 +27,14 @@ def fit(
     """Run a method with the arguments of its public function."""
     method, options = METHODS[name], Options.checked(**arguments)
     method.check(options)
-    key = _storage.check_key(adata, name if key_added is None else key_added, copy)
+    key = _storage.check_key(adata, name if key_added is None else key_added, copy, default=key_added in (None, name))
     with one_blas_thread, hold_warnings() as held:
         gatherer = fit_groups(Driver(adata, design), method, options)
     # Before anything is written, in case warnings are errors.
     issue(*held)
     params = parameters(name, design, arguments.keys(), options, gatherer.inputs, gatherer.n_factors)
     result = gatherer.result(params, [str(warning) for warning in held])
+    result = replace(result, record=record(gatherer.inputs, result))
     adata = _storage.writable(adata, copy)
     _storage.write(adata, key, result)
     return adata if copy else None

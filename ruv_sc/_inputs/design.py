@@ -34,6 +34,10 @@ class Design:
     donors: Variable | None  # of the random intercept
     containing: Mask  # the nuisance columns of interactions with the term
 
+    def of_rows(self, rows: np.ndarray) -> "Design":
+        levels, donors = (v and replace(v, values=v.values[rows]) for v in (self.levels, self.donors))
+        return replace(self, nuisance=self.nuisance[rows], interest=self.interest[rows], levels=levels, donors=donors)
+
 
 @dataclass(frozen=True)
 class Basis:

@@ -1,6 +1,6 @@
 """Sets of genes: the controls, and the genes to fit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc._core.stages import Mask
-from ruv_sc._errors import InputError, preview
+from ruv_sc._errors import DataWarning, InputError, preview, warn
 from ruv_sc._inputs.arguments import column
 from ruv_sc._inputs.gene_names import match_genes
 
@@ -22,7 +22,7 @@ def gene_mask(adata: AnnData, genes: Any, what: str) -> Mask:
     """From a column of `.var`, a flag for each gene, or gene names."""
     if isinstance(genes, str):
         if what == "controls" and genes not in adata.var.columns:
-            flags = [name for name, values in adata.var.items() if values.dtype == bool]
+            flags = [name for name, values in adata.var.items() if getattr(values, "dtype", None) == np.bool_]
             raise InputError(
                 f"There is no column {genes!r} in .var to say which genes are controls. Make one with "
                 "ruv_sc.pp.flag_controls, or pass controls= a list of gene names"
@@ -65,9 +65,49 @@ def _flags(values: pd.Series, where: str) -> Mask:
     return flags
 
 
-def masks_by_group(adata: AnnData, mask_var: Any, groupby: str | None) -> dict[str, Mask]:
-    """Each group's own genes, where `pp.filter_expressed` chose them for this grouping."""
-    record: Any = adata.uns.get(mask_var) if isinstance(mask_var, str) and mask_var in adata.varm else None
-    if not hasattr(record, "get") or groupby is None or record.get("groupby") != groupby:
+def masks_by_group(adata: AnnData, mask_var: Any, groupby: str, labels: np.ndarray, chosen: Mask) -> dict[str, Mask]:
+    """Each group's own genes, where `pp.filter_expressed` chose them for this grouping.
+
+    `labels` holds each sample's group, or None if it is left out.
+    """
+    if not isinstance(mask_var, str) or getattr(adata.varm.get(mask_var), "dtype", None) != np.bool_:
         return {}
-    return dict(zip(map(str, record["groups"]), np.asarray(adata.varm[mask_var], dtype=bool).T, strict=True))
+    record, masks = adata.uns.get(mask_var), np.asarray(adata.varm[mask_var])
+    again = "Run pp.filter_expressed again."
+    if not isinstance(record, Mapping) or len(record.get("groups", ())) != masks.shape[-1]:
+        cause = (
+            f"Nothing says which groups varm[{mask_var!r}] is for, so all of them get the genes of .var[{mask_var!r}]."
+        )
+        warn(cause, DataWarning, again)
+        return {}
+    places = _filtered_as(record, adata.obs_names, groupby, labels)
+    if places is None:
+        return {}
+    if unknown := [label for label in dict.fromkeys(labels) if label is not None and label not in places]:
+        warn(
+            f"pp.filter_expressed chose no genes for the samples that are now {preview(unknown)}, so they get all "
+            f"genes of .var[{mask_var!r}].",
+            DataWarning,
+            again,
+        )
+    if (added := chosen & ~masks.any(axis=1)).any():
+        warn(
+            f"{added.sum():,} genes were added to .var[{mask_var!r}] since pp.filter_expressed, and are fitted in "
+            "every group. Of the others, each group keeps its own.",
+            DataWarning,
+            f"For the same genes in all groups, pass mask_var=adata.var[{mask_var!r}].",
+        )
+    return {label: masks[:, place] | added for label, place in places.items()}
+
+
+def _filtered_as(record: Mapping[str, Any], names: pd.Index, groupby: str, labels: np.ndarray) -> dict[str, int] | None:
+    """The filter's group for each present one: by its samples, or else by its label. None for another grouping."""
+    then = pd.Series(record.get("membership", ()), record.get("samples", ()), dtype=np.int64)
+    codes = then[~then.index.duplicated(keep=False)].reindex(names).to_numpy()
+    pairs = pd.DataFrame({"label": labels, "code": codes}).dropna().drop_duplicates()
+    single = pairs.drop_duplicates("label", keep=False)
+    by_samples = {label: int(code) for label, code in zip(single["label"], single["code"], strict=True)}
+    if record.get("groupby") != groupby:  # the column may have been renamed
+        return by_samples if len(single) == len(set(labels) - {None}) and single["code"].is_unique else None
+    by_label = {str(label): i for i, label in enumerate(record["groups"])}
+    return by_label | by_samples

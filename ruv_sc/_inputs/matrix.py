@@ -27,6 +27,11 @@ def is_raw(adata: AnnData, layer: str | None) -> bool:
     return isinstance(layer, str) and layer == RAW and RAW not in _layers(adata) and adata.raw is not None
 
 
+def holder(adata: AnnData, layer: str | None) -> Any:
+    """`.raw` or the AnnData itself: what has the matrix's own `.var`."""
+    return adata.raw if is_raw(adata, layer) else adata
+
+
 def describe(adata: AnnData, layer: str | None) -> str:
     return ".X" if layer is None else ".raw" if is_raw(adata, layer) else f"layers[{layer!r}]"
 
@@ -44,7 +49,7 @@ def stored(adata: AnnData, layer: str | None) -> Any:
     if layer is not None and (not isinstance(layer, str) or layer not in known):
         no_raw = ", and no .raw" if isinstance(layer, str) and layer == RAW else ""
         raise InputError(f"There is no layer {layer!r}{no_raw}.", suggest(layer, known))
-    x: Any = adata.X if layer is None else adata.raw.X if is_raw(adata, layer) else adata.layers[layer]
+    x: Any = holder(adata, layer).X if layer is None or is_raw(adata, layer) else adata.layers[layer]
     if x is None:
         raise InputError(
             f"{describe(adata, layer)} is empty.", f"{where_else(adata, layer)}. {suggest('counts', known)}"
@@ -57,7 +62,7 @@ def stored(adata: AnnData, layer: str | None) -> Any:
 
 def locate(adata: AnnData, layer: str | None) -> Located:
     matrix = stored(adata, layer)
-    if not is_raw(adata, layer) or (names := adata.raw.var_names).equals(adata.var_names):
+    if (names := holder(adata, layer).var_names).equals(adata.var_names):
         return Located(matrix, np.arange(adata.n_vars))
     once = np.flatnonzero(~names.duplicated(keep=False))
     found = names[once].get_indexer(adata.var_names)

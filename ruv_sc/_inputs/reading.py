@@ -52,24 +52,32 @@ class Inputs:
     depth: Depth  # for the count scale
 
 
-def read_inputs(adata: AnnData, design: Formula, options: Options, *, needs_controls: bool) -> Inputs:
+@dataclass(frozen=True)
+class Layout:
+    """All that a fit takes from `.obs`."""
+
+    samples: Samples
+    groups: list[Group]
+    design: Design
+    basis: Basis
+
+
+def read_inputs(
+    adata: AnnData, design: Formula, options: Options, *, needs_controls: bool, layout: Layout | None = None
+) -> Inputs:
+    """A stored result brings its own `layout`."""
     check_adata(adata)
-    parse(design, [name for name in adata.obs.columns if isinstance(name, str)])  # refuse a slip before the reading
+    if layout is None:  # refuse a slip before the reading
+        parse(design, [name for name in adata.obs.columns if isinstance(name, str)])
     control = _controls(adata, options.controls, needs_controls)
     chosen = np.ones(adata.n_vars, bool) if options.mask_var is None else gene_mask(adata, options.mask_var, "mask_var")
     if not chosen.any():
         raise InputError("mask_var leaves no gene to fit.", "Flag at least one, or leave mask_var out.")
-    values, grouped = counts.read(adata, options.layer, chosen), options.groupby is not None
+    values, allow_empty = counts.read(adata, options.layer, chosen), options.groupby is not None or layout is not None
     with hold_warnings() as about_counts:  # a refusal of the design comes first
-        _, empty = counts.check(values, adata, options.layer, chosen, options.transform, allow_empty=grouped)
-    samples = _without(Samples.of(adata), empty)
-    groups = _groups(adata, samples, options, chosen, empty)
-    samples = replace(samples, parts=[group.rows for group in groups])
-    with offering(samples, design, options.term):
-        built = build_design(samples, design, options.term, options.reference, options.contrasts)
-        basis = full_rank(built)
-        check_aliasing(built, basis)
-    groups = [replace(group, failure=samples.failures.get(i)) for i, group in enumerate(groups)]
+        _, empty = counts.check(values, adata, options.layer, chosen, options.transform, allow_empty=allow_empty)
+    layout = layout or _lay_out(adata, design, options, chosen, empty)
+    samples, groups, built, basis = layout.samples, layout.groups, layout.design, layout.basis
     weights = _positive(samples, "weights", options.weights)
     depth = Depth(
         given=_positive(samples, "size_factors", options.size_factors),
@@ -80,6 +88,17 @@ def read_inputs(adata: AnnData, design: Formula, options: Options, *, needs_cont
     return Inputs(
         values, options.transform, chosen, control, weights, samples, built, basis, groups, adata.var_names, depth
     )
+
+
+def _lay_out(adata: AnnData, design: Formula, options: Options, chosen: Mask, empty: Mask) -> Layout:
+    samples = _without(Samples.of(adata), empty)
+    groups = _groups(adata, samples, options, chosen, empty)
+    samples = replace(samples, parts=[group.rows for group in groups])
+    with offering(samples, design, options.term):
+        built = build_design(samples, design, options.term, options.reference, options.contrasts)
+        basis = full_rank(built)
+        check_aliasing(built, basis)
+    return Layout(samples, [replace(g, failure=samples.failures.get(i)) for i, g in enumerate(groups)], built, basis)
 
 
 def _without(samples: Samples, empty: Mask) -> Samples:
@@ -113,8 +132,8 @@ def _groups(adata: AnnData, samples: Samples, options: Options, chosen: Mask, em
             f"groupby={options.groupby!r} has {len(labels):,} values and the limit is {MOST_GROUPS:,}. Name a column "
             "such as the cell type."
         )
-    own = masks_by_group(adata, options.mask_var, options.groupby)
     codes = np.where(empty, -1, codes)
+    own = masks_by_group(adata, options.mask_var, options.groupby, np.array([*labels, None])[codes], chosen)
     return [Group(label, np.flatnonzero(codes == i), chosen & own.get(label, True)) for i, label in enumerate(labels)]
 
 

@@ -15,14 +15,14 @@ from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._core.workers import one_blas_thread, progress
 from ruv_sc._errors import InputError, hold_warnings
 from ruv_sc._fitting.record import restore
-from ruv_sc._inputs.design import full_rank
+from ruv_sc._inputs.design import Design, full_rank
 from ruv_sc._inputs.reading import Inputs
 from ruv_sc._inputs.scale import scale
 from ruv_sc._storage import Result
 from ruv_sc.pl._controls import _check as check_group
-from ruv_sc.pl._factors import explained
 from ruv_sc.pl._samples import Covariate, design_columns
 from ruv_sc.pl._selection import Test
+from ruv_sc.pl._shares import explained
 
 PCA_GENES = 2000
 OUTLYING = 2  # times a typical sample's distance from the fit
@@ -127,7 +127,7 @@ def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each:
     if result.factors is not None and n_factors:
         z = result.factors[rows, :n_factors]
         plots["after"] = components(without_factors(before.copy(), z, Rotation.of(basis.x, basis.k2, scaled.weights)))
-        plots["factors"] = _what_factors_follow(z, columns, table.n_tested, depth)
+        plots["factors"] = _what_factors_follow(z, inputs.design.of_rows(rows), columns, table.n_tested, depth)
     elif result.factors is None and result.params["method"] in ("ruvinv", "ruvrinv", "ruv_star", "ruvfun"):
         plots["noFactors"] = "This method removes unwanted variation without factors that could be shown."
     else:
@@ -163,10 +163,12 @@ def _controls(inputs: Inputs, tests: list[Test], standing: Test) -> dict[str, Co
     }
 
 
-def _what_factors_follow(z: Floats, columns: list[Covariate], n_tested: int, depth: Floats | None) -> dict[str, Any]:
+def _what_factors_follow(
+    z: Floats, design: Design, columns: list[Covariate], n_tested: int, depth: Floats | None
+) -> dict[str, Any]:
     if depth is not None:
         columns = [*columns, Covariate("sequencing depth", np.log(depth), None)]
-    shares = np.array([explained(z[:, :_SHOWN_FACTORS], column) for column in columns])
+    shares = explained(z[:, :_SHOWN_FACTORS], columns, design)
     others = [i for i in np.argsort(-shares.max(axis=1), kind="stable") if i >= n_tested and shares[i, 0] >= 0]
     shown = [*range(n_tested), *others][:_SHOWN_COLUMNS]
     return {"names": [columns[i].name + " (tested)" * bool(i < n_tested) for i in shown], "shares": list(shares[shown])}

@@ -8,6 +8,7 @@ from anndata import AnnData
 
 from ruv_sc import _storage
 from ruv_sc._errors import InputError, preview
+from ruv_sc._fitting.roster import roster
 from ruv_sc._inputs.variables import level_text
 
 
@@ -100,12 +101,21 @@ def _fields(adata: AnnData, result: _storage.Result, columns: np.ndarray) -> tup
             raise InputError(
                 f"scanpy shows one list for each group. Choose one of {preview(contrasts)} with contrast=."
             )
+        _check_labels(adata, result, result.params["groupby"])
         return [str(label) for label in tests["group"]], result.params["groupby"], f"itself ({contrasts[0]})"
-    if term not in adata.obs and term.startswith("C("):
+    obs = adata.obs if result.record is None else result.record.obs
+    if term not in obs and term.startswith("C("):
         term = term[2:-1]
-    levels = {level_text(level) for level in adata.obs[term].unique()} if term in adata.obs else set()
+    _check_labels(adata, result, term)
+    levels = {level_text(level) for level in obs[term].unique()} if term in obs else set()
     for reference in sorted(levels):
         fields = [name.removesuffix(f" vs {reference}") for name in contrasts if name.endswith(f" vs {reference}")]
         if len(fields) == len(contrasts) and levels.issuperset(fields):
             return fields, term, reference
     return contrasts, term, "no effect"
+
+
+def _check_labels(adata: AnnData, result: _storage.Result, name: str) -> None:
+    """scanpy will look the groups up in this column, so it must still say of each sample what it said."""
+    if result.record is not None and name in result.record.obs:
+        roster(adata, result, only=[name])

@@ -10,8 +10,9 @@ from scipy import special
 
 from ruv_sc._core.control_effects import LEAST_CONTROLS, ControlEffects, control_effects
 from ruv_sc._core.p_values import benjamini_hochberg
-from ruv_sc._errors import InputError, hold_warnings
+from ruv_sc._errors import DataWarning, InputError, hold_warnings, warn
 from ruv_sc._fitting.record import restore
+from ruv_sc._fitting.roster import roster
 from ruv_sc._fitting.steps import estimate_q
 from ruv_sc._inputs.arguments import check_number
 from ruv_sc._inputs.gene_names import gene_labels
@@ -86,10 +87,11 @@ def controls(
             f"None of these genes was a control when {tests[0].key!r} was fitted. Flag some with pp.flag_controls and "
             "fit anew, or use the data from before the genes were subset."
         )
-    inputs = restore(adata, tests[0].result)
+    inputs = restore(adata, tests[0].result, partial=True)
     checked = {label: _check(inputs, test) for label, test in {t.group: t for t in tests if not t.failure}.items()}
     if isinstance(reason := checked.get(None), str):
         raise InputError(reason)
+    _warn_if_subset(adata, tests)
     axes = _style.make_axes(len(tests), ax, size=(5.2, 4.2))
     for panel, test in zip(axes, tests, strict=True):
         own, place = checked.get(test.group, ""), test.column % len(inputs.design.tests.names)
@@ -98,6 +100,19 @@ def controls(
         else:
             _draw(panel, test, own, own.effects[place], names[own.problem.fitted], fdr)
     return _style.returned(axes)
+
+
+def _warn_if_subset(adata: AnnData, tests: list[Test]) -> None:
+    result = tests[0].result
+    roster(adata, result).warn_if_short(test.group for test in tests)
+    n_controls = result.tests["n_controls"].to_numpy()
+    lost = any((t.fitted & (t["control"] == 1)).sum() != n_controls[t.column] for t in tests if not t.failure)
+    if cause := result.genes_changed or lost * "Controls were dropped since this result was fitted.":
+        warn(
+            f"{cause} The check is of the genes that are left, and not of the fit.",
+            DataWarning,
+            "Plot before you subset.",
+        )
 
 
 def _check(inputs: Inputs, test: Test) -> _Checked | str:

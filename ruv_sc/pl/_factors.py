@@ -11,12 +11,14 @@ from anndata import AnnData
 
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError
-from ruv_sc._fitting.record import restore
+from ruv_sc._fitting.record import fitted_design, restore
+from ruv_sc._fitting.roster import Roster, roster
 from ruv_sc._inputs.arguments import check_count, column
 from ruv_sc._storage import Result
 from ruv_sc.pl import _style
 from ruv_sc.pl._samples import Covariate, design_columns
 from ruv_sc.pl._selection import choose_groups, heading
+from ruv_sc.pl._shares import explained
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,8 +41,9 @@ def factors(
 
     A table shows the share of each factor's variance that each column of ``.obs`` explains, as adjusted R², so that a
     column gains nothing from having many levels. The term of interest comes first: a factor that follows it closely
-    is either strong confounding or signal that the controls let through. Nuisance terms of the design score 0, since
-    the factors hold only what they leave. The first 20 factors are shown.
+    is either strong confounding or signal that the controls let through. The factors hold only what the design's
+    nuisance terms leave, so those score 0 and are taken out of the other columns too: in a paired design, depth is
+    depth within donors. The first 20 factors are shown.
 
     Parameters
     ----------
@@ -74,23 +77,27 @@ def factors(
     """
     tests = choose_groups(adata, key, group)
     stored = stored_factors(tests[0].key, tests[0].result)
+    found = roster(adata, tests[0].result)
     if color is None:
-        tested, table = _covariates(adata, tests[0].result, covariates)
+        tested, table = _covariates(adata, found, tests[0].result, covariates)
+        design = fitted_design(found, tests[0].result)
+        found.warn_if_short(test.group for test in tests)
         n_rows = len(table) if covariates is not None else min(len(table), _MOST_COVARIATES)
         size = (max(4.2, 2.4 + 0.45 * min(stored.shape[1], _MOST_FACTORS)), max(2.4, 1.5 + 0.36 * n_rows))
     elif covariates is not None:
         raise InputError("color= draws the samples and covariates= draws a table. Give only one of them.")
     else:
-        by, pair, size = Covariate.of(column(adata.obs, color, ".obs")), _pair(components, stored.shape[1]), (5, 3.7)
-    members = [test.rows(adata) for test in tests]
+        by, pair, size = Covariate.of(column(found.obs, color, ".obs")), _pair(components, stored.shape[1]), (5, 3.7)
+    members = [found.rows(test.group) for test in tests]
     axes = _style.make_axes(len(tests), ax, size=size)
     for panel, test, rows in zip(axes, tests, members, strict=True):
-        z, name = stored[rows, : test.n_factors], heading(test.key, test.group)
+        z, name = stored[rows][:, ~np.isnan(stored[rows]).any(axis=0)], heading(test.key, test.group)
         _style.title(panel, name)
         if not z.size:
             _style.notice(panel, test.failure or ("No factor was removed." if len(rows) else "No sample is left."))
         elif color is None:
-            _table(panel, z[:, :_MOST_FACTORS], [replace(c, values=c.values[rows]) for c in table], tested, n_rows)
+            own = [replace(c, values=c.values[rows]) for c in table]
+            _table(panel, explained(z[:, :_MOST_FACTORS], own, design.of_rows(rows)), own, tested, n_rows)
             _style.title(panel, name, "share of each factor explained")
         else:
             _scatter(panel, z, by, rows, pair)
@@ -113,9 +120,9 @@ def _pair(components: object, q: int) -> tuple[int, int]:
     return first, second
 
 
-def _covariates(adata: AnnData, result: Result, names: object) -> tuple[int, list[Covariate]]:
+def _covariates(adata: AnnData, found: Roster, result: Result, names: object) -> tuple[int, list[Covariate]]:
     """How many of the first must be shown, and the candidates, named as in the plot."""
-    tested, others = design_columns(adata, result)
+    tested, others = design_columns(found, result)
     notes = dict.fromkeys(tested, " (tested)") | dict.fromkeys(others, " (in design)")
 
     def read(values: pd.Series) -> Covariate:
@@ -125,40 +132,22 @@ def _covariates(adata: AnnData, result: Result, names: object) -> tuple[int, lis
         listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
         if not listed:
             raise InputError("covariates is empty. Name columns of .obs, or leave it out.")
-        return len(listed), [read(column(adata.obs, name, ".obs")) for name in listed]
-    found = [read(column(adata.obs, name, ".obs")) for name in tested]
-    for name, values in adata.obs.items():
+        return len(listed), [read(column(found.obs, name, ".obs")) for name in listed]
+    candidates = [read(column(found.obs, name, ".obs")) for name in tested]
+    for name, values in found.obs.items():
         with suppress(TypeError):  # lists and the like are no covariates
             if name not in tested:
-                found.append(read(values))
-    with suppress(InputError):  # the counts may be gone, and the rest is still worth showing
-        if result.params["transform"] != "none":
-            found.append(
-                Covariate("sequencing depth", np.log1p(restore(adata, result).counts.dense().sum(axis=1)), None)
-            )
-    return len(tested), found
+                candidates.append(read(values))
+    if result.params["transform"] != "none":
+        depth = found.record.samples["depth"].to_numpy()[found.positions]
+        with suppress(InputError):  # the counts may be gone, and the rest is still worth showing
+            if result.record is None:
+                depth = restore(adata, result, partial=True).counts.dense().sum(axis=1)
+        candidates.append(Covariate("sequencing depth", np.log1p(depth), None))
+    return len(tested), candidates
 
 
-def explained(z: Floats, covariate: Covariate) -> Floats:
-    """The adjusted R² of each column of `z`, cut off at 0. NaN if the covariate is constant or leaves no residual."""
-    known = ~np.isnan(covariate.values) & ~np.isnan(z).any(axis=1)
-    x, z = covariate.values[known], z[known]
-    _, codes, sizes = np.unique(x, return_inverse=True, return_counts=True)
-    used = 2 if covariate.levels is None else len(sizes)
-    if len(sizes) < 2 or len(x) <= used:
-        return np.full(z.shape[1], np.nan)
-    z = z - z.mean(axis=0)
-    if covariate.levels is None:
-        x = (x - x.mean()) / np.ptp(x)
-        fitted = (x @ z) ** 2 / (x @ x)
-    else:
-        fitted = np.array([(np.bincount(codes, factor) ** 2 / sizes).sum() for factor in z.T])
-    share = fitted / np.maximum((z**2).sum(axis=0), 1e-300)
-    return np.clip(1 - (1 - share) * (len(x) - 1) / (len(x) - used), 0, 1)
-
-
-def _table(ax: "Axes", z: Floats, covariates: list[Covariate], required: int, most: int) -> None:
-    shares = np.array([explained(z, covariate) for covariate in covariates]).reshape(-1, z.shape[1])
+def _table(ax: "Axes", shares: Floats, covariates: list[Covariate], required: int, most: int) -> None:
     best = shares.max(axis=1)
     order = [*range(required), *(i for i in np.argsort(-best, kind="stable") if i >= required and best[i] >= 0)][:most]
     if not order:
@@ -168,7 +157,7 @@ def _table(ax: "Axes", z: Floats, covariates: list[Covariate], required: int, mo
     for (i, j), share in np.ndenumerate(shares[order]):
         text = "–" if np.isnan(share) else f"{share:.0%}"
         ax.text(j, i, text, ha="center", va="center", fontsize=8, color="white" if share > 0.6 else "black")
-    ax.set_xticks(range(z.shape[1]), [str(j + 1) for j in range(z.shape[1])])
+    ax.set_xticks(range(shares.shape[1]), [str(j + 1) for j in range(shares.shape[1])])
     ax.set_yticks(range(len(order)), [covariates[i].name for i in order])
     ax.set_xlabel("factor")
     ax.tick_params(length=0)

@@ -8,8 +8,8 @@ from anndata import AnnData
 
 from ruv_sc._core.stages import Floats
 from ruv_sc._fitting.removal import before_and_after
+from ruv_sc._fitting.roster import roster
 from ruv_sc._inputs.arguments import column
-from ruv_sc._inputs.problem import ALL_ZERO, CONSTANT, MASKED
 from ruv_sc.pl import _style
 from ruv_sc.pl._factors import stored_factors
 from ruv_sc.pl._samples import Covariate, design_columns
@@ -61,12 +61,14 @@ def rle(
     """
     tests = choose_groups(adata, key, group)
     stored_factors(tests[0].key, tests[0].result)
-    stages = before_and_after(adata, tests[0].result)
-    color = design_columns(adata, tests[0].result)[0][-1] if color is None else color
-    by = Covariate.of(column(adata.obs, color, ".obs"))
+    found = roster(adata, tests[0].result)
+    stages = before_and_after(adata, tests[0].result, partial=True)
+    found.warn_if_short(test.group for test in tests)
+    tested = design_columns(found, tests[0].result)[0][-1]
+    by = Covariate.of(column(found.obs, tested if color is None else color, ".obs"))
     axes = _style.make_axes(2 * len(tests), ax, columns=2, size=(4.9, 3.8))
     for test, pair in zip(tests, zip(axes[::2], axes[1::2], strict=True), strict=True):
-        rows, genes = test.rows(adata), ~np.isin(test["status"], (MASKED, ALL_ZERO, CONSTANT))
+        rows, genes = found.rows(test.group), test.fitted
         rows, name = rows[np.argsort(by.values[rows], kind="stable")], heading(test.key, test.group)
         if test.failure or not len(rows) or not genes.any():
             for panel in pair:

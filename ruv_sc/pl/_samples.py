@@ -1,6 +1,5 @@
 """The columns of ``.obs`` as plots of samples use them."""
 
-import ast
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +7,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._inputs.formula import parse, term_name
+from ruv_sc._fitting.roster import Roster
+from ruv_sc._inputs.formula import columns_of, parse, term_name
 from ruv_sc._inputs.variables import categories
 from ruv_sc._storage import Result
 from ruv_sc.pl import _style
@@ -19,19 +19,13 @@ if TYPE_CHECKING:
 _MOST_IN_LEGEND = 14
 
 
-def design_columns(adata: AnnData, result: Result) -> tuple[list[str], list[str]]:
+def design_columns(data: AnnData | Roster, result: Result) -> tuple[list[str], list[str]]:
     """The columns that the term of interest names, and those that the other terms name."""
-    columns = [name for name in adata.obs.columns if isinstance(name, str)]
-    named: dict[bool, list[str]] = {True: [], False: []}
-    for term in parse(result.params["design"], columns):
-        nodes = [node for expression in term for node in ast.walk(expression.tree)]
-        own = named[term_name(term) == result.params["term"]]
-        for node in nodes:
-            match node:
-                case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
-                    own.append(name)
-    tested, others = ([name for name in dict.fromkeys(named[key]) if name in columns] for key in (True, False))
-    return tested, [name for name in others if name not in tested]
+    obs = data.obs
+    terms = parse(result.params["design"], list(obs.columns if result.record is None else result.record.obs.columns))
+    tested = columns_of(*(term for term in terms if term_name(term) == result.params["term"]))
+    others = [name for name in columns_of(*terms) if name not in tested]
+    return [name for name in tested if name in obs], [name for name in others if name in obs]
 
 
 @dataclass(frozen=True)

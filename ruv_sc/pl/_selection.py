@@ -9,7 +9,7 @@ from anndata import AnnData
 from ruv_sc import _storage
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import InputError
-from ruv_sc._inputs.variables import categories, obs_column
+from ruv_sc._inputs.problem import ALL_ZERO, CONSTANT, MASKED
 from ruv_sc.pl._style import notice, plain, title
 
 if TYPE_CHECKING:
@@ -38,13 +38,6 @@ class Test:
     def group(self) -> str | None:
         return self._text("group") if self.result.grouped else None
 
-    def rows(self, adata: AnnData) -> np.ndarray:
-        """The samples of this test's group that `adata` still holds."""
-        if self.group is None:
-            return np.arange(adata.n_obs)
-        codes, labels = categories(obs_column(adata, self.result.params["groupby"]))
-        return np.flatnonzero(codes == (labels.index(self.group) if self.group in labels else -1))
-
     @property
     def n_factors(self) -> int:
         return int(self.result.tests["n_factors"].iloc[self.column])
@@ -52,6 +45,11 @@ class Test:
     @property
     def failure(self) -> str | None:
         return None if self._text("status") == "ok" else self._text("status")
+
+    @property
+    def fitted(self) -> Mask:
+        """The genes that the method saw."""
+        return ~np.isin(self["status"], (MASKED, ALL_ZERO, CONSTANT)) & ~np.isnan(self["status"])
 
     @property
     def tested(self) -> Mask:

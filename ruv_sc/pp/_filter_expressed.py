@@ -14,7 +14,7 @@ from ruv_sc._inputs.arguments import check_choice, check_count, check_number
 from ruv_sc._inputs.blocks import blocks, largest_count, named_errors
 from ruv_sc._inputs.design import build_design
 from ruv_sc._inputs.formula import Formula
-from ruv_sc._inputs.matrix import Located, is_raw, locate, where_else
+from ruv_sc._inputs.matrix import Located, holder, locate, where_else
 from ruv_sc._inputs.variables import Samples, categories, obs_column
 from ruv_sc._memory import require_memory
 from ruv_sc.pp._sums import add_block
@@ -75,7 +75,8 @@ def filter_expressed(
     ``var[key_added]``
         True for the genes to keep; under ``groupby``, for those kept in any group.
     ``varm[key_added]``, ``uns[key_added]``
-        Under ``groupby`` only: the flags as genes × groups, and the ``"groupby"`` and ``"groups"`` they belong to.
+        Under ``groupby`` only: the flags as genes × groups; the ``"groupby"`` and ``"groups"`` they belong to; and the
+        ``"samples"`` with their ``"membership"``, by which a renamed group is known.
 
     Examples
     --------
@@ -117,7 +118,12 @@ def filter_expressed(
     adata.uns.pop(key_added, None)
     if groupby is not None:
         adata.varm[key_added] = keep.T.copy()
-        adata.uns[key_added] = {"groupby": groupby, "groups": np.array(labels, dtype=object)}
+        adata.uns[key_added] = {
+            "groupby": groupby,
+            "groups": np.array(labels, dtype=object),
+            "samples": np.array([str(name) for name in adata.obs_names], dtype=object),
+            "membership": group,
+        }
     if subset:
         adata._inplace_subset_var(keep.any(axis=0))
     return adata if copy else None
@@ -126,7 +132,7 @@ def filter_expressed(
 def _check_destination(adata: AnnData, key: str, subset: bool, copy: bool) -> None:
     _storage.check_writable(adata, copy)
     record = adata.uns.get(_storage.check_name(key))
-    ours = isinstance(record, Mapping) and set(record) == {"groupby", "groups"}
+    ours = isinstance(record, Mapping) and set(record) - {"samples", "membership"} == {"groupby", "groups"}
     if (key in adata.uns and not ours) or (key in adata.varm and getattr(adata.varm[key], "dtype", None) != np.bool_):
         raise InputError(f"uns or varm already holds something else called {key!r}. Choose another key_added.")
     if subset and adata.isbacked and not copy:
@@ -136,7 +142,7 @@ def _check_destination(adata: AnnData, key: str, subset: bool, copy: bool) -> No
 def _depths(adata: AnnData, layer: str | None, found: Located) -> np.ndarray:
     look, everything = Appearance(adata.n_obs), np.ones(adata.n_obs, bool)
     counted = np.isin(np.arange(found.matrix.shape[1]), found.columns)
-    with named_errors(adata.obs_names, adata.raw.var_names if is_raw(adata, layer) else adata.var_names):
+    with named_errors(adata.obs_names, holder(adata, layer).var_names):
         for rows, columns, block in blocks(found.matrix, everything):
             largest_count(block, everything[rows], (rows.start, columns.start))
             if counted[columns].any():

@@ -11,7 +11,7 @@ from ruv_sc._errors import DataWarning, InputError, suggest, warn
 from ruv_sc._inputs.appearance import Appearance
 from ruv_sc._inputs.arguments import check_adata, check_count, column
 from ruv_sc._inputs.blocks import named_errors
-from ruv_sc._inputs.matrix import is_raw, stored, where_else
+from ruv_sc._inputs.matrix import holder, is_raw, stored, where_else
 from ruv_sc._memory import require_memory
 from ruv_sc.pp._sample_table import find_samples
 from ruv_sc.pp._sums import sum_rows
@@ -80,8 +80,8 @@ def pseudobulk(
         column(obs, groupby, ".obs")
     source, rows, genes = _locate_counts(cells, layer)
     matrix, names = stored(source, layer), source.var_names
-    if is_raw(cells, layer) and not (names := cells.raw.var_names).equals(var.index):
-        var = _in_memory(cells.raw.var)
+    if is_raw(cells, layer) and not (names := holder(cells, layer).var_names).equals(var.index):
+        var = _in_memory(holder(cells, layer).var)
     samples = find_samples(obs, list(dict.fromkeys(sample)), groupby, min_cells)
     require_memory(
         16 * len(samples.obs) * matrix.shape[1],

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from contextlib import nullcontext
 
 import anndata as ad
 import numpy as np
@@ -144,9 +145,23 @@ def test_factor_table_holds_adjusted_r_squared(fitted):
     data = fitted.obs.assign(depth=np.log1p(fitted.X.sum(axis=1)))
     names = {"group (tested)": "group", "batch": "batch", "age (in design)": "age", "sequencing depth": "depth"}
     for label, name in names.items():
-        expected = [smf.ols(f"z ~ {name}", data.assign(z=z)).fit().rsquared_adj for z in fitted.obsm["X_ruv4"].T]
+        fits = [[smf.ols(f"z ~ age + {x}", data.assign(z=z)).fit() for x in (1, name)] for z in fitted.obsm["X_ruv4"].T]
+        expected = [1 - full.mse_resid / nuisance.mse_resid for nuisance, full in fits]
         np.testing.assert_allclose(shown[label], np.clip(expected, 0, 1), atol=1e-9)
     assert min(shown["batch"].max(), shown["sequencing depth"].max()) > 0.25
+
+
+@pytest.mark.parametrize("design", ["~ donor + group", "~ group + (1|donor)"])
+def test_factors_show_what_they_follow_within_donors(design):
+    """Donors differ far more than their samples do, in depth and in quality."""
+    rng, donor = np.random.default_rng(0), np.repeat(np.arange(8), 2)
+    within, between = rng.normal(0, 0.3, 16), rng.normal(0, 1.5, 8)[donor]
+    adata = ad.AnnData(rng.poisson(np.exp(within + between)[:, None] * rng.uniform(500, 5000, 100)))
+    adata.obs = adata.obs.assign(donor=donor.astype(str), group=["a", "b"] * 8, quality=within + 3 * between)
+    table("ruv4", adata, design, q=1, controls=np.arange(100) < 40)
+    ax = pl.factors(adata)
+    shown = dict(zip([label.get_text() for label in ax.get_yticklabels()], ax.images[0].get_array()[:, 0], strict=True))
+    assert min(shown["sequencing depth"], shown["quality"]) > 0.95
 
 
 def test_factors_cope_with_any_column(fitted):
@@ -234,7 +249,9 @@ def test_groups_with_odd_labels(plot, grouped):
     assert all("a very long" in ax.get_title() for ax in failed)
     render(axes)  # these labels are not valid mathtext
     subset = grouped[1:12, ::-2]
-    assert all(ax.has_data() for ax in np.ravel(plot(subset, ax=blank(3 * each))[:each]))
+    reads_samples = plot in (pl.controls, pl.factors, pl.rle)
+    with pytest.warns(ruv_sc.DataWarning, match="are left") if reads_samples else nullcontext():
+        assert all(ax.has_data() for ax in np.ravel(plot(subset, ax=blank(3 * each))[:each]))
     with pytest.raises(InputError, match=r"Did you mean 'CD4\+/CD8-'"):
         plot(grouped, group="CD4+/CD8")
 

@@ -1,0 +1,57 @@
+"""How much of each factor a column of ``.obs`` explains."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ruv_sc._core.stages import Floats
+from ruv_sc._inputs.design import Design
+from ruv_sc.pl._samples import Covariate
+
+_NOTHING = 1e-8  # of a unit column is rounding error
+
+
+def explained(z: Floats, covariates: Sequence[Covariate], design: Design) -> Floats:
+    """Covariates × factors: the partial adjusted R², cut off at 0. All three have the same rows.
+
+    The factors have no part along the nuisance terms, so those are taken out of the covariates too; and so are the
+    donors, for a factor that was fitted within donors. NaN if a covariate is constant or leaves no residual.
+    """
+    nuisance = np.c_[np.ones(len(z)), design.nuisance - design.nuisance.mean(axis=0)]
+    within, with_donors = np.zeros(z.shape[1], bool), nuisance
+    if design.donors is not None:
+        _, first, donor = np.unique(design.donors.values, return_index=True, return_inverse=True)
+        within = np.abs(z - z[first[donor]]).max(axis=0) > _NOTHING
+        with_donors = np.c_[nuisance, donor[:, None] == np.arange(len(first))]
+    found = np.full((len(covariates), z.shape[1]), np.nan)
+    for factors, columns in ((~within, nuisance), (within, with_donors)):
+        if factors.any():
+            given = _span(_unit(columns))
+            for row, covariate in zip(found, covariates, strict=True):
+                row[factors] = _by_one(z[:, factors], covariate, given)
+    return found
+
+
+def _by_one(z: Floats, covariate: Covariate, given: Floats) -> Floats | float:
+    known = ~np.isnan(covariate.values)
+    x, z, distinct = covariate.values[known], z[known], np.unique(covariate.values[known])
+    if len(distinct) < 2 or (covariate.levels is not None and len(distinct) == len(x)):
+        return np.nan
+    given = given if known.all() else _span(given[known])
+    columns = _unit((x - x.mean())[:, None] if covariate.levels is None else 1.0 * (x[:, None] == distinct))
+    added, z = _span(columns - given @ (given.T @ columns)), z - given @ (given.T @ z)
+    df_before = len(x) - given.shape[1]
+    if (df_after := df_before - added.shape[1]) < 1:
+        return np.nan
+    share = ((added.T @ z) ** 2).sum(axis=0) / np.maximum((z**2).sum(axis=0), _NOTHING)
+    return np.clip(1 - (1 - share) * df_before / df_after, 0, 1)
+
+
+def _unit(columns: Floats) -> Floats:
+    return columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
+
+
+def _span(columns: Floats) -> Floats:
+    """An orthonormal basis of columns that are at most of unit length."""
+    basis, lengths, _ = np.linalg.svd(columns, full_matrices=False)
+    return basis[:, lengths > _NOTHING]
