@@ -1,3 +1,5 @@
+import io
+
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
@@ -13,6 +15,17 @@ settings.load_profile("seeded")
 def _stay_offline(monkeypatch):
     """A test that downloads must start its own server."""
     monkeypatch.setattr("ruv_sc._download.HOST", "offline://")
+
+
+@pytest.fixture
+def bars(monkeypatch):
+    """A function that tells what the progress bars have shown, which here appear without delay."""
+    from ruv_sc._core import workers
+
+    bar, shown = workers.tqdm, io.StringIO()
+    at_once = {"delay": 0, "mininterval": 0, "disable": False, "file": shown}
+    monkeypatch.setattr(workers, "tqdm", lambda **options: bar(**options | at_once))
+    return shown.getvalue
 
 
 @pytest.fixture(autouse=True)

@@ -23,7 +23,7 @@ _NO_ENTRY: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": Tru
 def kernel(function: F) -> F:
     """Compile on first use, release the GIL, and keep the machine code on disk where there is a place for it."""
     compiled = numba.njit(**_OPTIONS)(function)
-    if not numba.config.DISABLE_JIT:
+    if compiled is not function:  # under NUMBA_DISABLE_JIT it is
         with suppress(RuntimeError, OSError):  # neither the install nor the home directory can be written
             compiled._cache = SealedCache(compiled)  # what `cache=True` does, with Numba's own class
     return cast(F, compiled)

@@ -50,7 +50,7 @@ def in_threads(function: Callable[[T], R], items: Sequence[T], n_jobs: int) -> l
 
 
 @contextmanager
-def progress(total: int, label: str) -> Iterator[Callable[[int], Any]]:
+def progress(total: int | None, label: str) -> Iterator[Callable[[int], Any]]:
     """A function that counts steps done. Only the outermost bar shows, and only if the work takes a while."""
     if _inside_bar.get():
         yield lambda _: None

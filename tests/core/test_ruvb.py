@@ -1,4 +1,3 @@
-import sys
 import tracemalloc
 
 import numba
@@ -23,14 +22,19 @@ from literal_sampler import literal_effects
     ("n", "p", "m", "q"),
     [pytest.param(9, 25, 5, 2, id="wide"), pytest.param(30, 9, 4, 2, id="more samples than genes")],
 )
-def test_posterior_is_that_of_the_papers_sampler(n, p, m, q):
+def test_posterior_is_that_of_the_papers_sampler(n, p, m, q, monkeypatch):
     """Small enough for the priors and every move along the ridge to matter, and for the slow sampler to mix."""
     adata = ruv_sc.datasets.simulated(n_samples=n, n_genes=p, n_controls=m, n_factors=2, confounding=0.8)
     control, y = adata.var["control"].to_numpy(), np.log2(adata.X + 1.0)
     run_length = {"n_iter": 41_000, "burn_in": 1000, "thin": 1}
     draws = literal_effects(y, adata.obs["group"] == "b", control, q, np.random.default_rng(0), **run_length)
-    ours = table("ruvb", adata, q=q, likelihood="draws", n_draws=8000)[~control]
-    batches = draws.reshape(40, -1, p - m)
+    for n_refreshes in (0, 3):  # so small a data set would get none
+        monkeypatch.setattr(chains, "_n_refreshes", lambda _, count=n_refreshes: count)
+        assert_same_posterior(table("ruvb", adata, q=q, likelihood="draws", n_draws=8000)[~control], draws)
+
+
+def assert_same_posterior(ours, draws):
+    batches = draws.reshape(40, -1, draws.shape[-1])
     for column, summary, ours_error in (
         ("log_fc", lambda d: d.mean(axis=-2), ours["mcse"]),
         ("se", lambda d: d.std(axis=-2), ours["mcse"]),
@@ -141,11 +145,29 @@ def test_run_length_follows_the_error():
     assert lengths[0] < lengths[1]
 
 
+def test_refreshing_l2_keeps_the_posterior_and_lowers_the_error(monkeypatch):
+    """With three levels, and so many samples that the controls fill two blocks and the starts use a basis.
+
+    The error falls only where the controls are a small share of the genes, so that L3 does not follow them.
+    """
+    adata = ruv_sc.datasets.simulated(n_samples=150, n_genes=2000, n_controls=250, confounding=0.8)
+    adata.obs["dose"] = np.where(np.arange(150) < 30, "c", adata.obs["group"])
+    runs = []
+    for n_refreshes in (0, 10):
+        monkeypatch.setattr(chains, "_n_refreshes", lambda _, count=n_refreshes: count)
+        runs.append(table("ruvb", adata, "~ dose", q=3, n_draws=128, moderate=False).dropna(subset="mcse"))
+    plain, refreshed = runs
+    gap = (plain["log_fc"] - refreshed["log_fc"]) / np.hypot(plain["mcse"], refreshed["mcse"])
+    assert np.sqrt((gap**2).mean()) < 2
+    assert_allclose(plain["se"], refreshed["se"], rtol=0.02)
+    assert refreshed["mcse"].mean() < plain["mcse"].mean() / 1.5
+
+
 def test_chains_that_disagree_are_reported(monkeypatch):
     sound = chains.start
 
-    def scattered(model, xi, rng):
-        loadings, phi = sound(model, xi, rng)
+    def scattered(model, mode, rng):
+        loadings, phi = sound(model, mode, rng)
         loadings[: model.k2] += rng.normal(scale=300, size=model.q)
         return loadings, phi
 
@@ -184,13 +206,9 @@ def test_memory_does_not_grow_with_the_draws():
     assert peaks[2] < 1.1 * peaks[1]
 
 
-def test_progress_is_shown_for_a_long_run(monkeypatch, capsys):
-    from ruv_sc._core import workers
-
-    bar = workers.tqdm
-    monkeypatch.setattr(workers, "tqdm", lambda **options: bar(**options | {"delay": 0, "file": sys.stderr}))
+def test_progress_is_shown_for_a_long_run(bars):
     run("ruvb", small(), n_jobs=2)
-    assert "4 chains on 2 threads" in capsys.readouterr().err
+    assert "4 chains on 2 threads" in bars()
 
 
 def test_hyperparameters_take_effect():
@@ -234,7 +252,7 @@ class TestPrior:
             run("ruvb", small(), prior=prior)
 
 
-@pytest.mark.parametrize(("n", "p"), [(30, 400), (300, 60)])
+@pytest.mark.parametrize(("n", "p"), [(30, 400), (120, 400), (300, 60)])
 def test_stored_factors_span_the_true_ones(n, p):
     adata = ruv_sc.datasets.simulated(n_samples=n, n_genes=p)
     table("ruvb", adata, q=3)

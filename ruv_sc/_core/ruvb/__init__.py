@@ -22,8 +22,9 @@ The sampler has the posterior of the paper's Gibbs procedure, but imputes nothin
     2. F | ξ, L                                     `gibbs._draw_gene_effects`
     3. ζ | L          and a new basis of the factors   `basis_move`
     4. L3 | F, ξ, ζ   from all genes                `gibbs._draw_loadings`
-    5. L2 | F, ξ, ζ   from the controls alone       `gibbs._draw_loadings`
+    5. L2 | F, ξ, ζ   from the controls alone       `gibbs._draw_l2`
     6. φ | ξ                                        `gibbs._draw_typical_variance`
+    7. steps 1, 2 and 5 again, for the controls     `gibbs._refresh_l2`
 
 Given L and φ the missing block is t distributed, so its moments are summed in closed form (`gibbs._add_moments`).
 

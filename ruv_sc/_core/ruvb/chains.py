@@ -22,7 +22,7 @@ from ruv_sc._core.ruvb.diagnostics import (
 from ruv_sc._core.ruvb.gibbs import Genes, Record, State, advance
 from ruv_sc._core.ruvb.mixture import COPIES_OF_DRAWS, MixturePosterior
 from ruv_sc._core.ruvb.model import Hyperparameters, Model
-from ruv_sc._core.ruvb.start import near_mode, start
+from ruv_sc._core.ruvb.start import Mode, near_mode, start
 from ruv_sc._core.stages import Floats
 from ruv_sc._core.workers import checkpoint, in_threads, progress
 from ruv_sc._errors import ConvergenceWarning, InputError, warn
@@ -38,6 +38,7 @@ _STATES = 512  # kept of all chains together, unless every draw is asked for; th
 _WORK_PER_CALL = 1e8  # multiplications between two looks at Ctrl-C
 _ROWS_OF_OVERHEAD, _GENES_OF_OVERHEAD = 50, 300  # random numbers and calls take about as long as this much more data
 _WORK_PER_FACTOR_CUBED = 10  # of the basis move and the q × q products
+_SHARE_OF_REFRESHES, _MOST_REFRESHES = 0.2, 30  # 30 suffice where the factors explain 95% of the design
 _COPIES_OF_KEPT_DRAWS = 4  # on their way into the AnnData
 _WORTH_THREADS = 100_000  # values; smaller data find their starts sooner than threads can be set up
 
@@ -52,9 +53,9 @@ class Settings:
 
 
 class Chain:
-    def __init__(self, model: Model, genes: tuple[Genes, Genes], xi: Floats, seed: np.random.SeedSequence) -> None:
+    def __init__(self, model: Model, genes: tuple[Genes, Genes], mode: Mode, seed: np.random.SeedSequence) -> None:
         self.model, self.genes, rng = model, genes, np.random.default_rng(seed)
-        loadings, phi = start(model, xi, rng)
+        loadings, phi = start(model, mode, rng)
         # ζ at its mean given L, and L2 without spread.
         zeta = (model.k2 + model.n3 + model.hyper.eta) / (column_squares(loadings) + model.hyper.eta * model.hyper.tau)
         l2_law = np.vstack([loadings[: model.k2], np.zeros((model.q, model.q))])
@@ -86,7 +87,8 @@ class Chain:
         )
 
     def _advance(self, record: Record, steps: tuple[int, int, int]) -> None:
-        advance(*self.genes, self.model.hyper, self.model.variance_divisor, self.state, record, steps)
+        model = self.model
+        advance(*self.genes, model.hyper, model.variance_divisor, _n_refreshes(model), self.state, record, steps)
 
 
 def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_jobs: int) -> Posterior:
@@ -122,18 +124,30 @@ def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_
 
 
 def _started_chains(model: Model, n_chains: int, seed: int, n_jobs: int) -> list[Chain]:
-    xi = near_mode(model)
+    mode = near_mode(model)
     controls = Genes.of(model.controls, model.control_squares, first_row=0, n_seen=model.k2 + model.n3)
     others = Genes.of(model.others, model.other_squares, first_row=model.k2, n_seen=model.n3)
     seeds, threads = np.random.SeedSequence(seed).spawn(n_chains), n_jobs if model.y3.size > _WORTH_THREADS else 1
-    chains = in_threads(lambda own_seed: Chain(model, (controls, others), xi, own_seed), seeds, threads)
+    chains = in_threads(lambda own_seed: Chain(model, (controls, others), mode, own_seed), seeds, threads)
     chains[0].compile()
     return chains
 
 
+def _work_per_sweep(model: Model, n_rows: int, n_genes: int) -> int:
+    per_gene = (n_rows + _ROWS_OF_OVERHEAD) * (model.q + 1) + model.k2**2
+    return (n_genes + _GENES_OF_OVERHEAD) * per_gene + _WORK_PER_FACTOR_CUBED * model.q**3
+
+
 def _work_per_iteration(model: Model) -> int:
-    per_gene = (model.n_rows + _ROWS_OF_OVERHEAD) * (model.q + 1) + model.k2**2
-    return (len(model.control) + _GENES_OF_OVERHEAD) * per_gene + _WORK_PER_FACTOR_CUBED * model.q**3
+    return _work_per_sweep(model, model.n_rows, len(model.control))
+
+
+def _n_refreshes(model: Model) -> int:
+    """How often step 7 can be repeated for a small share of an iteration's work."""
+    each = _work_per_sweep(model, model.k2 + model.q, len(model.control_squares))
+    affordable = int(_SHARE_OF_REFRESHES * _work_per_iteration(model) / each)
+    # It inverts L3ᵀ L3, which takes rows to spare.
+    return min(affordable, _MOST_REFRESHES) if 0 < 2 * model.q <= model.n3 else 0
 
 
 def _longer_run(n_draws: int, error: float) -> int | None:

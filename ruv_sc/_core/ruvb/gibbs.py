@@ -21,7 +21,8 @@ from ruv_sc._core.ruvb.small_matrices import add_to, copy_to, inverse_root, tran
 from ruv_sc._core.ruvb.variates import Stream, fill_gamma, fill_normal
 from ruv_sc._core.stages import Floats
 
-_BLOCK = 256  # genes; a block and its scratch stay in the cache between the two products that read it
+_BLOCK_VALUES = 2**15  # a block and its scratch stay in the cache between the two products that read it
+_NARROWEST, _WIDEST = 32, 256  # genes in a block; BLAS is slow with fewer, and gains nothing from more
 _LANES = 8  # the numbers in the widest vector instruction; a block's width is a multiple
 
 
@@ -35,7 +36,8 @@ class Genes(NamedTuple):
 
     @classmethod
     def of(cls, y: Floats, squares: Floats, first_row: int, n_seen: int) -> "Genes":
-        count = math.ceil(y.shape[1] / _BLOCK)
+        widest = min(max(_BLOCK_VALUES // len(y) // _LANES * _LANES, _NARROWEST), _WIDEST)
+        count = math.ceil(y.shape[1] / widest)
         width = _LANES * math.ceil(y.shape[1] / (_LANES * count))
         blocks = np.zeros((count, len(y), width))
         for block, first in zip(blocks, range(0, count * width, width), strict=True):
@@ -68,15 +70,16 @@ def advance(
     others: Genes,
     hyper: Hyperparameters,
     variance_divisor: float,
+    n_refreshes: int,
     state: State,
     record: Record,
     steps: tuple[int, int, int],
 ) -> None:
     """Run iterations `first` to `last` of `n_draws`; negative ones are burn-in. `state` and `record` are updated."""
     first, last, n_draws = steps
-    loadings, l2_law, zeta, phi, stream = state
+    loadings, _, zeta, phi, stream = state
     n, k2, p = controls.n_seen, others.first_row, len(controls.squares) + len(others.squares)
-    n_zero_rows = others.n_seen - others.blocks.shape[1]
+    n_zero_rows = np.int64(others.n_seen - others.blocks.shape[1])
     for i in range(first, last):
         draw, weight = (i, 1 / variance_divisor) if i >= 0 else (0, 0.0)
         slot, sums = draw * len(record.phi) // n_draws, record.sums[draw * len(record.sums) // n_draws]
@@ -98,13 +101,14 @@ def advance(
         _draw_loadings(loadings[k2:], np.dot(cross, h_t), spread_3, n_zero_rows, stream)
 
         # Step 5
-        spread_2, cross_2 = inverse_root(np.dot(h, np.dot(gram_c, h_t)), zeta), np.dot(cross_c[:k2], h_t)
-        _draw_loadings(loadings[:k2], cross_2, spread_2, n_zero_rows, stream)
-        copy_to(l2_law[:k2], np.dot(np.dot(cross_2, spread_2.T), spread_2))
-        copy_to(l2_law[k2:], spread_2)
+        _draw_l2(state, np.dot(cross_c[:k2], h_t), np.dot(h, np.dot(gram_c, h_t)))
 
         # Step 6
         _draw_typical_variance(phi, xi_sum + xi_sum_c, p, hyper, stream)
+
+        # Step 7
+        if n_refreshes:
+            _refresh_l2(controls, state, hyper.rho, n_refreshes, sums, record.products)
 
 
 @part
@@ -171,7 +175,7 @@ def _draw_gene_effects(b: Floats, root_xi: Floats, noise: Floats, stream: Stream
 
 
 @part
-def _draw_loadings(out: Floats, cross: Floats, spread: Floats, n_zero_rows: int, stream: Stream) -> None:
+def _draw_loadings(out: Floats, cross: Floats, spread: Floats, n_zero_rows: np.int64, stream: Stream) -> None:
     """Steps 4 and 5: L's row i | F, ξ, ζ ~ N(`cross`ᵢ Sᵀ S, Sᵀ S), where Sᵀ S = (F Ξ Fᵀ + diag ζ)⁻¹ and S is `spread`.
 
     Rows of `out` past those of `cross` stand for the rows of Y3 that are zeros. They get T S, where Tᵀ T is Wishart
@@ -183,10 +187,47 @@ def _draw_loadings(out: Floats, cross: Floats, spread: Floats, n_zero_rows: int,
         fill_normal(whitened[i], stream)
     add_to(whitened, np.dot(cross, spread.T))
     for i in range(len(out) - n_stored):
-        fill_gamma(gamma, (n_zero_rows - i) / 2, stream)
+        fill_gamma(gamma, float(n_zero_rows - i) / 2, stream)
         for k in range(i + 1):
             whitened[n_stored + i, k] = math.sqrt(2 * gamma[0]) if k == i else 0.0
     copy_to(out, np.dot(whitened, spread))
+
+
+@part
+def _draw_l2(state: State, cross: Floats, gram: Floats) -> None:
+    """Step 5, from the controls' Y2 Ξ Fᵀ and F Ξ Fᵀ. The law that L2 is drawn from is kept for `_add_moments`."""
+    k2, spread = len(cross), inverse_root(gram, state.zeta)
+    _draw_loadings(state.loadings[:k2], cross, spread, np.int64(0), state.stream)  # a literal would compile it again
+    copy_to(state.l2_law[:k2], np.dot(np.dot(cross, spread.T), spread))
+    copy_to(state.l2_law[k2:], spread)
+
+
+@part
+def _refresh_l2(controls: Genes, state: State, rho: float, repeats: int, sums: Floats, products: Floats) -> None:
+    """Step 7. Where the factors are confounded with the design, L2 and the controls' F hold each other back.
+
+    With L3 fixed, they can be drawn in turn many times at a cost that does not grow with the samples. For the steps see
+    L3 and Y3 only through L3ᵀ L3 and L3ᵀ Y3. With C Cᵀ = L3ᵀ L3, the q rows of Cᵀ and of C⁻¹ L3ᵀ Y3 give the same.
+    """
+    (count, n_stored, width), q = controls.blocks.shape, len(state.zeta)
+    k2 = len(state.l2_law) - q
+    l3 = state.loadings[k2:]
+    l3_gram = np.dot(transposed(l3), l3)
+    c_inverse = inverse_root(l3_gram, np.zeros(q))
+    to_q_rows = np.dot(c_inverse, state.loadings[k2:n_stored].T)
+    blocks, loadings = np.zeros((count, k2 + q, width)), np.zeros((k2 + q, q))
+    for index in range(count):
+        copy_to(blocks[index], controls.blocks[index][:k2])
+        copy_to(blocks[index][k2:], np.dot(to_q_rows, controls.blocks[index][k2:]))
+    copy_to(loadings, state.loadings[:k2])
+    copy_to(loadings[k2:], np.dot(c_inverse, l3_gram))
+
+    short_controls = Genes(blocks, controls.squares, controls.first_row, controls.n_seen)
+    short_state = State(loadings, state.l2_law, state.zeta, state.phi, state.stream)
+    for _ in range(repeats):
+        cross, gram, _xi_sum = _sweep_genes(short_controls, short_state, rho, 0.0, sums, products)
+        _draw_l2(short_state, cross[:k2], gram)
+    copy_to(state.loadings, loadings[:k2])
 
 
 @part

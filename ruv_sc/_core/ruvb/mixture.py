@@ -96,17 +96,21 @@ class MixturePosterior:
     def factors(self, unwanted: Floats) -> Floats:
         """The leading left singular vectors of the posterior mean of L F, of which `unwanted` is the missing block."""
         model, k2 = self.model, self.model.k2
+        if model.q == 0:
+            return np.empty((k2 + model.n3, 0))
         some = self.loadings[:: max(len(self.loadings) // _STATES_FOR_FACTORS, 1)]
         at_controls, at_others = self._whitened(some, 0), self._whitened(some, k2)[:, k2:]
+        # The rows of Y3 are held in a basis of the directions that the states' L3 take.
+        count = model.n_directions
+        basis = principal_axes(np.hstack(list(at_others)), count)[0] if count else np.eye(len(model.y3))
         # Given L, the mean of L F is W Wᵀ y in the rows that are seen.
-        mean = np.empty((len(model.controls), len(model.control)))
-        m = model.controls.shape[1]
-        mean[:, :m] = np.tensordot(at_controls, at_controls / len(some), ([0, 2], [0, 2])) @ model.controls
-        mean[k2:, m:] = np.tensordot(at_others, at_others / len(some), ([0, 2], [0, 2])) @ model.others
-        mean[:k2, m:] = unwanted
+        left = np.concatenate([at_controls[:, :k2], basis.T @ at_controls[:, k2:]], axis=1)
+        of_controls = np.tensordot(left, at_controls / len(some), ([0, 2], [0, 2])) @ model.controls
+        of_others = np.tensordot(basis.T @ at_others, at_others / len(some), ([0, 2], [0, 2])) @ model.others
+        mean = np.hstack([of_controls, np.vstack([unwanted, of_others])])
         axes = principal_axes(mean, model.q)[0]
         axes = axes * signs(axes.T @ mean)
-        return np.vstack([axes[:k2], model.expand(axes[k2:])])
+        return np.vstack([axes[:k2], model.expand(basis @ axes[k2:])])
 
 
 def _quantiles(location: Floats, scale: Floats, guess: Floats, tail: float, table: Floats) -> Floats:

@@ -12,6 +12,7 @@ from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Floats, Mask
 
 BURN_IN = 16  # chains start near the mode, and a run that proves too short becomes burn-in as well
+_SPARE_DIRECTIONS = 20  # beyond the q leading ones, since the weakest factors can change places with these
 
 
 class Hyperparameters(NamedTuple):
@@ -59,6 +60,12 @@ class Model:
     def n_rows(self) -> int:
         """Of L."""
         return self.k2 + len(self.y3) + (self.q if len(self.y3) < self.n3 else 0)
+
+    @property
+    def n_directions(self) -> int | None:
+        """How many leading directions hold all that matters of L3, if that is far fewer than its rows."""
+        count = self.q + _SPARE_DIRECTIONS
+        return count if 2 * count < len(self.y3) else None
 
     @property
     def nu(self) -> float:
