@@ -23,6 +23,7 @@ def _empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
+@pytest.mark.filterwarnings("ignore:The dispersion trend")  # PyDESeq2 finds none, and the simulated genes have none
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
     namespace = {}
