@@ -1,7 +1,7 @@
 """The one path of a fit: inputs → problem → number of factors → estimate → effects → checks."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
@@ -10,7 +10,7 @@ from anndata import AnnData
 from ruv_sc._core.donors.joining import join
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects
-from ruv_sc._fitting import steps
+from ruv_sc._fitting import adjustment, steps
 from ruv_sc._fitting.methods import Method
 from ruv_sc._fitting.replication import warn_about_replication
 from ruv_sc._fitting.sharing import Shared, all_but
@@ -89,13 +89,22 @@ class Driver:
     def check_replication(self, problem: Problem) -> None:
         self._stage(("replication", id(problem)), lambda: warn_about_replication(problem))
 
-    def check_controls(self, problem: Problem, q: int | None) -> None:
-        self._stage(("controls", id(problem), q), lambda: steps.warn_about_controls(problem, q))
+    def check_controls(self, problem: Problem, q: int | None) -> bool:
+        return self._stage(("controls", id(problem), q), lambda: steps.warn_about_controls(problem, q))
 
     def fit(self, method: Method, options: Options, inputs: Inputs, group: Group) -> Fit:
         fit = self.effects(method, options, self.problem(method, options, inputs, group))
         self.check_replication(fit.problem)
         steps.warn_about_few_df(fit.problem.data, fit.q or 0)
-        if method.name != "ols" or method.needs_controls(options):  # otherwise it does not rely on them
-            self.check_controls(fit.problem, fit.q)
-        return fit
+        relies_on_controls = method.name != "ols" or method.needs_controls(options)
+        return self._with_record(method, fit, relies_on_controls and self.check_controls(fit.problem, fit.q))
+
+    def _with_record(self, method: Method, fit: Fit, many_controls_respond: bool) -> Fit:
+        """What the adjustment did joins the diagnostics. Least squares makes none."""
+        problem, after = fit.problem, fit.effects
+        unadjusted = partial(adjustment.unadjusted, problem)
+        before = after if method.name == "ols" else self._stage(("unadjusted", id(problem)), unadjusted)
+        excess = self._stage(("excess", id(problem), fit.qs), partial(adjustment.excess, problem, fit.qs))
+        figures = adjustment.record(problem, before, after, excess, many_controls_respond)
+        adjustment.warn_about_overcorrection(problem, figures, method.name)
+        return replace(fit, effects=replace(after, diagnostics={**after.diagnostics, **figures}))

@@ -103,26 +103,34 @@ def warn_about_few_df(data: Rotated, q: int) -> None:
         )
 
 
-def warn_about_controls(problem: Problem, q: int | None) -> None:
-    """A method without a q of its own is checked with a generous one."""
+def checking_q(data: Rotated, q: int | None) -> int:
+    """The controls of a method without a q of its own are checked with a generous one."""
+    return q or min(len(data.y3) // 3, 10)
+
+
+def warn_about_controls(problem: Problem, q: int | None) -> bool:
+    """Whether too many respond to be unflagged one by one."""
     data, term = problem.data, problem.inputs.design.term
     m = int(data.control.sum())
     if m < LEAST_CONTROLS or not data.y3[:, data.control].any():
-        return
-    p_values = np.array([found.p_value for found in control_effects(data, q or min(len(data.y3) // 3, 10))])
+        return False
+    p_values = np.array([found.p_value for found in control_effects(data, checking_q(data, q))])
     worst = p_values[p_values.min(axis=1).argmin()]
     # The bar for speaking up is high. The count is then the one that pl.controls shows.
-    if worst.min() * p_values.size < 0.001:
-        differing = np.argsort(worst)[: (benjamini_hochberg(worst, np.zeros(m, bool)) < 0.05).sum()]
-        names = problem.inputs.gene_names[problem.fitted]
-        few = Wording("and unflag them.", "and take them off the list.")
-        remedy: Text = "and choose other controls or more factors." if len(differing) > m / 4 else few
-        warn(
-            f"{len(differing):,} of the {m:,} controls seem to respond to {term!r}: "
-            f"{preview(names[data.control][differing])}.",
-            ControlWarning,
-            wording("Look at pl.controls, ", remedy),
-        )
+    if not worst.min() * p_values.size < 0.001:
+        return False
+    differing = np.argsort(worst)[: (benjamini_hochberg(worst, np.zeros(m, bool)) < 0.05).sum()]
+    names = problem.inputs.gene_names[problem.fitted]
+    many = len(differing) > m / 4
+    few = Wording("and unflag them.", "and take them off the list.")
+    remedy: Text = "and choose other controls or more factors." if many else few
+    warn(
+        f"{len(differing):,} of the {m:,} controls seem to respond to {term!r}: "
+        f"{preview(names[data.control][differing])}.",
+        ControlWarning,
+        wording("Look at pl.controls, ", remedy),
+    )
+    return many
 
 
 def infer(data: Rotated, fitted: Fitted, options: Options) -> Effects:

@@ -1,0 +1,67 @@
+"""Figures that say what an adjustment did, and whether the controls that it leant on can bear it."""
+
+import numpy as np
+from scipy import special
+
+from ruv_sc._core.factor_analysis import residual_squares
+from ruv_sc._core.linalg import column_squares, principal_axes
+from ruv_sc._core.moderation import floored, moderate
+from ruv_sc._core.p_values import benjamini_hochberg
+from ruv_sc._core.rotation import Rotated
+from ruv_sc._core.stages import Effects, Estimate, Floats, Mask
+
+FDR = 0.05
+LEAST_CONTROLS = 10
+_MOST_GENES, _MOST_VALUES = 1000, 500_000  # that the leading factors are estimated from; they need few
+
+
+def depth_removed(data: Rotated) -> Estimate:
+    """Least squares, less what all genes of a sample have in common."""
+    common = data.y3.mean(axis=1)
+    # Expanded, so that no second matrix is made.
+    squares = residual_squares(data.y3, 2 * common @ data.y3 - common @ common)
+    # Real effects can be lopsided, so the common part of a test is the median's, not the mean's.
+    shift = np.linalg.lstsq(data.contrasts, np.median(data.contrasts @ data.y2, axis=1))[0]
+    return Estimate(data.y2 - shift[:, None], squares / len(data.y3), len(data.y3), np.eye(len(data.y2)))
+
+
+def calls(effects: Effects, control: Mask) -> Floats:
+    """For each test, the number of genes that are discovered."""
+    t = np.abs(effects.coef / effects.se)
+    if effects.tails is None:
+        tail = np.where(np.isnan(t), np.nan, 0.5)
+        near = t > special.ndtri(1 - FDR / 2)  # the others cannot be called, and t tails take long
+        tail[near] = special.stdtr(effects.df[near], -t[near])
+    else:
+        tail = effects.tails[0]
+    return np.array([(benjamini_hochberg(2 * row, control) <= FDR).sum() for row in tail], np.float64)
+
+
+def share_removed(before: Floats, after: Floats) -> float:
+    """One less the slope of the adjusted effects on the unadjusted ones. A shift common to all genes does not count."""
+    both = np.isfinite(before) & np.isfinite(after)
+    spread = before[both] - (before[both].mean() if both.any() else 0)
+    return float(1 - spread @ after[both] / (spread @ spread)) if spread.any() else np.nan
+
+
+def controls_excess(data: Rotated, q: int) -> float:
+    """The controls' variance along the first contrast that q factors leave, as a multiple of their noise.
+
+    The controls' effects are regressed on their loadings and a common shift, with slopes b. If the controls are sound,
+    control j's residual has the variance σⱼ² (1 + bᵀb), since its loadings have errors of variance σⱼ² too. The slopes
+    are plain least squares: a fit that is free to raise them would excuse any residual in this way.
+    """
+    y3, m = data.y3, int(data.control.sum())
+    own = y3[:, data.control]
+    if m < LEAST_CONTROLS or not own.any():
+        return np.nan
+    some = y3[:, :: max(y3.shape[1] // _MOST_GENES, -(-y3.size // _MOST_VALUES))]
+    z = principal_axes(some - some.mean(axis=1, keepdims=True), min(q, len(y3) - 1, m // 4))[0]
+    own -= own.mean(axis=1, keepdims=True)
+    alpha, df = z.T @ own, len(z) - z.shape[1]
+    s2, moderated_df = moderate(residual_squares(own, column_squares(alpha)) / df, df)
+    sd, contrast = np.sqrt(floored(s2)), data.contrasts[0] / np.linalg.norm(data.contrasts[0])
+    x, y = (np.vstack([alpha, np.ones(m)]) / sd).T, contrast @ data.y2[:, data.control] / sd
+    slopes = np.linalg.lstsq(x, y)[0]
+    typical = np.median((y - x @ slopes) ** 2) / special.stdtrit(moderated_df[0], 0.75) ** 2
+    return float(typical * m / (m - len(slopes)) / (1 + slopes[:-1] @ slopes[:-1]))
