@@ -17,6 +17,7 @@ from ruv_sc._errors import (
 if TYPE_CHECKING:
     from ruv_sc import datasets, get, io, pl, pp, sim, tl
     from ruv_sc._report import report
+    from ruv_sc._run import run as run
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,7 +38,7 @@ __all__ = [
     "sim",
     "tl",
 ]
-_FUNCTIONS = ("report",)
+_FUNCTIONS = ("report", "run")
 
 
 def __getattr__(name: str) -> Any:

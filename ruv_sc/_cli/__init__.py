@@ -36,6 +36,10 @@ def main(argv: Sequence[str] | None = None) -> int:
                 from ruv_sc._cli import demo
 
                 demo.run()
+            elif arguments.command == "run":
+                from ruv_sc._cli import run
+
+                run.run(arguments)
             else:
                 from ruv_sc._cli import fit
 

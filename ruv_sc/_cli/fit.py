@@ -1,10 +1,9 @@
 """`ruv-sc fit`: check the outputs, read, fit, write."""
 
 import inspect
-import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +12,12 @@ import pandas as pd
 from anndata import AnnData
 
 import ruv_sc
+from ruv_sc._bars import bars
 from ruv_sc._cli import inputs
 from ruv_sc._cli.messages import say
 from ruv_sc._cli.output import STANDARD_OUTPUT, atomic, check_outputs, separator, write_h5ad, write_table
 from ruv_sc._cli.parser import FIT_OPTIONS, FLAGS, METHODS
 from ruv_sc._cli.plots import draw_plots, plot_paths
-from ruv_sc._core.workers import progress
 from ruv_sc._errors import InputError
 
 _FDR = 0.05
@@ -34,9 +33,7 @@ def run(arguments: Namespace) -> None:
     plots = plot_paths(arguments)
     _check_outputs(out, h5ad, plots, arguments)
 
-    # Only the outermost bar shows, so one that never moves keeps the others out of a log file.
-    bars = nullcontext() if sys.stderr and sys.stderr.isatty() and not arguments.quiet else progress(1, "")
-    with bars, inputs.load(arguments) as adata:
+    with bars(shown=not arguments.quiet), inputs.load(arguments) as adata:
         tell(f"read {adata.n_obs:,} {'cells' if arguments.pseudobulk else 'samples'} × {adata.n_vars:,} genes")
         adata = _prepared(adata, arguments, options, tell)
         tell(f"fitting {method}")
@@ -69,15 +66,8 @@ def _fit_options(arguments: Namespace) -> dict[str, Any]:
     if "moderate" in options:
         options["moderate"] = {"yes": True, "no": False}.get(options["moderate"], options["moderate"])
     if "hyperparameters" in options:
-        options["hyperparameters"] = _named_numbers(options["hyperparameters"], "--hyperparameter")
-    if "contrasts" in options:
-        options["contrasts"] = [tuple(pair) for pair in options["contrasts"]]
-    if weighted := arguments.weighted_contrast:
-        if "contrasts" in options:
-            raise InputError("Give --contrast or --weighted-contrast, not both. A pair is: NAME LEVEL=1 REFERENCE=-1.")
-        options["contrasts"] = {name: _named_numbers(rest, "--weighted-contrast") for name, *rest in weighted}
-        if len(options["contrasts"]) < len(weighted) or not all(options["contrasts"].values()):
-            raise InputError("Each --weighted-contrast needs its own name, then weights: both A=0.5 B=0.5 ctl=-1.")
+        options["hyperparameters"] = inputs.named_numbers(options["hyperparameters"], "--hyperparameter")
+    options |= inputs.contrasts(arguments)
     for name, needed in _NEEDS.items():
         if getattr(arguments, name) is not None and not getattr(arguments, needed):
             raise InputError(
@@ -89,21 +79,6 @@ def _fit_options(arguments: Namespace) -> dict[str, Any]:
         others = ", ".join(method for method in METHODS if _takes(method, name))
         raise InputError(f"{FLAGS[name]} does not apply to {arguments.method}, only to {others}. Leave it out.")
     return options
-
-
-def _named_numbers(texts: list[str], option: str) -> dict[str, float]:
-    numbers = {}
-    for text in texts:
-        name, _, value = text.rpartition("=")
-        try:
-            numbers[name] = float(value)
-        except ValueError:
-            name = ""
-        if not name:
-            raise InputError(f"{option} needs a name, an equals sign and a number, such as A=0.5, not {text!r}.")
-    if len(numbers) < len(texts):
-        raise InputError(f"{option} gives a name twice in {' '.join(texts)!r}. Give each once.")
-    return numbers
 
 
 def _check_outputs(out: Path, h5ad: Path | None, plots: dict[str, Path], arguments: Namespace) -> None:

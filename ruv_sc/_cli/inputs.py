@@ -28,6 +28,33 @@ def given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
+def contrasts(arguments: Namespace) -> dict[str, Any]:
+    """The argument `contrasts`, if any is given."""
+    if not (weighted := arguments.weighted_contrast):
+        return {"contrasts": [tuple(pair) for pair in arguments.contrasts]} if arguments.contrasts else {}
+    if arguments.contrasts:
+        raise InputError("Give --contrast or --weighted-contrast, not both. A pair is: NAME LEVEL=1 REFERENCE=-1.")
+    named = {name: named_numbers(rest, "--weighted-contrast") for name, *rest in weighted}
+    if len(named) < len(weighted) or not all(named.values()):
+        raise InputError("Each --weighted-contrast needs its own name, then weights: both A=0.5 B=0.5 ctl=-1.")
+    return {"contrasts": named}
+
+
+def named_numbers(texts: list[str], option: str) -> dict[str, float]:
+    numbers = {}
+    for text in texts:
+        name, _, value = text.rpartition("=")
+        try:
+            numbers[name] = float(value)
+        except ValueError:
+            name = ""
+        if not name:
+            raise InputError(f"{option} needs a name, an equals sign and a number, such as A=0.5, not {text!r}.")
+    if len(numbers) < len(texts):
+        raise InputError(f"{option} gives a name twice in {' '.join(texts)!r}. Give each once.")
+    return numbers
+
+
 def input_paths(arguments: Namespace) -> list[Path]:
     """Everything that may be read, and so must not be written."""
     paths = []

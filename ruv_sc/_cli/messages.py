@@ -39,15 +39,16 @@ def say(text: str) -> None:
 def for_command_line(message: object, arguments: Namespace) -> str:
     """An error, a warning or a text, with options in place of its Python arguments and functions."""
     from_tables = getattr(arguments, "samples", None) is not None
+    flags = FLAGS | ({"sample": "--sample"} if getattr(arguments, "command", None) == "run" else {})
 
     def reword(found: re.Match[str]) -> str:
         if name := found["name"]:
             if value := found["value"]:
                 bare = value.strip("'\"")
-                return f"{FLAGS[name]} {_VALUES.get(value, bare if bare.isidentifier() else value)}"
+                return f"{flags[name]} {_VALUES.get(value, bare if bare.isidentifier() else value)}"
             is_argument = found[0].endswith("=") or "_" in name or name in ("groupby", "rng")
             is_argument |= found["subject"] is not None and found.start() == 0
-            return FLAGS[name] if is_argument else found[0]
+            return flags[name] if is_argument else found[0]
         if function := found["function"]:
             plot = function.removeprefix("pl.")
             return f"the {plot} plot of --plots" if plot in PLOTS else _FUNCTIONS.get(function, found[0])

@@ -1,6 +1,7 @@
 """The command's options. An option that goes to the library has that argument's name, and no default of its own."""
 
 import argparse
+from collections.abc import Callable
 from typing import NoReturn
 
 from ruv_sc import __version__
@@ -13,6 +14,10 @@ FIT_OPTIONS = (
     *("size_factors", "offsets"),
     *("n_factors", "factor_analysis", "moderate", "calibrate", "level", "inflate"),
     *("n_draws", "burn_in", "n_chains", "likelihood", "hyperparameters", "rng", "n_jobs"),
+)
+RUN_OPTIONS = (
+    *("term", "reference", "groupby", "layer", "method", "min_cells", "min_count", "size_factors", "offsets"),
+    *("trust_controls", "gene_symbols", "rng", "n_jobs"),
 )
 _RENAMED = {
     "rng": "--seed",
@@ -33,6 +38,7 @@ FLAGS = {
         "column",
         "organism",
         "design",
+        *("gene_symbols", "method", "borrow", "trust_controls"),
     )
 }
 
@@ -47,6 +53,16 @@ examples:
   ruv-sc fit cells.h5ad --pseudobulk donor --pseudobulk condition \\
       --groupby cell_type --design "~ donor + condition" \\
       --controls housekeeping --out results.tsv
+
+exit status: 0 done, 2 bad input, 1 any other failure"""
+
+_RUN_EXAMPLES = """\
+examples:
+  ruv-sc run counts.tsv --samples samples.csv --design "~ batch + condition" \\
+      --out results
+
+  ruv-sc run cells.h5ad --sample donor --sample condition --groupby cell_type \\
+      --design "~ condition + (1|donor)" --out results
 
 exit status: 0 done, 2 bad input, 1 any other failure"""
 
@@ -66,9 +82,20 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"ruv-sc {__version__}")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    run = commands.add_parser(
+        "run",
+        help="the whole analysis, from counts or cells to a report; start here",
+        usage="ruv-sc run COUNTS [--samples SHEET] --design FORMULA --out FOLDER [options]",
+        description="Find the genes that differ, and write report.html, results.tsv and results.h5ad.",
+        epilog=_RUN_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    for add_options in (_run_main, _comparison, _run_choices, _files):
+        add_options(run)
     fit = commands.add_parser(
         "fit",
-        help="test every gene and write a table of results",
+        help="one method with all its options, and a table of results",
         usage="ruv-sc fit COUNTS [--samples SHEET] --design FORMULA --controls GENES --out TABLE [options]",
         description="Test every gene, adjusted for unwanted variation, and write a table of results.",
         epilog=_EXAMPLES,
@@ -82,8 +109,8 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _main(fit: argparse.ArgumentParser) -> None:
-    add = fit.add_argument_group("main arguments").add_argument
+def _inputs(command: argparse.ArgumentParser) -> Callable[..., object]:
+    add = command.add_argument_group("main arguments").add_argument
     add(
         "counts",
         nargs="+",
@@ -98,6 +125,56 @@ def _main(fit: argparse.ArgumentParser) -> None:
         metavar="FORMULA",
         help='a column of the sheet, or a formula such as "~ batch + condition"; the last term is tested',
     )
+    return add
+
+
+def _run_main(run: argparse.ArgumentParser) -> None:
+    add = _inputs(run)
+    add("--out", required=True, metavar="FOLDER", help="where the three files go")
+    add(
+        "--sample",
+        "--pseudobulk",
+        dest="pseudobulk",
+        action="append",
+        metavar="COLUMN",
+        help="sum the cells of each sample that this column names; repeat it if several columns do",
+    )
+    add(
+        "--controls",
+        metavar="GENES",
+        help='genes that the tested term does not affect: a file of names, "housekeeping", "ercc", a true/false column '
+        'of .var, or "none" (default: the column "control", if there is one)',
+    )
+    add("--quiet", "-q", action="store_true", help="show only warnings and errors")
+
+
+def _run_choices(run: argparse.ArgumentParser) -> None:
+    add = run.add_argument_group("overruling its choices").add_argument
+    add("--layer", help='where the counts are: a layer, "raw" or "X" (default: they are looked for)')
+    add("--no-sum", action="store_true", help="each row is a sample, though it looks like a cell")
+    add("--min-cells", type=int, metavar="N", help="leave out sums of fewer cells (default: 5)")
+    add("--min-count", type=float, metavar="N", help="what a gene must reach in enough samples (default: 10)")
+    _depth(add, "")
+    add("--method", choices=METHODS, metavar="METHOD", help=f"{', '.join(METHODS)} (default: ruv_adaptive)")
+    add("--trust-controls", action="store_true", default=None, help="let the controls alone decide what is unwanted")
+    add("--borrow", choices=("yes", "no"), help="learn each gene's noise from the other groups too (default: by rule)")
+    add("--gene-symbols", metavar="COLUMN", help="the annotation column with the names to show (default: looked for)")
+    _computing(add)
+
+
+def _depth(add: Callable[..., object], when: str) -> None:
+    add("--tx2gene", metavar="TABLE", help="sum transcripts to genes by this table, and keep the layer 'length'")
+    add("--size-factors", metavar="COLUMN", help=f"{when}a column with each sample's depth")
+    add("--offsets", metavar="LAYER", help=f"{when}a layer of factors, such as transcript lengths")
+
+
+def _computing(add: Callable[..., object]) -> None:
+    add("--seed", dest="rng", type=int, metavar="N", help="the same seed gives the same table (default: 0)")
+    add("--n-jobs", type=int, metavar="N", help="cores to use (default: all)")
+
+
+def _main(fit: argparse.ArgumentParser) -> None:
+    add = _inputs(fit)
     add(
         "--controls",
         metavar="GENES",
@@ -150,7 +227,6 @@ def _data(fit: argparse.ArgumentParser) -> None:
     )
     add("--min-cells", type=int, metavar="N", help="leave out sums of fewer cells (default: 5)")
     add("--layer", help='the layer that holds the counts, or "raw" for .raw (default: .X)')
-    add("--tx2gene", metavar="TABLE", help="sum transcripts to genes by this table, and keep the layer 'length'")
     add("--filter-expressed", action="store_true", help="fit only genes with enough counts for the design")
     add("--min-count", type=float, metavar="N", help="what --filter-expressed takes to be enough (default: 10)")
     add("--mask-var", metavar="COLUMN", help="fit only genes that are true in this column of .var")
@@ -159,8 +235,7 @@ def _data(fit: argparse.ArgumentParser) -> None:
         choices=("log2", "log2cpm", "counts", "none"),
         help="counts is best for counts (default: log2, of count + 1)",
     )
-    add("--size-factors", metavar="COLUMN", help="with --transform counts: a column with each sample's depth")
-    add("--offsets", metavar="LAYER", help="with --transform counts: a layer of factors, such as transcript lengths")
+    _depth(add, "with --transform counts: ")
     add("--weights", metavar="COLUMN", help="a column with each sample's precision")
 
 
@@ -182,8 +257,7 @@ def _model(fit: argparse.ArgumentParser) -> None:
     add("--calibrate", choices=("controls", "mad", "mle"), help="rescale the standard errors (default: not)")
     add("--inflate", action="store_true", default=None, help="cate only: add the variance of the estimated factors")
     add("--level", type=float, metavar="P", help="of the intervals (default: 0.95)")
-    add("--seed", dest="rng", type=int, metavar="N", help="the same seed gives the same table (default: 0)")
-    add("--n-jobs", type=int, metavar="N", help="cores to use (default: all)")
+    _computing(add)
 
 
 def _n_factors(text: str) -> int | str:
@@ -213,6 +287,7 @@ def _files(fit: argparse.ArgumentParser) -> None:
     add("--genes-in", choices=("rows", "columns"), help="where the table has its genes")
     add("--strand", choices=("unstranded", "forward", "reverse"), help="which of STAR's counts (default: unstranded)")
     add("--decimal", choices=(".", ","), metavar="MARK", help='the decimal mark, "." or ","')
-    add("--gene-column", dest="column", metavar="COLUMN", help="the annotation column that --controls matches")
-    add("--organism", choices=("human", "mouse"), help="for --controls housekeeping (default: told from the names)")
     add("--encoding", metavar="NAME", help="the code page of files that are not Unicode, such as cp1251")
+    if not fit.prog.endswith("run"):  # which tries the symbols itself
+        add("--gene-column", dest="column", metavar="COLUMN", help="the annotation column that --controls matches")
+        add("--organism", choices=("human", "mouse"), help="for --controls housekeeping (default: told from the names)")

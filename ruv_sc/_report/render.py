@@ -1,7 +1,8 @@
 """The page: the template, its scripts, and the data that they draw."""
 
 from collections.abc import Iterator
-from importlib import resources
+from importlib import resources, util
+from pathlib import Path
 
 import jinja2
 
@@ -19,6 +20,14 @@ def _own(name: str) -> str:
     return resources.files("ruv_sc._report").joinpath("page", name).read_text("utf-8")
 
 
+def _plotly() -> str:
+    """plotly.js as its Python package ships it, without the time that importing the package takes."""
+    spec = util.find_spec("plotly")
+    if spec is None or spec.origin is None:
+        raise ModuleNotFoundError("The report needs the package plotly.", name="plotly")
+    return Path(spec.origin).with_name("package_data").joinpath("plotly.min.js").read_text("utf-8")
+
+
 def render(study: Study, title: str | None) -> Iterator[str]:
     """The page in pieces, so that only one group's data is in memory at a time."""
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
@@ -29,7 +38,6 @@ def render(study: Study, title: str | None) -> Iterator[str]:
     facts = [f"{study.adata.n_obs:,} samples", method_name(params)]
     if study.result.grouped:
         facts[0] += f" in {len(study.groups):,} groups of {params['groupby']}"
-    plotly = resources.files("plotly").joinpath("package_data", "plotly.min.js").read_text("utf-8")
     return environment.from_string(_own("report.html")).generate(
         title=_default_title(params["term"], contrasts) if title is None else title,
         design=design_text(params),
@@ -47,7 +55,7 @@ def render(study: Study, title: str | None) -> Iterator[str]:
         methods=describe_methods(study),
         blocks=blocks.blocks(study, answers),
         style=_own("style.css"),
-        scripts=[plotly, *map(_own, _SCRIPTS)],
+        scripts=[_plotly(), *map(_own, _SCRIPTS)],
     )
 
 

@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 from ruv_sc._storage import Result
 
+_NOTICE = "Without control genes"
+
 
 @dataclass(frozen=True)
 class StoredWarning:
     sentence: str
     groups: tuple[str, ...]  # none if it concerns the whole analysis
+    casts_doubt: bool  # not so those that tell what was left out beforehand, or what a method assumes
 
     @property
     def text(self) -> str:
@@ -22,7 +25,7 @@ def stored_warnings(result: Result) -> list[StoredWarning]:
     """A warning about groups is stored as a heading and a line for each group, which starts with its quoted label."""
     labels = [label for label in result.group_columns() if label is not None]
     found: dict[str, list[str]] = {}
-    for text in [*result.params.get("run", {}).get("warnings", ()), *result.diagnostics.get("warnings", ())]:
+    for text in result.diagnostics.get("warnings", ()):
         lines = str(text).split("\n  ")[1:]
         owners = [next((label for label in labels if line.startswith(f"{label!r}: ")), None) for line in lines]
         if not lines or None in owners:
@@ -30,4 +33,11 @@ def stored_warnings(result: Result) -> list[StoredWarning]:
             continue
         for line, label in zip(lines, owners, strict=True):
             found.setdefault(line.removeprefix(f"{label!r}: "), []).append(str(label))
-    return [StoredWarning(sentence, tuple(groups)) for sentence, groups in found.items()]
+    earlier = [str(text) for text in result.params.get("run", {}).get("warnings", ()) if str(text) not in found]
+    return [
+        *(StoredWarning(sentence, (), casts_doubt=False) for sentence in earlier),
+        *(
+            StoredWarning(sentence, tuple(groups), not sentence.startswith(_NOTICE))
+            for sentence, groups in found.items()
+        ),
+    ]

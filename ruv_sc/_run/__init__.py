@@ -11,6 +11,7 @@ from anndata import AnnData
 
 import ruv_sc
 from ruv_sc import _storage
+from ruv_sc._bars import bars
 from ruv_sc._errors import InputError, hold_warnings
 from ruv_sc._fitting.methods import METHODS
 from ruv_sc._inputs.arguments import Seed, check_adata, check_choice, check_number, check_seed, column
@@ -121,7 +122,7 @@ def run(
     if method != _ADAPTIVE and (given := [name for name, value in only_adaptive.items() if value]):
         raise InputError(f"{given[0]}= applies only to method={_ADAPTIVE!r}.", "Leave one of them out.")
     record = Record()
-    with summary.bars(shown=not check_choice("quiet", quiet, (True, False))), hold_warnings() as held:
+    with bars(shown=not check_choice("quiet", quiet, (True, False))), hold_warnings() as held:
         out = to_samples(adata, find_counts(adata, layer), sample, groupby, min_cells, offsets, record)
         symbols = symbol_column(out.var) if gene_symbols is None else str(column(out.var, gene_symbols, ".var").name)
         tested = {"term": term, "groupby": groupby}

@@ -3,22 +3,14 @@
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
-from ruv_sc._core.workers import progress
 from ruv_sc._errors import RuvWarning, Wording, preview
 from ruv_sc._storage import Result
 
 _FDR = 0.05
 _MOST_NAMED = 8
-
-
-def bars(*, shown: bool) -> AbstractContextManager[object]:
-    """Only the outermost bar shows, so one that never moves keeps the others out of a log file."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return nullcontext() if watched and shown else progress(1, "")
 
 
 def findings(result: Result) -> str:

@@ -13,6 +13,7 @@ function chooseTest(test) {
   byId("contrast").selectedIndex = contrast;
   for (const row of all("[data-test]")) row.classList.toggle("current", +row.dataset.test === test);
   for (const section of all("[data-answer]")) section.hidden = +section.dataset.answer !== test;
+  for (const sentence of all("[data-removal]")) sentence.hidden = +sentence.dataset.removal !== test;
   for (const small of all(".test-label")) small.textContent = label;
   for (const small of all(".group-label")) small.textContent = study.groups[group];
   byId("details").hidden = !tested;

@@ -196,7 +196,7 @@ function drawOutliers(place, samples) {
   const x = depth ? Array.from(depth) : range(rows.length).map((i) => i + 1);
   const far = range(rows.length).filter((i) => distance[i] > study.outlying).sort((a, b) => distance[b] - distance[a]);
   draw(place, byColumn(study.columns[0], rows, x, distance, names.map(plain)), {
-    xaxis: axis(depth ? "counts in the fitted genes" : "sample", depth && { type: "log", exponentformat: "SI" }),
+    xaxis: axis(depth ? "counts in the fitted genes" : "sample", depth && { type: "log", exponentformat: "SI", minorloglabels: "complete" }),
     yaxis: axis("distance", { range: [0, 1.15 * Math.max(study.outlying, ...distance.filter(Number.isFinite))] }), shapes: [across(study.outlying)],
     annotations: far.slice(0, 5).map((i) => ({ x: depth ? Math.log10(x[i]) : x[i], y: distance[i], text: short(names[i]), showarrow: false, yshift: 12, font: { size: 11 } })),
   });

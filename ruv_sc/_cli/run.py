@@ -1,0 +1,64 @@
+"""`ruv-sc run`: the whole analysis, into one folder."""
+
+import io
+from argparse import Namespace
+from contextlib import ExitStack, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import ruv_sc
+from ruv_sc._bars import bars
+from ruv_sc._cli import inputs
+from ruv_sc._cli.messages import say
+from ruv_sc._cli.output import atomic, check_outputs, write_h5ad, write_table
+from ruv_sc._cli.parser import READ_OPTIONS, RUN_OPTIONS
+from ruv_sc._errors import InputError
+from ruv_sc.io._formats import holds_anndata
+
+_FILES = ("results.tsv", "results.h5ad", "report.html")
+
+
+def run(arguments: Namespace) -> None:
+    folder, options = Path(arguments.out).expanduser(), _options(arguments)
+    if arguments.out == "-" or folder.is_file() or folder.suffix.lower() in (".tsv", ".csv", ".gz", ".html", ".h5ad"):
+        raise InputError(f"--out {arguments.out} must name a folder, for {', '.join(_FILES)}.")
+    table, h5ad, page = (folder / name for name in _FILES)
+    check_outputs({"--out": [table, h5ad, page]}, inputs.input_paths(arguments))
+
+    with bars(shown=not arguments.quiet):
+        with inputs.load(arguments) as adata, redirect_stdout(printed := io.StringIO()):
+            out = ruv_sc.run(adata, arguments.design, **options)
+        # No file takes its place until all of them are written.
+        with ExitStack() as stack:
+            ruv_sc.report(out, stack.enter_context(atomic(page)))
+            results = ruv_sc.get.results(out, "de")
+            write_h5ad(out, stack.enter_context(atomic(h5ad)))
+            write_table(results, table)
+    if not arguments.quiet:
+        choices, findings, first_call, *calls = printed.getvalue().splitlines()
+        for line in (choices, findings, f"{_reading(arguments)}; {first_call}", *calls):
+            say(line.removeprefix("# "))
+        say(f"wrote {page}, {table} and {h5ad}")
+
+
+def _options(arguments: Namespace) -> dict[str, Any]:
+    options = inputs.given(arguments, RUN_OPTIONS) | inputs.contrasts(arguments)
+    if arguments.pseudobulk and arguments.no_sum:
+        raise InputError("--sample sums rows, and --no-sum does not.", "Give one of them.")
+    if arguments.pseudobulk or arguments.no_sum:
+        options["sample"] = arguments.pseudobulk or False
+    if arguments.controls is not None:
+        options["controls"] = False if arguments.controls == "none" else arguments.controls
+    if arguments.borrow is not None:
+        options["borrow"] = arguments.borrow == "yes"
+    return options
+
+
+def _reading(arguments: Namespace) -> str:
+    """The call that comes before those of `run`."""
+    counts = arguments.counts if len(arguments.counts) > 1 else arguments.counts[0]
+    if holds_anndata(path := Path(arguments.counts[0]).expanduser()):
+        return f"adata = anndata.read_{'zarr' if path.is_dir() else 'h5ad'}({counts!r})"
+    options = "".join(f", {name}={value!r}" for name, value in inputs.given(arguments, READ_OPTIONS).items())
+    shown = repr(counts) if len(arguments.counts) <= 3 else "files"
+    return f"adata = ruv_sc.io.read_counts({shown}, {arguments.samples!r}{options})"

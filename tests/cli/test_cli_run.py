@@ -1,0 +1,81 @@
+import subprocess
+import sys
+
+import anndata as ad
+import pandas as pd
+import pytest
+
+import ruv_sc
+from ruv_sc._cli import main
+
+from helpers import quiet, small
+
+TABLES = ["run", "counts.tsv", "--samples", "samples.csv", "--design", "group", "--out", "out"]
+
+
+@pytest.fixture
+def adata(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    adata = small(n_genes=300)
+    counts = adata.to_df().T
+    counts.insert(0, "gene_name", "S" + adata.var_names)
+    counts.to_csv("counts.tsv", sep="\t", index_label="gene_id")
+    adata.obs.to_csv("samples.csv")
+    return adata
+
+
+def assert_written(expected, tmp_path):
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {"report.html", "results.h5ad", "results.tsv"}
+    table = pd.read_csv("out/results.tsv", sep="\t")
+    for found in (table, ruv_sc.get.results(ad.read_h5ad("out/results.h5ad"), "de")):
+        pd.testing.assert_frame_equal(found[expected.columns], expected, check_dtype=False)
+    return table
+
+
+def test_from_tables(adata, tmp_path, capsys):
+    assert main([*TABLES, "--reference", "b"]) == 0
+    said = capsys.readouterr()
+    assert said.out == ""
+    assert len(said.err.splitlines()) <= 8
+    with quiet():
+        expected = ruv_sc.get.results(ruv_sc.run(adata, "group", reference="b", controls=False), "de")
+    table = assert_written(expected, tmp_path)
+    assert (table["gene_name"] == "S" + table["variable"]).all()
+    assert f"{(table['adj_p_value'] < 0.05).sum()} of 300 genes differ" in said.err
+
+
+def test_from_cells_whose_counts_are_in_raw(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    cells, design = ruv_sc.datasets.simulated_cells(), "~ condition + (1|donor)"
+    with quiet():
+        out = ruv_sc.run(cells, design, sample=["donor", "condition"], groupby="cell_type", controls=False)
+    cells.raw, cells.X = cells.copy(), cells.X.log1p()
+    cells[:, :50].write_h5ad("cells.h5ad")
+    command = ["run", "cells.h5ad", "--groupby", "cell_type", "--design", design, "--controls", "none", "--out", "out"]
+    assert main(command) == 2
+    assert "--sample donor" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+    assert main([*command, "--sample", "donor", "--sample", "condition", "--quiet"]) == 0
+    assert_written(ruv_sc.get.results(out, "de"), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        (["--out", "results.tsv"], "must name a folder"),
+        (["--out", "samples.csv"], "must name a folder"),
+        (["--min-cells", "3"], "Give --sample"),
+        (["--sample", "batch", "--no-sum"], "Give one of them"),
+        (["--controls", "nowhere.txt"], "nowhere.txt"),
+        (["--method", "ols", "--borrow", "yes"], "--borrow applies only to --method ruv_adaptive"),
+    ],
+)
+def test_refusals(adata, more, message, capsys):
+    assert main([*TABLES, *more]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_it_starts_without_the_heavy_libraries(adata):
+    heavy = {"numba", "matplotlib", "scanpy", "sklearn", "plotly"}
+    code = f"import sys, ruv_sc._cli as c; print(c.main({TABLES}), sorted({heavy} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "0 []\n"
