@@ -13,6 +13,8 @@ ARGUMENTS = {
         There is always an intercept. See :doc:`/designs`.""",
     "controls": """The genes that the term of interest does not affect: a boolean column of ``.var``, a boolean mask,
         or gene names. Only :func:`ols` and :func:`ruv_adaptive` can do without.""",
+    "trust_controls": """Whether the controls are known to be sound. If so they decide what is unwanted, however much
+        they differ between the groups. Otherwise a large difference in them is taken for a response to the term.""",
     "term": "The term of interest, by default the last one as typed. The others are nuisance.",
     "reference": "The term's reference level, by default the first category or the first in sorted order.",
     "contrasts": """By default each level against the reference. Otherwise a list of ``(level, reference)`` pairs, or
@@ -37,7 +39,8 @@ ARGUMENTS = {
         which moderates ahead of their GLS step too.""",
     "calibrate": """Rescale the standard errors, so that the statistics have unit spread over the controls
         (``"controls"`` for each test, ``"mle"`` for the whole term) or over the bulk of all genes (``"mad"``).
-        Methods that impute take only ``"mad"``.""",
+        ``"empirical"`` fits the scale to all genes while allowing for their real effects, and is the one to prefer.
+        Methods that impute take only ``"empirical"`` and ``"mad"``.""",
     "factor_analysis": """``"svd"``, ``"ml"`` (quasi-maximum likelihood), or a function
         ``(Y, q) -> (Z, alpha, sigma2)`` of shapes rows × q, q × genes and genes. GLS uses that ``sigma2``; loadings
         and standard errors come from least squares on ``Z``.""",

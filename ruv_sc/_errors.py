@@ -73,6 +73,10 @@ class ControlWarning(RuvWarning):
     """Control genes are missing, were dropped, or seem to respond to the term of interest."""
 
 
+class NoControlsWarning(ControlWarning):
+    """What a method assumes without controls. Not public: it lets `run`, which expects none, leave the notice out."""
+
+
 class ConvergenceWarning(RuvWarning):
     """A sampler or an iterative solver has not settled."""
 

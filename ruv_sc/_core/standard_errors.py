@@ -14,7 +14,7 @@ from ruv_sc._errors import InputError
 
 Moderate: TypeAlias = bool | Literal["trend", "robust", "before"]
 Moderation: TypeAlias = Moderate | Literal["counts", "robust counts"]  # what the count scale makes of it
-Calibrate: TypeAlias = Literal["controls", "mad", "mle"] | None
+Calibrate: TypeAlias = Literal["controls", "mad", "mle", "empirical"] | None
 
 _MAD = 1.4826
 
@@ -62,6 +62,10 @@ def standard_errors(data: Rotated, estimate: Estimate, how: Moderation, calibrat
 
 def calibrated(data: Rotated, effects: Effects, calibrate: Calibrate, reported: Mask) -> Effects:
     """Scale each test so that the controls' statistics, or the bulk of all statistics, look standard."""
+    if calibrate == "empirical":
+        from ruv_sc._core.empirical import with_fitted_noise
+
+        return with_fitted_noise(data, effects, reported)
     if calibrate not in ("controls", "mad"):
         return effects
     genes = data.control if calibrate == "controls" else reported

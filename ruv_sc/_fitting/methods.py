@@ -38,11 +38,14 @@ class Method:
             raise InputError(
                 f"calibrate={options.calibrate!r} needs estimates at the control genes, which {self.name} does not "
                 "have.",
-                Wording("Use calibrate='mad' or None.", "Use calibrate='mad', or leave it out."),
+                Wording(
+                    "Use calibrate='empirical', calibrate='mad' or None.",
+                    "Use calibrate='empirical' or calibrate='mad', or leave it out.",
+                ),
             )
 
     def needs_controls(self, options: Options) -> bool:
-        return not self.controls_optional or options.calibrate in ("controls", "mle")
+        return not self.controls_optional or options.trust_controls or options.calibrate in ("controls", "mle")
 
 
 def _stream(options: Options) -> np.random.Generator:
@@ -60,7 +63,7 @@ def _ruvb(data: Rotated, q: int, o: Options) -> Fitted:
 def _adaptive(data: Rotated, q: int, o: Options) -> Fitted:
     from ruv_sc._core.adaptive import adaptive
 
-    return adaptive(data, _stream(o))
+    return adaptive(data, _stream(o), trust_controls=o.trust_controls)
 
 
 def _ruv_star(data: Rotated, q: int, o: Options) -> Fitted:

@@ -26,6 +26,7 @@ class Options:
     """Fields are named after the public arguments; a method that lacks one leaves it at its default."""
 
     controls: Genes = "control"
+    trust_controls: bool = False
     term: str | None = None
     reference: Any = None
     contrasts: Contrasts = None
@@ -132,9 +133,10 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "size_factors": _name("a column of .obs"),
     "offsets": _name("a layer"),
     "moderate": _choice(True, False, "trend", "robust", "before"),
-    "calibrate": _choice(None, "controls", "mad", "mle"),
+    "calibrate": _choice(None, "controls", "mad", "mle", "empirical"),
     "factor_analysis": lambda name, value: value if callable(value) else check_choice(name, value, ("svd", "ml")),
     "inflate": _choice(True, False),
+    "trust_controls": _choice(True, False),
     "n_draws": lambda name, value: None if value is None else check_count(name, value, 2, MOST_DRAWS),
     "burn_in": lambda name, value: check_count(name, value, 0, MOST_DRAWS),
     "n_chains": lambda name, value: check_count(name, value, 1, MOST_CHAINS),

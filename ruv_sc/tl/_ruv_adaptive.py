@@ -15,6 +15,7 @@ def ruv_adaptive(
     design: Formula,
     *,
     controls: Genes = "control",
+    trust_controls: bool = False,
     term: str | None = None,
     reference: object = None,
     contrasts: Contrasts = None,
@@ -33,8 +34,8 @@ def ruv_adaptive(
 ) -> AnnData | None:
     """Intervals that are calibrated on each data set, with no number of factors to choose.
 
-    It regresses on all directions of the residuals across all genes, and lets the controls overrule that fit. Without
-    controls it assumes that effects are sparse. It needs many more genes than samples. The method is this package's
+    It regresses on all directions of the residuals across all genes, and lets the controls overrule that fit. Groups
+    that differ far more than replicates do are taken to differ for real, with a warning. The method is this package's
     own and has not been peer reviewed; :doc:`/adaptive` gives its assumptions and where it fails.
 
     {parameters}

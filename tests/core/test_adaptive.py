@@ -10,9 +10,11 @@ from scipy import integrate, stats
 
 from ruv_sc import ControlWarning, ConvergenceWarning, DataWarning, InputError
 from ruv_sc._core.adaptive import adaptive, regression
-from ruv_sc._core.adaptive.regression import Mixture
+from ruv_sc._core.adaptive.mixture import Mixture
 from ruv_sc._core.adaptive.tails import draw_scores, shuffle
+from ruv_sc._core.adaptive.variances import fit_prior
 from ruv_sc._core.adaptive.whitening import whiten
+from ruv_sc._core.moderation import moderate
 from ruv_sc._core.rotation import Rotation, rotate
 from ruv_sc._core.workers import one_blas_thread
 from ruv_sc._errors import hold_warnings
@@ -49,17 +51,17 @@ def rotated(y, x, control, k2=1, contrasts=None, weights=None):
     return rotate(y.copy(), Rotation.of(x, k2, weights), control, np.eye(k2) if contrasts is None else contrasts)
 
 
-def fit(*args, **options):
-    return adaptive(rotated(*args, **options), np.random.default_rng(0))
+def fit(*args, trust_controls=False, **options):
+    return adaptive(rotated(*args, **options), np.random.default_rng(0), trust_controls=trust_controls)
 
 
-def fit_effect(y, effect, control):
+def fit_effect(y, effect, control, **options):
     x = groups(len(y))
-    return fit(y + np.outer(x[:, 1], effect), x, control)
+    return fit(y + np.outer(x[:, 1], effect), x, control, **options)
 
 
 def coverage(result, truth):
-    return (np.abs(result.coef - truth) < stats.t.isf(0.025, result.df[:, :1]) * result.se).mean(axis=1)
+    return (np.abs(result.coef - truth) < stats.t.isf(0.025, result.df) * result.se).mean(axis=1)
 
 
 def rms(a):
@@ -110,8 +112,97 @@ def test_controls_rescue_dense_effects_that_follow_the_factors():
         assert result.diagnostics["leak_share"] > 0.5
         assert coverage(result, effect) > 0.9
     assert np.mean(slopes) == pytest.approx(1, abs=0.05)
-    with pytest.warns(ControlWarning, match="assumes that real effects are sparse"):
-        assert np.polyfit(effect, fit_effect(y, effect, first(0)).coef[0], 1)[0] < 0.5
+
+
+def treatment(rng, loadings):
+    """Moves every gene, mostly along the pathways in which replicates differ."""
+    return np.array([2, -3, 3]) @ loadings[:3] + rng.normal(0, 0.6, loadings.shape[1])
+
+
+@pytest.mark.parametrize("m", [0, 100], ids=["no controls", "controls that respond"])
+@pytest.mark.parametrize("design", ["two groups", "paired", "numeric", "three levels"])
+def test_a_strong_treatment_is_kept_and_named(design, m):
+    rng, n = np.random.default_rng(13), 12
+    y, loadings = noise(rng, n)
+    effect, k2 = treatment(rng, loadings), 2 if design == "three levels" else 1
+    x = {
+        "paired": np.c_[np.eye(6).repeat(2, axis=0), np.arange(n) % 2],
+        "numeric": np.c_[np.ones(n), np.linspace(0, 1.6, n)],
+    }.get(design, groups(n, k2 + 1))
+    y += np.outer(x[:, -1], effect)
+    with pytest.warns(DataWarning, match="a batch that coincides with the groups would look the same"):
+        result = fit(y, x, first(m), k2)
+    least_squares = np.linalg.lstsq(x, y)[0][-1]
+    assert np.polyfit(effect, result.coef[-1], 1)[0] == pytest.approx(np.polyfit(effect, least_squares, 1)[0], abs=0.06)
+    assert np.std(result.coef[-1] - effect) < 1.1 * np.std(least_squares - effect)
+    assert coverage(result, effect)[-1] > 0.85
+    assert result.diagnostics["dense_probability"][-1] == 1
+    if k2 == 2:  # the untreated levels do not differ
+        assert result.diagnostics["dense_probability"][0] == 0
+        assert coverage(result, 0)[0] > 0.92
+
+
+def test_trusted_controls_remove_a_batch_that_coincides_with_the_groups():
+    rng, control = np.random.default_rng(14), first(100)
+    y, loadings = noise(rng, 12)
+    y += np.outer(groups(12)[:, 1], treatment(rng, loadings))
+    effect = 4 * sparse(rng, control)
+    result = fit_effect(y, effect, control, trust_controls=True)
+    assert coverage(result, effect) > 0.92
+    assert result.diagnostics["dense_probability"] == 0
+    with pytest.warns(DataWarning, match="batch that coincides"):
+        assert coverage(fit_effect(y, effect, control), effect) < 0.6
+
+
+def test_the_share_of_responding_controls_is_learnt():
+    rng, control = np.random.default_rng(15), first(200)
+    y, effect = noise(rng, 20)[0], sparse(rng, control, 0.3)
+    assert fit_effect(y, effect, control).diagnostics["controls_responding"] < 0.05
+    with hold_warnings():
+        result = fit_effect(y, effect + rng.normal(0, 0.8, 1000) * first(40), control)
+    assert result.diagnostics["controls_responding"] > 0.14
+
+
+def test_weak_genes_do_not_hide_a_strong_treatment():
+    rng, p = np.random.default_rng(16), 4000
+    level, x = np.r_[np.full(3000, 1.0), np.full(1000, 10.0)] + rng.normal(0, 0.3, p), groups(8)
+    log_mean = level + np.outer(x[:, 1], rng.normal(0, 0.2, p)) + rng.normal(0, 0.1, (8, p))
+    with pytest.warns(DataWarning, match="batch that coincides"):
+        figures = fit(np.log2(rng.poisson(2**log_mean) + 1), x, first(0, p)).diagnostics
+    assert figures["noise_scale"] < 2
+
+
+def test_confounding_that_the_factors_explain_is_no_treatment():
+    rng, n, x = np.random.default_rng(17), 200, groups(200)
+    hidden = rng.standard_normal((n, 10)) + 1.2 * x[:, 1:]
+    result = fit(8 + hidden @ rng.normal(0, 0.3, (10, 2000)) + rng.normal(0, 0.2, (n, 2000)), x, first(50, 2000))
+    assert result.diagnostics["noise_scale"] > 3
+    assert coverage(result, 0) == pytest.approx(0.95, abs=0.015)
+
+
+@pytest.mark.parametrize(("n", "p"), [(120, 300), (400, 100)])
+def test_panels_with_few_genes_are_covered(n, p):
+    rng, control, covered = np.random.default_rng(n), first(20, p), []
+    for _ in range(3000 // p):
+        effect = sparse(rng, control)
+        with hold_warnings():
+            covered.append(coverage(fit_effect(noise(rng, n, p, 8)[0], effect, control), effect))
+    assert np.mean(covered) == pytest.approx(0.95, abs=0.02)
+
+
+def test_erratic_genes_are_not_pulled_down_to_the_others():
+    rng, df, p = np.random.default_rng(18), 6, 6000
+    erratic = rng.random(p) < 0.2
+    true = np.where(erratic, 3 * 4 / rng.chisquare(4, p), 30 / rng.chisquare(30, p))
+    squares = true * rng.chisquare(df, p)
+    noisiest = squares > np.quantile(squares, 0.95)
+
+    def false_calls(variance, posterior_df):
+        """The exact share of their null estimates that would get p < 0.001."""
+        return (2 * stats.norm.sf(stats.t.isf(0.0005, posterior_df) * np.sqrt(variance / true)))[noisiest].mean()
+
+    assert false_calls(*fit_prior(squares, df, rng.random(p)).posterior(squares, df)) < 0.0015
+    assert false_calls(*moderate(squares / df, df)) > 0.0015
 
 
 def test_sound_controls_leave_a_sound_fit_alone():
@@ -205,15 +296,15 @@ def test_the_scores_are_the_derivatives_of_the_likelihood():
     rng = np.random.default_rng(0)
     residual, s2, h = rng.normal(0, 3, 50), rng.uniform(0.5, 2, 50), 1e-6
     mixture = Mixture(rng.dirichlet(np.ones(13)), 0.7, 0.9, 6.0)
-    scores, pull, _ = mixture.scores(residual, s2, np.ones(50))
+    scores = mixture.scores(residual, s2, np.ones(50))
 
     def change(other, moved=0.0):
         return np.log(other.density(residual - moved, s2) / mixture.density(residual, s2)) / h
 
-    np.testing.assert_allclose(pull, change(mixture, h), atol=1e-4)
-    np.testing.assert_allclose(scores[-1], change(replace(mixture, scale=0.7 * np.exp(h))), atol=1e-4)
+    np.testing.assert_allclose(scores.by_fitted, change(mixture, h), atol=1e-4)
+    np.testing.assert_allclose(scores.by_log_scale, change(replace(mixture, scale=0.7 * np.exp(h))), atol=1e-4)
     np.testing.assert_allclose(
-        scores[3], change(replace(mixture, shares=mixture.shares + h * np.eye(13)[3])), rtol=1e-3
+        scores.by_shares[3], change(replace(mixture, shares=mixture.shares + h * np.eye(13)[3])), rtol=1e-3
     )
     area = integrate.quad(lambda r: mixture.density(np.array([r]), s2[:1])[0], -2000, 2000, points=[-20, 0, 20])[0]
     assert area * stats.t.pdf(0, 6) == pytest.approx(1, rel=1e-4)
@@ -299,9 +390,7 @@ def test_small_and_degenerate_problems_give_finite_results(n, m, flaw, seed):
     assert (result.se > 0).all()
 
 
-@pytest.mark.parametrize(
-    ("n", "p", "words"), [(6, 49, "at least 50"), (40, 151, "at least 152"), (5000, 60, "pseudobulk")]
-)
-def test_too_few_genes_for_the_samples_are_refused(n, p, words):
+@pytest.mark.parametrize(("n", "p", "words"), [(6, 49, "at least 50"), (5003, 60, "pseudobulk")])
+def test_too_few_genes_and_too_many_rows_are_refused(n, p, words):
     with pytest.raises(InputError, match=rf"{words}.*tl\.ruvb"):
         fit(np.random.default_rng(0).standard_normal((n, p)), groups(n), first(10, p))

@@ -1,4 +1,18 @@
-"""The adaptive method: whiten the samples, choose the tails, regress across all genes, anchor on the controls."""
+"""The adaptive method. Its page in the manual gives the reasons, and numbers the equations as the modules do.
+
+One contrast y, a combination of length 1 of the rows of Y2, follows at gene j
+
+    y[j] = a + g · w[:, j] + √(c s2[j]) t[j] + β[j]
+
+    w      the directions in which replicates differ, each as a profile over the genes; they have variances Λ
+    a, g   the contrast's level and its slopes on those profiles: the unwanted variation that can be removed
+    s2     each gene's noise variance; c is the contrast's own scale for it, and t has a t distribution
+    β      the real effect
+
+`whitening` finds w and Λ, and `variances` s2. `tails` chooses the t. `regression` fits a, g and c to all genes, with β
+as a `mixture`. `anchor` lets the controls correct that. `ceiling` says how much variation can be unwanted at all, and
+`strong` gives back what exceeds it. `contrast` takes one contrast through these steps, and `fit` all of them.
+"""
 
 from ruv_sc._core.adaptive.fit import adaptive
 

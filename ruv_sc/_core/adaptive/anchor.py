@@ -1,4 +1,4 @@
-"""Step 4: let the controls overrule the regression where real effects leaked into it.
+"""Step 4: let the controls overrule the regression where real effects leaked into it (equations 7 and 8).
 
 Dense real effects look just like unwanted variation to the regression: they enter its slopes, its level and its noise
 scale. Each hypothesis here says how much of each is real. It is weighed by how well it explains the controls, and by
@@ -10,82 +10,110 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.adaptive.regression import WRONG, Mixture, Regression
-from ruv_sc._core.adaptive.tails import density
-from ruv_sc._core.adaptive.whitening import PRIOR_DF, SCALE_SPREAD, Whitened
-from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._core.adaptive.mixture import Mixture, t_density
+from ruv_sc._core.adaptive.priors import RESPONDING_PRIOR, RESPONDING_SHARES, Expected
+from ruv_sc._core.adaptive.regression import Genes, Regression
+from ruv_sc._core.robust import RobustFit, robust_regression
+from ruv_sc._core.stages import Floats
 
-_DOUBT = 0.1  # the prior chance that effects are dense, and that all genes but the controls have shifted
-_LEAKS = np.array([0, 1 / 32, 1 / 8, 1 / 2, 3 / 4, 7 / 8, 15 / 16, 63 / 64])  # the real share of the slopes' variance
+_DOUBT = 0.1  # the prior chance that effects have leaked, and that all genes but the controls have shifted
+_LEAKS = np.array([0, 1 / 32, 1 / 8, 1 / 2, 3 / 4, 7 / 8, 15 / 16, 63 / 64])  # η, closer together near its ends
 _SHIFTS = np.array([0, 1 / 4, 2, 32, 1024])  # a common shift's variance, in units of the typical gene's noise
-_N_SCALES = 10
+_SHIFT_SHARE = 0.1  # dense effects need not average to zero: this much of their variance may be a shift
+_N_SCALES = 10  # values of c, spread over the range that the controls allow
+_MOST_EXCESS = 4  # the controls can raise the regression's c by this factor
+_MOST_WEIGHING_DF = 8  # so that a responding control loses its weight even where the noise has light tails
+_TINY = 1e-300  # keeps 0/0 at 0
 
 
 @dataclass(frozen=True)
 class Anchor:
     """Corrections to the regression, averaged over the hypotheses."""
 
-    change: Floats  # to the slopes, then to the level
+    change: Floats  # δ, to the slopes; then Δ, to the level
     cov: Floats
     scale: float
-    log_scale_variance: float
-    overruled: float  # the posterior chance that the regression needed correcting
-    leak: float
-    effective_controls: float
+    log_scale_variance: float = 0.0
+    overruled: float = 0.0  # the posterior chance that the regression needed correcting
+    leak: float = 0.0
+    responding: float = 0.0  # ρ
+    effective_controls: float = 0.0
 
 
-def anchor(fit: Regression, white: Whitened, control: Mask) -> Anchor:
+@dataclass(frozen=True)
+class _Controls:
+    """Equation 7 at the controls, divided by √s2: r = (δ, Δ) · x + √c t. The fitted slopes are standard normal here."""
+
+    x: Floats  # (profiles + 1) × m
+    r: Floats
+    weights: Floats  # from the t, times `worth`
+    worth: float  # of one control, in genes picked at random
+    responding_density: Floats  # of r, were the control a gene like any other
+
+
+@dataclass(frozen=True)
+class _Hypotheses:
+    """One entry each. The first is "nothing to correct"."""
+
+    leak: Floats  # η, the real share of the slopes' variance
+    scale: Floats  # c
+    shift_variance: Floats  # v
+    log_prior: Floats
+
+
+@dataclass(frozen=True)
+class _Corrections:
+    """The normal posterior of (δ, Δ) under each hypothesis. Along the `axes`, the δ are independent given Δ."""
+
+    means: Floats  # hypotheses × (profiles + 1)
+    axes: Floats
+    axis_variances: Floats  # hypotheses × profiles
+    per_shift: Floats  # hypotheses × (profiles + 1); how (δ, Δ) moves with Δ
+    shift_variances: Floats
+    log_occam: Floats  # what the evidence loses to the prior: log prior density at the mean + log posterior volume
+
+    def averaged(self, belief: Floats) -> tuple[Floats, Floats]:
+        mean = belief @ self.means
+        cov = ((self.means - mean).T * belief) @ (self.means - mean)
+        cov += (self.per_shift.T * belief * self.shift_variances) @ self.per_shift
+        cov[:-1, :-1] += (self.axes * (belief @ self.axis_variances)) @ self.axes.T
+        return mean, cov
+
+
+def anchor(fit: Regression, genes: Genes, expected: Expected, *, trusted: bool) -> Anchor:
     """Correct `fit` by the controls' residuals. Without controls it stands as it is."""
-    rank, residual, df = len(white.w), fit.residual[control], fit.mixture.df
+    best, control = fit.best, genes.control
     if not control.any():
-        cov = np.diag(np.r_[np.zeros(rank), fit.level_variance])
-        return Anchor(np.zeros(rank + 1), cov, fit.mixture.scale, 0.0, 0.0, 0.0, 0.0)
+        no_slopes = np.zeros(len(genes.w))
+        return Anchor(np.r_[no_slopes, 0], np.diag(np.r_[no_slopes, fit.level_variances[0]]), best.mixture.scale)
 
-    # In these units the fitted slopes are standard normal, and the controls' noise has the squared scale c.
-    units = np.r_[np.sqrt(fit.strength * white.expected_slopes), 1]
-    root = np.sqrt(white.s2[control])
-    x, y = np.vstack([white.w[:, control], np.ones(len(root))]) * units[:, None] / root, residual / root
-    weights, own_scale = _robust_weights(x, y, fit.mixture)
+    units, root = np.r_[np.sqrt(best.strength * expected.slopes), 1], np.sqrt(genes.s2[control])
+    residual = fit.residual[control] + best.levels[1] - best.levels[0]  # from the other genes' level
+    x, r = np.vstack([genes.w[:, control], np.ones(len(root))]) * units[:, None] / root, residual / root
+    weights, own_scale = _robust_weights(x, r, best.mixture)
     effective = _effective_number(x)
-    worth = effective / len(y)
-    weights *= worth
-    leak, scale, shift, log_prior = _hypotheses(fit, white, own_scale, effective)
+    worth = effective / len(r)
+    controls = _Controls(x, r, worth * weights, worth, root * best.mixture.density(residual, root**2))
 
-    # Given a hypothesis the correction is a ridge regression. One eigendecomposition serves all of them; the level
-    # is then eliminated by its Schur complement.
-    gram, cross = (x * weights) @ x.T, x @ (weights * y)
-    d, u = np.linalg.eigh(gram[:-1, :-1])
-    d, link = np.maximum(d, 0), u.T @ gram[:-1, -1]
-    centre = -np.outer(leak, u.T @ (fit.slopes / units[:-1]))
-    spread = (leak * (1 - leak))[:, None]
-    gain = spread / (scale[:, None] + spread * d)
-    left = u.T @ cross[:-1] - centre * d
-    level_information = np.maximum(gram[-1, -1] - gain @ link**2, 0) / scale
-    level_variance = shift / (1 + shift * level_information)
-    level = level_variance * (cross[-1] - (centre + gain * left) @ link) / scale
-    moved = gain * (left - np.outer(level, link))
-    changes = np.c_[(centre + moved) @ u.T, level]
+    hypotheses = _hypotheses(fit, genes.typical, expected, own_scale, effective)
+    corrections = _corrections(controls, hypotheses, best.slopes / units[:-1])
 
-    # Laplace's approximation to the evidence, in which any control may be a wrong one.
-    likelihood = density((y - changes @ x) ** 2 / scale[:, None], df)
-    likelihood *= ((1 - WRONG) / np.sqrt(scale))[:, None]
-    likelihood += WRONG * root * fit.mixture.density(residual, white.s2[control])
-    penalty = (moved**2 / np.maximum(spread, 1e-300) + np.log1p(spread * d / scale[:, None])).sum(axis=1)
-    penalty += level**2 / shift + np.log1p(shift * level_information)
-    belief = special.softmax(log_prior + worth * np.log(likelihood).sum(axis=1) - penalty / 2)
+    # Equation 8, by Laplace's approximation, for each hypothesis and each share of responding controls.
+    shares, share_prior = (RESPONDING_SHARES[:1], 1.0) if trusted else (RESPONDING_SHARES, RESPONDING_PRIOR)
+    log_evidence = _log_likelihood(controls, corrections, hypotheses, shares, best.mixture.df) + corrections.log_occam
+    joint = special.softmax(log_evidence.T + hypotheses.log_prior[:, None] + np.log(share_prior))
+    belief = joint.sum(axis=1)
 
-    change = belief @ changes
-    with_level = np.c_[-(gain * link) @ u.T, np.ones(len(belief))]
-    cov = ((changes - change).T * belief) @ (changes - change) + (with_level.T * belief * level_variance) @ with_level
-    cov[:-1, :-1] += (u * ((belief * scale) @ gain)) @ u.T
-    log_scale = belief @ np.log(scale)
+    change, cov = corrections.averaged(belief)
+    log_scale = belief @ np.log(hypotheses.scale)
     return Anchor(
         change=change * units,
         cov=cov * np.outer(units, units),
         scale=float(np.exp(log_scale)),
-        log_scale_variance=float(belief @ (np.log(scale) - log_scale) ** 2),
+        log_scale_variance=float(belief @ (np.log(hypotheses.scale) - log_scale) ** 2),
         overruled=float(1 - belief[0]),
-        leak=float(belief @ leak),
+        leak=float(belief @ hypotheses.leak),
+        responding=float(joint.sum(axis=0) @ shares),
         effective_controls=effective,
     )
 
@@ -96,43 +124,99 @@ def _effective_number(x: Floats) -> float:
     The rows of `x` are uncorrelated across all genes, so across m random ones their correlations have mean square
     1/m. Housekeeping genes and spike-ins vary in ways of their own, and have more.
     """
-    unit = x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
+    unit = x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), _TINY)
     squares = (unit @ unit.T)[np.triu_indices(len(x), 1)] ** 2
     return float(1 / max(squares.mean(), 1 / x.shape[1]))
 
 
-def _robust_weights(x: Floats, y: Floats, mixture: Mixture) -> tuple[Floats, float]:
-    """The controls' weights and noise scale in a t regression that is free to correct much."""
-    ridge = np.diag(np.r_[np.full(len(x) - 1, 4.0), 1 / (_SHIFTS[-1] * mixture.unit)])
-    df = min(mixture.df, 8)  # so that a wrong control loses its weight even where the noise has light tails
-    weights, scale = np.ones(len(y)), mixture.scale
-    for _ in range(5):
-        weighted = x * (weights / scale)
-        solved = np.linalg.inv(weighted @ x.T + ridge) @ x
-        squares = (y - (solved @ (weights * y / scale)) @ x) ** 2 + (solved * x).sum(axis=0)
-        weights = (df + 1) / (df + squares / scale)
-        scale = float(weights @ squares + mixture.scale) / (len(y) + 1)
-    return weights, scale
+def _robust_weights(x: Floats, r: Floats, mixture: Mixture) -> tuple[Floats, float]:
+    """The controls' weights and noise scale in a t regression that is as free to correct as any hypothesis."""
+    ridge = np.r_[np.full(len(x) - 1, 1 / (_LEAKS * (1 - _LEAKS)).max()), 1 / (_SHIFTS[-1] * mixture.unit)]
+    df = min(mixture.df, _MOST_WEIGHING_DF)
+
+    def scale(fit: RobustFit) -> float:  # the regression's c counts as one more control
+        return float(len(r) * np.average(fit.residual**2 + fit.doubt, weights=fit.weights) + mixture.scale) / (
+            len(r) + 1
+        )
+
+    fit = robust_regression(x, r, noise=scale, df=df, ridge=ridge, start=np.zeros(len(x)), rounds=5)
+    return (df + 1) / (df + (fit.residual**2 + fit.doubt) / scale(fit)), scale(fit)
 
 
-def _hypotheses(fit: Regression, white: Whitened, own_scale: float, m: float) -> tuple[Floats, ...]:
-    """Leak, noise scale, variance of the shift and log prior. The first hypothesis is "nothing to correct"."""
+def _hypotheses(fit: Regression, typical: float, expected: Expected, own_scale: float, m: float) -> _Hypotheses:
+    fitted_scale = fit.best.mixture.scale
     # Controls that were picked for being quiet must not push c below both the fit's and the replicates'.
-    low, high = np.log([min(fit.mixture.scale, white.expected_scale), 4 * fit.mixture.scale])
-    reach = 0.3 + 5 / np.sqrt(max(m - len(white.w), 1))  # beyond it, the controls' likelihood is negligible
-    middle = np.clip(np.log(own_scale), low, high)
-    start, stop = max(low, middle - reach), min(high, middle + reach)
-    scales = np.exp(np.linspace(start, stop, _N_SCALES))
+    lowest, highest = np.log([min(fitted_scale, expected.scale), _MOST_EXCESS * fitted_scale])
+    # The log of the controls' own c is off by √(2/df), and by a little more for its other weights; 3.5 errors suffice.
+    reach = 0.3 + 3.5 * np.sqrt(2 / max(m - len(expected.slopes), 1))
+    middle = np.clip(np.log(own_scale), lowest, highest)
+    low, high = max(lowest, middle - reach), min(highest, middle + reach)
 
-    leak, scale = np.r_[0, np.repeat(_LEAKS, _N_SCALES)], np.r_[fit.mixture.scale, np.tile(scales, len(_LEAKS))]
-    prior = np.r_[1 - _DOUBT, np.full(len(leak) - 1, _DOUBT * (stop - start) / (high - low) / (len(leak) - 1))]
-    unwanted = (1 - leak) * fit.strength
-    prior *= density(np.log(unwanted) ** 2 / (SCALE_SPREAD**2 + 2 / len(white.w)), PRIOR_DF)
-    prior *= density(white.scale_surprise(scale, unwanted) ** 2, PRIOR_DF)
+    leak = np.r_[0, np.repeat(_LEAKS, _N_SCALES)]
+    scale = np.r_[fitted_scale, np.tile(np.exp(np.linspace(low, high, _N_SCALES)), len(_LEAKS))]
+    prior = _doubted(len(leak))
+    prior[1:] *= (high - low) / (highest - lowest)
+    prior *= expected.density(scale, (1 - leak) * fit.best.strength)
 
-    # Dense effects need not average to zero: part of the variance that they explain may be a shift.
-    dense = (leak > 0) * np.maximum(fit.mixture.scale - scale, 0) / 10
-    shift = fit.level_variance + white.typical * (dense + fit.mixture.scale * _SHIFTS[:, None])
-    shift_prior = np.r_[1 - _DOUBT, np.full(len(_SHIFTS) - 1, _DOUBT / (len(_SHIFTS) - 1))]
-    log_prior = np.log(np.outer(shift_prior, prior))
-    return np.tile(leak, len(_SHIFTS)), np.tile(scale, len(_SHIFTS)), shift.ravel(), log_prior.ravel()
+    dense_variance = (leak > 0) * np.maximum(fitted_scale - scale, 0)
+    shift_variance = fit.level_variances[0] + typical * (
+        _SHIFT_SHARE * dense_variance + fitted_scale * _SHIFTS[:, None]
+    )
+    log_prior = np.log(np.outer(_doubted(len(_SHIFTS)), prior))
+    return _Hypotheses(
+        np.tile(leak, len(_SHIFTS)), np.tile(scale, len(_SHIFTS)), shift_variance.ravel(), log_prior.ravel()
+    )
+
+
+def _doubted(count: int) -> Floats:
+    """A prior that spreads the doubt evenly over all but the first possibility."""
+    return np.r_[1 - _DOUBT, np.full(count - 1, _DOUBT / (count - 1))]
+
+
+def _corrections(controls: _Controls, hypotheses: _Hypotheses, slopes: Floats) -> _Corrections:
+    """Equation 7 is a ridge regression under each hypothesis. One eigendecomposition of X W Xᵀ serves them all."""
+    gram, moments = (controls.x * controls.weights) @ controls.x.T, controls.x @ (controls.weights * controls.r)
+    eigenvalues, axes = np.linalg.eigh(gram[:-1, :-1])
+    scale, leak = hypotheses.scale[:, None], hypotheses.leak[:, None]
+
+    # The controls' information, along the axes: on δ, on δ and Δ together, and on Δ.
+    information = np.maximum(eigenvalues, 0) / scale
+    joint_information = axes.T @ gram[:-1, -1] / scale
+    shift_information = gram[-1, -1] / hypotheses.scale
+
+    # The prior: δ ~ N(−η g, η (1 − η)).
+    prior_mean, prior_variance = -leak * (axes.T @ slopes), leak * (1 - leak)
+
+    # δ given Δ = 0: variance = 1 / (1/prior variance + information); mean = prior mean + variance · score.
+    variance = prior_variance / (1 + prior_variance * information)
+    unshifted = prior_mean + variance * (axes.T @ moments[:-1] / scale - information * prior_mean)
+
+    # Δ with δ integrated out: its information loses what δ could explain as well (the Schur complement).
+    net_information = np.maximum(shift_information - (variance * joint_information**2).sum(axis=1), 0)
+    shift_variance = hypotheses.shift_variance / (1 + hypotheses.shift_variance * net_information)
+    shift = shift_variance * (moments[-1] / hypotheses.scale - (unshifted * joint_information).sum(axis=1))
+
+    # δ given that Δ.
+    per_shift = -variance * joint_information
+    mean = unshifted + per_shift * shift[:, None]
+
+    of_slopes = (mean - prior_mean) ** 2 / np.maximum(prior_variance, _TINY) + np.log1p(prior_variance * information)
+    of_shift = shift**2 / hypotheses.shift_variance + np.log1p(hypotheses.shift_variance * net_information)
+    return _Corrections(
+        means=np.c_[mean @ axes.T, shift],
+        axes=axes,
+        axis_variances=variance,
+        per_shift=np.c_[per_shift @ axes.T, np.ones(len(shift))],
+        shift_variances=shift_variance,
+        log_occam=-(of_slopes.sum(axis=1) + of_shift) / 2,
+    )
+
+
+def _log_likelihood(
+    controls: _Controls, corrections: _Corrections, hypotheses: _Hypotheses, shares: Floats, df: float
+) -> Floats:
+    """Shares × hypotheses. Each control is sound, or with the chance `share` it responds."""
+    scale = hypotheses.scale[:, None]
+    sound = t_density((controls.r - corrections.means @ controls.x) ** 2 / scale, df) / np.sqrt(scale)
+    each = [np.log((1 - share) * sound + share * controls.responding_density).sum(axis=1) for share in shares]
+    return controls.worth * np.array(each)

@@ -4,24 +4,38 @@ from collections.abc import Mapping
 
 from scipy import special
 
-from ruv_sc._core.adaptive.regression import WRONG
+from ruv_sc._core.adaptive.priors import SOUND
 from ruv_sc._core.stages import Floats
-from ruv_sc._errors import ControlWarning, ConvergenceWarning, DataWarning, warn
+from ruv_sc._errors import ControlWarning, ConvergenceWarning, DataWarning, NoControlsWarning, warn
 
+LIKELY = 0.25  # from this chance on, the dense answer moves the estimates enough to be named
 OUTLYING = 0.01  # the p-value under which a control counts as outlying
-_FALSE_ALARM = 0.001
+_FALSE_ALARM = 0.001  # the share of sound fits that may get each warning
 _QUIET = 0.6  # sound controls have a spread of 1 or more, but a contrast can be quieter than replicates suggest
 _NO_NOISE = 0.05  # far under the noise scale of any contrast between independent samples
 
 
+def warn_of_strong_effects() -> None:
+    warn(
+        "The groups differ in most genes, far more than replicates do, and this is reported as a real effect, "
+        "although a batch that coincides with the groups would look the same.",
+        DataWarning,
+    )
+
+
 def warn_of_doubts(m: int, diagnostics: Mapping[str, Floats], converged: bool) -> None:
-    count = round(m * diagnostics["controls_outlying"].max()) if m else 0
-    if not m:
+    # A contrast with dense effects has no use for the controls, and assumes nothing that they could contradict.
+    dense = diagnostics["dense_probability"] > LIKELY
+    if dense.any():
+        warn_of_strong_effects()
+    elif not m:
         warn(
-            "Without control genes, the adaptive method assumes that real effects are sparse. Effects on most genes, "
-            "or a shift common to them, are removed as unwanted variation. Give controls to guard against that.",
-            ControlWarning,
+            "Without control genes, the adaptive method assumes that real effects are sparse unless they are strong. "
+            "Weak effects on most genes, or a shift common to them, are removed as unwanted variation.",
+            NoControlsWarning,
+            "Give controls to guard against that.",
         )
+    count = round(m * diagnostics["controls_outlying"][~dense].max(initial=0)) if m else 0
     # Each of the next three faults can bring on those after it, so only the first is named.
     if m and diagnostics["controls_spread"].min() < _QUIET * special.chdtri(m, 1 - _FALSE_ALARM) / m:
         warn(
@@ -37,7 +51,7 @@ def warn_of_doubts(m: int, diagnostics: Mapping[str, Floats], converged: bool) -
             "technical replicate, is in two groups. Remove the copy, or use tl.ruvb.",
             DataWarning,
         )
-    elif count and special.bdtrc(count - 1, m, OUTLYING + WRONG) < _FALSE_ALARM:
+    elif count and special.bdtrc(count - 1, m, OUTLYING + SOUND) < _FALSE_ALARM:
         warn(
             f"The controls disagree with the other genes: {count:,} of {m:,} still differ at p < {OUTLYING} after "
             "the best correction. They may respond to the term of interest, or have noise of their own. Look at "

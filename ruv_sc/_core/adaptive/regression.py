@@ -1,181 +1,186 @@
-"""Step 3: regress one contrast on the whitened rows across all genes, with real effects as a mixture.
+"""Step 3: fit equation 4 to all genes, by maximising the posterior of the slopes, the level, c and the shares."""
 
-Gene j's residual is t distributed. Without an effect its squared scale is c s2[j]. An effect moves and widens it by
-one of a few sizes, up or down, each with its own share of the genes, so that one-sided effects do not drag the fit.
-"""
-
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.adaptive.tails import density
-from ruv_sc._core.adaptive.whitening import PRIOR_DF, SCALE_SPREAD, Whitened
+from ruv_sc._core.adaptive.mixture import N_COMPONENTS, Mixture, Scores
+from ruv_sc._core.adaptive.priors import SOUND, Expected
+from ruv_sc._core.robust import RobustFit, fitted_variance, inverse_gram, robust_regression
 from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._core.workers import checkpoint
 
-WRONG = 0.02  # the prior chance that a control is a gene like any other
-
-# Mean squares of the effects, in units of the typical gene's noise; smaller effects cannot be told from noise.
-# Each component has the mean and the variance of a half-normal distribution.
-_SIZES = np.array([1.0, 4, 16, 64, 400, 4000])
-_SIGNED = np.r_[0, np.sqrt(_SIZES), -np.sqrt(_SIZES)][:, None]
-_MEANS, _VARIANCES = np.sqrt(2 / np.pi) * _SIGNED, (1 - 2 / np.pi) * _SIGNED**2
-_K = len(_SIGNED)
+LEAST_GENES = 50  # to fit a mixture of 13 components, a scale and a few slopes
 
 # Pseudo-genes on the shares. Doubt goes to "no effect", as in Stephens (2017), and more so without controls.
-_COUNTS = np.r_[4, np.full(_K - 1, 0.1)]
-_SPARSE_COUNTS = np.r_[40, _COUNTS[1:]]
-# Genes are not independent. With more than these, the model's own error outweighs that of sampling.
-_EFFECTIVE_GENES = 1000
+_NULL_COUNT, _NULL_COUNT_WITHOUT_CONTROLS, _EFFECT_COUNT = 4, 40, 0.1
+_EFFECTIVE_GENES = 1000  # genes are not independent: with more, the model's own error outweighs that of sampling
+_LEAST_SCALE = 1e-6  # of that expected; copies of samples can leave nothing unexplained
 
-_REGRIDS = 4  # steps during which the sizes follow c; the start can be far off
+# The search. These set its speed, not where it ends.
+_STARTING_NULL_SHARE = 0.7
+_REGRIDS = 4  # steps during which the effects' sizes follow c, as the start can be far off
+_LONGEST_LOG_STEP = np.log(2)  # of c
+_OVERSTEP = 1.3  # reweighting falls short of the slopes' maximum; under 2 it cannot overshoot
+_REFRESH = 3  # the slopes' curvature is the costly part, and soon settles: it is renewed once in so many steps
 _MOST_STEPS = 80
 _TOLERANCE = 0.02  # the squared distance left to go, in standard errors
 
+# The places of the parameters that Fisher scoring moves together.
+_SHARES, _LOG_SCALE, _LEVELS = slice(N_COMPONENTS), N_COMPONENTS, slice(N_COMPONENTS + 1, None)
+
 
 @dataclass(frozen=True)
-class Mixture:
-    shares: Floats  # of no effect, then of each size
-    scale: float  # c
-    unit: float  # of the sizes
-    df: float
+class Genes:
+    """What the regression knows of each gene."""
 
-    def components(self, residual: Floats, s2: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """For each component and gene: the density, the precision, the deviation times it, and the squared z."""
-        precision = 1 / (self.scale * s2 + self.unit * _VARIANCES)
-        z2 = residual - np.sqrt(self.unit) * _MEANS
-        pull = z2 * precision
-        z2 *= pull
-        likelihood = density(z2, self.df)
-        likelihood *= np.sqrt(precision)
-        return likelihood, precision, pull, z2
+    y: Floats
+    w: Floats  # profiles × p
+    members: Floats  # levels × p; marks the genes that have each level
+    s2: Floats
+    control: Mask
 
-    def density(self, residual: Floats, s2: Floats) -> Floats:
-        return self.shares @ self.components(residual, s2)[0]
+    @cached_property
+    def typical(self) -> float:
+        return float(np.median(self.s2))
 
-    def scores(self, residual: Floats, s2: Floats, free: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each gene's derivatives by the shares and log c; that by its fitted value; its least-squares weight.
+    @cached_property
+    def redundancy(self) -> float:
+        """How many genes tell as much about the mixture as an independent one."""
+        return max(1, len(self.y) / _EFFECTIVE_GENES)
 
-        With chance `1 - free` a gene is known to have no effect.
-        """
-        likelihood, precision, pull, z2 = self.components(residual, s2)
-        pinned = (1 - free) * likelihood[0]
-        total = free * (self.shares @ likelihood) + pinned
-        pinned /= total
-        likelihood *= free / total
-        member = likelihood * self.shares[:, None]
-        member[0] += pinned
-        member /= z2 + self.df
-        likelihood += pinned
-        pulls = (self.df + 1) * np.einsum("kj,kj->j", member, pull)
-        member *= precision
-        weights = member.sum(axis=0)
-        widening = self.df * self.scale / 2 * s2 * (np.einsum("kj,kj->j", member, z2) - weights)
-        return np.vstack([likelihood, widening]), pulls, (self.df + 1) * weights
+
+@dataclass(frozen=True)
+class Parameters:
+    slopes: Floats  # g
+    levels: Floats  # a
+    strength: float  # κ
+    mixture: Mixture  # with c and π
+
+    def residual(self, genes: Genes) -> Floats:
+        return genes.y - self.slopes @ genes.w - self.levels @ genes.members
 
 
 @dataclass(frozen=True)
 class Regression:
-    """The contrast's unwanted part is `slopes @ w + level`, with any real effects that look like it."""
+    """The slopes and levels hold the unwanted variation, and any real effects that look like it."""
 
-    slopes: Floats  # rank
-    level: float  # of the genes that are not controls
-    residual: Floats  # p; each gene's, from slopes fitted without it
+    best: Parameters
+    residual: Floats  # p; each gene's, from its own level and from slopes fitted without it
     variance: Floats  # p; of the fitted value, from the slopes' error
-    level_variance: float
+    level_variances: Floats
     log_scale_variance: float
-    strength: float  # the slopes' variance over that expected between replicates
-    mixture: Mixture
     converged: bool
 
 
-def regress(y: Floats, white: Whitened, control: Mask, df: float) -> Regression:
-    """Maximise the posterior: Fisher scoring for the mixture and the levels, reweighting for the slopes."""
-    w, s2 = white.w, white.s2
-    redundancy = max(1, len(y) / _EFFECTIVE_GENES)
-    counts = redundancy * (_COUNTS if control.any() else _SPARSE_COUNTS)
-    # The controls get a level of their own: whether it may differ from the others' is for the anchor to say.
-    groups, free = np.array([~control, control], dtype=float), np.where(control, WRONG, 1.0)
-    slopes, levels, scale = _start(y, white, groups, df)
-    least = 1e-6 * white.expected_scale  # copies of samples can leave nothing unexplained
-    scale, strength = max(scale, least), 1.0
-    shares = np.r_[0.7, np.full(_K - 1, 0.3 / (_K - 1))]
-    pace, step = 1.0, np.zeros(_K + 3)
-
+def regress(genes: Genes, expected: Expected, df: float) -> Regression:
+    """Fisher scoring for the mixture and the levels, in turn with reweighted least squares for the slopes."""
+    now, free = _start(genes, expected, df), np.where(genes.control, SOUND, 1.0)
+    pace, step = 1.0, np.zeros(N_COMPONENTS + 1 + len(genes.members))
     for count in range(_MOST_STEPS):
+        checkpoint()
         if count < _REGRIDS:
-            unit = scale * white.typical
-        mixture = Mixture(shares, scale, unit, df)
-        scores, pull, weights = mixture.scores(y - slopes @ w - levels @ groups, s2, free)
+            now = replace(now, mixture=replace(now.mixture, unit=now.mixture.scale * genes.typical))
+        scores = now.mixture.scores(now.residual(genes), genes.s2, free)
 
-        # Squared scores understate a level's curvature when its genes are few, or none, or fit too well.
-        lacking = np.maximum(groups @ (0.6 * weights - pull**2), 0) + 0.1 / unit
-        gradient, cov = _scoring(np.vstack([scores, groups * pull]), lacking, mixture, counts, white, strength)
-        full = cov @ gradient
-        overshot = gradient @ step < -0.5 * abs(gradient @ full)
+        # The mixture and the levels: step = information⁻¹ gradient, at half the pace after a step that went too far.
+        gradient, cov = _gradient_and_cov(scores, now, genes, expected)
+        full_step = cov @ gradient
+        overshot = gradient @ step < -abs(gradient @ full_step) / 2
         pace = pace / 2 if overshot else min(1.0, 1.25 * pace)
-        step = full * pace / max(1, abs(full[_K]) / 0.7)
-        shares = np.maximum(shares + step[:_K], shares / 4)
-        shares /= shares.sum()
-        scale, levels = max(scale * np.exp(step[_K]), least), levels + step[_K + 1 :]
+        step = full_step * pace / max(1, abs(full_step[_LOG_SCALE]) / _LONGEST_LOG_STEP)
+        mixture = _moved(now.mixture, step, _LEAST_SCALE * expected.scale)
 
-        ridge = 1 / (strength * white.expected_slopes)
-        if count < 3 or count % 3 == 0:  # the costly part, and the weights soon settle
-            inverse = _inverse_gram(w, weights, ridge)
-        slope_gradient = w @ pull - ridge * slopes
-        slope_step = 1.3 * inverse @ slope_gradient  # reweighting falls short; under 2 it cannot overshoot
-        slopes = slopes + slope_step
-        strength = (((slopes**2 + np.diag(inverse)) / white.expected_slopes).sum() + 1) / (len(w) + 1)
-        distance = gradient @ full + slope_gradient @ slope_step
-        if converged := bool(distance < _TOLERANCE * redundancy or scale == least):
+        # The slopes: step = (w diag(weights) wᵀ + ridge)⁻¹ (w pull − ridge g), where ridge = 1 / (κ Λ / n3).
+        ridge = 1 / (now.strength * expected.slopes)
+        if count < _REFRESH or count % _REFRESH == 0:
+            slope_cov = inverse_gram(genes.w, scores.weights, ridge)
+        slope_gradient = genes.w @ scores.by_fitted - ridge * now.slopes
+        slope_step = _OVERSTEP * slope_cov @ slope_gradient
+        slopes = now.slopes + slope_step
+
+        # Their strength: κ = mean of E[g²] / (Λ / n3), with one pseudo-slope of the expected size.
+        strength = (((slopes**2 + np.diag(slope_cov)) / expected.slopes).sum() + 1) / (len(slopes) + 1)
+
+        now = Parameters(slopes, now.levels + step[_LEVELS], strength, mixture)
+        distance = gradient @ full_step + slope_gradient @ slope_step
+        if converged := distance < _TOLERANCE * genes.redundancy or mixture.scale == _LEAST_SCALE * expected.scale:
             break
 
-    # A gene without an effect draws the fit towards itself and one with an effect does not. Undoing that pull gives
-    # both the same variance.
-    variance = np.einsum("ij,ij->j", _inverse_gram(w, np.maximum(pull**2, 0.1 * weights), ridge) @ w, w)
-    own_pull = variance * pull / np.maximum(1 - variance * weights, 0.5)
-    return Regression(
-        slopes=slopes,
-        level=levels[0],
-        residual=y - slopes @ w - levels[0] + own_pull,
-        variance=variance,
-        level_variance=redundancy * cov[_K + 1, _K + 1],
-        log_scale_variance=redundancy * cov[_K, _K],
-        strength=strength,
-        mixture=Mixture(shares, scale, unit, df),
-        converged=converged,
+    residual, variance = _left_out(now.residual(genes), scores, genes, ridge)
+    doubts = genes.redundancy * np.diag(cov)
+    return Regression(now, residual, variance, doubts[_LEVELS], doubts[_LOG_SCALE], bool(converged))
+
+
+def fit_scale(y: Floats, s2: Floats, control: Mask, df: float, expected_scale: float) -> float:
+    """c alone, for estimates `y` from which nothing more is to be removed."""
+    nothing = np.empty((0, len(y)))
+    return regress(
+        Genes(y, nothing, nothing, s2, control), Expected(expected_scale, np.empty(0)), df
+    ).best.mixture.scale
+
+
+def _start(genes: Genes, expected: Expected, df: float) -> Parameters:
+    """A Cauchy regression under all but flat priors, and the scale of its smallest quarter of residuals."""
+    x, n_slopes = np.vstack([genes.w, genes.members]), len(genes.w)
+
+    def scale(fit: RobustFit) -> float:
+        quartile = np.partition(fit.residual**2 / genes.s2, len(genes.y) // 4)[len(genes.y) // 4]
+        return max(quartile / special.stdtrit(df, 1 / 2 + 1 / 8) ** 2, _LEAST_SCALE * expected.scale)
+
+    ridge = np.r_[1e-3 / expected.slopes, np.full(len(genes.members), 1e-9 / genes.typical)]
+    fit = robust_regression(
+        x, genes.y, noise=lambda fit: scale(fit) * genes.s2 / 2, df=1, ridge=ridge, start=np.zeros(len(x)), rounds=3
     )
+    shares = np.r_[_STARTING_NULL_SHARE, np.full(N_COMPONENTS - 1, (1 - _STARTING_NULL_SHARE) / (N_COMPONENTS - 1))]
+    null_scale = _STARTING_NULL_SHARE * scale(fit)  # effects have widened even the smallest quarter
+    return Parameters(fit.coef[:n_slopes], fit.coef[n_slopes:], 1.0, Mixture(shares, null_scale, 0.0, df))
 
 
-def _scoring(
-    scores: Floats, lacking: Floats, mixture: Mixture, counts: Floats, white: Whitened, strength: float
-) -> tuple[Floats, Floats]:
-    """The log posterior's gradient and inverse curvature in the shares, log c and the two levels."""
-    shares, p = mixture.shares, scores.shape[1]
-    surprise = white.scale_surprise(mixture.scale, strength)
-    firmness = (PRIOR_DF + 1) / (PRIOR_DF + surprise**2) / SCALE_SPREAD**2
-    used = min(len(white.w), shares[0] * p / 2)  # the degrees of freedom that the slopes take from the null genes
-    gradient = scores.sum(axis=1)
-    gradient[:_K] += counts / shares - p - counts.sum()
-    gradient[_K] += used / 2 - firmness * surprise * SCALE_SPREAD
-    cov = np.linalg.inv(scores @ scores.T + np.diag(np.append(counts / shares**2, [1 + firmness, *lacking])))
-    along = cov[:_K].sum(axis=0)
-    return gradient, cov - np.outer(along, along) / along[:_K].sum()  # the shares keep their sum
+def _gradient_and_cov(scores: Scores, now: Parameters, genes: Genes, expected: Expected) -> tuple[Floats, Floats]:
+    """The log posterior's gradient and inverse curvature in the shares, log c and the levels."""
+    shares, p = now.mixture.shares, len(genes.y)
+    each = np.vstack([scores.by_shares, scores.by_log_scale, genes.members * scores.by_fitted])
+    gradient, prior_curvature = each.sum(axis=1), np.zeros(len(each))
+
+    # The shares have a Dirichlet prior, and a Lagrange multiplier for their sum.
+    null_count = _NULL_COUNT if genes.control.any() else _NULL_COUNT_WITHOUT_CONTROLS
+    counts = genes.redundancy * np.r_[null_count, np.full(N_COMPONENTS - 1, _EFFECT_COUNT)]
+    gradient[_SHARES] += counts / shares - p - counts.sum()
+    prior_curvature[_SHARES] = counts / shares**2
+
+    # As in REML, c gets back the degrees of freedom that the slopes took from the genes without an effect.
+    prior_pull, prior_precision = expected.pull_on_log_scale(now.mixture.scale, now.strength)
+    gradient[_LOG_SCALE] += min(len(genes.w), shares[0] * p / 2) / 2 + prior_pull
+    prior_curvature[_LOG_SCALE] = 1 + prior_precision
+
+    # Squared scores understate a level's curvature when its genes are few, or none, or fit too well. It is at least
+    # 0.6 of their weights, as for a t on 3 degrees of freedom, and a tenth of one gene's.
+    shortfall = genes.members @ (0.6 * scores.weights - scores.by_fitted**2)
+    prior_curvature[_LEVELS] = np.maximum(shortfall, 0) + 0.1 / now.mixture.unit
+
+    cov = np.linalg.inv(each @ each.T + np.diag(prior_curvature))
+    with_sum = cov[_SHARES].sum(axis=0)
+    return gradient, cov - np.outer(with_sum, with_sum) / with_sum[
+        _SHARES
+    ].sum()  # given that the shares keep their sum
 
 
-def _start(y: Floats, white: Whitened, groups: Floats, df: float) -> tuple[Floats, Floats, float]:
-    """A Cauchy regression, and the scale of its smallest residuals."""
-    x = np.vstack([white.w, groups])
-    weights = 1 / white.s2
-    ridge = np.r_[1e-3 / white.expected_slopes, np.full(2, 1e-9 / white.typical)]
-    for _ in range(3):
-        b = _inverse_gram(x, weights, ridge) @ (x @ (weights * y))
-        z2 = (y - b @ x) ** 2 / white.s2
-        scale = np.partition(z2, len(y) // 4)[len(y) // 4] / special.stdtrit(df, 0.625) ** 2
-        weights = 1 / (white.s2 * (scale / 2 + z2 + 1e-6))
-    return b[:-2], b[-2:], 0.7 * scale
+def _moved(mixture: Mixture, step: Floats, least_scale: float) -> Mixture:
+    shares = np.maximum(mixture.shares + step[_SHARES], mixture.shares / 4)  # so that they stay positive
+    scale = max(mixture.scale * np.exp(step[_LOG_SCALE]), least_scale)
+    return replace(mixture, shares=shares / shares.sum(), scale=scale)
 
 
-def _inverse_gram(x: Floats, weights: Floats, ridge: Floats) -> Floats:
-    scaled = x * np.sqrt(weights)
-    return np.linalg.inv(scaled @ scaled.T + np.diag(ridge))
+def _left_out(residual: Floats, scores: Scores, genes: Genes, ridge: Floats) -> tuple[Floats, Floats]:
+    """Each gene's residual from slopes fitted without it, and the variance of its fitted value.
+
+    A gene without an effect draws the fit towards itself and one with an effect does not. Undoing that pull gives both
+    the same variance. The bounds keep genes that fit exactly, or that carry a slope alone, from dividing by zero.
+    """
+    information = np.maximum(scores.by_fitted**2, scores.weights / 10)
+    variance = fitted_variance(genes.w, inverse_gram(genes.w, information, ridge))
+    leverage = np.minimum(variance * scores.weights, 1 / 2)
+    return residual + variance * scores.by_fitted / (1 - leverage), variance

@@ -1,4 +1,6 @@
-"""Step 2: the t distribution whose far tail matches the statistics of shuffled designs."""
+"""Step 2: tails that are as heavy as those of shuffled designs (equation 3)."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -7,66 +9,104 @@ from ruv_sc._core.adaptive.whitening import Whitened
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Floats
 
-_AREAS = np.array([0.32, 0.001])  # two-sided: one standard deviation, and where discoveries are made
-_STATISTICS = 60_000  # enough for 60 beyond the far quantile
-_LEAST_DF = 2.5
+_NEAR = 0.32  # the two-sided area beyond one standard deviation, which fixes the scale
+_FAR = np.array([1e-3, 2e-4])  # where discoveries are made when they are many, and when they are few
+_STATISTICS = 150_000  # enough for 30 beyond the farthest area
+_LEAST_SHUFFLES, _MOST_SHUFFLES = 20, 400  # for an outlying sample to fall on both sides; beyond it, they repeat
+_LARGEST = 0.01  # the share of statistics that can lie in a far tail, whatever their gene's degrees of freedom
+_FOR_THE_SCALE = 10_000  # statistics that give the near quantile to 1%
+_LEAST_DF = 2.5  # a t needs more than 2 to have a variance
+_EXCESSES = np.r_[0, np.geomspace(1 / 200, 1 / _LEAST_DF, 12)]  # tried in turn
+# Shuffles see only the directions in which replicates differ. A real contrast has others too, the more the fewer rows
+# there are, so its excess is at least this over their number.
+_UNSEEN = 0.1
 
 
-def density(z2: Floats, df: float) -> Floats:
-    """The t density at the root of `z2`, up to a factor that depends on `df` alone."""
-    out = np.log1p(z2 / df)
-    out *= -(df + 1) / 2
-    return np.exp(np.maximum(out, -300, out=out), out=out)
+@dataclass(frozen=True)
+class Tails:
+    df: Floats  # p
+    typical: float  # the degrees of freedom of a gene picked at random
 
 
 def draw_scores(data: Rotated, rng: np.random.Generator) -> Floats:
     """Standard normal scores, samples × shuffles."""
-    count = int(np.clip(_STATISTICS // data.y.shape[1], 40, 400))
+    count = int(np.clip(_STATISTICS // data.y.shape[1], _LEAST_SHUFFLES, _MOST_SHUFFLES))
     return rng.standard_normal((len(data.rotation.x), count))
 
 
+def sample_weights(data: Rotated, direction: Floats) -> Floats:
+    """The contrast `direction @ y2`, as weights over the samples scaled by √w."""
+    rows = np.zeros((len(data.y), 1))
+    rows[: len(direction), 0] = direction
+    return data.rotation.root_weights * data.rotation.unrotate(rows)[:, 0]
+
+
 def shuffle(data: Rotated, white: Whitened, direction: Floats, scores: Floats) -> Floats:
-    """Shuffled copies of the contrast `direction @ y2`, as columns of weights over the samples scaled by √w.
+    """Shuffled copies of the contrast's `sample_weights`, as columns.
 
-    Each copy deals the contrast's own weights out by the ranks of random scores from which the nuisance terms have
-    been removed. That is a free permutation without nuisance terms, and a swap within pairs in a paired design.
+    Each copy deals the weights out by the ranks of random scores from which the nuisance terms have been removed. That
+    is a free permutation without nuisance terms, and a swap within pairs in a paired design.
     """
-    rotation, k2 = data.rotation, data.rotation.k2
-    root = rotation.root_weights[:, None]
+    rotation, root = data.rotation, data.rotation.root_weights[:, None]
 
-    # The data, not the caller, fix the contrast's sign and which sample gets which score.
+    # The data, not the caller, fix the contrast's sign and which sample gets which score. A multiple of the contrast
+    # breaks the ties between copies of a sample; it is irrational, so that it makes no new ones.
     profile = data.y @ (1 / np.sqrt(white.s2))
-    own = np.zeros(len(profile))
-    own[:k2] = direction if direction @ profile[:k2] >= 0 else -direction
-    weights, key = (root * rotation.unrotate(np.c_[own, profile + np.linalg.norm(profile) * own / np.e])).T
+    weights = sample_weights(data, direction if direction @ profile[: rotation.k2] >= 0 else -direction)
+    key = (root * rotation.unrotate(profile[:, None]))[:, 0] + np.linalg.norm(profile) / np.e * weights
     scores = root * rotation.unrotate(rotation.rotate(scores[_ranks(key)]))
     return np.sort(weights)[_ranks(scores)]
 
 
-def tail_df(data: Rotated, white: Whitened, shuffles: Floats) -> float:
-    """The degrees of freedom that give the shuffles' ratio of a far quantile to a near one."""
-    most = float(np.clip(white.df, _LEAST_DF + 0.1, 500))
-    rows = white.vectors.T @ data.rotation.rotate(shuffles / data.rotation.root_weights[:, None])[data.rotation.k2 :]
-    rows = rows[:, (rows**2).sum(axis=0) > 1e-9].T / np.sqrt(white.values)  # some shuffles give the design back
-    if not len(rows):
-        return most
-    u2 = (rows / np.linalg.norm(rows, axis=1, keepdims=True) @ white.w) ** 2
-    # A shuffle's own direction is taken out of the variance, as the real contrast is not in it either.
-    total = white.pooled * white.df
-    u2 /= np.maximum(total - u2, 1e-9 * total)
-    u2 *= white.pooled / white.s2
-    beyond = u2.ravel()
-    quantiles = []
-    for count in np.ceil(_AREAS * u2.size).astype(int):
-        beyond.partition(-count)
-        beyond = beyond[-count:]
-        quantiles.append(beyond[0])
-    near, far = quantiles
-    if near <= 1e-12 * far:
-        return _LEAST_DF
-    candidates = np.geomspace(most, _LEAST_DF, 16)
-    ratios = special.stdtrit(candidates, _AREAS[1] / 2) / special.stdtrit(candidates, _AREAS[0] / 2)
-    return float(1 / np.interp(np.log(far / near) / 2, np.log(ratios), 1 / candidates))
+def match_tails(data: Rotated, white: Whitened, shuffles: Floats) -> Tails:
+    """Add to each gene's 1/df the excess that gives the shuffled statistics their nominal far areas."""
+    rows = data.rotation.rotate(shuffles / data.rotation.root_weights[:, None])[data.rotation.k2 :]
+    weighted = white.directions.inverse_times(rows)
+    variance = np.einsum("is,is->s", rows, weighted)
+    usable = variance > 1e-9  # some shuffles give the design back, which leaves rounding error
+    excess = 0.0
+    if usable.any():
+        excess = _excess(((weighted[:, usable] / np.sqrt(variance[usable])).T @ white.centred) ** 2, white)
+    inverse_df = _inverse_df(white.df, max(excess, _UNSEEN / white.directions.rank))
+    return Tails(1 / inverse_df, float(1 / inverse_df.mean()))
+
+
+def _excess(u2: Floats, white: Whitened) -> float:
+    """From the shuffles' whitened estimates, squared: shuffles × genes."""
+    rough = u2 / (np.maximum(white.squares - u2, 0) + white.prior.scales.min(axis=0))
+    largest = np.argpartition(rough.ravel(), cut := int((1 - _LARGEST) * u2.size))[cut:]
+    far_t, far_df = _statistics(u2, largest, white)
+    near_t, near_df = _statistics(u2, np.arange(max(_FOR_THE_SCALE // u2.shape[1], 1) * u2.shape[1]) % u2.size, white)
+
+    def overshoot(excess: float) -> float:
+        """The log of how far the shuffles' far quantiles lie beyond the t's, once their near ones agree."""
+        scale = np.quantile(near_t / _quantile(_inverse_df(near_df, excess), _NEAR), 1 - _NEAR)
+        ratios = [np.sort(far_t / _quantile(_inverse_df(far_df, excess), a))[-int(np.ceil(a * u2.size))] for a in _FAR]
+        return float(np.log(max(*ratios, 1e-150) / max(scale, 1e-150)))
+
+    before = (0.0, 0.0)
+    for excess in _EXCESSES:
+        if (gap := overshoot(excess)) <= 0:
+            return float(np.interp(0, [gap, before[1]], [excess, before[0]]))
+        before = (excess, gap)
+    return float(_EXCESSES[-1])
+
+
+def _statistics(u2: Floats, chosen: np.ndarray, white: Whitened) -> tuple[Floats, Floats]:
+    """|t| and its degrees of freedom. A shuffle's own direction leaves the variance, as the contrast is not in it."""
+    genes, own = chosen % u2.shape[1], u2.ravel()[chosen]
+    pooled, df = white.prior.at(genes).posterior(np.maximum(white.squares[genes] - own, 0), white.directions.rank - 1)
+    return np.sqrt(own / pooled * (white.pooled / white.s2)[genes]), df
+
+
+def _inverse_df(df: Floats, excess: float) -> Floats:
+    return np.minimum(1 / df + excess, 1 / _LEAST_DF)
+
+
+def _quantile(inverse_df: Floats, area: float) -> Floats:
+    """Of |t|. Its logarithm is nearly linear in 1/df, so a short table will do."""
+    table = np.linspace(1e-6, 1 / _LEAST_DF, 16)
+    return np.exp(np.interp(inverse_df, table, np.log(-special.stdtrit(1 / table, area / 2))))
 
 
 def _ranks(a: Floats) -> np.ndarray:

@@ -1,82 +1,143 @@
-"""Step 1: the samples' covariance and the genes' scales, each estimated given the other."""
+"""Step 1: the directions in which replicates differ and the genes' variances, each estimated given the other."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ruv_sc._core.linalg import column_squares
+from ruv_sc._core.adaptive.variances import VariancePrior, fit_prior
+from ruv_sc._core.linalg import column_squares, gram
 from ruv_sc._core.moderation import floored, moderate, spline_trend
 from ruv_sc._core.stages import Floats
+from ruv_sc._core.workers import checkpoint
 from ruv_sc._errors import InputError
 
-_ROUNDS = 3
+_ROUNDS = 3  # a fourth changes no variance by more than its sampling error
+_NO_VARIANCE = 1e-10  # an eigenvalue under this share of the largest is rounding error, left by duplicate samples
+_LEAST_WEAK_SHARE = 0.1  # a spline can dip under zero at its ends
 
-# The priors that tie a contrast to the replicates are t distributions on a log scale. Their tails are heavy, because
-# a confounded design departs far from them.
-PRIOR_DF = 3
-SCALE_SPREAD = 0.5
+# A slope for each direction costs the share 1/p of a gene's variance. So those that do not stand out from noise are
+# kept only while they cost little and are few, and together they may never cost more than a quarter.
+_GENES_PER_WEAK_DIRECTION, _MOST_WEAK_DIRECTIONS = 10, 60
+_GENES_PER_DIRECTION = 4
+
+
+@dataclass(frozen=True)
+class Directions:
+    """The leading eigenvectors of the samples' covariance. All others are taken to have one eigenvalue."""
+
+    vectors: Floats  # n3 × kept
+    values: Floats  # kept; Λ, scaled so that the mean over all directions is 1
+    rest_value: float
+    rest_count: int
+
+    @property
+    def rank(self) -> int:
+        return len(self.values) + self.rest_count
+
+    def inverse_times(self, rows: Floats) -> Floats:
+        """The covariance's inverse times columns of weights over the rows of Y3."""
+        along = self.vectors.T @ rows
+        kept = self.vectors @ (along / self.values[:, None])
+        return kept + (rows - self.vectors @ along) / self.rest_value if self.rest_count else kept
 
 
 @dataclass(frozen=True)
 class Whitened:
-    """Y3 is `level[:, None] + vectors * sqrt(values) @ w`. The rows of `w` are uncorrelated, with mean zero."""
+    """Equation 1: Y3 = level + vectors √values w + the rest. The rows of `w` are uncorrelated, with mean zero."""
 
-    w: Floats  # rank × p
+    centred: Floats  # n3 × p; Y3 without `level`
     level: Floats  # n3; what a row has in common across genes, such as depth
-    values: Floats  # rank; eigenvalues of the samples' covariance, with mean 1
-    vectors: Floats  # n3 × rank
-    pooled: Floats  # p; the moderated variance of a column of w
-    df: float  # of `pooled`, its prior's included
+    directions: Directions
+    w: Floats  # kept × p
+    mean: Floats  # p
+    squares: Floats  # p; of the whitened residuals, on `directions.rank` degrees of freedom
+    prior: VariancePrior
+    pooled: Floats  # p; the moderated variance of a whitened residual
+    df: Floats  # p; of `pooled`, its prior's included
     s2: Floats  # p; a gene's noise variance, up to the scale c that each contrast has of its own
 
     @cached_property
-    def typical(self) -> float:
-        return float(np.median(self.s2))
+    def plain(self) -> tuple[Floats, Floats]:
+        """Least squares' moderated variances, which hold all unwanted variation, and their degrees of freedom."""
+        n3 = len(self.centred)
+        return moderate(floored(column_squares(self.centred) / n3), n3, self.mean)
 
     @cached_property
     def expected_scale(self) -> float:
-        """The c of a contrast that is like those between replicates: what the other rows cannot predict of it."""
-        return float(1 / np.mean(1 / self.values))
+        """c₀: the c of a contrast that is like those between replicates; what the other rows cannot predict of it."""
+        each = self.directions
+        return float(each.rank / ((1 / each.values).sum() + each.rest_count / each.rest_value))
 
     @cached_property
     def expected_slopes(self) -> Floats:
         """The variances of such a contrast's slopes on the rows of `w`."""
-        return self.values / len(self.values)
-
-    def scale_surprise(self, scale: Floats | float, strength: Floats | float) -> Floats:
-        """How far c is above expectation, in spreads. Slopes of `strength` times the usual variance raise it too."""
-        return np.asarray(np.log(2 * scale / self.expected_scale / (1 + strength)) / SCALE_SPREAD)
+        return self.directions.values / self.directions.rank
 
 
 def whiten(y3: Floats, mean: Floats) -> Whitened:
-    """Whiten the residual rows. The genes' variances are moderated towards a trend along `mean`."""
-    raw = column_squares(y3 - y3.mean(axis=1, keepdims=True)) / len(y3)
+    """The genes' variances are moderated towards a trend along `mean`."""
+    squares, rank = column_squares(y3 - y3.mean(axis=1, keepdims=True)), len(y3)
     for _ in range(_ROUNDS):
-        precision = 1 / floored(moderate(raw, len(y3))[0])
+        checkpoint()
+        precision = 1 / floored(moderate(squares / rank, len(y3))[0])
         level = y3 @ precision / precision.sum()
-        root = np.sqrt(precision)
-        scaled = y3 - level[:, None]
-        scaled *= root
-        values, vectors = np.linalg.eigh(scaled @ scaled.T / len(raw))
-        keep = values > 1e-10 * max(values[-1], 1e-10)  # duplicate samples leave directions without variance
-        if not keep.any():
-            raise InputError(
-                "The replicates differ by no more than a constant, so the adaptive method has no noise to learn from. "
-                "Check that the samples are not copies of each other."
-            )
-        values, vectors = values[keep] / values[keep].mean(), vectors[:, keep]
-        w = (vectors / np.sqrt(values)).T @ scaled
-        w /= root
-        raw = column_squares(w) / len(w)
+        centred = y3 - level[:, None]
+        directions = _directions(centred * np.sqrt(precision))
+        w, rank = (directions.vectors / np.sqrt(directions.values)).T @ centred, directions.rank
+        rest_squares = _rest_squares(centred, w, directions)
+        squares = column_squares(w) + rest_squares
 
-    # What the regression leaves lies mostly along the weak directions. Their share of a gene's variance follows its
-    # mean too: counting noise fills them, while strongly expressed genes vary along the factors.
-    raw = floored(raw)
-    weak = np.einsum("i,ij,ij->j", 1 / values / (1 / values).sum(), w, w) / raw
-    both = np.stack([np.log(raw), weak], axis=1)
-    centre = both.mean(axis=0)
-    log_trend, weak_trend = (centre + np.broadcast_to(spline_trend(mean, both - centre)[0], both.shape)).T
-    pooled, df = moderate(raw / np.exp(log_trend), len(w))
-    pooled *= np.exp(log_trend)
-    return Whitened(w, level, values, vectors, pooled, min(float(df[0]), 1e4), pooled * np.maximum(weak_trend, 0.1))
+    squares = floored(squares)
+    prior = fit_prior(squares, rank, mean)
+    pooled, df = prior.posterior(squares, rank)
+    s2 = pooled * _weak_share(w, rest_squares, squares, directions, mean)
+    return Whitened(centred, level, directions, w, mean, squares, prior, pooled, df, s2)
+
+
+def _directions(standardised: Floats) -> Directions:
+    n3, p = standardised.shape
+    values, vectors = np.linalg.eigh(gram(standardised) / p)
+    values, vectors = values[::-1], vectors[:, ::-1]
+    values = values[values > _NO_VARIANCE * max(values[0], _NO_VARIANCE)]
+    if not len(values):
+        raise InputError(
+            "The replicates differ by no more than a constant, so the adaptive method has no noise to learn from.",
+            "Check that the samples are not copies of each other.",
+        )
+    kept = _supported(values, n3, p)
+    # With more samples than genes, the directions that the genes do not reach have no less variance than the others.
+    rank = len(values) if n3 < p else n3
+    vectors = vectors[:, :kept] if n3 <= p else standardised @ (vectors[:, :kept] / np.sqrt(p * values[:kept]))
+    values = values * rank / values.sum()
+    if kept == len(values):
+        return Directions(vectors, values * kept / rank, 1.0, 0)
+    return Directions(vectors, values[:kept], float(values[kept:].sum() / (rank - kept)), rank - kept)
+
+
+def _supported(values: Floats, n3: int, p: int) -> int:
+    """How many directions get a slope."""
+    # Noise alone has eigenvalues up to (1 + √ratio)², with a median near 1 − ratio/3 (Marchenko & Pastur 1967).
+    ratio = min(n3, p) / max(n3, p)
+    noise_edge = np.median(values) * (1 + np.sqrt(ratio)) ** 2 / (1 - ratio / 3)
+    cheap = min(p // _GENES_PER_WEAK_DIRECTION, _MOST_WEAK_DIRECTIONS)
+    return min(max(int((values > noise_edge).sum()), cheap), p // _GENES_PER_DIRECTION, len(values))
+
+
+def _rest_squares(centred: Floats, w: Floats, directions: Directions) -> Floats:
+    """Each gene's whitened sum of squares in the directions that were not kept."""
+    if not directions.rest_count:
+        return np.zeros(w.shape[1])
+    kept = np.einsum("i,ij,ij->j", directions.values, w, w)
+    return np.maximum(column_squares(centred) - kept, 0) / directions.rest_value
+
+
+def _weak_share(w: Floats, rest_squares: Floats, squares: Floats, directions: Directions, mean: Floats) -> Floats:
+    """The variance along the weak directions over that along all, as a trend along the mean.
+
+    What the regression leaves lies mostly there. Counting noise fills them, while strong genes vary along the factors.
+    """
+    precisions, rest_precision = 1 / directions.values, 1 / directions.rest_value
+    weak = np.einsum("i,ij,ij->j", precisions, w, w) + rest_precision * rest_squares
+    share = weak / (precisions.sum() + directions.rest_count * rest_precision) / (squares / directions.rank)
+    return np.maximum(share.mean() + spline_trend(mean, share - share.mean())[0], _LEAST_WEAK_SHARE)
