@@ -15,6 +15,7 @@ from ruv_sc._inputs.arguments import check_adata, check_choice
 from ruv_sc._inputs.variables import level_text
 
 FORMAT = 1
+MAIN_KEY = "de"  # of what `ruv_sc.run` returns
 
 # The arrays of every result, and those that some have.
 _USUAL = "coef se df pvalue padj lfsr low high mean fstat fdf fpvalue fpadj status control".split()  # noqa: SIM905
@@ -235,6 +236,8 @@ def find_key(adata: AnnData, key: str | None) -> str:
     stored = keys(adata)
     if not stored:
         raise InputError("This AnnData holds no result. Fit one first, for example with ruv_sc.tl.ruvb.")
+    if key is None and MAIN_KEY in stored and "run" in adata.uns[MAIN_KEY].get("params", ()):
+        return MAIN_KEY
     if key is None and len(stored) > 1:
         raise InputError(f"There are several results: {preview(stored, 20)}. Say which with key=.")
     if key is not None and key not in stored:

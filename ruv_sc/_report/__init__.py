@@ -5,12 +5,11 @@ from pathlib import Path
 
 from anndata import AnnData
 
-from ruv_sc import _storage
 from ruv_sc._cli.output import atomic, check_outputs
 from ruv_sc._errors import InputError
 from ruv_sc._inputs.arguments import check_adata, check_number
 from ruv_sc._report.render import render
-from ruv_sc._report.study import MAIN_KEY, read_study
+from ruv_sc._report.study import read_study
 
 
 def report(
@@ -36,7 +35,7 @@ def report(
     path
         The file to write, ending in ``.html``. One that exists is replaced.
     key
-        The result's ``key_added``. By default the only result, or ``"de"``.
+        The result's ``key_added``. By default the only result, or the main one of ``run``.
     fdr
         The false discovery rate at which a gene counts as differing.
     gene_symbols
@@ -56,8 +55,6 @@ def report(
         raise InputError(f"{path!r} is not the name of an HTML file.", "End it in .html.")
     path = Path(path).expanduser()
     check_outputs({"the report": [path]}, [])
-    if key is None and MAIN_KEY in _storage.keys(adata):
-        key = MAIN_KEY
     study = read_study(adata, key, check_number("fdr", fdr, 0, 1), gene_symbols)
     # A name can hold half of a surrogate pair, from a file in another encoding.
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", errors="replace") as file:

@@ -152,6 +152,8 @@ def _second_opinion(study: Study, test: Test) -> Iterator[Check]:
 
 
 def _warnings(study: Study, test: Test) -> Iterator[Check]:
+    if cause := study.result.genes_changed:
+        yield Check("caution", f"{cause} This page describes the genes that are left.", "Genes were dropped.")
     for warning in stored_warnings(study.result):
         if warning.casts_doubt and warning.concerns(test.group):
             first_clause = re.split(r"[.,:;] ", warning.sentence.rstrip("."))[0]

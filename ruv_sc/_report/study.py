@@ -10,8 +10,6 @@ from ruv_sc._inputs.gene_names import gene_labels, symbol_column
 from ruv_sc._report.samples import Samples, SampleTable, describe_groups, sample_table
 from ruv_sc.pl._selection import Test, choose_tests
 
-MAIN_KEY = "de"
-
 
 @dataclass(frozen=True)
 class Study:

@@ -21,7 +21,7 @@ from ruv_sc._inputs.gene_names import symbol_column
 from ruv_sc._inputs.genes import Genes
 from ruv_sc._run import summary
 from ruv_sc._run.counts import find_counts
-from ruv_sc._run.record import MAIN_KEY, Name, Record
+from ruv_sc._run.record import Name, Record
 from ruv_sc._run.samples import flag_controls, to_samples
 from ruv_sc._versions import versions
 
@@ -132,8 +132,8 @@ def run(
         shared |= {"controls": flags, "reference": reference, "contrasts": contrasts, "size_factors": size_factors}
         shared |= {"offsets": offsets, "rng": check_seed(rng), "n_jobs": n_jobs}
         before_fit = [str(warning) for warning in held]
-        _fit(method, out, design, shared | only_adaptive, MAIN_KEY, record)
-        record.call(ruv_sc.tl.shrink, Name("out", out), MAIN_KEY)
+        _fit(method, out, design, shared | only_adaptive, _storage.MAIN_KEY, record)
+        record.call(ruv_sc.tl.shrink, Name("out", out), _storage.MAIN_KEY)
         checked = flags is not None and method == _ADAPTIVE and _second_opinion(out, design, shared, record)
     facts = {
         "choices": np.array(record.choices, dtype=object),
@@ -144,7 +144,7 @@ def run(
         "gene_symbols": symbols,
         "second_opinion": _SECOND if checked else None,
     }
-    result = _note(out, MAIN_KEY, facts)
+    result = _note(out, _storage.MAIN_KEY, facts)
     if checked:
         _note(out, _SECOND, {name: facts[name] for name in ("versions", "min_count", "gene_symbols")})
     if not quiet:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-MAIN_KEY = "de"
 _LONGEST = 300  # characters of an argument that is written out; a longer one stands as its name
 
 

@@ -71,7 +71,7 @@ def test_it_tells_of_an_outlier_and_of_responding_controls(tmp_path):
     text = Page(adata, tmp_path).text
     assert "Read with care" in text
     assert f"1 sample lies far from what the design predicts: '{adata.obs_names[3]}'" in text
-    assert re.search(r"1[3-7] of the 100 control genes respond", text)
+    assert re.search(r"1[3-7] of the 100 controls seem to respond", text)
 
 
 def test_the_factor_follows_a_planted_batch(tmp_path):
@@ -103,6 +103,13 @@ def test_changed_counts_are_not_drawn(tmp_path):
     assert "The samples could not be checked" in page.text
     assert "values" not in page.block("group-0")
     assert len(page.block("test-0")["gene"]) > 100
+
+
+def test_it_says_what_the_adjustment_did_and_when_genes_are_gone(tmp_path):
+    adata = ruv_sc.datasets.simulated()
+    called = (table("ruv4", adata, q=None)["adj_p_value"] < 0.05).sum()
+    assert f"would be called without the adjustment, and {called} with it" in Page(adata, tmp_path).text
+    assert "describes the genes that are left" in Page(adata[:, :500], tmp_path).text
 
 
 def test_the_releases_results_open(tmp_path):
