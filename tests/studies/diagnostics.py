@@ -1,4 +1,4 @@
-"""The figures of docs/diagnostics.md and the README, and how often `pl.controls` marks a sound control."""
+"""The figures of docs/diagnostics.md, docs/idea.md and the README, and how often `pl.controls` marks a sound control."""
 
 import re
 import warnings
@@ -6,31 +6,64 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import ruv_sc
 from ruv_sc import pl, tl
+from ruv_sc.pl._style import BLUE, RED
+from ruv_sc.sim._truth import centred
 
 import shared_data
 from studies.tables import write_table
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 N_SETS = 100
+_EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n!\[[^]]*\]\((.*?)\))?", re.MULTILINE | re.DOTALL)
 
 
-def overview():
-    adata, figure = ruv_sc.datasets.simulated(), Figure((13, 10.5), layout="constrained")
-    tl.ols(adata, "~ group")
-    tl.ruvb(adata, "~ group")
-    axes = [part.subplots() for part in figure.subfigures(3, 3).ravel()]
-    pl.pvalue_histogram(adata, ["ols", "ruvb"], ax=axes[:2])
-    pl.volcano(adata, "ruvb", label=4, ax=axes[2])
-    pl.controls(adata, "ruvb", ax=axes[3])
-    pl.factor_sweep(tl.sweep_factors(adata, "~ group", n_factors=range(8)), ax=axes[4])
-    pl.convergence(adata, "ruvb", ax=axes[5])
-    pl.factors(adata, "ruvb", ax=axes[6])
-    pl.rle(adata, "ruvb", ax=axes[7:])
-    figure.savefig(DOCS / "figures" / "diagnostics.png", dpi=80)
+def examples():
+    """Each picture that follows a block of code in the page is what that block draws."""
+    names = {}
+    for code, picture in _EXAMPLE.findall((DOCS / "diagnostics.md").read_text("utf-8")):
+        exec(code, names)
+        if picture:
+            pyplot.savefig(DOCS / picture, dpi=90)
+        pyplot.close("all")
+
+
+def idea():
+    """The picture of docs/idea.md: one hidden factor, as the controls show it, and two genes against it."""
+    adata = ruv_sc.datasets.simulated(n_samples=24, n_factors=2, confounding=0.7)  # the first is the depth
+    tl.ruv2(adata, "~ group", transform="counts", n_factors=1)
+    factor, in_b = adata.obsm["X_ruv2"][:, 0], (adata.obs["group"] == "b").to_numpy()
+    factor = factor * np.sign(factor[in_b].mean() - factor.mean())
+    y = centred(adata.X)
+    y -= y.mean(axis=0)
+    slope, effect = np.linalg.lstsq(np.c_[factor, in_b, np.ones(len(y))], y)[0][:2]
+    gap, truth, control = y[in_b].mean(axis=0) - y[~in_b].mean(axis=0), adata.var["true_log_fc"], adata.var["control"]
+    clear = adata.X.mean(axis=0) > 200
+
+    figure = Figure((10.5, 3.4), layout="constrained")
+    heat, false, hidden = figure.subplots(1, 3)
+    order, shown = np.argsort(factor), np.flatnonzero(control & clear)
+    heat.imshow(y[np.ix_(order, shown[np.argsort(slope[shown])])].T, cmap="PuOr_r", vmin=-1, vmax=1, aspect="auto")
+    heat.scatter(range(len(y)), np.full(len(y), -2), c=np.where(in_b[order], RED, BLUE), s=22, clip_on=False)
+    heat.set(xticks=[], yticks=[], xlabel="samples, in the order of the factor", ylabel="control genes")
+    heat.set_title("1. The controls reveal a hidden factor", fontsize="medium")
+    heat.set_frame_on(False)
+    false_hit = np.where(clear & (truth == 0) & ~control, gap, -np.inf).argmax()
+    hidden_hit = np.where(clear & (truth.abs() > 0.5), np.abs(gap), np.inf).argmin()
+    for ax, gene, title in ((false, false_hit, "2. A false difference"), (hidden, hidden_hit, "3. A hidden effect")):
+        for rows, color, label in ((~in_b, BLUE, "untreated"), (in_b, RED, "treated")):
+            ax.scatter(factor[rows], y[rows, gene], color=color, s=22, label=label)
+            ax.axline((factor[rows].mean(), y[rows, gene].mean()), slope=slope[gene], color=color, linewidth=1)
+        gaps = f"means differ by {abs(gap[gene]):.1f}, lines by {abs(effect[gene]):.1f}"
+        ax.set_title(f"{title}\n{gaps}", fontsize="medium")
+        ax.set(xlabel="hidden factor", ylabel="log2 expression of one gene")
+        ax.spines[["top", "right"]].set_visible(False)
+    false.legend(frameon=False)
+    figure.savefig(DOCS / "figures" / "idea.png", dpi=90)
 
 
 def readme():
@@ -44,7 +77,7 @@ def spike_ins():
     adata = shared_data.bulk("seqc")
     adata = adata[adata.obs["group"].isin(["A", "B"]), adata.X.mean(axis=0) >= 5].copy()
     ruv_sc.pp.flag_controls(adata, "ercc")
-    tl.ruv4(adata, "~ group")
+    tl.ruv4(adata, "~ group", transform="counts")
     pl.controls(adata).figure.savefig(DOCS / "figures" / "controls_seqc.png", dpi=100)
 
 
@@ -65,7 +98,7 @@ def false_marks():
     for name, make in cases.items():
         ax, marked = Figure().subplots(), []
         for seed in range(N_SETS):
-            adata = tl.ruv4(make(seed), "~ group", n_jobs=1, copy=True)
+            adata = tl.ruv4(make(seed), "~ group", transform="counts", n_jobs=1, copy=True)
             marked.append(int(re.search(r"(\d+) of 100", pl.controls(adata, ax=ax).get_title())[1]))
         rows.append((name, f"{np.mean(np.array(marked) > 0):.0%}", f"{np.mean(marked):.1f}"))
     table = pd.DataFrame(rows, columns=["Data", "Data sets with a mark", "Controls marked, of 100"])
@@ -74,7 +107,8 @@ def false_marks():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ruv_sc.RuvWarning)
-    overview()
+    examples()
+    idea()
     readme()
     spike_ins()
     false_marks()
