@@ -1,8 +1,9 @@
 """Do the findings from a few samples hold in the other donors? Writes the tables of docs/strong-effects.md.
 
-It prints every case beside its targets, and exits with 1 if one is missed. An argument sets the number of splits.
+It prints every case beside its targets, and exits with 1 if one is missed.
 """
 
+import argparse
 import os
 import shutil
 import sys
@@ -19,7 +20,7 @@ from ruv_sc.sim._truth import baseline, centred
 from shared_data import bulk, shared
 from studies.tables import markdown, write_table
 
-SEED, SPLITS = 11_001, int(sys.argv[1]) if sys.argv[1:] else 10
+SEED = 11_001
 SCORES = ["called", "wrong_sign", "rmse", "slope", "coverage"]
 SCALES = ("log2", "counts")
 ADAPTIVE = {f"adaptive, {scale}": partial(ruv_sc.tl.ruv_adaptive, transform=scale) for scale in SCALES}
@@ -45,7 +46,7 @@ def with_sound_controls(adata, condition, donor):
     return ruvb
 
 
-def splits():
+def splits(n_splits, with_ruvb):
     """Each method's mean scores in each case, beside those of least squares on the same splits and genes."""
     infection, yeast = with_housekeeping(bulk("tb_dendritic")), bulk("yeast48")
     yeast = yeast[~yeast.obs["bad_replicate"]].copy()
@@ -56,13 +57,13 @@ def splits():
     ]
     tables = []
     for name, adata, condition, donor, sizes in experiments:
-        run = partial(ruv_sc.sim.replicate, adata, condition, per_group=sizes, donor=donor, n_splits=SPLITS, rng=SEED)
+        run = partial(ruv_sc.sim.replicate, adata, condition, per_group=sizes, donor=donor, n_splits=n_splits, rng=SEED)
         rivals = {"none": {"ruvb, sound controls": with_sound_controls(adata, condition, donor)}}
         if "control" in adata.var:
             rivals["housekeeping"] = {"ruvb": RUVB}
         for controls, rival in rivals.items():
             table = run(
-                {"baseline": "baseline", **ADAPTIVE, **rival},
+                {"baseline": "baseline", **ADAPTIVE, **(rival if with_ruvb else {})},
                 controls=None if controls == "none" else "control",
                 confounding=[0] if name == "Interferon" else [0, 0.7],
                 n_jobs=1,
@@ -140,13 +141,19 @@ def whole():
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--splits", type=int, default=10)
+    parser.add_argument("--quick", action="store_true", help="leave out RUVB, and write no page")
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore", ruv_sc.RuvWarning)
     with tempfile.TemporaryDirectory() as cache:
         os.environ["RUV_SC_CACHE"] = shutil.copytree(shared("data/downloads"), f"{cache}/downloads")
-        calls, means = pd.DataFrame(whole()), splits()
+        calls, means = pd.DataFrame(whole()), splits(arguments.splits, not arguments.quick)
     cases = pd.DataFrame(split_targets(means))
     print(markdown(calls), markdown(cases), sep="\n\n", end="\n\n")
-    write_table("replication", split_summary(means), note=f"Means over {SPLITS} splits for each number of samples.")
-    names = {"Experiment": "Genes called", "baseline": "Least squares", "adaptive, counts": "`ruv_adaptive`"}
-    write_table("replication calls", calls[list(names)].rename(columns=names))
+    if not arguments.quick:
+        note = f"Means over {arguments.splits} splits for each number of samples."
+        write_table("replication", split_summary(means), note=note)
+        names = {"Experiment": "Genes called", "baseline": "Least squares", "adaptive, counts": "`ruv_adaptive`"}
+        write_table("replication calls", calls[list(names)].rename(columns=names))
     sys.exit(any(calls["Missed"]) or any(cases["Missed"]))
