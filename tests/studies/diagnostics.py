@@ -1,4 +1,4 @@
-"""The figures of docs/diagnostics.md, docs/idea.md and the README, and how often `pl.controls` marks a sound control."""
+"""The figures of the diagnostics, the idea and the README, and how often `pl.controls` marks a sound control."""
 
 import re
 import warnings
