@@ -120,12 +120,10 @@ def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each:
         "pairs": _pairs(columns, table.covariates),
         "before": components(before),
     }
-    basis = full_rank(inputs.design, rows)
-    if basis.k2 == 0 or len(rows) < basis.x.shape[1] + fitted[0].n_factors:
+    basis, result, z = full_rank(inputs.design, rows), fitted[0].result, fitted[0].factors(rows)
+    if basis.k2 == 0 or len(rows) < basis.x.shape[1] + z.shape[1]:
         raise InputError("Too few of the samples that this result was fitted to are left.")
-    result, n_factors = fitted[0].result, fitted[0].n_factors
-    if result.factors is not None and n_factors:
-        z = result.factors[rows, :n_factors]
+    if z.size:
         plots["after"] = components(without_factors(before.copy(), z, Rotation.of(basis.x, basis.k2, scaled.weights)))
         plots["factors"] = _what_factors_follow(z, inputs.design.of_rows(rows), columns, table.n_tested, depth)
     elif result.factors is None and result.params["method"] in ("ruvinv", "ruvrinv", "ruv_star", "ruvfun"):

@@ -130,7 +130,8 @@ def _check(inputs: Inputs, test: Test) -> _Checked | str:
         return f"Controls are judged against each other, which takes {LEAST_CONTROLS} that vary. There are {m}."
     q = min(test.n_factors or estimate_q(data, Options()), len(data.y3) - 1)
     places = np.flatnonzero(problem.estimable).tolist()
-    return _Checked(problem, q, dict(zip(places, control_effects(data, q), strict=True)))
+    found = problem.strata.each_test(lambda own: control_effects(own, min(q, len(own.y3) - 1)))
+    return _Checked(problem, q, dict(zip(places, found, strict=True)))
 
 
 def _draw(ax: "Axes", test: Test, own: _Checked, found: ControlEffects, names: np.ndarray, fdr: float) -> None:

@@ -91,7 +91,7 @@ def factors(
     members = [found.rows(test.group) for test in tests]
     axes = _style.make_axes(len(tests), ax, size=size)
     for panel, test, rows in zip(axes, tests, members, strict=True):
-        z, name = stored[rows][:, ~np.isnan(stored[rows]).any(axis=0)], heading(test.key, test.group)
+        z, name = test.factors(rows), heading(test.key, test.group)
         _style.title(panel, name)
         if not z.size:
             _style.notice(panel, test.failure or ("No factor was removed." if len(rows) else "No sample is left."))

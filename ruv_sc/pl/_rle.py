@@ -79,7 +79,8 @@ def rle(
         reach = 1.05 * np.abs(boxes).max() or 1
         # Pseudobulk names end in the group, which the title gives.
         names = [str(sample).removesuffix(f"_{test.group}") for sample in adata.obs_names[rows]]
-        after = f"after removing {test.n_factors} factor{'s' * (test.n_factors != 1)}"
+        q = test.factors(rows).shape[1]
+        after = f"after removing {q} factor{'s' * (q != 1)}"
         for panel, box, stage in zip(pair, boxes, ("before", after), strict=True):
             _draw(panel, box, by.colors()[rows], names)
             panel.set_ylim(-reach, reach)

@@ -42,6 +42,11 @@ class Test:
     def n_factors(self) -> int:
         return int(self.result.tests["n_factors"].iloc[self.column])
 
+    def factors(self, rows: np.ndarray) -> Floats:
+        """The stored factors of these samples of the group. A fit between and within donors has `n_factors` of each."""
+        stored = np.empty((len(rows), 0)) if self.result.factors is None else self.result.factors[rows]
+        return stored[:, ~np.isnan(stored).any(axis=0)]
+
     @property
     def failure(self) -> str | None:
         return None if self._text("status") == "ok" else self._text("status")

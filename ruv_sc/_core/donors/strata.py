@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from scipy import linalg
@@ -12,6 +13,8 @@ from ruv_sc._core.moderation import floored, moderate
 from ruv_sc._core.rotation import Rotated, Rotation, rotate
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import DesignError
+
+T = TypeVar("T")
 
 BETWEEN, WITHIN = "between donors", "within donors"
 
@@ -84,12 +87,24 @@ class Strata:
 
     def of_test(self, test: int) -> Rotated:
         """The leading stratum's data, with one contrast: what that stratum can tell of this test."""
-        stratum = self.leaders[test]
+        return self._of_tests(self.leaders[test], [test])
+
+    def each_test(self, work: Callable[[Rotated], list[T]]) -> list[T]:
+        """`work` has an answer for each contrast. It runs once for the tests that one stratum leads."""
+        answers: dict[int, T] = {}
+        for stratum in np.unique(self.leaders):
+            tests = np.flatnonzero(self.leaders == stratum).tolist()
+            answers |= zip(tests, work(self._of_tests(stratum, tests)), strict=True)
+        return [answers[test] for test in range(len(answers))]
+
+    def _of_tests(self, stratum: int, tests: list[int]) -> Rotated:
         data = self.each[stratum].data
         if self.components is None:
-            return replace(data, contrasts=data.contrasts[[test]])
-        own = self.components.shares[stratum] > 0
-        return replace(data, contrasts=self.components.tests[[test]][:, own] @ data.contrasts[: own.sum()])
+            return replace(data, contrasts=data.contrasts[tests])
+        shares = self.components.shares[stratum]
+        # A component that the stratum hardly knows would add only noise.
+        known = self.components.tests[tests] * shares / shares.max()
+        return replace(data, contrasts=known[:, shares > 0] @ data.contrasts[: np.count_nonzero(shares)])
 
 
 def split(
