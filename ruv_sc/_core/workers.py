@@ -1,9 +1,11 @@
 """Threads, progress and Ctrl-C."""
 
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
@@ -16,6 +18,8 @@ R = TypeVar("R")
 
 _stops: ContextVar[tuple[threading.Event, ...]] = ContextVar("stop flags", default=())
 _inside_bar: ContextVar[bool] = ContextVar("inside a progress bar", default=False)
+_clock: ContextVar["_Clock | None"] = ContextVar("clock", default=None)
+_TICK = 0.5  # seconds
 
 
 def checkpoint() -> None:
@@ -51,13 +55,120 @@ def in_threads(function: Callable[[T], R], items: Sequence[T], n_jobs: int) -> l
 
 @contextmanager
 def progress(total: int | None, label: str) -> Iterator[Callable[[int], Any]]:
-    """A function that counts steps done. Only the outermost bar shows, and only if the work takes a while."""
+    """A function that counts steps done. Only the outermost bar shows, and only if the work takes a while.
+
+    One without a label never shows, and so silences all inside it.
+    """
     if _inside_bar.get():
         yield lambda _: None
         return
-    token = _inside_bar.set(True)
+    token, clock = _inside_bar.set(True), _clock.get()
     try:
-        with tqdm(total=total, desc=label, delay=0.5, leave=False) as bar:
-            yield bar.update
+        with (
+            clock.hidden() if clock else nullcontext(),
+            # Without a least number of steps between updates, a step of 0 moves the time on.
+            _line(total=total, desc=label, delay=_TICK, miniters=0, disable=not label) as bar,
+        ):
+            lock = threading.Lock()
+
+            def advance(steps: int) -> None:
+                with lock:
+                    bar.update(steps)
+
+            with _ticking(lambda: advance(0)) if label else nullcontext():
+                yield advance
     finally:
         _inside_bar.reset(token)
+
+
+@contextmanager
+def waiting(label: str) -> Iterator[None]:
+    """For work without steps to count: its name and the time so far, once it takes a while. A bar replaces it."""
+    if _inside_bar.get():
+        yield
+    elif (outer := _clock.get()) is not None:
+        outer.labels.append(label)
+        try:
+            yield
+        finally:
+            outer.labels.remove(label)
+    else:
+        clock = _Clock(label)
+        token = _clock.set(clock)
+        try:
+            with _ticking(clock.show):
+                yield
+        finally:
+            _clock.reset(token)
+            clock.clear()
+
+
+def _line(**options: Any) -> Any:
+    return tqdm(file=_Stderr(), leave=False, dynamic_ncols=True, smoothing=0, **options)
+
+
+class _Stderr:
+    """Progress is not worth an error. After one in a thread, tqdm would also keep its lock for ever."""
+
+    def write(self, text: str) -> None:
+        with suppress(OSError, ValueError, AttributeError):  # broken, closed or absent
+            sys.stderr.write(text)
+            sys.stderr.flush()
+
+    def flush(self) -> None:
+        pass
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(sys.stderr, name)
+
+
+class _Clock:
+    def __init__(self, label: str) -> None:
+        self.labels, self.start, self.lock = [label], time.monotonic(), threading.Lock()
+        self.line: Any = None
+        self.n_bars = 0
+
+    def show(self) -> None:
+        with self.lock:
+            if not self.n_bars and (seconds := time.monotonic() - self.start) >= 2 * _TICK:
+                text = f"{': '.join(self.labels)} [{tqdm.format_interval(seconds)}]"
+                if self.line is None:
+                    self.line = _line(desc=text, bar_format="{desc}")
+                self.line.set_description_str(text)
+
+    def clear(self) -> None:
+        if self.line is not None:
+            self.line.close()
+        self.line = None
+
+    @contextmanager
+    def hidden(self) -> Iterator[None]:
+        with self.lock:
+            self.n_bars += 1
+            self.clear()
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.n_bars -= 1
+
+
+@contextmanager
+def _ticking(tick: Callable[[], None]) -> Iterator[None]:
+    """From a thread, since one step may be a single long call."""
+    over = threading.Event()
+
+    def run() -> None:
+        while not over.wait(_TICK):
+            tick()
+
+    # A notebook tells by the context which cell a thread prints to.
+    thread = threading.Thread(target=copy_context().run, args=(run,), daemon=True)
+    with suppress(RuntimeError):  # the process may start no more threads
+        thread.start()
+    try:
+        yield
+    finally:
+        over.set()
+        if thread.is_alive():
+            thread.join()

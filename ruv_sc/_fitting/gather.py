@@ -1,13 +1,15 @@
 """Each group's tests, laid out over all genes as they are stored."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ruv_sc._core.p_values import benjamini_hochberg, f_tail, significance
-from ruv_sc._core.stages import Floats
+from ruv_sc._core.stages import Effects, Floats, Mask
 from ruv_sc._fitting.driver import Fit
+from ruv_sc._inputs.problem import FITTED
 from ruv_sc._inputs.reading import Inputs
 from ruv_sc._memory import require_memory
 from ruv_sc._storage import Result
@@ -25,6 +27,25 @@ _STATUSES = (
 )
 _CONTROL, _NO_VARIANCE, _NOT_ESTIMABLE, _NO_DRAWS = range(4, 8)
 _ALWAYS = ("coef", "se", "df", "pvalue", "padj", "lfsr", "low", "high", "mean", "fstat", "fdf", "fpvalue", "fpadj")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What is kept of a group's fit: none of its data, so that it is cheap to send."""
+
+    effects: Effects
+    q: int | None
+    term_df: int
+    control: Mask  # fitted genes
+    state: np.ndarray
+    mean: Floats
+    estimable: Mask
+    size_factors: Floats | None
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Outcome":
+        p = fit.problem
+        return cls(fit.effects, fit.q, p.strata.term_df, p.data.control, p.state, p.mean, p.estimable, p.size_factors)
 
 
 class Gatherer:
@@ -50,17 +71,16 @@ class Gatherer:
     def fail(self, index: int, reason: str) -> None:
         self.failures[index] = f"group not fitted: {reason}"
 
-    def add(self, index: int, fit: Fit) -> None:
-        problem, q, effects = fit.problem, fit.q, fit.effects
-        data, columns = problem.data, self._columns(index)
-        genes, tested = np.flatnonzero(problem.fitted), significance(effects, data.control, self.level)
+    def add(self, index: int, fit: Outcome) -> None:
+        q, effects, columns, fitted = fit.q, fit.effects, self._columns(index), fit.state == FITTED
+        genes, tested = np.flatnonzero(fitted), significance(effects, fit.control, self.level)
         ok = np.isfinite(effects.se) & np.isfinite(effects.coef)
         f_stat = np.where(ok.any(axis=0), effects.f_stat, np.nan)
-        if problem.strata.term_df == 1:  # F is t²
+        if fit.term_df == 1:  # F is t²
             f_p, f_adjusted = tested.p_value[0], tested.adj_p_value[0]
         else:
-            f_p = f_tail(f_stat, problem.strata.term_df, effects.f_df)
-            f_adjusted = benjamini_hochberg(f_p, data.control)
+            f_p = f_tail(f_stat, fit.term_df, effects.f_df)
+            f_adjusted = benjamini_hochberg(f_p, fit.control)
         values = {
             "coef": effects.coef,
             "se": effects.se,
@@ -75,28 +95,28 @@ class Gatherer:
             "fpvalue": f_p,
             "fpadj": f_adjusted,
         }
-        place = np.ix_(genes, columns[problem.estimable])
+        place = np.ix_(genes, columns[fit.estimable])
         for name, array in values.items():
             self.arrays[name][place] = np.where(ok, array, np.nan).T
-        self.arrays["mean"][:, columns] = problem.mean[:, None]
-        self.arrays["status"][:, columns] = np.where(problem.fitted, _NOT_ESTIMABLE, problem.state)[:, None]
-        unreported = data.control & ~ok[:, data.control].any()
+        self.arrays["mean"][:, columns] = fit.mean[:, None]
+        self.arrays["status"][:, columns] = np.where(fitted, _NOT_ESTIMABLE, fit.state)[:, None]
+        unreported = fit.control & ~ok[:, fit.control].any()
         lacking = _NO_DRAWS if "prior_ess" in effects.diagnostics else _NO_VARIANCE
         self.arrays["status"][place] = np.where(ok, 0, np.where(unreported, _CONTROL, lacking)).T
         self.extras[index] = [(name, place, array.swapaxes(0, 1)) for name, array in effects.extra.items()]
         self.diagnostics[index] = {name: np.full(self.width, np.nan) for name in effects.diagnostics}
         for name, value in effects.diagnostics.items():
-            self.diagnostics[index][name][problem.estimable] = value
+            self.diagnostics[index][name][fit.estimable] = value
         if effects.factors is not None:
             z = effects.factors
             self.factors[index] = z / np.sqrt((z**2).mean(axis=0))
         if self.size_factors is not None:
-            self.size_factors[problem.group.rows] = problem.size_factors
+            self.size_factors[self.inputs.groups[index].rows] = fit.size_factors
         self.rows[index] = {
             "n_factors": (0 if effects.factors is None else effects.factors.shape[1]) if q is None else q,
-            "n_controls": int(data.control.sum()),
-            "term_df": problem.strata.term_df,
-            "status": [_STATUSES[0 if able else _NOT_ESTIMABLE] for able in problem.estimable],
+            "n_controls": int(fit.control.sum()),
+            "term_df": fit.term_df,
+            "status": [_STATUSES[0 if able else _NOT_ESTIMABLE] for able in fit.estimable],
         }
 
     @property

@@ -21,13 +21,17 @@ T = TypeVar("T")
 
 
 def each_group(
-    groups: list[Group], options: Options, label: str, work: Callable[[int, Options], T]
+    groups: list[Group], options: Options, label: str, work: Callable[[int, Options], T], remote_threads: int = 0
 ) -> list[T | InputError]:
-    """`work` gets a group's number, and the options with that group's share of the threads."""
+    """`work` gets a group's number, and the options with that group's share of the threads.
+
+    Work that only waits for a cluster runs as many times at once as that has `remote_threads`.
+    """
     if options.groupby is None:
         return [work(0, options)]
     each = replace(options, n_jobs=max(options.n_jobs // len(groups), 1))
-    with progress(len(groups), f"{label} by group, on {min(options.n_jobs, len(groups))} threads") as done:
+    threads, whose = min(remote_threads or options.n_jobs, len(groups)), " of the cluster" * bool(remote_threads)
+    with progress(len(groups), f"{label} by group, on {threads} threads{whose}") as done:
 
         def attempt(index: int) -> tuple[T | InputError, list[RuvWarning]]:
             try:
@@ -38,7 +42,7 @@ def each_group(
             finally:
                 done(1)
 
-        outcomes = in_threads(attempt, range(len(groups)), options.n_jobs)
+        outcomes = in_threads(attempt, range(len(groups)), threads)
     failures: list[tuple[str, InputError]] = []
     warnings: dict[type[RuvWarning], list[tuple[str, RuvWarning]]] = {}
     for group, (outcome, held) in zip(groups, outcomes, strict=True):

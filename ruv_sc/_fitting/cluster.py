@@ -1,0 +1,132 @@
+"""Each group's fit as a task of the active Dask client. The numbers are those of a fit in this process."""
+
+import pickle
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+import ruv_sc
+from ruv_sc._core.workers import checkpoint, one_blas_thread, progress
+from ruv_sc._errors import InputError, RuvWarning, hold_warnings, issue, warn
+from ruv_sc._fitting.driver import Driver
+from ruv_sc._fitting.gather import Outcome
+from ruv_sc._fitting.methods import METHODS, Method
+from ruv_sc._inputs.counts import Counts
+from ruv_sc._inputs.options import Options
+from ruv_sc._inputs.reading import Group, Inputs
+
+_MOST_AT_ONCE = 256  # groups; a thread here waits for each
+
+
+@dataclass(frozen=True)
+class _Job:
+    version: str
+    driver: Driver
+    method: str
+    options: Options
+    inputs: Inputs
+    group: Group
+
+
+@dataclass(frozen=True)
+class Cluster:
+    client: Any
+    n_threads: int
+    here: threading.Semaphore  # for the fits that have to run in this process after all
+    sending: threading.Lock = field(default_factory=threading.Lock)
+
+    @classmethod
+    def active(cls, n_jobs: int) -> "Cluster | None":
+        """None without a client or workers, and inside a task, where waiting for other tasks could block them."""
+        if "distributed" not in sys.modules:
+            return None
+        import distributed
+        from dask.base import get_scheduler
+
+        with suppress(ValueError):
+            distributed.get_worker()
+            return None
+        try:
+            client = getattr(get_scheduler(), "__self__", None)  # type: ignore[no-untyped-call]
+        except RuntimeError:  # Dask's settings ask for a client, and there is none
+            return None
+        if not isinstance(client, distributed.Client) or client.asynchronous or client.status != "running":
+            return None
+        n_threads = min(sum(client.nthreads().values()), _MOST_AT_ONCE)  # type: ignore[no-untyped-call]
+        return cls(client, n_threads, threading.Semaphore(n_jobs)) if n_threads else None
+
+    def fit(self, driver: Driver, method: Method, options: Options, inputs: Inputs, group: Group) -> Outcome:
+        """Blocks, so call it from a thread for each group."""
+        bare = replace(driver, adata=AnnData(), shared=None), method.name, replace(options, n_jobs=1)
+        try:
+            outcome, held = self._run(lambda: _Job(ruv_sc.__version__, *bare, _for_one(inputs, group), group))
+        except Exception as error:  # the workers may lack the package, or the user's function
+            checkpoint()
+            cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
+            warn(f"The Dask cluster could not run the fit, so it ran in this process ({cause}).", RuvWarning)
+            with self.here:
+                return Outcome.of(driver.fit(method, options, inputs, group))
+        if isinstance(outcome, InputError):
+            raise outcome
+        issue(*held)
+        return outcome
+
+    def _run(self, job: Callable[[], _Job]) -> tuple[Outcome | InputError, list[RuvWarning]]:
+        import cloudpickle
+        import distributed
+
+        with self.sending:  # so that this process holds one group's copy at a time
+            checkpoint()
+            # As bytes, so that what cannot be packed or unpacked is an error of this call or of the task.
+            sent = self.client.scatter(cloudpickle.dumps(job()), hash=False)
+        future = self.client.submit(_fit_group, sent, pure=False)
+        try:
+            while True:
+                checkpoint()
+                with suppress(distributed.TimeoutError):
+                    distributed.wait(future, timeout=0.2)  # type: ignore[no-untyped-call]
+                    break
+            return future.result()  # type: ignore[no-any-return]
+        finally:
+            with suppress(CancelledError, OSError):
+                self.client.cancel([future, sent])
+
+
+def _for_one(inputs: Inputs, group: Group) -> Inputs:
+    """Without the other groups' counts, or the user's `uns`."""
+    uns = {name: value for name, value in inputs.samples.uns.items() if name == "pseudobulk"}
+    offsets = inputs.depth.offsets and _only(inputs.depth.offsets, group.rows)
+    return replace(
+        inputs,
+        counts=_only(inputs.counts, group.rows),
+        depth=replace(inputs.depth, offsets=offsets),
+        samples=replace(inputs.samples, uns=uns),
+        groups=[group],
+    )
+
+
+def _only(counts: Counts, rows: np.ndarray) -> Counts:
+    """The other rows stay, empty, so that every row keeps its number."""
+    own, lengths = sparse.csr_matrix(counts.dense(rows)), np.zeros(counts.shape[0], int)
+    lengths[rows] = np.diff(own.indptr)
+    stored = sparse.csr_matrix((own.data, own.indices, np.r_[0, lengths.cumsum()]), counts.shape)
+    return replace(counts, stored=stored, columns=np.arange(counts.shape[1]))
+
+
+def _fit_group(packed: bytes) -> tuple[Outcome | InputError, list[RuvWarning]]:
+    job: _Job = pickle.loads(packed)
+    if job.version != ruv_sc.__version__:
+        raise RuntimeError(f"a worker has ruv-sc {ruv_sc.__version__}, not {job.version}")
+    with one_blas_thread, progress(0, ""), hold_warnings() as held:
+        try:
+            return Outcome.of(job.driver.fit(METHODS[job.method], job.options, job.inputs, job.group)), held
+        except InputError as error:
+            return error.with_traceback(None), []
