@@ -121,9 +121,8 @@ def flag_controls(adata: ad.AnnData, arguments: Namespace, options: dict[str, An
         genes = read_gene_list(name, known=gene_labels(adata.var, arguments.column), encoding=arguments.encoding)
         ruv_sc.pp.flag_controls(adata, genes, **matching)
     elif name == "empirical":
-        first_pass = {
-            key: options[key] for key in ("term", "groupby", "layer", "transform", "mask_var") if key in options
-        }
+        shared = ("term", "groupby", "layer", "transform", "size_factors", "offsets", "mask_var")
+        first_pass = {key: options[key] for key in shared if key in options}
         ruv_sc.pp.flag_controls(adata, name, design=arguments.design, **first_pass)
     elif is_known:
         ruv_sc.pp.flag_controls(adata, name, **matching)

@@ -11,6 +11,7 @@ from ruv_sc._core.donors.joining import join
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects
 from ruv_sc._fitting import adjustment, steps
+from ruv_sc._fitting.depth import warn_about_depth
 from ruv_sc._fitting.methods import Method
 from ruv_sc._fitting.replication import warn_about_replication
 from ruv_sc._fitting.sharing import Shared, all_but
@@ -54,11 +55,15 @@ class Driver:
         return run() if self.shared is None else self.shared.once(key, run)
 
     def inputs(self, method: Method, options: Options) -> Inputs:
-        read = partial(read_inputs, self.adata, self.design, options, needs_controls=method.needs_controls(options))
-        anchored = options.transform == "counts" and method.needs_controls(options)  # the controls give size factors
-        inputs = self._stage(("inputs", anchored, all_but(options, _AFTER_PROBLEM)), read)
+        needs_controls, even = method.needs_controls(options), not method.controls_optional
+
+        def read() -> Inputs:
+            return replace(read_inputs(self.adata, self.design, options, needs_controls=needs_controls), even=even)
+
+        own_scale = (needs_controls, even) if options.transform == "counts" else None
+        inputs = self._stage(("inputs", own_scale, all_but(options, _AFTER_PROBLEM)), read)
         # A variant that does without controls may have come first. On its own, this one is refused with the cause.
-        return read() if method.needs_controls(options) and not inputs.control.any() else inputs
+        return read() if needs_controls and not inputs.control.any() else inputs
 
     def problem(self, method: Method, options: Options, inputs: Inputs, group: Group) -> Problem:
         own = partial(pose, inputs, group, needs_controls=method.needs_controls(options))
@@ -68,6 +73,9 @@ class Driver:
     def effects(self, method: Method, options: Options, problem: Problem) -> Fit:
         """A fit without its checks, for a caller that makes many fits of one problem and checks it once."""
         steps.check_strata(problem.strata, options)
+        if (prior := options.prior) is not None and problem.gene_scale is not None:
+            units = problem.gene_scale[:, ~problem.data.control].T  # the user's prior is on the effects as reported
+            options = replace(options, prior=lambda effects: prior(effects * units))
         qs, answers = zip(
             *steps.each_stratum(problem.strata, partial(self._answer, method, options, problem)), strict=True
         )
@@ -95,6 +103,7 @@ class Driver:
     def fit(self, method: Method, options: Options, inputs: Inputs, group: Group) -> Fit:
         fit = self.effects(method, options, self.problem(method, options, inputs, group))
         self.check_replication(fit.problem)
+        warn_about_depth(fit.problem, fit.effects)
         steps.warn_about_few_df(fit.problem.data, fit.q or 0)
         relies_on_controls = method.name != "ols" or method.needs_controls(options)
         return self._with_record(method, fit, relies_on_controls and self.check_controls(fit.problem, fit.q))

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from anndata import AnnData
 
+from ruv_sc._core.control_effects import LEAST_CONTROLS
 from ruv_sc._core.count_scale.size_factors import size_factors
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._errors import InputError
+from ruv_sc._errors import ControlWarning, InputError, warn
 from ruv_sc._inputs import counts
 from ruv_sc._inputs.blocks import row_runs
 from ruv_sc._inputs.counts import Counts
 
-_LEAST_CONTROLS = 10  # with fewer, their own noise would be much of every gene's
-_LEAST_COUNTS = 100  # of the controls in each sample, which then know its depth to a tenth
+_LEAST_COUNTS = 20  # of the controls in each sample; with fewer, their counting noise would be much of every gene's
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,15 @@ class Depth:
             return given / given.mean(), offsets
         if self.anchors is not None:
             anchors = genes & self.anchors
-            if anchors.sum() >= _LEAST_CONTROLS and (y @ anchors).min() >= _LEAST_COUNTS:
+            if anchors.sum() >= LEAST_CONTROLS and (y @ anchors).min() >= _LEAST_COUNTS:
                 genes = anchors
+            elif anchors.any():
+                warn(
+                    f"The size factors come from all genes, since the controls are fewer than {LEAST_CONTROLS} or have "
+                    f"under {_LEAST_COUNTS} counts in some sample. A change that all genes share will not show.",
+                    ControlWarning,
+                    "Flag more controls, or give size_factors=.",
+                )
         return size_factors(y, genes, offsets), offsets
 
 

@@ -18,7 +18,7 @@ from ruv_sc._errors import (
     warn,
     wording,
 )
-from ruv_sc._inputs.blocks import row_runs
+from ruv_sc._inputs.blocks import keep_columns
 from ruv_sc._inputs.design import Basis, Design, full_rank, require_residuals
 from ruv_sc._inputs.formula import written
 from ruv_sc._inputs.offers import offering
@@ -70,7 +70,7 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
         raise InputError("No gene to fit varies between the samples. Check layer= and mask_var=.")
     check_controls(inputs.control, fitted, inputs.gene_names, needed=needs_controls, masked=state == MASKED)
     _warn_about_single_samples(design, group.rows)
-    strata = _rotated(_keep_columns(y, fitted[inputs.chosen]), basis, scaled.weights, inputs.control[fitted])
+    strata = _rotated(keep_columns(y, fitted[inputs.chosen]), basis, scaled.weights, inputs.control[fitted])
     if not all(stratum.data.y3.any() for stratum in strata.each):
         raise InputError(
             "The design explains every gene exactly, which leaves no variance to test against. Remove duplicated "
@@ -84,16 +84,6 @@ def _rotated(y: Floats, basis: Basis, weights: Floats | None, control: Mask) -> 
     if basis.donors is None:
         return Strata((Stratum(rotate(y, Rotation.of(basis.x, basis.k2, weights), control, basis.contrasts)),))
     return split(y, basis.x, basis.k2, basis.contrasts, control, Donors.of(basis.donors, weights), basis.containing)
-
-
-def _keep_columns(y: Floats, keep: Mask) -> Floats:
-    """`y[:, keep]` in the memory of `y`, which may be too large to hold twice."""
-    if keep.all():
-        return y
-    out = y.reshape(-1)[: len(y) * int(keep.sum())].reshape(len(y), -1)
-    for rows in row_runs(*y.shape):
-        out[rows] = y[rows].compress(keep, axis=1)
-    return out
 
 
 def check_controls(control: Mask, fitted: Mask, names: pd.Index, *, needed: bool, masked: Mask | None = None) -> None:

@@ -50,6 +50,7 @@ class Inputs:
     groups: list[Group]  # an all-zero sample is in none of them
     gene_names: pd.Index
     depth: Depth  # for the count scale
+    even: bool = False  # on it, give weak and strong genes like variances, as a factor analysis needs
 
 
 @dataclass(frozen=True)
@@ -79,11 +80,9 @@ def read_inputs(
     layout = layout or _lay_out(adata, design, options, chosen, empty)
     samples, groups, built, basis = layout.samples, layout.groups, layout.design, layout.basis
     weights = _positive(samples, "weights", options.weights)
-    depth = Depth(
-        given=_positive(samples, "size_factors", options.size_factors),
-        offsets=None if options.offsets is None else read_offsets(adata, options.offsets, values, chosen),
-        anchors=control[chosen] if needs_controls else None,
-    )
+    depth = read_depth(adata, samples, options, values, chosen)
+    if needs_controls:
+        depth = replace(depth, anchors=control[chosen])
     issue(*about_counts)
     return Inputs(
         values, options.transform, chosen, control, weights, samples, built, basis, groups, adata.var_names, depth
@@ -135,6 +134,11 @@ def _groups(adata: AnnData, samples: Samples, options: Options, chosen: Mask, em
     codes = np.where(empty, -1, codes)
     own = masks_by_group(adata, options.mask_var, options.groupby, np.array([*labels, None])[codes], chosen)
     return [Group(label, np.flatnonzero(codes == i), chosen & own.get(label, True)) for i, label in enumerate(labels)]
+
+
+def read_depth(adata: AnnData, samples: Samples, options: Options, values: Counts, chosen: Mask) -> Depth:
+    offsets = None if options.offsets is None else read_offsets(adata, options.offsets, values, chosen)
+    return Depth(_positive(samples, "size_factors", options.size_factors), offsets)
 
 
 def _positive(samples: Samples, argument: str, name: str | None) -> Floats | None:

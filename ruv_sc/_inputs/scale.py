@@ -7,7 +7,6 @@ import numpy as np
 from ruv_sc._core.count_scale.values import Model, sample_weights, to_values
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._inputs.counts import Transform
-from ruv_sc._inputs.depth import Depth
 from ruv_sc._inputs.design import Basis
 from ruv_sc._inputs.reading import Group, Inputs
 
@@ -43,14 +42,13 @@ def _count_scale(
     mean = y.sum(axis=0) / (size.sum() if offsets is None else size @ offsets)
     weights = given * sample_weights(size, mean[genes])
     if basis is None:
-        return Scaled(_normalised(y, size, offsets), varies, weights, np.log2(1 + mean), None, size)
+        return Scaled(normalised(y, size, offsets), varies, weights, np.log2(1 + mean), None, size)
     model = Model.of(size, given, weights, basis.x, basis.contrasts)
-    # The methods that rest on controls analyse factors. The adaptive one needs all genes in the same units.
-    stretch = to_values(y, genes, offsets, model, even=inputs.depth.anchors is not None)
+    stretch = to_values(y, genes, offsets, model, even=inputs.even)
     return Scaled(y, varies, weights, np.log2(1 + mean), stretch, size)
 
 
-def _normalised(y: Floats, size: Floats, offsets: Floats | None) -> Floats:
+def normalised(y: Floats, size: Floats, offsets: Floats | None) -> Floats:
     """log2(count / size factor + 1), in place."""
     y /= size[:, None]
     if offsets is not None:
@@ -60,8 +58,6 @@ def _normalised(y: Floats, size: Floats, offsets: Floats | None) -> Floats:
 
 def logged(y: Floats, totals: Floats, transform: Transform) -> Floats:
     """In place."""
-    if transform == "counts":
-        return _normalised(y, *Depth().of(y, np.arange(len(y)), y.min(axis=0) < y.max(axis=0)))
     if transform == "log2cpm":
         y *= 1e6 / totals[:, None]
     if transform != "none":

@@ -30,6 +30,8 @@ def flag_controls(
     groupby: str | None = None,
     layer: str | None = None,
     transform: Transform = "log2",
+    size_factors: str | None = None,
+    offsets: str | None = None,
     mask_var: Genes = None,
     n_controls: int | None = None,
     key_added: str = "control",
@@ -59,7 +61,7 @@ def flag_controls(
         The column of ``.var`` that holds the names, if they are not ``.var_names``.
     organism
         For ``"housekeeping"``: ``"human"`` or ``"mouse"``. By default it is told from the names.
-    design, term, groupby, layer, transform, mask_var
+    design, term, groupby, layer, transform, size_factors, offsets, mask_var
         For ``"empirical"``: the first pass, as in :func:`ruv_sc.tl.ruv4`. A control must show no effect in any test.
     n_controls
         For ``"empirical"``: how many to flag at most. By default a quarter of the genes, and at most 1,000.
@@ -88,6 +90,7 @@ def flag_controls(
         raise InputError(f"key_added={key_added!r} would overwrite the column of gene names. Choose another.")
     kind = source.lower() if isinstance(source, str) and source.lower() in _KINDS else None
     first_pass = {"design": design, "term": term, "groupby": groupby, "layer": layer, "mask_var": mask_var}
+    first_pass |= {"size_factors": size_factors, "offsets": offsets}
     for_kind: dict[str, dict[str, Any]] = {
         "housekeeping": {"organism": organism},
         "empirical": first_pass | {"n_controls": n_controls},

@@ -13,9 +13,11 @@ from ruv_sc._inputs import counts
 from ruv_sc._inputs.arguments import check_choice, check_count
 from ruv_sc._inputs.counts import Transform
 from ruv_sc._inputs.genes import Genes, gene_mask
+from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import check_controls
-from ruv_sc._inputs.scale import logged
-from ruv_sc._inputs.variables import categories, obs_column
+from ruv_sc._inputs.reading import read_depth
+from ruv_sc._inputs.scale import logged, normalised
+from ruv_sc._inputs.variables import Samples, categories, obs_column
 
 
 def remove_unwanted(
@@ -28,6 +30,8 @@ def remove_unwanted(
     replicates: str | None = None,
     layer: str | None = None,
     transform: Transform = "log2",
+    size_factors: str | None = None,
+    offsets: str | None = None,
     key_added: str = "adjusted",
     copy: bool = False,
 ) -> AnnData | None:
@@ -57,7 +61,7 @@ def remove_unwanted(
         For ``"ruviii"``: a column of ``.obs`` whose equal values mark samples that should not differ.
     layer
         With ``method``: where the counts are, by default ``.X``.
-    transform
+    transform, size_factors, offsets
         With ``method``: as in :mod:`ruv_sc.tl`.
     key_added
         The name of the new layer.
@@ -87,6 +91,8 @@ def remove_unwanted(
         "controls": (not isinstance(controls, str) or controls != "control", ["ruv1", "ruvg", "ruviii"]),
         "layer": (layer is not None, ["ruv1", "ruvg", "ruviii"]),
         "transform": (transform != "log2", ["ruv1", "ruvg", "ruviii"]),
+        "size_factors": (size_factors is not None, ["ruv1", "ruvg", "ruviii"]),
+        "offsets": (offsets is not None, ["ruv1", "ruvg", "ruviii"]),
         "n_factors": (n_factors is not None, ["ruvg", "ruviii"]),
         "replicates": (replicates is not None, ["ruviii"]),
     }
@@ -94,11 +100,14 @@ def remove_unwanted(
         if is_given and method not in methods:  # type: ignore[operator]
             raise InputError(f"{name} means nothing with method={method!r}. It goes with method in {methods}.")
     result = _storage.read(adata, key) if method is None else None
-    if key_added == (layer if result is None else result.params.get("layer")):
-        raise InputError(f"key_added={key_added!r} would overwrite the counts. Choose another name.")
+    used = {"layer": layer, "offsets": offsets} if result is None else result.params
+    for argument, content in (("layer", "counts"), ("offsets", "offsets")):
+        if key_added == used.get(argument):
+            raise InputError(f"key_added={key_added!r} would overwrite the {content}. Choose another name.")
     with one_blas_thread:
         if result is None:
-            values = _by_method(adata, method, controls, n_factors, replicates, layer, transform)
+            options = Options.checked(layer=layer, transform=transform, size_factors=size_factors, offsets=offsets)
+            values = _by_method(adata, method, controls, n_factors, replicates, options)
         else:
             values, tests = before_and_after(adata, result)[1], result.tests
             if len(skipped := tests["group"][tests["term_df"] == 0].unique()):
@@ -114,18 +123,21 @@ def _by_method(
     controls: Genes,
     n_factors: int | None,
     replicates: str | None,
-    layer: str | None,
-    transform: Transform,
+    options: Options,
 ) -> Floats:
-    check_choice("transform", transform, counts.TRANSFORMS)
     flagged = gene_mask(adata, controls, "controls")
     genes = np.ones(adata.n_vars, bool)
-    read = counts.read(adata, layer, genes)
-    counts.check(read, adata, layer, genes, transform)
+    read = counts.read(adata, options.layer, genes)
+    counts.check(read, adata, options.layer, genes, options.transform)
     y = read.dense()
     varies = y.min(axis=0) < y.max(axis=0)
     check_controls(flagged, varies, adata.var_names, needed=True)
-    y, control = logged(y, read.totals, transform), flagged & varies
+    if options.transform == "counts":
+        depth = read_depth(adata, Samples.of(adata), options, read, genes)
+        y = normalised(y, *depth.of(y, np.arange(len(y)), varies))
+    else:
+        y = logged(y, read.totals, options.transform)
+    control = flagged & varies
     if method == "ruv1":
         return removal.ruv1(y, control)
     if method == "ruvg":

@@ -2,6 +2,7 @@
 
 import ast
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from ruv_sc._inputs.design import Basis, Design, build_design, check_aliasing, f
 from ruv_sc._inputs.formula import Formula, Term, parse_model, term_name
 from ruv_sc._inputs.genes import Genes, gene_mask
 from ruv_sc._inputs.variables import Samples, categories, level_text, obs_column
-from ruv_sc.sim._source import expressed, read_counts
+from ruv_sc.sim._source import expressed, read_counts, read_layers
 from ruv_sc.sim._truth import Truth, centred, least_squares
 
 
@@ -31,13 +32,14 @@ class Experiment:
     second: Mask  # the samples of the condition that is not the reference
     donors: np.ndarray  # a number for each sample
     whole_donors: bool  # the design knows the donors, so a fit gets all samples of each
+    layers: dict[str, Floats]  # offsets, laid out like `counts`
 
     @property
     def paired(self) -> bool:
         return self.whole_donors and bool(np.isin(self.donors[self.second], self.donors[~self.second]).any())
 
     def data(self, rows: np.ndarray) -> AnnData:
-        data = AnnData(self.counts[rows])
+        data = AnnData(self.counts[rows], layers={name: values[rows] for name, values in self.layers.items()})
         data.obs, data.var = self.obs.iloc[rows].copy(), self.var.copy()  # the constructor would warn of repeated names
         return data
 
@@ -81,6 +83,7 @@ def read_experiment(
     n_genes: int | None,
     min_count: float,
     layer: str | None,
+    offsets: Iterable[str] = (),
 ) -> Experiment:
     check_adata(adata)
     n_genes = None if n_genes is None else check_count("n_genes", n_genes, 2)
@@ -109,7 +112,8 @@ def read_experiment(
     var = pd.DataFrame(adata.var).iloc[genes].assign(control=control[genes])
     if var["control"].all():
         raise InputError(f"All {len(var):,} expressed genes are controls, so none is left to score. Flag fewer genes.")
-    return Experiment(counts[:, genes], obs, var, built, condition.codes == 1, donors, in_design)
+    layers = {name: whole[np.ix_(rows, genes)] for name, whole in read_layers(adata, offsets).items()}
+    return Experiment(counts[:, genes], obs, var, built, condition.codes == 1, donors, in_design, layers)
 
 
 def _refuse_unnamed_donors(design: Design) -> None:

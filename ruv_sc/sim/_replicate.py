@@ -19,7 +19,7 @@ from ruv_sc.sim._experiment import Experiment, read_experiment
 from ruv_sc.sim._running import Case, Plan, check_client, check_size, listed, run, tabulate
 from ruv_sc.sim._scores import REPLICATION_SCORES, replication_score
 from ruv_sc.sim._splits import TOLERANCE, Split, hidden_factor, split
-from ruv_sc.sim._variants import Methods, resolve
+from ruv_sc.sim._variants import Methods, offset_layers, resolve
 
 _OWN = {
     "design": """A formula whose last term is the condition, such as ``"~ condition"`` or ``"~ batch + condition"``.
@@ -112,7 +112,7 @@ def replicate(
     check_size(len(sizes) * len(targets) * n_splits * len(resolved))
     experiment = read_experiment(
         adata, design, contrast=contrast, donor=donor, controls=controls, n_genes=n_genes, min_count=min_count,
-        layer=layer,
+        layer=layer, offsets=offset_layers(resolved),
     )  # fmt: skip
     cells = list(product(sizes, targets, range(n_splits)))
     with one_blas_thread:

@@ -100,7 +100,7 @@ def draw(pools: list[Pool], scenario: Scenario, seed: int) -> AnnData:
     if scenario.paired:
         labels["pair"] = pd.Categorical.from_codes(np.arange(len(x)) // 2, [f"pair{i + 1}" for i in range(len(x) // 2)])
     obs, var = _with(pool.obs.iloc[rows], labels), _with(pool.var, {"control": control, "true_log_fc": truth})
-    data = AnnData(x)
+    data = AnnData(x, layers={name: values[rows] for name, values in pool.layers.items()})
     data.obs, data.var = obs, var  # the constructor would warn about repeated names at every draw
     return data
 

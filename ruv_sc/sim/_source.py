@@ -1,6 +1,6 @@
 """The real counts that data sets are drawn from."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -37,6 +37,7 @@ class Pool:
     candidates: Mask  # genes that may become controls
     blocks: list[np.ndarray] | None  # for pairs: the rows of each donor that has two or more
     units: np.ndarray  # each row's sample or, with donor=, donor, from 0 up. A unit is drawn and assigned whole
+    layers: dict[str, Floats]  # offsets, laid out like `counts`
 
     @property
     def capacity(self) -> int:
@@ -53,6 +54,7 @@ def read_pools(
     min_count: float,
     controls: Genes,
     layer: str | None,
+    offsets: Iterable[str] = (),
 ) -> list[Pool]:
     check_adata(adata)
     n_genes = None if n_genes is None else check_count("n_genes", n_genes, 2)
@@ -68,7 +70,7 @@ def read_pools(
     candidates = np.ones(adata.n_vars, bool) if controls is None else gene_mask(adata, controls, "controls")
     levels = _levels(adata, within)
     values = read_counts(adata, layer, "thinned")
-    pools = []
+    pools, layers = [], read_layers(adata, offsets)
     for rows in levels:
         genes = expressed(values[rows].mean(axis=0), n_genes, min_count)
         own = values[np.ix_(rows, genes)]
@@ -80,6 +82,7 @@ def read_pools(
                 candidates[genes],
                 None if donors is None else _blocks(donors[rows]),
                 np.unique(units[rows], return_inverse=True)[1],
+                {name: whole[np.ix_(rows, genes)] for name, whole in layers.items()},
             )
         )
     if donor is not None and (most := max(pool.capacity for pool in pools)) < FEWEST_SAMPLES:
@@ -99,6 +102,10 @@ def read_counts(adata: AnnData, layer: str | None, use: str) -> Floats:
         raise InputError(f"{values.max():g} is too large to be a count. Name the raw counts with layer=.")
     issue(*held)
     return values
+
+
+def read_layers(adata: AnnData, names: Iterable[str]) -> dict[str, Floats]:
+    return {name: counts.read(adata, name, np.ones(adata.n_vars, bool)).dense() for name in names}
 
 
 def _levels(adata: AnnData, within: Within) -> list[np.ndarray]:

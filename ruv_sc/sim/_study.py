@@ -19,7 +19,7 @@ from ruv_sc.sim._running import Case, Plan, Row, check_client, check_size, liste
 from ruv_sc.sim._scenario import Effects, Scenario, draw
 from ruv_sc.sim._scores import SCORES, score
 from ruv_sc.sim._source import Pool, Within, read_pools
-from ruv_sc.sim._variants import Methods, resolve
+from ruv_sc.sim._variants import Methods, offset_layers, resolve
 
 SCENARIO = ("n_samples", "n_controls", "effect_share", "effect_size", "effects", "wrong_controls", "confounding")
 _PAPER_SIZES = (6, 10, 20, 40)
@@ -118,6 +118,7 @@ def study(
         min_count=min_count,
         controls=controls,
         layer=layer,
+        offsets=offset_layers(resolved),
     )
     scenarios = _scenarios(pools, grid, factor, paired)
     case = partial(_case, pools, scenarios, level, fdr)

@@ -62,6 +62,12 @@ def resolve(methods: Methods, level: float) -> dict[str, Variant | Function]:
     return resolved
 
 
+def offset_layers(methods: Mapping[str, Variant | Function]) -> list[str]:
+    """The layers that must be drawn along with the counts."""
+    names = (method.options.offsets for method in methods.values() if isinstance(method, Variant))
+    return list(dict.fromkeys(name for name in names if name is not None))
+
+
 def _labelled(methods: Any) -> list[tuple[Any, Any]]:
     if isinstance(methods, Mapping):
         return list(methods.items())

@@ -80,7 +80,7 @@ def test_degenerate_problems_end_in_a_result_or_an_input_error(method, data):
         "moderate": [True, False, "trend", "robust"],
         "calibrate": [None, None, "mad", "controls", "mle"],
         "factor_analysis": ["svd", "svd", "ml"],
-        "transform": ["log2", "log2cpm"],
+        "transform": ["log2", "log2cpm", "counts", "counts"],
         "n_draws": [40],
     }
     options = {name: data.draw(st.sampled_from(values)) for name, values in choices.items() if takes(method, name)}
