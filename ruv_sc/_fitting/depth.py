@@ -28,7 +28,8 @@ def warn_about_depth(problem: Problem, effects: Effects) -> None:
         # Depth moves both: the other genes alone may show a real shift, and the controls alone may respond.
         sets = [~data.control, data.control] if data.control.sum() >= LEAST_CONTROLS else [~data.control]
         depth, p_value = min((_depth(data, genes) for genes in sets), key=lambda found: found[0] * np.sign(left))
-        harmful = p_value < _RARE or abs(np.median(coef[tested] / se[tested])) > 2
+        typical_t = abs(np.median(coef[tested] / se[tested]))
+        harmful = typical_t > 2 or (p_value < _RARE and (typical_t > 1 or abs(left) > 2 * _LEAST_SHIFT))
         if abs(depth) >= _LEAST_SHIFT and left / depth > _LEAST_SHARE and harmful:
             warn(
                 f"Sequencing depth differs with {problem.inputs.design.term!r}, by a factor of {2 ** abs(depth):.2g} "

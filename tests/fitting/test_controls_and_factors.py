@@ -104,6 +104,7 @@ def test_a_control_that_responds_is_named(method):
         run(method, adata)
 
 
+@pytest.mark.filterwarnings("ignore:Sequencing depth differs")  # it does, and such controls cannot remove it
 def test_controls_that_mostly_respond_are_reported():
     adata = small(20, 300, 60)
     block = np.ix_(adata.obs["group"] == "b", adata.var["control"])
