@@ -7,6 +7,8 @@ from scipy import special
 
 from ruv_sc._core.stages import Effects, Floats, Mask
 
+_DEGREE = 40  # gives a t quantile to twelve digits from one degree of freedom on
+
 
 @dataclass(frozen=True)
 class Significance:
@@ -22,12 +24,22 @@ class Significance:
 def significance(effects: Effects, control: Mask, level: float) -> Significance:
     if effects.tails is None:
         lfsr = special.stdtr(effects.df, -np.abs(effects.coef / effects.se))
-        dfs, where = np.unique(effects.df, return_inverse=True)
-        half = special.stdtrit(dfs, (1 + level) / 2)[where].reshape(effects.se.shape) * effects.se
+        half = t_quantile(effects.df, (1 + level) / 2) * effects.se
         low, high = effects.coef - half, effects.coef + half
     else:
         lfsr, low, high = effects.tails
     return Significance(2 * lfsr, np.array([benjamini_hochberg(2 * row, control) for row in lfsr]), lfsr, low, high)
+
+
+def t_quantile(df: Floats, share: float) -> Floats:
+    """For `share` over a half. Each exact quantile is a search, so many are read from a polynomial in 1/df."""
+    distinct, where = np.unique(df, return_inverse=True)
+    inverse = 1 / distinct
+    if np.isfinite(inverse).sum() <= _DEGREE or np.nanmax(inverse) > 1 or np.nanmax(inverse) == np.nanmin(inverse):
+        return special.stdtrit(distinct, share)[where].reshape(df.shape)
+    ends = np.nanmin(inverse), np.nanmax(inverse)
+    log_quantile = np.polynomial.Chebyshev.interpolate(lambda x: np.log(special.stdtrit(1 / x, share)), _DEGREE, ends)
+    return np.exp(log_quantile(inverse))[where].reshape(df.shape)
 
 
 def f_tail(f_stat: Floats, k2: int, df: Floats) -> Floats:

@@ -63,7 +63,7 @@ def _ruvb(data: Rotated, q: int, o: Options) -> Fitted:
 def _adaptive(data: Rotated, q: int, o: Options) -> Fitted:
     from ruv_sc._core.adaptive import adaptive
 
-    return adaptive(data, _stream(o), trust_controls=o.trust_controls)
+    return adaptive(data, _stream(o), trust_controls=o.trust_controls, n_jobs=o.n_jobs)
 
 
 def _ruv_star(data: Rotated, q: int, o: Options) -> Fitted:

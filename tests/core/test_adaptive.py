@@ -1,6 +1,8 @@
 """The adaptive method on arrays whose truth is known."""
 
+from concurrent.futures import CancelledError
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -320,6 +322,20 @@ def test_several_contrasts_add_up_and_are_each_covered():
     p_values = stats.f.sf(result.f_stat, 2, result.f_df)
     assert np.mean(p_values[effects[0] == 0] < 0.05) == pytest.approx(0.05, abs=0.03)
     assert (p_values[np.abs(effects[0]) > 1.2] < 0.01).mean() > 0.9
+
+
+def test_many_arms_are_covered_and_threads_change_nothing():
+    rng, x = np.random.default_rng(19), groups(40, 10)
+    data = rotated(noise(rng, 40, 400)[0], x, first(40, 400), 9)
+    one, two = (adaptive(data, np.random.default_rng(0), n_jobs=n_jobs) for n_jobs in (1, 2))
+    np.testing.assert_array_equal(one.se, two.se)
+    assert coverage(one, 0).mean() == pytest.approx(0.95, abs=0.02)
+
+
+def test_a_worker_that_was_told_to_stop_does_so(monkeypatch):
+    monkeypatch.setattr(regression, "checkpoint", Mock(side_effect=CancelledError))
+    with pytest.raises(CancelledError):
+        fit(noise(np.random.default_rng(0), 8)[0], groups(8), first(50))
 
 
 def test_the_joint_test_of_one_coefficient_is_its_t_test():

@@ -36,7 +36,9 @@ def dilution(residual: Floats, s2: Floats, control: Mask, mean: Floats, scale: f
     count = max(int(_TELLING_SHARE * len(mean)), _LEAST_TELLING)
     if count >= len(mean):
         return 1.0
-    telling = mean >= np.partition(mean, -count)[-count]
+    telling, z2 = mean >= np.partition(mean, -count)[-count], residual**2 / s2
+    if np.median(z2[telling]) < _BLUR * np.median(z2):  # sparse effects raise this ratio too, so c's is smaller still
+        return 1.0
     return max(fit_scale(residual[telling], s2[telling], control[telling], df, scale) / scale, 1.0)
 
 

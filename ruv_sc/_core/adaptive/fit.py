@@ -1,43 +1,49 @@
 """The adaptive method, put together: its limits, the contrasts and the joint test."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from ruv_sc._core.adaptive.contrast import Contrast, fit_contrast
 from ruv_sc._core.adaptive.doubts import warn_of_doubts
 from ruv_sc._core.adaptive.factors import leading_factors
 from ruv_sc._core.adaptive.regression import LEAST_GENES
-from ruv_sc._core.adaptive.tails import draw_scores, match_tails, shuffle
+from ruv_sc._core.adaptive.tails import Tails, draw_scores, match_tails, sample_weights, shuffle
 from ruv_sc._core.adaptive.whitening import Whitened, whiten
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats
+from ruv_sc._core.workers import checkpoint, in_threads, progress
 from ruv_sc._errors import InputError
 
+_FEW_AXES = 8  # with more, contrasts that are alike share their tails
 _MOST_ROWS = 5000  # the samples' covariance takes about a minute to decompose, and time grows with the cube
 
 
-def adaptive(data: Rotated, rng: np.random.Generator, *, trust_controls: bool = False) -> Effects:
+def adaptive(data: Rotated, rng: np.random.Generator, *, trust_controls: bool = False, n_jobs: int = 1) -> Effects:
     """Effects, standard errors and the joint test, with no number of factors to choose."""
     _check_size(*data.y3.shape)
     white = whiten(data.y3, data.mean)
-    scores = draw_scores(data, rng)
-
-    def fit(direction: Floats) -> Contrast:
-        tails = match_tails(data, white, shuffle(data, white, direction, scores))
-        return fit_contrast(data, white, direction, tails, trusted=trust_controls)
-
-    axes = _principal_axes(data.y2, white)
-    along = [fit(axis) for axis in axes]
-    effects = np.array([each.answer.effect for each in along])
+    lengths = np.linalg.norm(data.contrasts, axis=1, keepdims=True)
+    axes, directions = _principal_axes(data.y2, white), data.contrasts / lengths
 
     # Estimates come from the axes, so that contrasts add up. Each contrast has noise of its own, though, so it is also
     # fitted alone, and its variance is the estimate's mean squared error under that fit.
-    lengths = np.linalg.norm(data.contrasts, axis=1, keepdims=True)
-    directions = data.contrasts / lengths
+    every = axes if len(axes) == 1 else np.vstack([axes, directions])
+    with progress(len(every), "Contrasts") as advance:
+
+        def fit(job: tuple[Floats, Tails]) -> Contrast:
+            contrast = fit_contrast(data, white, *job, trusted=trust_controls)
+            advance(1)
+            return contrast
+
+        fits = in_threads(fit, list(zip(every, _tails(data, white, every, rng), strict=True)), n_jobs)
+    along = fits[: len(axes)]
+    effects = np.array([each.answer.effect for each in along])
     effect = directions @ axes.T @ effects
     if len(axes) == 1:
         alone, signs = along * len(directions), directions @ axes.T
     else:
-        alone, signs = [fit(direction) for direction in directions], np.ones_like(lengths)
+        alone, signs = fits[len(axes) :], np.ones_like(lengths)
     disagreement = (effect - signs * [each.answer.effect for each in alone]) ** 2
     # A dense answer keeps its unwanted variation in the variance, so an estimate that has less of it is no worse.
     variance = [each.answer.variance + (1 - each.dense) * gap for each, gap in zip(alone, disagreement, strict=True)]
@@ -53,6 +59,24 @@ def adaptive(data: Rotated, rng: np.random.Generator, *, trust_controls: bool = 
         factors=leading_factors(white, axes.T @ [each.answer.unwanted for each in along]),
         diagnostics=diagnostics,
     )
+
+
+def _tails(data: Rotated, white: Whitened, directions: Floats, rng: np.random.Generator) -> list[Tails]:
+    """The axes come first. Shuffles depend only on the values of a contrast's weights, not on who has them."""
+    scores, k2 = draw_scores(data, rng), len(data.y2)
+
+    def kind(index: int) -> Hashable:
+        if k2 <= _FEW_AXES:
+            return index
+        # Any mixture of many levels spreads over all samples.
+        return "axis" if index < k2 else np.sort(np.abs(sample_weights(data, directions[index]))).round(2).tobytes()
+
+    kinds = [kind(index) for index in range(len(directions))]
+    found = {}
+    for each in dict.fromkeys(kinds):
+        checkpoint()
+        found[each] = match_tails(data, white, shuffle(data, white, directions[kinds.index(each)], scores))
+    return [found[each] for each in kinds]
 
 
 def _check_size(n3: int, p: int) -> None:

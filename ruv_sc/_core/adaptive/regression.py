@@ -25,6 +25,7 @@ _REGRIDS = 4  # steps during which the effects' sizes follow c, as the start can
 _LONGEST_LOG_STEP = np.log(2)  # of c
 _OVERSTEP = 1.3  # reweighting falls short of the slopes' maximum; under 2 it cannot overshoot
 _REFRESH = 3  # the slopes' curvature is the costly part, and soon settles: it is renewed once in so many steps
+_ENOUGH_GENES = 2000  # to find the mixture roughly, before all genes are used
 _MOST_STEPS = 80
 _TOLERANCE = 0.02  # the squared distance left to go, in standard errors
 
@@ -76,12 +77,23 @@ class Regression:
 
 
 def regress(genes: Genes, expected: Expected, df: float) -> Regression:
+    start = _start(genes, expected, df)
+    if (stride := len(genes.y) // _ENOUGH_GENES) < 2:
+        return _maximise(genes, expected, start, _REGRIDS)
+    some, no_slopes = np.argsort(genes.s2)[stride // 2 :: stride], np.empty(0)
+    left = genes.y[some] - start.slopes @ genes.w[:, some]
+    fewer = Genes(left, genes.w[:0, some], genes.members[:, some], genes.s2[some], genes.control[some])
+    rough = _maximise(fewer, Expected(expected.scale, no_slopes), replace(start, slopes=no_slopes), _REGRIDS).best
+    return _maximise(genes, expected, replace(start, levels=rough.levels, mixture=rough.mixture), regrids=0)
+
+
+def _maximise(genes: Genes, expected: Expected, now: Parameters, regrids: int) -> Regression:
     """Fisher scoring for the mixture and the levels, in turn with reweighted least squares for the slopes."""
-    now, free = _start(genes, expected, df), np.where(genes.control, SOUND, 1.0)
+    free = np.where(genes.control, SOUND, 1.0)
     pace, step = 1.0, np.zeros(N_COMPONENTS + 1 + len(genes.members))
     for count in range(_MOST_STEPS):
         checkpoint()
-        if count < _REGRIDS:
+        if count < regrids:
             now = replace(now, mixture=replace(now.mixture, unit=now.mixture.scale * genes.typical))
         scores = now.mixture.scores(now.residual(genes), genes.s2, free)
 

@@ -9,17 +9,16 @@ from ruv_sc._core.adaptive.variances import VariancePrior, fit_prior
 from ruv_sc._core.linalg import column_squares, gram
 from ruv_sc._core.moderation import floored, moderate, spline_trend
 from ruv_sc._core.stages import Floats
-from ruv_sc._core.workers import checkpoint
+from ruv_sc._core.workers import checkpoint, progress
 from ruv_sc._errors import InputError
 
 _ROUNDS = 3  # a fourth changes no variance by more than its sampling error
 _NO_VARIANCE = 1e-10  # an eigenvalue under this share of the largest is rounding error, left by duplicate samples
 _LEAST_WEAK_SHARE = 0.1  # a spline can dip under zero at its ends
 
-# A slope for each direction costs the share 1/p of a gene's variance. So those that do not stand out from noise are
-# kept only while they cost little and are few, and together they may never cost more than a quarter.
-_GENES_PER_WEAK_DIRECTION, _MOST_WEAK_DIRECTIONS = 10, 60
-_GENES_PER_DIRECTION = 4
+# A slope for each direction costs the share 1/p of a gene's variance, and together they may cost a quarter. Those that
+# do not stand out from noise may cost a tenth. From 100 rows on, the edge of the noise is sharp and none is kept.
+_GENES_PER_DIRECTION, _GENES_PER_WEAK_DIRECTION, _SHARP_EDGE = 4, 10, 100
 
 
 @dataclass(frozen=True)
@@ -78,15 +77,17 @@ class Whitened:
 def whiten(y3: Floats, mean: Floats) -> Whitened:
     """The genes' variances are moderated towards a trend along `mean`."""
     squares, rank = column_squares(y3 - y3.mean(axis=1, keepdims=True)), len(y3)
-    for _ in range(_ROUNDS):
-        checkpoint()
-        precision = 1 / floored(moderate(squares / rank, len(y3))[0])
-        level = y3 @ precision / precision.sum()
-        centred = y3 - level[:, None]
-        directions = _directions(centred * np.sqrt(precision))
-        w, rank = (directions.vectors / np.sqrt(directions.values)).T @ centred, directions.rank
-        rest_squares = _rest_squares(centred, w, directions)
-        squares = column_squares(w) + rest_squares
+    with progress(_ROUNDS, "Unwanted variation") as advance:
+        for _ in range(_ROUNDS):
+            checkpoint()
+            precision = 1 / floored(moderate(squares / rank, len(y3))[0])
+            level = y3 @ precision / precision.sum()
+            centred = y3 - level[:, None]
+            directions = _directions(centred * np.sqrt(precision))
+            w, rank = (directions.vectors / np.sqrt(directions.values)).T @ centred, directions.rank
+            rest_squares = _rest_squares(centred, w, directions)
+            squares = column_squares(w) + rest_squares
+            advance(1)
 
     squares = floored(squares)
     prior = fit_prior(squares, rank, mean)
@@ -120,7 +121,7 @@ def _supported(values: Floats, n3: int, p: int) -> int:
     # Noise alone has eigenvalues up to (1 + √ratio)², with a median near 1 − ratio/3 (Marchenko & Pastur 1967).
     ratio = min(n3, p) / max(n3, p)
     noise_edge = np.median(values) * (1 + np.sqrt(ratio)) ** 2 / (1 - ratio / 3)
-    cheap = min(p // _GENES_PER_WEAK_DIRECTION, _MOST_WEAK_DIRECTIONS)
+    cheap = min(p // _GENES_PER_WEAK_DIRECTION, max(_SHARP_EDGE - n3, 1))
     return min(max(int((values > noise_edge).sum()), cheap), p // _GENES_PER_DIRECTION, len(values))
 
 
