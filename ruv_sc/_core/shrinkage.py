@@ -9,7 +9,10 @@ from ruv_sc._core.stages import Floats
 
 _NULL_PSEUDOCOUNT = 9  # errs towards more null genes, so that false sign rates are conservative
 _NORMAL_DF = 1e5
-_BLOCK = 512
+_BLOCK = 128
+_STEP, _MOST_NODES = 0.9, 48
+_NEGLIGIBLE = 1e-10
+_UNDERFLOW = -600  # so that no component's likelihood is zero
 
 
 @dataclass(frozen=True)
@@ -24,12 +27,17 @@ class Shrunk:
 def shrink(coef: Floats, se: Floats, df: Floats) -> Shrunk:
     """`df` is infinite for a normal likelihood."""
     tau2 = _grid(coef, se) ** 2
-    blocks = [slice(start, start + _BLOCK) for start in range(0, len(coef), _BLOCK)]
-    parts = [_components(coef[b], se[b], df[b], tau2) for b in blocks]
-    likelihood, means, squares, wrong_sign = (np.vstack(part) for part in zip(*parts, strict=True))
+    order = np.argsort((coef / se) ** 2 / df)  # so that the genes of a block need about as many nodes
+    blocks, back = np.split(order, range(_BLOCK, len(coef), _BLOCK)), np.argsort(order)
+    errors = [(coef[b], *_error_variances(coef[b], se[b], df[b])) for b in blocks]
+    likelihood = np.vstack([_joint(*block, tau2).sum(axis=0).T for block in errors])[back]
     shares = mixture_shares(likelihood, np.ones(len(coef)))
     posterior = likelihood * shares
     posterior /= posterior.sum(axis=1, keepdims=True)
+    # The fit leaves most components without a share, and their moments would take most of the time.
+    used = (posterior.max(axis=0) > _NEGLIGIBLE) | (tau2 == 0)
+    posterior = posterior[:, used]
+    means, squares, wrong_sign = np.hstack([_moments(*block, tau2[used]) for block in errors])[:, back]
     lfsr = np.minimum((posterior * wrong_sign).sum(axis=1), 1)
     mean = (posterior * means).sum(axis=1)
     sd = np.sqrt(np.maximum((posterior * squares).sum(axis=1) - mean**2, 0))
@@ -50,28 +58,41 @@ def _grid(coef: Floats, se: Floats) -> Floats:
     return np.r_[0, most * 2.0 ** (np.arange(-steps, 1) / 2)]
 
 
-def _components(coef: Floats, se: Floats, df: Floats, tau2: Floats) -> tuple[Floats, ...]:
-    """For each gene and component: the likelihood up to a factor, the effect's moments, the chance of a wrong sign."""
+def _error_variances(coef: Floats, se: Floats, df: Floats) -> tuple[Floats, Floats]:
+    """Nodes × 1 × genes: a grid of each error's variance, and the logarithm of each node's mass, up to a constant.
+
+    A t is a normal whose precision is gamma distributed; that is integrated out on a grid of its logarithm.
+    """
     if (df >= _NORMAL_DF).all():
-        log_precision = log_mass = np.zeros((len(df), 1))
-    else:
-        # A t is a normal whose precision is gamma distributed; that is integrated out on a grid of its logarithm.
-        half = np.minimum(df, _NORMAL_DF) / 2
-        low = np.log(special.gammaincinv(half, 1e-9) / (half + (coef / se) ** 2 / 2).clip(max=4 * half))
-        high = np.log(special.gammainccinv(half + 0.5, 1e-9) / half)
-        log_precision = np.linspace(low, high, 48, axis=1)
-        log_mass = half[:, None] * (log_precision - np.exp(log_precision))
-    b = coef[:, None, None]
-    noise = (se[:, None] ** 2 * np.exp(-log_precision))[:, None, :]
-    total = noise + tau2[:, None]
-    log_joint = log_mass[:, None, :] - (np.log(total) + b**2 / total) / 2
-    joint = np.exp(log_joint - log_joint.max(axis=(1, 2), keepdims=True)) + 1e-300
-    kept = tau2[:, None] / total
-    wrong = special.ndtr(-np.abs(b) * np.sqrt(kept / noise))
+        return se[None, None] ** 2, np.zeros((1, 1, len(df)))
+    half = np.minimum(df, _NORMAL_DF) / 2
+    rate = half + (coef / se) ** 2 / 2  # of the precision, if the effect is zero
+    low = np.log(special.gammaincinv(half, 1e-9) / np.minimum(rate, 4 * half))
+    high = np.log(special.gammainccinv(half + 0.5, 1e-9) / half)
+    # The log precision has an SD of about 1/√half. Steps a little shorter than that leave an error near 1e-7.
+    enough = int(((high - low) * np.sqrt(half + 2)).max() / _STEP) + 2
+    n_nodes = _MOST_NODES if (rate > 4 * half).any() else min(enough, _MOST_NODES)  # that bound fails for a cut grid
+    log_precision = np.linspace(low, high, n_nodes)[:, None]
+    return se**2 * np.exp(-log_precision), half * (log_precision - np.exp(log_precision))
+
+
+def _joint(coef: Floats, noise: Floats, log_mass: Floats, tau2: Floats) -> Floats:
+    """Nodes × components × genes: the density of the estimate times the node's mass, up to a factor for each gene."""
+    precision = 1 / (noise + tau2[:, None])
+    joint = log_mass - precision * (coef**2 / 2)
+    joint -= joint.max(axis=(0, 1))
+    np.exp(joint.clip(min=_UNDERFLOW, out=joint), out=joint)
+    joint *= np.sqrt(precision * noise[0])
+    return joint
+
+
+def _moments(coef: Floats, noise: Floats, log_mass: Floats, tau2: Floats) -> Floats:
+    """3 × genes × components: the effect's mean, its mean square, and the chance of a wrong sign."""
+    joint, kept = _joint(coef, noise, log_mass, tau2), tau2[:, None] / (noise + tau2[:, None])
+    wrong = special.ndtr(-np.abs(coef) * np.sqrt(kept / noise))
     wrong[:, 0] = 1  # a true zero counts as a wrong sign
-    likelihood = joint.sum(axis=2)
-    moments = (kept * b, (kept * b) ** 2 + kept * noise, wrong)
-    return likelihood, *((joint * moment).sum(axis=2) / likelihood for moment in moments)
+    moments = (kept * coef, (kept * coef) ** 2 + kept * noise, wrong)
+    return np.array([((joint * moment).sum(axis=0) / joint.sum(axis=0)).T for moment in moments])
 
 
 def mixture_shares(likelihood: Floats, weights: Floats, nulls: int = 1) -> Floats:

@@ -110,12 +110,13 @@ def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each:
     genes, before = np.flatnonzero(inputs.chosen)[kept], scaled.values[:, kept]
     given = inputs.counts.dense(rows)[:, kept]
     depth = None if inputs.transform == "none" else np.maximum(given.sum(axis=1), 1)
+    sizes = depth if scaled.size_factors is None else scaled.size_factors
     columns = [replace(column, values=column.values[rows]) for column in table.columns]
     best = np.unique([np.argsort(test["pvalue"][genes])[:genes_each] for test in fitted])
     plots = {
         "genes": genes[best],
         "values": given[:, best].T,
-        "sizes": None if depth is None else depth / np.median(depth),
+        "sizes": None if sizes is None else sizes / np.median(sizes),
         "depth": depth,
         "pairs": _pairs(columns, table.covariates),
         "before": components(before),

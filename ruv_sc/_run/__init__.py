@@ -12,7 +12,7 @@ from anndata import AnnData
 import ruv_sc
 from ruv_sc import _storage
 from ruv_sc._bars import bars
-from ruv_sc._errors import InputError, hold_warnings
+from ruv_sc._errors import InputError, NoControlsWarning, hold_warnings
 from ruv_sc._fitting.methods import METHODS
 from ruv_sc._inputs.arguments import Seed, check_adata, check_choice, check_number, check_seed, column
 from ruv_sc._inputs.contrasts import Contrasts
@@ -149,7 +149,7 @@ def run(
         _note(out, _SECOND, {name: facts[name] for name in ("versions", "min_count", "gene_symbols")})
     if not quiet:
         summary.show(result)
-    summary.warn_briefly(held)
+    summary.warn_briefly([warning for warning in held if not isinstance(warning, NoControlsWarning)])
     return out
 
 

@@ -148,15 +148,16 @@ class TestShrink:
     @pytest.mark.parametrize("df", [1.5, 4, 60])
     def test_t_likelihood_against_direct_integration(self, df):
         coef, se, tau2 = np.array([0.1, -1.0, 6.0]), np.array([0.3, 0.4, 0.5]), np.array([0, 0.05, 1, 20])
-        likelihood, mean, _, wrong = shrinkage._components(coef, se, np.full(3, df), tau2)
         b = np.linspace(-40, 40, 160_001)
         for j in range(3):
+            gene = coef[[j]], *shrinkage._error_variances(coef[[j]], se[[j]], np.array([df])), tau2
+            likelihood, (mean, _, wrong) = shrinkage._joint(*gene).sum(axis=(0, 2)), shrinkage._moments(*gene)[:, 0]
             joint = stats.t.pdf(coef[j], df, b, se[j]) * stats.norm.pdf(b, 0, np.sqrt(tau2[1:, None]))
             mass = integrate.trapezoid(joint, b)
             expected = np.r_[stats.t.pdf(coef[j], df, 0, se[j]), mass]
-            assert_allclose(likelihood[j] / likelihood[j].sum(), expected / expected.sum(), atol=1e-5)
-            assert_allclose(mean[j, 2:], (integrate.trapezoid(joint * b, b) / mass)[1:], atol=1e-4)
-            assert_allclose(wrong[j, 2:], (integrate.trapezoid(joint * (b * coef[j] < 0), b) / mass)[1:], atol=1e-3)
+            assert_allclose(likelihood / likelihood.sum(), expected / expected.sum(), atol=1e-5)
+            assert_allclose(mean[2:], (integrate.trapezoid(joint * b, b) / mass)[1:], atol=1e-4)
+            assert_allclose(wrong[2:], (integrate.trapezoid(joint * (b * coef[j] < 0), b) / mass)[1:], atol=1e-3)
 
     def test_heavy_tails_are_not_mistaken_for_effects(self):
         coef, ones = np.random.default_rng(0).standard_t(3, 3000), np.ones(3000)

@@ -1,0 +1,219 @@
+"""`ruv_sc.run`: what it finds, chooses, refuses and prints."""
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import ruv_sc
+
+from helpers import small, snapshot
+
+pytestmark = pytest.mark.filterwarnings("ignore::ruv_sc.RuvWarning")
+PAIRED = {"design": "~ condition + (1|donor)", "sample": ["donor", "condition"], "groupby": "cell_type"}
+
+
+@pytest.fixture(scope="module")
+def _cells():
+    return ruv_sc.datasets.simulated_cells()
+
+
+@pytest.fixture
+def cells(_cells):
+    return _cells.copy()
+
+
+def bare(**options):
+    adata = small(n_genes=300, **options)
+    del adata.var["control"]
+    return adata
+
+
+def logged(x):
+    x = x.toarray() if sparse.issparse(x) else x
+    return np.log1p(1e4 * x / x.sum(axis=1, keepdims=True))
+
+
+def results(out):
+    return ruv_sc.get.results(out, "de")
+
+
+def choices(out):
+    return " ".join(out.uns["de"]["params"]["run"]["choices"])
+
+
+def assert_repeats(out, printed, **names):
+    """What was printed is a script that gives the same numbers."""
+    scope = {"ruv_sc": ruv_sc, **names}
+    exec(printed, scope)
+    for key in {"de", "ruvb"} & set(out.uns):
+        again = ruv_sc.get.results(scope["out"], key, ranked=True)
+        pd.testing.assert_frame_equal(ruv_sc.get.results(out, key)[again.columns], again)
+
+
+def test_from_cells_it_finds_the_truth_and_prints_how(cells, capsys, tmp_path):
+    before = snapshot(cells)
+    out = ruv_sc.run(cells, **PAIRED)
+    printed = capsys.readouterr().out
+    assert snapshot(cells) == before
+    assert len(printed.splitlines()) <= 8
+    assert "ruvb" in out.uns
+    assert_repeats(out, printed, adata=cells)
+
+    table = results(out)
+    assert table["p_value"].is_monotonic_increasing
+    assert table[["log_fc", "log_fc_shrunk", "p_value"]].notna().all(axis=None)
+    assert len(ruv_sc.get.results(out, "de", ranked=False)) == cells.n_vars * out.obs["cell_type"].nunique()
+    called = table[table["adj_p_value"] < 0.05]
+    truth = cells.varm["true_log_fc"].stack().loc[list(zip(called["variable"], called["group"], strict=True))]
+    assert len(called) > 30
+    assert (np.sign(truth.to_numpy()) == np.sign(called["log_fc"])).mean() > 0.9
+
+    out.write_h5ad(tmp_path / "out.h5ad")
+    pd.testing.assert_frame_equal(results(again := ad.read_h5ad(tmp_path / "out.h5ad")), table)
+    ruv_sc.report(again, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "were summed into 48 samples" in page
+    assert "RUVB, which relies on the controls alone" in page
+
+
+def in_layer(name):
+    def move(adata):
+        adata.layers[name], adata.layers["scaled"], adata.X = adata.X, -logged(adata.X), logged(adata.X)
+        return adata
+
+    return move
+
+
+def in_raw(adata):
+    """As after scanpy's tutorial: a few variable genes, scaled."""
+    adata.raw = adata.copy()
+    adata.layers["counts"], adata.X = adata.X, logged(adata.X) - 1
+    return adata[:, :40].copy()
+
+
+@pytest.mark.parametrize("from_cells", [False, True])
+@pytest.mark.parametrize(
+    ("move", "where"),
+    [(in_layer("counts"), "layers['counts']"), (in_layer("mine"), "layers['mine']"), (in_raw, ".raw")],
+)
+def test_it_finds_the_counts(move, where, from_cells, cells, capsys):
+    adata, options = (cells, PAIRED | {"groupby": None}) if from_cells else (bare(), {"design": "~ group"})
+    expected = ruv_sc.run(adata, **options, controls=False, quiet=True)
+    out = ruv_sc.run(moved := move(adata), **options, controls=False)
+    assert f"came from {where}," in choices(out)
+    np.testing.assert_array_equal(out.X, expected.X)
+    pd.testing.assert_frame_equal(results(out), results(expected))
+    assert_repeats(out, capsys.readouterr().out, adata=moved)
+
+
+@pytest.mark.parametrize("storage", [sparse.csr_matrix, sparse.csc_matrix, np.asarray])
+def test_counts_on_disk(storage, tmp_path):
+    adata = bare()
+    expected = results(ruv_sc.run(adata, "group", quiet=True))
+    adata.X = storage(adata.X)
+    adata.write_h5ad(tmp_path / "a.h5ad")
+    backed = ad.read_h5ad(tmp_path / "a.h5ad", backed="r")
+    pd.testing.assert_frame_equal(results(ruv_sc.run(backed, "group", quiet=True)), expected)
+    backed.file.close()
+
+
+def test_estimated_counts_come_before_a_layer_of_lengths():
+    adata = bare()
+    adata.layers["length"] = np.random.default_rng(0).integers(1000, 1200, adata.shape)
+    adata.X = adata.X + np.random.default_rng(0).random(adata.shape)
+    out = ruv_sc.run(adata, "group", offsets="length", quiet=True)
+    np.testing.assert_array_equal(out.X, adata.X)
+    assert out.uns["de"]["params"]["offsets"] == "length"
+
+
+def test_values_that_are_no_counts_are_refused():
+    adata = bare()
+    counts, adata.X = adata.X, logged(adata.X)
+    adata.raw = adata.copy()
+    with pytest.raises(ruv_sc.InputError, match=r"No raw counts were found.*logged"):
+        ruv_sc.run(adata, "group")
+    adata.layers["spliced"], adata.layers["unspliced"] = counts, counts // 3
+    with pytest.raises(ruv_sc.InputError, match="'spliced', 'unspliced' all might"):
+        ruv_sc.run(adata, "group")
+
+
+@pytest.mark.parametrize("n_cells", [200, None])
+@pytest.mark.parametrize("groupby", [None, "cell_type"])
+def test_cells_are_refused_without_sample(cells, n_cells, groupby):
+    some = cells[np.random.default_rng(0).permutation(cells.n_obs)[:n_cells]]
+    with pytest.raises(ruv_sc.InputError, match=r"look like cells.*sample=.*'donor'"):
+        ruv_sc.run(some, "~ condition", groupby=groupby)
+
+
+def test_samples_are_not_taken_for_cells(cells):
+    cohort = ruv_sc.datasets.simulated(n_samples=1200, n_genes=200, n_controls=20)
+    assert ruv_sc.run(cohort, "group", method="ols", quiet=True).n_obs == 1200
+    assert ruv_sc.run(cells[::20], "condition", method="ols", sample=False, min_count=1, quiet=True).n_obs == 200
+
+
+def test_lanes_are_summed_however_few():
+    adata = bare()
+    lanes = ad.concat([adata, adata[:5]], index_unique="-")
+    lanes.obs["library"] = [*adata.obs_names, *adata.obs_names[:5]]
+    out = ruv_sc.run(lanes, "group", sample="library", quiet=True)
+    np.testing.assert_array_equal(out[adata.obs_names].X, adata.X * np.where(np.arange(12) < 5, 2, 1)[:, None])
+
+
+@pytest.mark.parametrize("kind", ["column", "mask", "ids", "symbols", "file"])
+def test_every_way_to_give_controls(kind, capsys, tmp_path):
+    adata = small(n_genes=300)
+    flags = adata.var["stable"] = adata.var.pop("control")
+    symbols = adata.var["gene_name"] = "S" + adata.var_names
+    (tmp_path / "list.txt").write_text("\n".join(symbols[flags]))
+    ways = {"column": "stable", "mask": list(flags), "ids": adata.var_names[flags], "symbols": set(symbols[flags])}
+    controls = ways.get(kind, tmp_path / "list.txt")
+    out = ruv_sc.run(adata, "group", controls=controls, method="ruv4")
+    table = results(out)
+    assert set(table.loc[table["is_control"], "variable"]) == set(adata.var_names[flags])
+    assert (table["gene_name"] == "S" + table["variable"]).all()
+    assert_repeats(out, capsys.readouterr().out, adata=adata, controls=controls)
+
+
+def test_flags_are_carried_over_to_the_genes_of_raw():
+    adata = in_raw(bare())
+    adata.var["control"] = np.arange(40) < 25
+    out = ruv_sc.run(adata, "group", method="ruv4", quiet=True)
+    assert (out.n_vars, list(np.flatnonzero(out.var["control"]))) == (300, list(range(25)))
+
+
+def test_a_refit_is_no_longer_runs():
+    out = ruv_sc.run(bare(), "group", quiet=True)
+    ruv_sc.tl.ols(out, "group", key_added="de")
+    assert list(results(out)["variable"]) == list(out.var_names)
+
+
+def test_warnings_take_a_line_each_and_are_stored_whole(cells, tmp_path):
+    lone = (cells.obs["cell_type"] != cells.obs["cell_type"].iloc[0]) & (cells.obs["condition"] == "control")
+    with pytest.warns(ruv_sc.RuvWarning) as given:
+        out = ruv_sc.run(cells[~lone], **PAIRED, controls=False, quiet=True)
+    [unfitted] = [str(warning.message) for warning in given if "were not fitted" in str(warning.message)]
+    assert unfitted.count("allow no test") == 1
+    assert not any("\n" in str(warning.message) for warning in given)
+    assert " ".join(out.uns["de"]["diagnostics"]["warnings"]).count("allow no test") == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"design": "~ gruop"}, "Did you mean 'group'"),
+        ({"method": "shrink"}, "method='shrink' is not allowed"),
+        ({"method": "ruv4"}, "controls"),
+        ({"method": "ols", "borrow": True}, "applies only to"),
+        ({"trust_controls": True}, "controls"),
+        ({"min_cells": 3}, "only when cells are summed"),
+        ({"layer": "count"}, "no layer 'count'"),
+        ({"controls": 3}, "controls must be"),
+        ({"controls": [False] * 300}, "flags no gene"),
+        ({"gene_symbols": "name"}, "no column 'name'"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(ruv_sc.InputError, match=message):
+        ruv_sc.run(bare(), **{"design": "group"} | options)
