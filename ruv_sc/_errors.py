@@ -89,8 +89,8 @@ class PseudoreplicationWarning(RuvWarning):
     """The rows are not independent replicates: they look like cells, or several come from one donor or library."""
 
 
-# Numbers, lists of quoted names and plurals, by which messages of one kind differ.
-_PARTICULARS = re.compile(r"(?<!\w)'[^']*'(?:, | and [\d,]+ more)?|\d(?:[\d,.]*\d)?|\b(?:is|are)\b|s\b")
+# The stratum, lists of quoted names, numbers and plurals, by which messages of one kind differ.
+_PARTICULARS = re.compile(r"^\w+ donors: |(?<!\w)'[^']*'(?:, | and [\d,]+ more)?|\d(?:[\d,.]*\d)?|\b(?:is|are)\b|s\b")
 _held: ContextVar[list[RuvWarning] | None] = ContextVar("held warnings", default=None)
 
 

@@ -156,7 +156,7 @@ def _warnings(study: Study, test: Test) -> Iterator[Check]:
         yield Check("caution", f"{cause} This page describes the genes that are left.", "Genes were dropped.")
     for warning in stored_warnings(study.result):
         if warning.casts_doubt and warning.concerns(test.group):
-            first_clause = re.split(r"[.,:;] ", warning.sentence.rstrip("."))[0]
+            first_clause = re.split(r"(?<!donors): |[.,;] ", warning.sentence.rstrip("."))[0]
             yield Check("caution", warning.sentence, f"{first_clause}.")
 
 

@@ -30,6 +30,7 @@ _MOST_VALUES = 2_000_000  # counts that the page carries, at 5 bytes each
 _LEAST_GENES = 20  # whose counts it carries for each test in any case
 _MOST_COLUMNS = 40
 _SHOWN_COLUMNS, _SHOWN_FACTORS = 10, 10
+_LEAST_SHARE = 0.02
 _CONTROLS_FDR = 0.05  # as in pl.controls
 _FEWEST_TO_JUDGE = 4  # residual degrees of freedom
 
@@ -169,7 +170,8 @@ def _what_factors_follow(
         columns = [*columns, Covariate("sequencing depth", np.log(depth), None)]
     shares = explained(z[:, :_SHOWN_FACTORS], columns, design)
     others = [i for i in np.argsort(-shares.max(axis=1), kind="stable") if i >= n_tested and shares[i, 0] >= 0]
-    shown = [*range(n_tested), *others][:_SHOWN_COLUMNS]
+    telling = [i for place, i in enumerate(others) if place < 2 or shares[i].max() >= _LEAST_SHARE]
+    shown = [*range(n_tested), *telling][:_SHOWN_COLUMNS]
     return {"names": [columns[i].name + " (tested)" * bool(i < n_tested) for i in shown], "shares": list(shares[shown])}
 
 

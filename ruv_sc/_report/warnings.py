@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ruv_sc._storage import Result
 
-_NOTICE = "Without control genes"
+_NOTICE = "Without control genes, the adaptive method assumes"
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,5 @@ def stored_warnings(result: Result) -> list[StoredWarning]:
     earlier = [str(text) for text in result.params.get("run", {}).get("warnings", ()) if str(text) not in found]
     return [
         *(StoredWarning(sentence, (), casts_doubt=False) for sentence in earlier),
-        *(
-            StoredWarning(sentence, tuple(groups), not sentence.startswith(_NOTICE))
-            for sentence, groups in found.items()
-        ),
+        *(StoredWarning(sentence, tuple(groups), _NOTICE not in sentence) for sentence, groups in found.items()),
     ]

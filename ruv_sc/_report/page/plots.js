@@ -34,7 +34,7 @@ function absent(place, reason) {
 
 // The rows within the ranges, less those that a better one would cover. Zooming in brings them back.
 function uncovered(x, y, [left, right], [bottom, top]) {
-  const [width, height, taken] = [220, 160, new Set()];
+  const [width, height, taken] = [150, 110, new Set()];
   return range(x.length).filter((i) => {
     const [u, v] = [(x[i] - left) / (right - left), (y[i] - bottom) / (top - bottom)];
     const cell = Math.round(u * width) * (height + 1) + Math.round(v * height);
@@ -196,9 +196,12 @@ function drawOutliers(place, samples) {
   const x = depth ? Array.from(depth) : range(rows.length).map((i) => i + 1);
   const far = range(rows.length).filter((i) => distance[i] > study.outlying).sort((a, b) => distance[b] - distance[a]);
   draw(place, byColumn(study.columns[0], rows, x, distance, names.map(plain)), {
-    xaxis: axis(depth ? "counts in the fitted genes" : "sample", depth && { type: "log", exponentformat: "SI", minorloglabels: "complete" }),
-    yaxis: axis("distance", { range: [0, 1.15 * Math.max(study.outlying, ...distance.filter(Number.isFinite))] }), shapes: [across(study.outlying)],
-    annotations: far.slice(0, 5).map((i) => ({ x: depth ? Math.log10(x[i]) : x[i], y: distance[i], text: short(names[i]), showarrow: false, yshift: 12, font: { size: 11 } })),
+    xaxis: axis(depth ? "counts in the fitted genes" : "sample", depth && { type: "log", exponentformat: "SI", minorloglabels: "complete", dtick: Math.max(...x) > 3 * Math.min(...x) ? "D2" : undefined }),
+    yaxis: axis("distance", { range: [0, 1.3 * Math.max(study.outlying, ...distance.filter(Number.isFinite))] }), shapes: [across(study.outlying)],
+    annotations: far.slice(0, 5).map((i, k) => ({
+      x: depth ? Math.log10(x[i]) : x[i], y: distance[i], text: short(names[i]), font: { size: 11 },
+      ax: k % 2 ? -50 : 50, ay: -12 - 14 * k, arrowhead: 0, arrowwidth: 1, arrowcolor: GREY, standoff: 5,
+    })),
   });
 }
 
