@@ -1,5 +1,6 @@
 """The `ruv-sc` command. Only the standard library is imported until there is work to do."""
 
+import gc
 import io
 import os
 import signal
@@ -9,6 +10,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 
 from ruv_sc._cli.messages import for_command_line, say
 from ruv_sc._cli.parser import build_parser
@@ -31,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     _decode_labels(arguments)
     try:
-        with _warnings_as_lines(arguments), _clean_termination():
+        with _warnings_as_lines(arguments), _clean_termination(), _libraries_for_good(argv is None):
             if arguments.command == "demo":
                 from ruv_sc._cli import demo
 
@@ -85,6 +87,22 @@ def _decode_labels(arguments: Namespace) -> None:
     for name, value in vars(arguments).items():
         if name not in _PATHS:
             setattr(arguments, name, decoded(value))
+
+
+@contextmanager
+def _libraries_for_good(is_own_process: bool) -> Iterator[None]:
+    """Searching the libraries for garbage, as they load and again at exit, takes a sixth of a short run."""
+    if not is_own_process:
+        yield
+        return
+    gc.disable()
+    try:
+        import_module("ruv_sc.tl")
+    finally:
+        gc.freeze()
+        gc.enable()
+    yield
+    gc.freeze()
 
 
 @contextmanager

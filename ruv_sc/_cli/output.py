@@ -1,7 +1,7 @@
 """Write files whole or not at all, and never over an input."""
 
+import gzip
 import os
-import re
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,13 +14,12 @@ import anndata as ad
 import h5py
 import pandas as pd
 
+from ruv_sc._cli.table_text import pieces
 from ruv_sc._errors import DataWarning, InputError, preview, warn
 from ruv_sc.io._table import column_names
 
 STANDARD_OUTPUT = Path("-")
 _SEPARATORS = {".tsv": "\t", ".txt": "\t", ".tab": "\t", ".csv": ","}
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
-_NUMBER = re.compile(r"-\d+(?:\.\d+)?")
 
 
 class WriteError(OSError):
@@ -67,30 +66,28 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers keep every digit.
     """
     path = Path(path)
-    safe = table.rename(columns=_as_text)
-    for j, dtype in enumerate(safe.dtypes):
-        if not pd.api.types.is_numeric_dtype(dtype):
-            safe.isetitem(j, safe.iloc[:, j].astype(object).map(_as_text))
-    options = {"sep": separator(path), "index": False, "na_rep": "NA", "lineterminator": "\n"}
+    text = pieces(table, separator(path))
     if path == STANDARD_OUTPUT:
         with _writing("the table to standard output"):
-            sys.stdout.flush()
-            # As bytes, so that the table is UTF-8 in every locale. A notebook's stream takes only text.
-            safe.to_csv(getattr(sys.stdout, "buffer", sys.stdout), **options)
-            sys.stdout.flush()
+            _print_utf8(text)
         return
-    # Without a time stamp, the same table gives the same bytes.
-    compression = {"method": "gzip", "mtime": 0} if path.suffix.lower() == ".gz" else None
     with atomic(path) as temporary:
-        safe.to_csv(temporary, compression=compression, **options)
+        # Without a time stamp, the same table gives the same bytes.
+        is_packed = path.suffix.lower() == ".gz"
+        with gzip.GzipFile(temporary, "wb", compresslevel=4, mtime=0) if is_packed else temporary.open("wb") as file:
+            file.writelines(map(str.encode, text))
 
 
-def _as_text(value: object) -> object:
-    if not isinstance(value, str):
-        return value
-    # The csv module does not quote a bare carriage return, which would start a new row.
-    text = value.replace("\r", " ")
-    return "'" + text if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+def _print_utf8(text: Iterator[str]) -> None:
+    if hasattr(sys.stdout, "buffer"):
+        sys.stdout.flush()
+        for piece in text:
+            left = memoryview(piece.encode())
+            while left:  # under PYTHONUNBUFFERED a write may take only a part, and raise nothing
+                left = left[sys.stdout.buffer.write(left) :]
+    else:  # a notebook
+        sys.stdout.writelines(text)
+    sys.stdout.flush()
 
 
 def write_h5ad(adata: ad.AnnData, path: Path) -> None:

@@ -17,6 +17,7 @@ from ruv_sc._errors import (
     wording,
 )
 from ruv_sc._inputs import arguments
+from ruv_sc._inputs.gene_kinds import ENTREZ, kind_of_names
 
 _SYMBOL_HEADINGS = (
     *("symbol", "genesymbol", "genesymbols", "genename", "genenames", "featurename"),
@@ -86,6 +87,8 @@ def match_genes(
 def no_match(var: pd.DataFrame, wanted: list[str], *, column: str | None, what: str, more: str = "") -> InputError:
     """The refusal for a list that matches no gene: names from both sides, and what would match."""
     hints: list[Text] = [*_hints(var, wanted, column, what)]
+    if not hints and "would match" not in more:
+        hints = [_on_kinds(gene_labels(var, column), wanted, what)]
     return InputError(
         wording(
             f"None of the {len(wanted):,} {what} is in ",
@@ -93,12 +96,24 @@ def no_match(var: pd.DataFrame, wanted: list[str], *, column: str | None, what: 
             f". The list has names such as {preview(wanted[:3])}; ",
             f"the data has {preview(gene_labels(var, column)[:3])}.",
         ),
-        wording(*hints or ["Both must use the same kind of name, from the same organism."], more.strip(), between=" "),
+        wording(*hints, more.strip(), between=" "),
     )
 
 
+def _on_kinds(labels: list[str], wanted: list[str], what: str) -> Text:
+    """Advice for a list whose names are nowhere in the data."""
+    ours, theirs = kind_of_names(labels), kind_of_names(wanted)
+    if ours == theirs:
+        return "Both must use the same kind of name, from the same organism."
+    add = f"add a column of {theirs} to the genes' annotation and name it with column=" if what == "controls" else ""
+    source = " (GEO's annot.tsv beside NCBI's counts has both)" if ENTREZ in (ours, theirs) else ""
+    advice = wording(f"Give a list of {ours}", add, between=", or ")
+    return wording(f"The data's genes are named by {ours}, and the list's by {theirs}{source}. ", advice, ".")
+
+
 def _texts(values: Iterable[object]) -> list[str]:
-    return [value if type(value) is str else _text(value) for value in values]
+    items = values.to_numpy(dtype=object) if isinstance(values, pd.Index | pd.Series) else values  # far quicker
+    return [value if type(value) is str else _text(value) for value in items]
 
 
 def _text(value: object) -> str:

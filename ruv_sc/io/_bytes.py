@@ -5,7 +5,7 @@ import gzip
 import re
 import zlib
 from contextlib import suppress
-from io import BytesIO
+from io import SEEK_END, BytesIO
 from pathlib import Path
 from typing import BinaryIO
 
@@ -39,12 +39,13 @@ def read_bytes(path: Path) -> bytes:
     refuse_other_format(path)
     try:
         with path.open("rb") as file:
-            data = _read_up_to(file, MAX_BYTES, path)
+            size = path.stat().st_size
+            data = b"" if size > MAX_BYTES else _read_up_to(file, MAX_BYTES, path, size)
     except FileNotFoundError:
         raise no_such_file(path) from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Give the path of a file that you may read.") from None
-    if len(data) > MAX_BYTES:
+    if max(size, len(data)) > MAX_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_BYTES / 1e9:g} GB for a table. {TOO_LARGE}")
     if data.startswith(_GZIP):
         packed = len(data)
@@ -89,9 +90,11 @@ def check_expansion(packed: int, unpacked: int, path: Path) -> None:
         )
 
 
-def _read_up_to(file: gzip.GzipFile | BinaryIO, limit: int, path: Path) -> bytes:
+def _read_up_to(file: gzip.GzipFile | BinaryIO, limit: int, path: Path, expected: int = 0) -> bytes:
     """Stops soon after `limit` bytes, or when memory would run out."""
-    content = BytesIO()
+    require_memory(expected, f"Reading {path}", TOO_LARGE)
+    content = BytesIO(file.read(expected))  # which is not copied unless more follows
+    content.seek(0, SEEK_END)
     while content.tell() <= limit and (chunk := file.read(_CHUNK)):
         content.write(chunk)
         require_memory(1.2 * content.tell(), f"Reading {path}", TOO_LARGE)  # for the next copy, as it grows

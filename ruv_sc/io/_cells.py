@@ -12,6 +12,7 @@ HEAD = 200  # rows in which the separator and the header are looked for
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\ufeff\u200b]")
 # The apostrophe that keeps a label from running as a formula in a spreadsheet.
 _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@])")
+_MAY_NEED_CLEANING = re.compile(r"[^!-&(-~]")  # any but visible ASCII, and the apostrophe
 
 
 class Block(Protocol):
@@ -60,5 +61,7 @@ def as_text(value: object) -> str:
 def as_cells(values: np.ndarray) -> np.ndarray:
     """An array of any objects as clean text. Counts repeat, so each distinct value is done once."""
     codes, distinct = pd.factorize(values.ravel())
-    texts = [clean(value if type(value) is str else as_text(value)) for value in distinct]
+    texts = distinct.tolist()
+    if set(map(type, texts)) != {str} or _MAY_NEED_CLEANING.search("".join(texts)):
+        texts = [clean(value if type(value) is str else as_text(value)) for value in texts]
     return np.array([*texts, ""], dtype=object)[codes].reshape(values.shape)  # missing values have code -1

@@ -62,7 +62,7 @@ def split_text(data: bytes, name: str, *, bare_na: bool) -> tuple[np.ndarray, st
 
     With `bare_na`, an NA without quotation marks is an empty cell if the file quotes all its text, as R does.
     """
-    if (n_lines := data.count(b"\n")) > MAX_LINES:
+    if (n_lines := _count(data, b"\n")) > MAX_LINES:
         raise InputError(
             f"{name} has {n_lines:,} lines; the limit is {MAX_LINES:,}.", "Is it a table of genes or samples?"
         )
@@ -79,6 +79,14 @@ def split_text(data: bytes, name: str, *, bare_na: bool) -> tuple[np.ndarray, st
     return cells, separator, widths, list(_blocks(data, end + 1, len(lines) + 1, separator, name))
 
 
+def _count(data: bytes, byte: bytes, start: int = 0, end: int | None = None) -> int:
+    """`data.count`, several times as fast."""
+    codes = np.frombuffer(data, np.uint8)[start:end]
+    return sum(
+        int(np.count_nonzero(codes[i : i + _BLOCK_BYTES] == byte[0])) for i in range(0, len(codes), _BLOCK_BYTES)
+    )
+
+
 def _end_of_head(data: bytes) -> int:
     width = 1
     for n, line in enumerate(_FILLED_LINE.finditer(data), 1):
@@ -91,7 +99,7 @@ def _end_of_head(data: bytes) -> int:
 def _end_of_row(data: bytes, start: int, near: int) -> int:
     """The first line end from `near` on that is not inside quotation marks. A mark that is never closed is passed."""
     first = end = found if (found := data.find(b"\n", near)) >= 0 else len(data)
-    n_marks = data.count(b'"', start, end)
+    n_marks = _count(data, b'"', start, end)
     while n_marks % 2:
         if (later := data.find(b"\n", end + 1, first + _BLOCK_BYTES)) < 0:
             return len(data) if len(data) <= first + _BLOCK_BYTES else first
@@ -106,7 +114,7 @@ def _blocks(data: bytes, start: int, line: int, separator: str, name: str) -> It
     )  # so that the work on one is small beside the whole
     while start < stop:
         end = min(_end_of_row(data, start, start + size), stop)
-        n_lines = data.count(b"\n", start, end) + 1
+        n_lines = _count(data, b"\n", start, end) + 1
         yield Lines(name, memoryview(data)[start:end], range(line, line + n_lines), separator)
         start, line = end + 1, line + n_lines
 

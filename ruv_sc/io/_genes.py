@@ -72,10 +72,10 @@ def read_genes(
 ) -> Genes:
     """The counts of `samples`, without the rows that are not genes. The other columns describe the genes."""
     names, counts = body.text[key], body.numbers
-    keep = np.array([not _SUMMARY.fullmatch(name) for name in names], dtype=bool)
+    keep = ~_matches(_SUMMARY, names)
     outside = next((counts[i].copy() for i in np.flatnonzero(~keep) if names[i] in _NO_FEATURE), None)
-    for i, name in enumerate(names):
-        if name[:1] in "#" and np.isnan(counts[i]).all():  # a remark
+    for i in np.flatnonzero(np.isnan(counts[:, 0])):
+        if names[i][:1] in "#" and np.isnan(counts[i]).all():  # a remark
             keep[i] = False
     keep &= ~_totals(body, names, keep)
     if not keep.any():
@@ -96,11 +96,19 @@ def read_genes(
     return Genes(var, keep_rows(counts, keep), outside)
 
 
+def _matches(pattern: re.Pattern[str], names: np.ndarray) -> np.ndarray:
+    return np.fromiter(map(bool, map(pattern.fullmatch, names)), bool, len(names))
+
+
 def _totals(body: Body, names: np.ndarray, keep: np.ndarray) -> np.ndarray:
-    found = keep & np.array([bool(_TOTAL.fullmatch(name)) for name in names], dtype=bool)
+    found = keep & _matches(_TOTAL, names)
     if keep.sum() > 10:
         last = np.flatnonzero(keep)[-1]
-        if np.allclose(body.numbers[last], body.numbers[:last].sum(axis=0, where=keep[:last, None]), rtol=1e-6):
+
+        def is_sum(numbers: np.ndarray) -> bool:
+            return np.allclose(numbers[last], numbers[:last].sum(axis=0, where=keep[:last, None]), rtol=1e-6)
+
+        if is_sum(body.numbers[:, :1]) and is_sum(body.numbers):  # one column nearly always tells
             found[last] |= (((body.numbers != 0) & keep[:, None]).sum(axis=0) > 5).all()
     if found.any():
         warn(f"Left out {preview(names[found])} in {body.name}: a total, not a gene.", DataWarning)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import SequenceMatcher
 
 import numpy as np
@@ -36,6 +36,7 @@ class Sheet:
     frame: pd.DataFrame | None  # if the user gave one: its types are kept
     sample_column: str | None
     decimal: str | None
+    _paired: dict[tuple[tuple[str, ...], bool], dict[int, list[str | None]]] = field(default_factory=dict)
 
     def n_known(self, names: Sequence[str], *, files: bool = False) -> int:
         """The most of these names that any one column holds."""
@@ -113,11 +114,15 @@ class Sheet:
 
     def _pairings(self, names: Sequence[str], files: bool) -> dict[int, list[str | None]]:
         """For each column, the label of each name. Renaming is allowed for only if no column has all as they are."""
-        for renamed in (False, True):
-            found = {j: match(names, self.table.cells[:, j], files=files, renamed=renamed) for j in self._candidates()}
-            if len(names) in map(_n_paired, found.values()):
-                break
-        return found
+        key = (tuple(names), files)
+        if key not in self._paired:
+            columns = {j: self.table.cells[:, j] for j in self._candidates()}
+            for renamed in (False, True):
+                found = {j: match(names, labels, files=files, renamed=renamed) for j, labels in columns.items()}
+                if len(names) in map(_n_paired, found.values()):
+                    break
+            self._paired[key] = found
+        return self._paired[key]
 
     def _pair(self, names: Sequence[str], origin: str, files: bool) -> tuple[int, list[str]]:
         """The column that names the samples, and each sample's name in it."""

@@ -190,6 +190,17 @@ def test_labels_stay_text_and_numbers_stay_numbers(tmp_path):
     assert list(table["=head"]) == labels
 
 
+@pytest.mark.parametrize("name", ["a.tsv", "a.csv"])
+def test_table_is_the_one_that_pandas_writes(tmp_path, monkeypatch, name):
+    monkeypatch.setattr("ruv_sc._cli.table_text._ROWS_AT_ONCE", 3)
+    labels = ["a,b", "a\tb", 'say "x"', "two\nlines", "é", "", None, "plain"]
+    numbers = np.array([1e-5, 1e16, 1 / 3, 5e-324, 2, np.inf, np.nan, 1 / 3])
+    table = pd.DataFrame({"a,\tb": labels, "x": numbers, "y": numbers.astype("f4"), "n": 7, "flag": numbers > 1})
+    output.write_table(table, tmp_path / name)
+    expected = table.to_csv(sep=output.separator(Path(name)), index=False, na_rep="NA", lineterminator="\n")
+    assert (tmp_path / name).read_bytes() == expected.encode()
+
+
 def test_odd_levels_through_the_command(adata, run):
     run(FIT + "--design dose --reference=-drug")
     assert set(pd.read_csv("out.tsv", sep="\t")["contrast"]) == {"$5< vs -drug", "'=1+1 vs -drug"}
@@ -266,8 +277,8 @@ def test_outputs_are_checked_before_anything_is_read(adata, run):
     ],
 )
 def test_failed_write_leaves_the_old_files(adata, run, monkeypatch, stop, status):
-    def fail(self, path, **options):
-        Path(path).write_text("half")
+    def fail(table, separator):
+        yield "half"
         if stop is signal.SIGTERM:
             signal.raise_signal(stop)
         raise stop
@@ -275,7 +286,7 @@ def test_failed_write_leaves_the_old_files(adata, run, monkeypatch, stop, status
     Path("out.tsv").write_text("old")
     Path("out.h5ad").write_text("old")
     before = files()
-    monkeypatch.setattr(pd.DataFrame, "to_csv", fail)
+    monkeypatch.setattr(output, "pieces", fail)
     run(FIT + "--h5ad out.h5ad", status)
     assert files() == before
 

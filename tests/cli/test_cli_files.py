@@ -149,9 +149,14 @@ def test_names_in_an_ascii_locale(adata):
 
 @on_linux
 @pytest.mark.parametrize(
-    ("flags", "place"), [("--out out.tsv --h5ad out.h5ad", "out.h5ad"), ("--out -", "the table to standard output")]
+    ("flags", "place", "unbuffered"),
+    [
+        ("--out out.tsv --h5ad out.h5ad", "out.h5ad", ""),
+        ("--out -", "the table to standard output", "1"),
+        pytest.param("--out -", "the table to standard output", "", marks=pytest.mark.slow),
+    ],
 )
-def test_full_disk_gives_one_line(adata, flags, place):
+def test_full_disk_gives_one_line(adata, flags, place, unbuffered):
     import resource
 
     adata[::10].copy().write_h5ad("in.h5ad")
@@ -159,7 +164,7 @@ def test_full_disk_gives_one_line(adata, flags, place):
         done = process(
             *f"in.h5ad --design group {flags}".split(),
             stdout=log,
-            env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},
+            env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1", "PYTHONUNBUFFERED": unbuffered},
             preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000)),
         )
     (line,) = done.stderr.decode().splitlines()

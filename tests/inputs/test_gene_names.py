@@ -26,8 +26,11 @@ def test_names_match_in_the_index_or_a_column(names, column):
         ("ENSG01", "without version suffixes"),
         ("Actb", r"'symbol'\] if letter case were ignored"),
         ("60", "'entrez'"),
-        ("3", "same kind of name"),
-        ("None", "same kind of name"),
+        ("3", "named by human Ensembl gene IDs, and the list's by Entrez IDs"),
+        ("None", "the list's by gene symbols.*add a column of gene symbols"),
+        ("ENSMUSG01", "the list's by mouse Ensembl gene IDs"),
+        ("NM_001101.5", "the list's by RefSeq"),
+        ("ENSG09", "same kind of name"),
     ],
 )
 def test_no_match_shows_both_sides_and_what_would_match(name, hint):

@@ -53,6 +53,21 @@ def test_housekeeping_genes_in_a_column(atlas):
         flag_controls(named("01", id=atlas["ensembl_gene_id"][:2]), "housekeeping")
 
 
+@pytest.mark.parametrize(
+    ("names", "kind"),
+    [
+        (["381", "4074"], "Entrez IDs"),
+        (["0", "1"], "row numbers"),
+        (["ARF5|381", "M6PR|4074"], "symbols joined to Entrez IDs"),
+        (["1007_s_at", "1053_at"], "microarray probe IDs"),
+        (["FBgn0000003", "FBgn0000008"], "FlyBase IDs"),
+    ],
+)
+def test_names_that_the_list_lacks_are_told_by_their_kind(atlas, names, kind):
+    with pytest.raises(InputError, match=f"named by {kind}, "):
+        flag_controls(named(names), "housekeeping")
+
+
 def test_few_housekeeping_genes_or_the_wrong_organism(atlas):
     adata = named(atlas["symbol"][200:230])
     with pytest.warns(ControlWarning, match="Only 30 of the"):
