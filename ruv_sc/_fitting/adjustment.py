@@ -15,8 +15,6 @@ MOST_EXCESS = 2.5
 # A loss counts only if there was much to lose: a few calls come and go with any change of method.
 _LEAST_CALLS, _LEAST_SHARE_CALLED = 20, 0.05
 
-_SOUND = "controls that the treatment cannot move, such as spike-ins"
-
 
 def unadjusted(problem: Problem) -> Effects | None:
     """Least squares with only the depth removed. None if the genes differ in nothing else."""
@@ -58,7 +56,7 @@ def record(
     }
 
 
-def warn_about_overcorrection(problem: Problem, figures: dict[str, Floats], method: str) -> None:
+def warn_about_overcorrection(problem: Problem, figures: dict[str, Floats], method: str, trusted: bool) -> None:
     flagged = np.flatnonzero(figures["overcorrected"])
     if not len(flagged):
         return
@@ -67,11 +65,18 @@ def warn_about_overcorrection(problem: Problem, figures: dict[str, Floats], meth
     name = np.array(problem.inputs.design.tests.names, dtype=object)[problem.estimable][worst]
     others = f" and {len(flagged) - 1} more" * (len(flagged) > 1)
     shrunk = f", and fold changes fell by {min(removed, 1):.0%}" if removed > 0.5 else ""
-    other = "no controls" if method == "ruv_adaptive" else "tl.ruv_adaptive, which allows for that"
     warn(
         f"The adjustment removed most of the effect of {name!r}{others}: {before:,.0f} genes were called before it and "
         f"{after:,.0f} after{shrunk}. The controls seem to respond too, so a strong real effect may have been taken "
         "for unwanted variation.",
         ControlWarning,
-        f"Use {other}, or {_SOUND}.",
+        _way_on(method, trusted),
     )
+
+
+def _way_on(method: str, trusted: bool) -> str:
+    if method != "ruv_adaptive":
+        return "Use tl.ruv_adaptive, which allows for that, or controls that the treatment cannot move."
+    if trusted:
+        return "Unless the treatment cannot move these controls, leave trust_controls out."
+    return "If the samples were randomised or paired, compare with tl.ols, and look for outlying samples."

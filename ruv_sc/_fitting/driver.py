@@ -106,14 +106,14 @@ class Driver:
         warn_about_depth(fit.problem, fit.effects)
         steps.warn_about_few_df(fit.problem.data, fit.q or 0)
         relies_on_controls = method.name != "ols" or method.needs_controls(options)
-        return self._with_record(method, fit, relies_on_controls and self.check_controls(fit.problem, fit.q))
+        return self._with_record(method, options, fit, relies_on_controls and self.check_controls(fit.problem, fit.q))
 
-    def _with_record(self, method: Method, fit: Fit, many_controls_respond: bool) -> Fit:
+    def _with_record(self, method: Method, options: Options, fit: Fit, many_controls_respond: bool) -> Fit:
         """What the adjustment did joins the diagnostics. Least squares makes none."""
         problem, after = fit.problem, fit.effects
         unadjusted = partial(adjustment.unadjusted, problem)
         before = after if method.name == "ols" else self._stage(("unadjusted", id(problem)), unadjusted)
         excess = self._stage(("excess", id(problem), fit.qs), partial(adjustment.excess, problem, fit.qs))
         figures = adjustment.record(problem, before, after, excess, many_controls_respond)
-        adjustment.warn_about_overcorrection(problem, figures, method.name)
+        adjustment.warn_about_overcorrection(problem, figures, method.name, options.trust_controls)
         return replace(fit, effects=replace(after, diagnostics={**after.diagnostics, **figures}))

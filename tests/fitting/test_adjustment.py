@@ -64,6 +64,14 @@ def test_the_same_removal_warns_only_if_the_controls_respond():
     assert "tl.ruv_adaptive" in said
 
 
+def test_the_adaptive_method_keeps_the_effect_unless_it_must_trust_the_controls():
+    adata = treatment(True)
+    table("ruv_adaptive", adata, transform="none")
+    assert record(adata, "ruv_adaptive")[0]["overcorrected"] == [0]
+    table("ruv_adaptive", adata, transform="none", trust_controls=True)
+    assert "leave trust_controls out" in record(adata, "ruv_adaptive")[1]
+
+
 def test_each_group_and_contrast_has_its_own_record():
     adata = ad.concat({"x": treatment(False), "y": treatment(True)}, label="part", index_unique="-", merge="same")
     adata.obs["group"] = np.where(np.isin(np.arange(24), [0, 2, 4]), "c", adata.obs["group"])
