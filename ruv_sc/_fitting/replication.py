@@ -128,19 +128,18 @@ def _warn_about_technical_replicates(problem: Problem, stratum: Stratum) -> None
     design, rows = problem.inputs.design, problem.group.rows
     if design.donors is None:
         return
-    sample = np.c_[design.donors.values[rows], design.interest[rows]]
-    counts, codes = _distinct(np.c_[sample, design.nuisance[rows]])
+    tested, obs = choose_term(design.model.terms, design.term), problem.inputs.samples.obs
+    counts, codes = _distinct(np.c_[design.donors.values[rows], design.interest[rows], design.nuisance[rows]])
     if counts.max() == 1:
         # A lane in the design tells replicates apart, but so does a region or a visit, so the values must decide.
-        counts, codes = _distinct(sample)
+        own = [pd.factorize(obs[name].iloc[rows])[0] for name in columns_of(tested)]
+        counts, codes = _distinct(np.column_stack([design.donors.values[rows], *own]))
         crossed = any(design.containing)  # the rest of an interaction is no lane
         if counts.max() == 1 or crossed or not _likeness(stratum, codes):
             return
-    columns = columns_of(
-        *(random.groups for random in design.model.random), choose_term(design.model.terms, design.term)
-    )
+    columns = columns_of(*(random.groups for random in design.model.random), tested)
     warn(
-        f"{preview(problem.inputs.samples.obs.index[rows[codes == counts.argmax()]], 3)} have the same "
+        f"{preview(obs.index[rows[codes == counts.argmax()]], 3)} have the same "
         f"{design.donors.name!r} and {design.term!r}. In a comparison within donors, technical replicates pass for "
         "independent samples and make false discoveries.",
         PseudoreplicationWarning,

@@ -13,6 +13,7 @@ ALIASED = 1e-8  # of a design's column, which has length one, counts as nothing
 _MOST_RATIO = 1e6  # γ, where a donor's samples are copies of each other
 _UNKNOWN_RATIO = 1.0  # γ, where the design leaves nothing to tell it from: donors and samples vary alike
 _RATIO_GENES = 2000  # enough for a median
+_RUN = 2**15  # values
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,12 @@ class Donors:
         return out
 
 
+def runs(a: Floats) -> list[slice]:
+    """Runs of rows that stay in the cache."""
+    step = max(_RUN // max(a.shape[1], 1), 1)
+    return [slice(start, start + step) for start in range(0, len(a), step)]
+
+
 def span(a: Floats) -> Floats:
     """An orthonormal basis of the columns."""
     vectors, lengths, _ = np.linalg.svd(a, full_matrices=False)
@@ -65,9 +72,12 @@ def residual_df(donors: Donors, x: Floats) -> tuple[int, int]:
 
 def within_squares(donors: Donors, x: Floats, y: Floats) -> Floats:
     """Each gene's residual sum of squares with donors as fixed effects."""
-    deviations = donors.deviations(y)
-    explained = column_squares(span(donors.deviations(x)).T @ deviations)
-    return np.maximum(column_squares(deviations) - explained, 0)
+    means, squares = donors.means(y), np.zeros(y.shape[1])
+    for run in runs(y):
+        squares += donors.weights[run] @ np.square(y[run] - means[donors.codes[run]])
+    # The basis is orthogonal to the donors, so `y` need not be centred within them first.
+    explained = column_squares((span(donors.deviations(x)).T * np.sqrt(donors.weights)) @ y)
+    return np.maximum(squares - explained, 0)
 
 
 def typical_ratio(donors: Donors, x: Floats, y: Floats, within: Floats) -> float:
@@ -78,8 +88,8 @@ def typical_ratio(donors: Donors, x: Floats, y: Floats, within: Floats) -> float
     root = np.sqrt(donors.weights)[:, None]
     design = np.linalg.qr(root * x)[0]
     # Chosen by their variance, so that the order of the genes does not matter.
-    genes = np.argsort(within)[:: -(-len(within) // _RATIO_GENES)]
-    between = np.maximum(column_squares(without(design, root * y[:, genes])) - within[genes], 0)
+    genes = np.sort(np.argsort(within)[:: -(-len(within) // _RATIO_GENES)])
+    between = np.maximum(column_squares(without(design, root * y.take(genes, axis=1))) - within[genes], 0)
     with np.errstate(all="ignore"):
         f = (between / df_between) / (within[genes] / df_within)
     if np.isnan(f).all():
@@ -122,8 +132,10 @@ class DonorRows:
         """From one row for each sample."""
         # `inside` is orthogonal to the donors, so `a` need not be centred within them first.
         estimates = (self.inside.T * np.sqrt(self.donors.weights)) @ a
-        means = self.donors.means(a) - self.carried @ estimates
-        return self._stretched(self.root_precision[:, None] * means, -1)
+        means = self.donors.means(a)
+        means -= self.carried @ estimates
+        means *= self.root_precision[:, None]
+        return self._stretched(means, -1)
 
     def samples(self, rows: Floats) -> Floats:
         """The values, constant within donors, that have these rows."""

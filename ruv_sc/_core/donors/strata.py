@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from ruv_sc._core.donors.means import DonorRows, Donors, residual_df, span, typical_ratio, within_squares, without
+from ruv_sc._core.donors.within import WithinRotation
 from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.moderation import floored, moderate
 from ruv_sc._core.rotation import Rotated, Rotation, rotate
@@ -199,9 +200,8 @@ def _require_df(plan: _Plan, n_donors: int) -> None:
 
 def _within(donors: Donors, y: Floats, nuisance: Floats, tested: Floats, contrasts: Floats, control: Mask) -> Stratum:
     """The fit with donors as fixed effects."""
-    marks = donors.codes[:, None] == np.arange(len(donors.totals))
     varying = span(donors.deviations(nuisance)) / np.sqrt(donors.weights)[:, None]
-    rotation = Rotation.of(np.c_[marks, varying, tested], tested.shape[1], donors.weights)
+    rotation = WithinRotation.beside(donors, np.c_[varying, tested], tested.shape[1])
     return Stratum(rotate(y, rotation, control, contrasts), WITHIN)
 
 
