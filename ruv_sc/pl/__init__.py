@@ -4,6 +4,7 @@ from ruv_sc.pl._auc import auc
 from ruv_sc.pl._controls import controls
 from ruv_sc.pl._convergence import convergence
 from ruv_sc.pl._coverage import coverage
+from ruv_sc.pl._effects import effects
 from ruv_sc.pl._factor_sweep import factor_sweep
 from ruv_sc.pl._factors import factors
 from ruv_sc.pl._miscalibration import miscalibration
@@ -17,6 +18,7 @@ __all__ = [
     "controls",
     "convergence",
     "coverage",
+    "effects",
     "factor_sweep",
     "factors",
     "miscalibration",

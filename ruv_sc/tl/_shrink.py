@@ -1,18 +1,23 @@
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Literal
 
-import numpy as np
 from anndata import AnnData
 
 from ruv_sc import _storage
-from ruv_sc._core import shrinkage
-from ruv_sc._core.workers import one_blas_thread
-from ruv_sc._errors import PriorWarning, warn
-from ruv_sc._inputs.arguments import check_choice
+from ruv_sc._errors import InputError, PriorWarning, warn
+from ruv_sc._fitting.shrinking import each_alone, shared
+from ruv_sc._inputs.arguments import check_choice, check_jobs
 
 
 def shrink(
-    adata: AnnData, key: str | None = None, *, likelihood: Literal["t", "normal"] = "t", copy: bool = False
+    adata: AnnData,
+    key: str | None = None,
+    *,
+    likelihood: Literal["t", "normal"] = "t",
+    across: Literal["groups"] | None = None,
+    sample: str | Sequence[str] | None = None,
+    n_jobs: int | None = None,
+    copy: bool = False,
 ) -> AnnData | None:
     """Adaptive shrinkage (Stephens 2017): pull each effect towards zero by as much as its test's other genes suggest.
 
@@ -27,6 +32,15 @@ def shrink(
         The result's ``key_added``. It may be left out when there is only one.
     likelihood
         ``"t"`` uses each gene's degrees of freedom. ``"normal"`` ignores them, and is too bold with few samples.
+    across
+        ``"groups"`` shrinks the groups of a result that was fitted with ``groupby`` together (Urbut et al. 2019): it
+        learns which groups share effects, and pulls each estimate towards those of the groups that it shares with.
+        It reads the counts again, to allow for donors that the groups have in common. See :doc:`/cell-types`.
+    sample
+        With ``across``: the columns of ``.obs`` that say which rows of different groups come from one specimen, if
+        they are not found.
+    n_jobs
+        With ``across``: the number of threads. By default, all cores.
     copy
         Return a changed copy, and leave ``adata`` as it is.
 
@@ -39,6 +53,8 @@ def shrink(
         Genes × tests.
     ``uns[key]["diagnostics"]["null_share"]``
         Each test's estimated share of genes without an effect.
+    ``uns[key]["params"]["shrink_across"]``, ``uns[key]["params"]["shrink_sample"]``
+        With ``across``: its value, and the columns by which the groups' rows were matched.
 
     Examples
     --------
@@ -51,25 +67,14 @@ def shrink(
     True
     """
     check_choice("likelihood", likelihood, ("t", "normal"))
+    if check_choice("across", across, (None, "groups")) is None and sample is not None:
+        raise InputError("sample applies only with across='groups'.", "Add that, or leave it out.")
     _storage.check_writable(adata, copy)
-    key = _storage.find_key(adata, key)
+    key, threads = _storage.find_key(adata, key), check_jobs(n_jobs)
     result = _storage.read(adata, key)
     if "prior" in result.params:
         warn(f"The result {key!r} already has a prior, so shrinking it counts prior belief twice.", PriorWarning)
-    coef, se, df = (result.arrays[name] for name in ("coef", "se", "df"))
-    shrunk, null_share = np.full((4, *coef.shape), np.nan), np.full(coef.shape[1], np.nan)
-    with one_blas_thread:
-        for test in np.flatnonzero(np.isfinite(se).any(axis=0)):
-            genes = np.isfinite(se[:, test])
-            dfs = df[genes, test] if likelihood == "t" else np.full(genes.sum(), np.inf)
-            fit = shrinkage.shrink(coef[genes, test], se[genes, test], dfs)
-            shrunk[:, genes, test], null_share[test] = (fit.mean, fit.sd, fit.lfsr, fit.s_value), fit.null_share
-    result = replace(
-        result,
-        arrays={**result.arrays, **dict(zip(("shrunk", "shrunkse", "shrunklfsr", "svalue"), shrunk, strict=True))},
-        params=result.params | {"shrink_likelihood": likelihood},
-        diagnostics=result.diagnostics | {"null_share": null_share},
-    )
+    result = shared(adata, result, likelihood, sample, threads) if across else each_alone(result, likelihood)
     adata = _storage.writable(adata, copy)
     _storage.write(adata, key, result)
     return adata if copy else None

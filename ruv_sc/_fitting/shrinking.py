@@ -1,0 +1,61 @@
+"""A stored result with its shrunken effects added: each test alone, or the groups together."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from ruv_sc._core.sharing.mash import shrink_together
+from ruv_sc._core.shrinkage import Shrunk, shrink
+from ruv_sc._core.workers import one_blas_thread
+from ruv_sc._fitting.across import Across, check_groups
+from ruv_sc._inputs.specimens import SampleColumns
+from ruv_sc._storage import Result
+
+
+def each_alone(result: Result, likelihood: str) -> Result:
+    with one_blas_thread:
+        fits = {test: _alone(result, int(test), likelihood) for test in np.flatnonzero(_known(result).any(axis=0))}
+    return _with(result, fits, {"shrink_likelihood": likelihood})
+
+
+def shared(
+    adata: AnnData, result: Result, likelihood: str, sample: SampleColumns, n_jobs: int, only: np.ndarray | None = None
+) -> Result:
+    """With `only`, just the contrasts of those tests."""
+    check_groups(result, "Shrinking across groups")
+    fits: dict[Any, Shrunk] = {}
+    with one_blas_thread:
+        across = Across(adata, result, sample, n_jobs)
+        for contrast in across.contrasts(normal=likelihood == "normal", only=only):
+            if len(contrast.columns) == 1:
+                fits[contrast.columns[0]] = _alone(result, contrast.columns[0], likelihood)
+            else:
+                fits |= dict(zip(contrast.columns, shrink_together(contrast.errors, n_jobs), strict=True))
+    matched = np.array(across.specimens.columns, dtype=object)
+    return _with(result, fits, {"shrink_likelihood": likelihood, "shrink_across": "groups", "shrink_sample": matched})
+
+
+def _known(result: Result, tests: int | slice = slice(None)) -> np.ndarray:
+    return result.arrays["se"][:, tests] > 0
+
+
+def _alone(result: Result, test: int, likelihood: str) -> Shrunk:
+    coef, se, df = (result.arrays[name][_known(result, test), test] for name in ("coef", "se", "df"))
+    return shrink(coef, se, df if likelihood == "t" else np.full(len(df), np.inf))
+
+
+def _with(result: Result, fits: dict[Any, Shrunk], params: dict[str, Any]) -> Result:
+    """`fits` holds, for each test, the genes that have an estimate."""
+    shape = result.arrays["coef"].shape
+    shrunk, null_share = np.full((4, *shape), np.nan), np.full(shape[1], np.nan)
+    for test, fit in fits.items():
+        shrunk[:, _known(result, test), test] = fit.mean, fit.sd, fit.lfsr, fit.s_value
+        null_share[test] = fit.null_share
+    return replace(
+        result,
+        arrays={**result.arrays, **dict(zip(("shrunk", "shrunkse", "shrunklfsr", "svalue"), shrunk, strict=True))},
+        params={name: value for name, value in result.params.items() if not name.startswith("shrink_")} | params,
+        diagnostics=result.diagnostics | {"null_share": null_share},
+    )

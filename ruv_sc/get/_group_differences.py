@@ -1,0 +1,119 @@
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from ruv_sc import _storage
+from ruv_sc._core.p_values import benjamini_hochberg
+from ruv_sc._core.sharing.counting import at_the_common_effect
+from ruv_sc._core.sharing.differences import among_all, between_two
+from ruv_sc._core.sharing.errors import Errors
+from ruv_sc._core.stages import Mask
+from ruv_sc._core.workers import one_blas_thread
+from ruv_sc._errors import DataWarning, InputError, preview, warn
+from ruv_sc._fitting.across import Across, check_groups
+from ruv_sc._inputs.arguments import check_jobs
+from ruv_sc._inputs.variables import level_text
+
+
+def group_differences(
+    adata: AnnData,
+    key: str | None = None,
+    *,
+    groups: Iterable[str] | None = None,
+    contrast: str | Iterable[str] | None = None,
+    sample: str | Sequence[str] | None = None,
+    n_jobs: int | None = None,
+) -> pd.DataFrame:
+    """For each gene, does the effect differ between groups, such as cell types?
+
+    Comparing lists of significant genes cannot tell: a gene may just miss the cut in one list. This test compares the
+    estimates, and allows for errors that are correlated because the groups come from the same donors. It reads the
+    counts again, so call it before you normalise or subset them. See :doc:`/cell-types`.
+
+    Parameters
+    ----------
+    adata
+        The data that a fitting function wrote to, with ``groupby`` and best with ``transform="counts"``.
+    key
+        The result's ``key_added``. It may be left out when there is only one.
+    groups
+        Two or more groups to compare. By default, all. Each gene is compared among those that have an estimate for it.
+    contrast
+        Only these contrasts.
+    sample
+        The columns of ``.obs`` that say which rows of different groups come from one specimen, if they are not found.
+    n_jobs
+        The number of threads. By default, all cores.
+
+    Returns
+    -------
+    One row for each contrast and gene, with the columns ``variable``, ``contrast``, ``stat``, ``p_value``,
+    ``adj_p_value``, ``df``, ``n_groups`` (that have an estimate), ``is_control`` and ``status``. ``stat`` is χ². With
+    two groups it is t, and ``log_fc`` is the effect in the first minus that in the second, with its ``se``.
+
+    Examples
+    --------
+    >>> import ruv_sc
+    >>> cells = ruv_sc.datasets.simulated_cells()
+    >>> bulk = ruv_sc.pp.pseudobulk(cells, sample=["donor", "condition"], groupby="cell_type")
+    >>> ruv_sc.tl.ruv_adaptive(bulk, "~ donor + condition", groupby="cell_type", transform="counts")
+    >>> list(ruv_sc.get.group_differences(bulk).columns[:5])
+    ['variable', 'contrast', 'stat', 'p_value', 'adj_p_value']
+    """
+    result, threads = _storage.read(adata, key), check_jobs(n_jobs)
+    check_groups(result, "get.group_differences")
+    labels, asked = _labels(result, groups), result.select(contrast=contrast)
+    if not len(asked):
+        raise InputError("contrast is empty.", "Name one, or leave it out.")
+    if result.params["transform"] in ("log2", "log2cpm"):
+        warn(
+            f"With transform={result.params['transform']!r}, a fold change comes out smaller where the gene has few "
+            "counts, so effects that are equal will seem to differ between groups that express the gene differently.",
+            DataWarning,
+            "Fit with transform='counts'.",
+        )
+    control, tables = result.arrays["control"][:, 0] == 1, []
+    with one_blas_thread:
+        across = Across(adata, result, sample, threads)
+        for found in across.contrasts(only=asked):
+            own = list(result.tests["group"].iloc[found.columns])
+            errors = found.errors.among([own.index(label) if label in own else None for label in labels])
+            counting = [across.counting(label, found.test) if label in own else None for label in labels]
+            errors = at_the_common_effect(errors, counting)
+            tables.append(pd.DataFrame({"variable": adata.var_names, "contrast": found.name, **_test(errors, control)}))
+    if not any(table["p_value"].notna().any() for table in tables):
+        raise InputError(f"No gene has an estimate of the same contrast in two of {preview(labels)}.")
+    return pd.concat(tables, ignore_index=True)
+
+
+def _labels(result: _storage.Result, groups: Iterable[str] | None) -> list[str]:
+    fitted = list(result.tests["group"][result.tests["status"] == "ok"].unique())
+    if groups is None:
+        return fitted
+    listed = list(groups) if isinstance(groups, Iterable) and not isinstance(groups, str) else [groups]
+    result.select(group=listed)
+    labels = [level_text(label) for label in listed]
+    if len(set(labels)) < max(len(labels), 2):
+        raise InputError(f"groups must name two or more different groups, not {preview(labels) or 'none'}.")
+    for label in labels:
+        if label not in fitted:
+            status = result.tests["status"].iloc[result.group_columns()[label]]
+            raise InputError(f"{label!r} has no estimates to compare ({status})", "Leave it out of groups.")
+    return labels
+
+
+def _test(errors: Errors, control: Mask) -> dict[str, object]:
+    found = between_two(errors) if len(errors.coef) == 2 else among_all(errors)
+    n_groups = errors.present.sum(axis=0)
+    return {
+        **({} if found.coef is None else {"log_fc": found.coef, "se": found.se}),
+        "stat": found.stat,
+        "p_value": found.p_value,
+        "adj_p_value": benjamini_hochberg(found.p_value, control),
+        "df": found.df,
+        "n_groups": n_groups,
+        "is_control": control,
+        "status": np.where(n_groups > 1, "ok", "estimated in fewer than two groups").astype(object),
+    }
