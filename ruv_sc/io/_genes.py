@@ -129,6 +129,8 @@ def _check_numbers(body: Body, names: np.ndarray, samples: Sequence[str], keep: 
         advice = "If that is not a gene, delete it; otherwise fill in its counts."
     elif bad[keep, k].all() and len(samples) > 1:
         advice = "No gene has a count for that sample. Fill them in, or delete the sample."
+    elif not cell and re.search(r"\.xls[xm](?:::|$)", body.name, re.IGNORECASE):
+        advice = "Write 0 if no reads were counted. A formula has no value until a spreadsheet has saved the workbook."
     elif cell.lower() in MISSING:
         advice = "Write 0 if no reads were counted, or delete the gene. A file that was cut short must be copied again."
     elif look_numeric(np.array([cell], dtype=object))[0]:

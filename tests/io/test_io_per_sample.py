@@ -65,6 +65,42 @@ def test_stranded_star_files(tmp_path):
         assert read_counts(tmp_path, sheet, strand="forward").X.tolist() == [[1, 0]]
 
 
+@pytest.mark.parametrize(("odd", "kind"), [("980\t20", "forward"), ("500\t500", "unstranded")])
+@pytest.mark.parametrize("strand", [None, "reverse"])
+def test_one_library_of_another_kit(tmp_path, strand, odd, kind):
+    names = [f"s{i}" for i in range(12)]
+    reads = dict.fromkeys(names, "20\t980") | {"s7": odd}
+    write(tmp_path, {f"{name}_ReadsPerGene.out.tab": STAR + f"x\t1000\t{reads[name]}\n" for name in names})
+    with pytest.warns(DataWarning, match=f"reverse in 11 of them, but {kind} in 's7'.*the unstranded counts"):
+        read_counts(tmp_path, pd.DataFrame({"sample": names}), strand=strand)
+    assert (read_counts(tmp_path, pd.DataFrame({"sample": names}), strand="unstranded").X == 1000).all()
+
+
+def test_one_library_counted_on_the_wrong_strand(tmp_path):
+    write(tmp_path, {"s1.txt": "x\t90000\n__no_feature\t10000\n", "s10.txt": "x\t3000\n__no_feature\t97000\n"})
+    with pytest.warns(DataWarning, match="3% of the reads of 's10' lie in a gene"):
+        read_counts(tmp_path, SHEET)
+
+
+@pytest.mark.parametrize(
+    ("name", "companion", "failed"),
+    [
+        ("{}/quant.sf", "{}/cmd_info.json", {"s3/cmd_info.json": ""}),
+        ("{}.counts", "README", {"s3.counts": ""}),
+        ("{}_ReadsPerGene.out.tab", "{}_Log.out", {"s3_Log.out": ""}),
+    ],
+)
+def test_a_sample_whose_job_has_failed_is_named(tmp_path, name, companion, failed):
+    write(
+        tmp_path, {form.format(s): "x\t1\ny\t2\n" * (form == name) for form in (name, companion) for s in ("s1", "s10")}
+    )
+    with pytest.warns(DataWarning, match="Read no counts from 's3"):
+        assert read_counts(write(tmp_path, failed), SHEET).shape == (2, 2)
+    with pytest.warns(DataWarning) as seen:
+        read_counts(tmp_path, pd.DataFrame({"sample": ["s1", "s10", "s4"]}))
+    assert "no counts for 1 of the 3 samples in the samples DataFrame: 's4'" in str(seen[0].message)
+
+
 @pytest.mark.parametrize(
     ("files", "message"),
     [

@@ -22,13 +22,8 @@ X = [[1200, 0, 7, 1], [2.5, 5, 8, 0], [3, 6, 12345.25, 2]]
 
 
 @pytest.fixture
-def read(tmp_path):
-    def read(counts=COUNTS, sheet=SHEET, **options):
-        for name, content in (("counts", counts), ("sheet", sheet)):
-            (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_counts(tmp_path / "counts", tmp_path / "sheet", **options)
-
-    return read
+def read(read_texts):
+    return lambda counts=COUNTS, sheet=SHEET, **options: read_texts(counts, sheet, **options)
 
 
 def assert_clean(adata):
