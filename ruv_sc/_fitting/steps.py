@@ -16,6 +16,7 @@ from ruv_sc._core.stages import Effects, Estimate, Floats
 from ruv_sc._core.standard_errors import standard_errors
 from ruv_sc._errors import (
     ControlWarning,
+    ConvergenceWarning,
     DesignWarning,
     InputError,
     Text,
@@ -43,7 +44,7 @@ def check_strata(strata: Strata, options: Options) -> None:
 
 
 def each_stratum(strata: Strata, work: Callable[[Rotated], T]) -> list[T]:
-    """Refusals name the stratum. So do warnings, if there are two strata and only one gives them."""
+    """Refusals name the stratum. So do warnings about one of two strata's own fit, but not those about the data."""
     answers, said = [], []
     for stratum in strata.each:
         try:
@@ -53,9 +54,14 @@ def each_stratum(strata: Strata, work: Callable[[Rotated], T]) -> list[T]:
             raise (error.prefixed(f"{stratum.name.capitalize()}:") if stratum.name else error) from error.__cause__
         said.append(held)
     common = set.intersection(*({str(warning) for warning in held} for held in said))
-    issue(*(warning for warning in said[0] if str(warning) in common))
+    once = {}
     for stratum, held in zip(strata.each, said, strict=True):
-        issue(*(warning.prefixed(f"{stratum.name.capitalize()}:") for warning in held if str(warning) not in common))
+        for warning in held:
+            own = isinstance(warning, DesignWarning | ConvergenceWarning) and str(warning) not in common
+            once[str(warning), stratum.name * own] = (
+                warning.prefixed(f"{stratum.name.capitalize()}:") if own else warning
+            )
+    issue(*once.values())
     return answers
 
 
@@ -114,7 +120,8 @@ def warn_about_controls(problem: Problem, q: int | None) -> bool:
     m = int(data.control.sum())
     if m < LEAST_CONTROLS or not data.y3[:, data.control].any():
         return False
-    p_values = np.array([found.p_value for found in control_effects(data, checking_q(data, q))])
+    effects = problem.strata.each_test(lambda own: control_effects(own, min(checking_q(data, q), len(own.y3) - 1)))
+    p_values = np.array([found.p_value for found in effects])
     worst = p_values[p_values.min(axis=1).argmin()]
     # The bar for speaking up is high. The count is then the one that pl.controls shows.
     if not worst.min() * p_values.size < 0.001:

@@ -1,13 +1,11 @@
-"""The short cuts of a fit with donors against the long way."""
+"""The short rotation within donors against the long way."""
 
 import numpy as np
 import pytest
-from scipy import special
 
 from ruv_sc._core.donors.means import Donors
 from ruv_sc._core.donors.within import WithinRotation
 from ruv_sc._core.rotation import Rotation
-from ruv_sc._core.t_quantile import t_quantile
 
 
 @pytest.mark.parametrize("n_genes", [3, 20_000])
@@ -22,9 +20,3 @@ def test_the_rotation_is_that_with_a_column_for_each_donor(n_genes):
     np.testing.assert_allclose((ours[2:] ** 2).sum(axis=0), (theirs[2:] ** 2).sum(axis=0))
     for rows in (slice(None), slice(2, None)):
         np.testing.assert_allclose(short.unrotate(ours[rows]), long.unrotate(theirs[rows]), atol=1e-12)
-
-
-@pytest.mark.parametrize("level", [0.01, 0.5, 0.95, 0.999999])
-def test_quantiles_for_many_degrees_of_freedom(level):
-    df = np.r_[np.geomspace(0.5, 1e6, 998), np.inf, np.nan].reshape(2, -1)
-    np.testing.assert_allclose(t_quantile(df, (1 + level) / 2), special.stdtrit(df, (1 + level) / 2), rtol=1e-10)

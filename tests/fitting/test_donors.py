@@ -202,3 +202,12 @@ def test_factors_are_chosen_and_stored_at_the_level_of_the_term():
     assert (within.shape[1], between.shape[1]) == (1, 2)  # the donors' own factor cancels within them
     np.testing.assert_allclose(within.reshape(16, 3, -1).sum(axis=1), 0, atol=1e-9)
     np.testing.assert_allclose(np.ptp(between.reshape(16, 3, -1), axis=1), 0, atol=1e-9)
+
+
+def test_both_strata_warn_once_of_the_data_and_by_name_of_their_own_fit():
+    adata, design = counts(broken_pairs(8, 8)), "~ visit + (1|donor)"
+    with pytest.warns(ruv_sc.RuvWarning) as caught:
+        ruv_sc.tl.ruv_adaptive(adata, design, controls=None)
+    assert [str(warning.message)[:21] for warning in caught] == ["Without control genes"]
+    with pytest.warns(ruv_sc.DesignWarning, match="^Within donors: With 5 residual degrees of freedom, n_factors=6"):
+        ruv_sc.tl.ruv4(counts(broken_pairs(6, 40)), design, n_factors=6)

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 BETWEEN, WITHIN = "between donors", "within donors"
 
-_WORTH_A_FIT = 0.02  # a smaller share of the information would shorten a standard error by under 1%
+_WORTH_A_FIT = 0.05  # a smaller share of the information would shorten a standard error by under 2.5%
 _NOTHING = 1e-10  # of a share, or of a contrast's variance, is rounding error
 _ENOUGH_DF = 3  # with fewer, a stratum's own variance is too poorly known to weigh it by
 
