@@ -1,4 +1,4 @@
-"""A log-linear model for every gene, fitted by solving Σᵢ xᵢ ωᵢ log((yᵢ + c)/(μᵢ + c)) = 0, with sample weights ω.
+"""Equation 2: a log-linear model for every gene, from Σᵢ xᵢ ωᵢ log((yᵢ + c)/(μᵢ + c)) = 0, with sample weights ω.
 
 Near the fit these are the equations of a negative binomial regression with dispersion 1/c. Far from it they are gentler
 with an outlying count.

@@ -1,4 +1,4 @@
-"""Size factors that neither zeros nor a change of composition mislead."""
+"""Equation 1: size factors that neither zeros nor a change of composition mislead."""
 
 import numpy as np
 

@@ -29,6 +29,7 @@ class Model:
     basis: Floats  # n × k; the design, orthonormal under them
     estimators: Floats  # tests × n; a: weighted least squares estimates a test as aᵀ times the values
     directions: Floats  # tests × n; d: the smallest change of the values that moves that estimate by 1
+    exposure: Floats  # tests; N: the samples of mean depth that a test rests on, which is n for two like groups
 
     @classmethod
     def of(cls, size: Floats, given: Floats, weights: Floats, x: Floats, contrasts: Floats) -> "Model":
@@ -36,7 +37,9 @@ class Model:
         root, k2 = np.sqrt(weights), contrasts.shape[1]
         q, r = np.linalg.qr(x * root[:, None])
         a = np.linalg.solve(r[-k2:, -k2:].T, contrasts.T).T @ q[:, -k2:].T * root
-        return cls(size, given, orthonormal(x, given), a, a / weights / (a**2 / weights).sum(axis=1, keepdims=True))
+        d = a / weights / (a**2 / weights).sum(axis=1, keepdims=True)
+        exposure = np.abs(a).sum(axis=1) / (a * d * np.abs(a) / size).sum(axis=1)
+        return cls(size, given, orthonormal(x, given), a, d, exposure)
 
 
 def to_values(y: Floats, genes: Mask, offsets: Floats | None, model: Model, *, even: bool) -> Floats:
@@ -58,7 +61,9 @@ def to_values(y: Floats, genes: Mask, offsets: Floats | None, model: Model, *, e
         # Equation 3: what the design explains is taken at the mean depth, and the rest at the sample's own.
         shrink = response(mean) if even else 1.0
         values = log_ratio(fitted, mean) / response(mean) + residual / response(flat)
-        y[:, own] = (np.log(mean) + shrink * values) / np.log(2)
+        # Moderation reads the mean count off the values. The fitted one has no ties for the genes' order to break.
+        level = np.log(mu.sum(axis=0) / unit.sum(axis=0))
+        y[:, own] = (level + shrink * (values - values.mean(axis=0))) / np.log(2)
         stretch[:, own] = _stretch(fitted, mean, _bias(residual, response(mu), mean, model), model) / shrink
     return stretch
 
@@ -67,14 +72,13 @@ def _stretch(fitted: Floats, mean: Floats, bias: Floats, model: Model) -> Floats
     """Equation 5: a test's fitted effect δ, over the change in its estimate from the values when δ is taken out."""
     fitted = np.maximum(fitted, np.minimum(1 / len(fitted), mean / 4))  # for zeros: half a count in half of the samples
     stretch = np.empty((len(model.estimators), len(mean)))
-    for out, a, d, effect in zip(
-        stretch, model.estimators, model.directions, model.estimators @ np.log(fitted), strict=True
-    ):
+    effects = model.estimators @ np.log(fitted)
+    for test, (a, d, effect) in enumerate(zip(model.estimators, model.directions, effects, strict=True)):
         least = _LEAST_EFFECT / np.abs(d).max()
         effect[np.abs(effect) < least] = least
         without = fitted * np.exp(np.outer(d, -effect))
-        unbiased = effect / (1 + bias / (1 + (effect / _LARGE_EFFECT) ** 2))
-        out[:] = unbiased * response(mean) / (a @ log_ratio(fitted, without))
+        unbiased = effect / (1 + bias[test] / (1 + (effect / _LARGE_EFFECT) ** 2))
+        stretch[test] = unbiased * response(mean) / (a @ log_ratio(fitted, without))
     return np.minimum(stretch, _MOST_STRETCH)
 
 
@@ -83,4 +87,4 @@ def _bias(residual: Floats, slope: Floats, mean: Floats, model: Model) -> Floats
     n, k = model.basis.shape
     excess = (column_squares(residual) * n / (n - k) - slope.sum(axis=0) / PSEUDO) / column_squares(slope)  # φ − 1/c
     r = response(mean)
-    return 1 / (n * mean) - np.clip(excess, -1 / PSEUDO, 1 / PSEUDO) * r * (1 - r) / 2
+    return 1 / np.outer(model.exposure, mean) - np.clip(excess, -1 / PSEUDO, 1 / PSEUDO) * r * (1 - r) / 2
