@@ -7,9 +7,11 @@ from scipy import linalg
 from scipy.sparse.linalg import eigsh
 
 from ruv_sc._core.stages import Floats
+from ruv_sc._core.workers import checkpoint
 from ruv_sc._errors import InputError
 
 _RANK = 1e-13  # eigenvalues of a Gram matrix under this share of the largest are rounding error
+_WORK_PER_CALL = 5e10  # multiplications between two looks at Ctrl-C: about a second
 
 
 def column_squares(a: Floats) -> Floats:
@@ -18,11 +20,17 @@ def column_squares(a: Floats) -> Floats:
 
 def gram(y: Floats) -> Floats:
     """Y Yᵀ or Yᵀ Y, whichever is smaller. They have the same eigenvalues."""
-    return y @ y.T if len(y) <= y.shape[1] else y.T @ y
+    wide = y if len(y) <= y.shape[1] else y.T
+    total = np.zeros((len(wide), len(wide)), y.dtype)
+    for part in np.array_split(wide, int(len(wide) * wide.size / _WORK_PER_CALL) + 1, axis=1):
+        checkpoint()
+        total += part @ part.T
+    return total
 
 
 def leading_eigen(matrix: Floats, count: int) -> tuple[Floats, Floats]:
     """The largest eigenvalues of a symmetric matrix, falling, and their vectors."""
+    checkpoint()
     if len(matrix) > max(400, 10 * count) and count > 0 and matrix.any():
         start = np.random.default_rng(0).standard_normal(len(matrix)).astype(matrix.dtype)
         values, vectors = eigsh(matrix, count, which="LA", v0=start)

@@ -116,11 +116,12 @@ def bi_cross_validation(data: Rotated, rng: np.random.Generator, n_jobs: int) ->
     y = data.y3 / np.sqrt(floored(column_squares(data.y3)))
     narrow = compress_rows(y.T)[0].T if n3 < p else y
     patience, errors = _PATIENCE if n3 > _FEW_ROWS else most, []
+    threads = n_jobs if _FEW_ROWS < n3 < p else 1  # small splits gain nothing, and each tall one copies the matrix
     with progress(None, "Bi-cross-validation, ranks tried") as done:
         streams = rng.spawn(int(min(wanted, affordable)))
         splits = in_threads(lambda stream: _Split(y, narrow, (rows, columns), most, stream), streams, n_jobs)
         for q in range(most + 1):
-            errors.append(sum(in_threads(partial(_Split.error, q=q), splits, n_jobs if n3 > _FEW_ROWS else 1)))
+            errors.append(sum(in_threads(partial(_Split.error, q=q), splits, threads)))
             done(1)
             if q - np.argmin(errors) >= patience:
                 break

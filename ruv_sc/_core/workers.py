@@ -4,7 +4,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
@@ -15,6 +15,8 @@ from ruv_sc._core.blas import one_blas_thread
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_GRACE = 1.0  # seconds for which Ctrl-C waits for the workers
 
 _stops: ContextVar[tuple[threading.Event, ...]] = ContextVar("stop flags", default=())
 _inside_bar: ContextVar[bool] = ContextVar("inside a progress bar", default=False)
@@ -40,17 +42,23 @@ def in_threads(function: Callable[[T], R], items: Sequence[T], n_jobs: int) -> l
         with one_blas_thread:  # some libraries' limit does not pass to new threads
             return function(item)
 
-    with ThreadPoolExecutor(min(n_jobs, len(items))) as pool:
-        try:
-            futures = [pool.submit(copy_context().run, work, item) for item in items]
-            while True:  # a wait without a timeout does not see Ctrl-C on Windows
-                done, pending = wait(futures, 0.2, FIRST_EXCEPTION)
-                for future in done:
-                    future.result()
-                if not pending:
-                    return [future.result() for future in futures]
-        finally:
-            stop.set()
+    pool, futures, interrupted = ThreadPoolExecutor(min(n_jobs, len(items))), list[Future[R]](), False
+    try:
+        futures.extend(pool.submit(copy_context().run, work, item) for item in items)
+        while True:  # a wait without a timeout does not see Ctrl-C on Windows
+            done, pending = wait(futures, 0.2, FIRST_EXCEPTION)
+            for future in done:
+                future.result()
+            if not pending:
+                return [future.result() for future in futures]
+    except KeyboardInterrupt:
+        stop.set()
+        # A worker inside LAPACK, the compiler or the user's function is left to end at its next checkpoint.
+        interrupted = bool(wait(futures, _GRACE).not_done)
+        raise
+    finally:
+        stop.set()
+        pool.shutdown(wait=not interrupted)
 
 
 @contextmanager

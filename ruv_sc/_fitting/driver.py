@@ -10,10 +10,12 @@ from anndata import AnnData
 from ruv_sc._core.donors.joining import join
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects
+from ruv_sc._core.workers import checkpoint
 from ruv_sc._fitting import adjustment, steps
 from ruv_sc._fitting.depth import warn_about_depth
 from ruv_sc._fitting.methods import Method
 from ruv_sc._fitting.replication import warn_about_replication
+from ruv_sc._fitting.room import require_room
 from ruv_sc._fitting.sharing import Shared, all_but
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.options import Options
@@ -52,6 +54,7 @@ class Driver:
     shared: Shared | None = None
 
     def _stage(self, key: Hashable, run: Callable[[], T]) -> T:
+        checkpoint()
         return run() if self.shared is None else self.shared.once(key, run)
 
     def inputs(self, method: Method, options: Options) -> Inputs:
@@ -62,6 +65,7 @@ class Driver:
 
         own_scale = (needs_controls, even) if options.transform == "counts" else None
         inputs = self._stage(("inputs", own_scale, all_but(options, _AFTER_PROBLEM)), read)
+        require_room(method.name, options, inputs)
         # A variant that does without controls may have come first. On its own, this one is refused with the cause.
         return read() if needs_controls and not inputs.control.any() else inputs
 

@@ -53,6 +53,7 @@ def read(adata: AnnData, layer: str | None, genes: Mask) -> Counts:
         in_memory = x.format == "csr" and x.dtype.isnative and x.dtype != np.float16
     else:
         in_memory = isinstance(x, np.ndarray) and not np.ma.isMaskedArray(x)
+    # About the least that a fit takes, so that an atlas is refused unread. `_fitting.room` later asks for its method.
     require_memory(
         8 * (2.5 * n * p + 4 * min(n, p) ** 2) + (0 if in_memory else x.dtype.itemsize * n * p),
         f"Fitting {n:,} rows × {p:,} genes",
