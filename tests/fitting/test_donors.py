@@ -211,3 +211,9 @@ def test_both_strata_warn_once_of_the_data_and_by_name_of_their_own_fit():
     assert [str(warning.message)[:21] for warning in caught] == ["Without control genes"]
     with pytest.warns(ruv_sc.DesignWarning, match="^Within donors: With 5 residual degrees of freedom, n_factors=6"):
         ruv_sc.tl.ruv4(counts(broken_pairs(6, 40)), design, n_factors=6)
+
+
+def test_a_design_with_no_residuals_at_either_level_is_refused():
+    obs = sheet(4).iloc[[0, 1, 2, 7, 9, 10]].assign(batch=list("abaabb"))
+    with pytest.raises(ruv_sc.InputError, match="no residual degrees of freedom"):
+        table("ols", normal(obs), "~ batch + visit + (1|donor)", transform="none")

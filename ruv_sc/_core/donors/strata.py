@@ -164,22 +164,24 @@ class _Plan:
         q, r = np.linalg.qr(np.vstack([upper, lower]))
         between, turn = np.linalg.eigh(q[: len(upper)].T @ q[: len(upper)])
         shares = np.clip([between, 1 - between], 0, 1)
-        df_between, df_within = residual_df(donors, np.c_[nuisance, tested])
-        return cls(nuisance, tested, linalg.solve_triangular(r, turn), shares, _homes(shares, df_between, df_within))
+        free_rows, df_within = len(upper) - rows.remaining.shape[1], residual_df(donors, np.c_[nuisance, tested])[1]
+        return cls(nuisance, tested, linalg.solve_triangular(r, turn), shares, _homes(shares, free_rows, df_within))
 
 
-def _homes(shares: Floats, df_between: int, df_within: int) -> Mask:
-    """A component is estimated in each stratum that knows enough about it and has residuals to test it against."""
+def _homes(shares: Floats, free_rows: int, df_within: int) -> Mask:
+    """A component is estimated in each stratum that knows enough about it and has residuals to test it against.
+
+    `free_rows` are the donors that the nuisance columns leave. Each component estimated between them takes one more.
+    """
     homes = shares > _WORTH_A_FIT
-    # Where both strata estimate a component, their difference is no residual.
-    df = df_between - homes.all(axis=0).sum(), df_within
-    for poor in np.argsort(np.array(df)):
+    df = np.array([free_rows - homes[0].sum(), df_within])
+    for poor in np.argsort(df):
         other = 1 - poor
         dispensable = df[poor] < _ENOUGH_DF and df[other] > df[poor] and (shares[other] >= 0.5).all()
         if df[poor] < 1 or dispensable:
-            homes[poor], homes[other] = False, (shares[other] > _NOTHING) & ((df_between, df_within)[other] > 0)
+            homes[poor], homes[other] = False, shares[other] > _NOTHING
             break
-    return homes
+    return homes & np.array([[free_rows > homes[0].sum()], [df_within > 0]])
 
 
 def _require_df(plan: _Plan, n_donors: int) -> None:
