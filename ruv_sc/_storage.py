@@ -12,6 +12,7 @@ from anndata import AnnData
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError, preview, suggest
 from ruv_sc._inputs.arguments import check_adata, check_choice
+from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.variables import level_text
 
 FORMAT = 1
@@ -27,7 +28,7 @@ _RECORD = "fitted_to"
 class Record:
     """What a result was fitted to. Subsetting, reordering and renaming leave it alone."""
 
-    # name, group, used (not left out as empty), total (of all genes), depth (of the chosen ones)
+    # name, group, used (not left out as empty), total (of all genes), depth (of the chosen ones), weight
     samples: pd.DataFrame
     obs: pd.DataFrame  # the columns that the fit read
     factors: Floats | None
@@ -87,6 +88,8 @@ class Result:
                 continue
             listed = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
             labels, known = [level_text(value) for value in listed], self.tests[name].astype(str)
+            if name == "contrast":  # as it was given to the fit, without the baseline that its label adds
+                labels = [label if (known == label).any() else label + self.params.get("at", "") for label in labels]
             for label in labels:
                 if not (known == label).any():
                     raise InputError(f"This result has no {name} {label!r}. {suggest(label, known.unique())}")
@@ -146,12 +149,12 @@ def _replaceable(adata: AnnData, key: str, default: bool) -> tuple[set[str], set
     if "arrays" in entry:
         has_factors = "factors" not in entry.get(_RECORD, ()) or entry[_RECORD]["factors"].ndim == 2
         obsm = [factors] * has_factors + [sizes] * _on_count_scale(entry)
-        return {f"{key}_{name}" for name in entry["arrays"]}, set(obsm)
+        return {f"{key}_{name}" for name in loaded(entry["arrays"])}, set(obsm)
     known = {f"{key}_{name}" for name in _USUAL + _FURTHER} & set(adata.varm)
     if entry or (len(known) > 1 and known & {f"{key}_status", f"{key}_control"}):
         return known, {factors, sizes}
     return set(), {
-        name for name, power in ((factors, 2), (sizes, 1)) if default and _mean_one(adata.obsm.get(name), power)
+        name for name, power in ((factors, 2), (sizes, 1)) if default and _mean_one(loaded(adata.obsm.get(name)), power)
     }
 
 
@@ -248,7 +251,7 @@ def find_key(adata: AnnData, key: str | None) -> str:
 def read(adata: AnnData, key: str | None) -> Result:
     """The genes are verified here. A reader that also looks at the samples goes on to `roster` or `restore`."""
     key = find_key(adata, key)
-    entry = adata.uns[key]
+    entry = loaded(adata.uns[key])
     if not np.array_equal(entry["format"], FORMAT):
         raise InputError(
             f"The result {key!r} is stored in format {entry['format']}, but this ruv-sc reads format {FORMAT}. "

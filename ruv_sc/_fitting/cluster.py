@@ -101,14 +101,12 @@ class Cluster:
 
 
 def _for_one(inputs: Inputs, group: Group) -> Inputs:
-    """Without the other groups' counts, or the user's `uns`."""
-    uns = {name: value for name, value in inputs.samples.uns.items() if name == "pseudobulk"}
+    """Without the other groups' counts."""
     offsets = inputs.depth.offsets and _only(inputs.depth.offsets, group.rows)
     return replace(
         inputs,
         counts=_only(inputs.counts, group.rows),
         depth=replace(inputs.depth, offsets=offsets),
-        samples=replace(inputs.samples, uns=uns),
         groups=[group],
     )
 

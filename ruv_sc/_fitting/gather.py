@@ -41,11 +41,22 @@ class Outcome:
     mean: Floats
     estimable: Mask
     size_factors: Floats | None
+    weights: Floats | None
 
     @classmethod
     def of(cls, fit: Fit) -> "Outcome":
         p = fit.problem
-        return cls(fit.effects, fit.q, p.strata.term_df, p.data.control, p.state, p.mean, p.estimable, p.size_factors)
+        return cls(
+            fit.effects,
+            fit.q,
+            p.strata.term_df,
+            p.data.control,
+            p.state,
+            p.mean,
+            p.estimable,
+            p.size_factors,
+            p.weights,
+        )
 
 
 class Gatherer:
@@ -63,6 +74,7 @@ class Gatherer:
         self.diagnostics: dict[int, dict[str, Floats]] = {}
         self.factors: dict[int, Floats] = {}
         self.failures: dict[int, str] = {}
+        self.weights = np.full(inputs.counts.shape[0], np.nan)
         self.size_factors = np.full(inputs.counts.shape[0], np.nan) if inputs.transform == "counts" else None
 
     def _columns(self, index: int) -> np.ndarray:
@@ -110,6 +122,8 @@ class Gatherer:
         if effects.factors is not None:
             z = effects.factors
             self.factors[index] = z / np.sqrt((z**2).mean(axis=0))
+        if fit.weights is not None:
+            self.weights[self.inputs.groups[index].rows] = fit.weights
         if self.size_factors is not None:
             self.size_factors[self.inputs.groups[index].rows] = fit.size_factors
         self.rows[index] = {

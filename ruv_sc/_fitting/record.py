@@ -45,6 +45,7 @@ def parameters(
         "method": method,
         "design": design if isinstance(design, str) else np.array(list(design), dtype=object),
         "contrast_weights": tests.weights,
+        **({"at": tests.at} if tests.at else {}),
         **{name: _storable(name, value) for name, value in values.items() if value is not None},
     }
 
@@ -61,7 +62,7 @@ def _storable(name: str, value: Any) -> Any:
     return f"<{getattr(value, '__name__', type(value).__name__)}>"
 
 
-def record(inputs: Inputs, result: Result) -> Record:
+def record(inputs: Inputs, result: Result, weights: Floats) -> Record:
     n, group = inputs.counts.shape[0], np.full(inputs.counts.shape[0], "", dtype=object)
     for own in inputs.groups:
         group[own.rows] = own.label or ""
@@ -71,6 +72,7 @@ def record(inputs: Inputs, result: Result) -> Record:
         "used": np.isin(np.arange(n), np.concatenate([own.rows for own in inputs.groups])),
         "total": inputs.counts.totals,
         "depth": _depth(inputs.counts),
+        "weight": weights,
     }
     obs = pd.DataFrame({name: _storable_column(values) for name, values in inputs.samples.used.items()})
     factors = None if result.factors is None else result.factors.copy()
@@ -108,7 +110,7 @@ def fitted_design(found: Roster, result: Result) -> Design:
     names = tuple(result.tests["contrast"][: len(weights)])
     if result.record is None and set(names) == set(design.tests.names):  # its levels may have been reordered
         weights = design.tests.weights[[design.tests.names.index(name) for name in names]]
-    return replace(design.of_rows(found.positions), tests=Comparisons(names, weights))
+    return replace(design.of_rows(found.positions), tests=Comparisons(names, weights, at=design.tests.at))
 
 
 def restore(adata: AnnData, result: Result, *, all_genes: bool = False, partial: bool = False) -> Inputs:
@@ -129,7 +131,9 @@ def restore(adata: AnnData, result: Result, *, all_genes: bool = False, partial:
     ]
     design, then = fitted_design(found, result), found.record.obs.iloc[found.positions].set_axis(found.obs.index)
     obs = pd.concat([found.obs.drop(columns=then.columns), then], axis=1)
-    layout = Layout(Samples(obs, adata.uns, [group.rows for group in groups]), groups, design, full_rank(design))
+    layout = Layout(
+        replace(Samples.of(adata), obs=obs, parts=[group.rows for group in groups]), groups, design, full_rank(design)
+    )
     options = Options.checked(
         **{name: params[name] for name in ("layer", "transform", "offsets") if name in params},
         **{name: params[name] for name in ("weights", "size_factors") if params.get(name) in then.columns},

@@ -8,6 +8,7 @@ from ruv_sc._core.rotation import Rotation
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError
 from ruv_sc._fitting.record import restore
+from ruv_sc._fitting.roster import roster
 from ruv_sc._inputs.design import full_rank
 from ruv_sc._inputs.scale import logged, scale
 from ruv_sc._storage import Result
@@ -26,6 +27,7 @@ def before_and_after(adata: AnnData, result: Result, *, partial: bool = False) -
     if len(empty):  # left out of the fit, but genes outside its mask may have counts
         plain = "log2" if inputs.transform == "counts" else inputs.transform
         before[empty] = after[empty] = logged(inputs.counts.dense(empty), inputs.counts.totals[empty].clip(1), plain)
+    weights = roster(adata, result).figure("weight")  # those of the count scale depend on which genes there are
     for group in inputs.groups:
         scaled = scale(inputs, group)
         y, z = scaled.values, result.factors[group.rows]
@@ -34,6 +36,7 @@ def before_and_after(adata: AnnData, result: Result, *, partial: bool = False) -
             basis = full_rank(inputs.design, group.rows)
             if basis.k2 == 0 or len(y) < basis.x.shape[1] + z.shape[1]:
                 raise InputError("Too few of the samples that this result was fitted to are left. Fit it anew.")
-            y = without_factors(y, z, Rotation.of(basis.x, basis.k2, scaled.weights))
+            own = scaled.weights if np.isnan(weights[group.rows]).any() else weights[group.rows]
+            y = without_factors(y, z, Rotation.of(basis.x, basis.k2, own))
         after[group.rows] = y
     return before, after

@@ -10,6 +10,7 @@ from anndata import AnnData
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import DataWarning, InputError, preview, warn
 from ruv_sc._inputs.arguments import column
+from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.variables import categories, level_text, obs_column
 from ruv_sc._storage import Record, Result
 
@@ -30,7 +31,7 @@ class Roster:
         return np.flatnonzero(own.to_numpy()[self.positions])
 
     def figure(self, name: str) -> Floats:
-        """Each row's "total" or "depth" at the time of the fit. NaN where that is not known."""
+        """Each row's "total", "depth" or "weight" at the time of the fit. NaN where that is not known."""
         return np.where(self.certain, self.record.samples[name].to_numpy()[self.positions], np.nan)
 
     def shortfall(self, groups: Iterable[str | None]) -> str | None:
@@ -54,7 +55,7 @@ def roster(adata: AnnData, result: Result, only: Collection[str] | None = None) 
 
     A reader that depends on `only` some columns of the design names them.
     """
-    tests, obs = result.tests, adata.obs
+    tests, obs = result.tests, loaded(adata.obs)
     n_fitted = {
         g: int(tests["n_samples"].iloc[c]) for g, c in result.group_columns().items() if tests["term_df"].iloc[c]
     }
@@ -152,5 +153,6 @@ def _as_it_is(adata: AnnData, result: Result) -> Record:
                 f"there are {n:,} now: some were added or relabelled since.",
                 "Fit it anew.",
             )
-    samples = pd.DataFrame({"name": adata.obs_names, "group": group, "used": True, "total": np.nan, "depth": np.nan})
-    return Record(samples, adata.obs, result.factors, np.empty(0), 0)
+    samples = pd.DataFrame({"name": adata.obs_names, "group": group, "used": True})
+    samples[["total", "depth", "weight"]] = np.nan
+    return Record(samples, loaded(adata.obs), result.factors, np.empty(0), 0)

@@ -36,7 +36,7 @@ def fit(
     issue(*held)
     params = parameters(name, design, arguments.keys(), options, gatherer.inputs, gatherer.n_factors)
     result = gatherer.result(params, [in_full(warning) for warning in held])
-    result = replace(result, record=record(gatherer.inputs, result))
+    result = replace(result, record=record(gatherer.inputs, result, gatherer.weights))
     adata = _storage.writable(adata, copy)
     _storage.write(adata, key, result)
     return adata if copy else None

@@ -15,6 +15,7 @@ _EQUAL_SUMS = 1e-3  # of the mean; the depths of real libraries differ by far mo
 _MILLION = 1e-4  # how near a sum of rounded TPM or CPM comes to a million
 _FLOAT32 = 1e-6  # the relative error of a value that was stored in single precision, with room to spare
 _MOST_CELLS = 10**6  # that a mean is taken over
+_MOST_SORTED = 4000  # genes; among so many, some sums differ by one
 
 
 class Appearance:
@@ -74,10 +75,16 @@ class Appearance:
 
 
 def _are_means(y: Floats) -> Mask:
-    """Is each row whole numbers over one number of cells? Its smallest fractional part is then one over that number."""
+    """Is each row whole numbers over one number of cells?
+
+    One over that number is then its smallest fractional part or, once rare genes are filtered out, its smallest step.
+    """
     parts, rounding = y - np.floor(y), _FLOAT32 * np.abs(y)
     smallest = np.where(parts > rounding, parts + rounding, np.inf).argmin(axis=1)
-    n_cells = np.rint(1 / np.maximum(parts[np.arange(len(y)), smallest], 1 / _MOST_CELLS))
+    some = y[:, :: -(-y.shape[1] // _MOST_SORTED)]
+    steps = np.diff(np.sort(np.where(some < 1, some, 0), axis=1), axis=1)  # larger values are rounded too coarsely
+    step = np.minimum(parts[np.arange(len(y)), smallest], steps.min(axis=1, initial=1, where=steps > 10 * _FLOAT32))
+    n_cells = np.rint(1 / np.maximum(step, 1 / _MOST_CELLS))
     sums = y * n_cells[:, None]
     whole = (np.abs(sums - np.rint(sums)) <= rounding * n_cells[:, None]).all(axis=1)
     # RSEM and salmon round to two and three decimals, but few of their counts are below 1.

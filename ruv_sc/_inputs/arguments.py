@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc._errors import InputError, Text, Wording, preview, suggest, wording
+from ruv_sc._inputs.lazy import loaded
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
@@ -82,4 +83,4 @@ def column(table: pd.DataFrame, name: object, where: str) -> pd.Series:
         raise InputError(f"There is no column {name!r} in {where}. {suggest(name, table.columns)}")
     if len(found) > 1:
         raise InputError(f"{len(found)} columns of {where} are called {name!r}. Rename all but one.")
-    return table.iloc[:, found[0]]
+    return table.iloc[:, found[0]] if isinstance(table, pd.DataFrame) else loaded(table[[name]])[name]

@@ -22,6 +22,7 @@ class Comparisons:
     names: tuple[str, ...]
     weights: Floats  # tests × columns of the term
     reference: str | None = None
+    at: str = ""  # how the names end if the effects hold only at other variables' baselines: " at sex = f"
 
 
 def over_levels(variable: Variable, reference: object, contrasts: Contrasts) -> Comparisons:

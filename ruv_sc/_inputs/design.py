@@ -86,7 +86,7 @@ def build_design(
                          if set(wanted) < set(t) and e not in wanted)  # fmt: skip
     if held:
         at = f" at {', '.join(held)}"
-        tests = replace(tests, names=tuple(name.removesuffix(at) + at for name in tests.names))
+        tests = replace(tests, names=tuple(name.removesuffix(at) + at for name in tests.names), at=at)
     blocks = {term_name(t): _columns(p)[0] for t, p in coded.items()}
     owners = tuple(name for name, block in blocks.items() for _ in range(block.shape[1]))
     nuisance = np.hstack([np.empty((len(samples.obs), 0)), *blocks.values()])

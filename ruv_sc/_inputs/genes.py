@@ -11,6 +11,7 @@ from ruv_sc._core.stages import Mask
 from ruv_sc._errors import DataWarning, InputError, preview, warn
 from ruv_sc._inputs.arguments import column
 from ruv_sc._inputs.gene_names import match_genes
+from ruv_sc._inputs.lazy import loaded
 
 Genes: TypeAlias = str | Iterable[str] | Iterable[bool] | None
 
@@ -22,7 +23,7 @@ def gene_mask(adata: AnnData, genes: Any, what: str) -> Mask:
     """From a column of `.var`, a flag for each gene, or gene names."""
     if isinstance(genes, str):
         if what == "controls" and genes not in adata.var.columns:
-            flags = [name for name, values in adata.var.items() if getattr(values, "dtype", None) == np.bool_]
+            flags = [name for name, values in loaded(adata.var).items() if values.dtype == bool]
             raise InputError(
                 f"There is no column {genes!r} in .var to say which genes are controls. Make one with "
                 "ruv_sc.pp.flag_controls, or pass controls= a list of gene names"
@@ -33,7 +34,7 @@ def gene_mask(adata: AnnData, genes: Any, what: str) -> Mask:
         raise InputError(f"{what} must be a column of .var, a boolean mask or gene names, not {type(genes).__name__}.")
     values = genes if isinstance(genes, pd.Series) else pd.Series(genes if hasattr(genes, "dtype") else list(genes))
     if len(values) == 0 or _read_flags(values)[1]:
-        return match_genes(adata.var, values, what=what if what == "controls" else f"genes of {what}")
+        return match_genes(loaded(adata.var), values, what=what if what == "controls" else f"genes of {what}")
     if len(values) != adata.n_vars:
         raise InputError(
             f"{what} has {len(values):,} flags, but there are {adata.n_vars:,} genes. Give one flag for each gene, or "
@@ -72,7 +73,7 @@ def masks_by_group(adata: AnnData, mask_var: Any, groupby: str, labels: np.ndarr
     """
     if not isinstance(mask_var, str) or getattr(adata.varm.get(mask_var), "dtype", None) != np.bool_:
         return {}
-    record, masks = adata.uns.get(mask_var), np.asarray(adata.varm[mask_var])
+    record, masks = loaded(adata.uns.get(mask_var)), np.asarray(adata.varm[mask_var])
     again = "Run pp.filter_expressed again."
     if not isinstance(record, Mapping) or len(record.get("groups", ())) != masks.shape[-1]:
         cause = (

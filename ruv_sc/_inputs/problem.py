@@ -40,6 +40,7 @@ class Problem:
     inputs: Inputs
     group: Group
     size_factors: Floats | None  # of the count scale
+    weights: Floats | None  # each sample's, as the scale made them
 
     @property
     def data(self) -> Rotated:
@@ -77,7 +78,7 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
             "samples, or drop terms."
         )
     gene_scale = None if scaled.gene_scale is None else scaled.gene_scale[:, fitted[inputs.chosen]]
-    return Problem(strata, state, mean, basis.estimable, gene_scale, inputs, group, scaled.size_factors)
+    return Problem(strata, state, mean, basis.estimable, gene_scale, inputs, group, scaled.size_factors, scaled.weights)
 
 
 def _rotated(y: Floats, basis: Basis, weights: Floats | None, control: Mask) -> Strata:

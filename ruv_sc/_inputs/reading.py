@@ -17,6 +17,7 @@ from ruv_sc._errors import (
 )
 from ruv_sc._inputs import counts
 from ruv_sc._inputs.arguments import check_adata
+from ruv_sc._inputs.baselines import warn_about_baselines
 from ruv_sc._inputs.counts import Counts, Transform
 from ruv_sc._inputs.depth import Depth, read_offsets
 from ruv_sc._inputs.design import Basis, Design, build_design, check_aliasing, full_rank
@@ -90,24 +91,18 @@ def read_inputs(
 
 
 def _lay_out(adata: AnnData, design: Formula, options: Options, chosen: Mask, empty: Mask) -> Layout:
-    samples = _without(Samples.of(adata), empty)
+    if empty.any():
+        names = preview(adata.obs_names[empty])
+        warn(f"All counts of the chosen genes are zero in {names}, so they are left out.", DataWarning)
+    samples = Samples.of(adata).standing_in_for(empty)
     groups = _groups(adata, samples, options, chosen, empty)
     samples = replace(samples, parts=[group.rows for group in groups])
     with offering(samples, design, options.term):
         built = build_design(samples, design, options.term, options.reference, options.contrasts)
         basis = full_rank(built)
         check_aliasing(built, basis)
+    warn_about_baselines(samples, built, options)
     return Layout(samples, [replace(g, failure=samples.failures.get(i)) for i, g in enumerate(groups)], built, basis)
-
-
-def _without(samples: Samples, empty: Mask) -> Samples:
-    """Empty rows often lack labels and weights. They borrow another row's, which adds no level to any column."""
-    if not empty.any():
-        return samples
-    names = samples.obs.index
-    warn(f"All counts of the chosen genes are zero in {preview(names[empty])}, so they are left out.", DataWarning)
-    stand_ins = np.where(empty, np.argmin(empty), np.arange(len(empty)))
-    return replace(samples, obs=samples.obs.iloc[stand_ins].set_axis(names))
 
 
 def _controls(adata: AnnData, controls: object, needed: bool) -> Mask:

@@ -3,7 +3,7 @@
 import ast
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -23,6 +23,7 @@ from ruv_sc._errors import (
 from ruv_sc._inputs.arguments import column
 from ruv_sc._inputs.formula import Expression, Model, lookup, written
 from ruv_sc._inputs.labels import names_donors
+from ruv_sc._inputs.lazy import loaded
 
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")},
@@ -63,14 +64,21 @@ class Samples:
     """The table that a design is evaluated on."""
 
     obs: pd.DataFrame
-    uns: Mapping[str, Any]
+    uns: Mapping[str, Any]  # only its "pseudobulk" is read
     parts: list[np.ndarray]  # the rows of each group
     failures: dict[int, InputError] = field(default_factory=dict)  # of the parts on which a term has no value
     used: dict[str, pd.Series] = field(default_factory=dict)  # the columns read so far, which a result records
 
     @classmethod
     def of(cls, adata: AnnData) -> "Samples":
-        return cls(adata.obs, adata.uns, [np.arange(adata.n_obs)])
+        return cls(loaded(adata.obs), loaded({"pseudobulk": adata.uns.get("pseudobulk")}), [np.arange(adata.n_obs)])
+
+    def standing_in_for(self, empty: np.ndarray) -> "Samples":
+        """Empty rows often lack labels and weights. They borrow another row's, which adds no level to any column."""
+        if not empty.any():
+            return self
+        stand_ins = np.where(empty, np.argmin(empty), np.arange(len(empty)))
+        return replace(self, obs=self.obs.iloc[stand_ins].set_axis(self.obs.index))
 
     def of_part(self, rows: np.ndarray) -> "Samples":
         """The same table with one part, and a record of its own."""
@@ -102,7 +110,8 @@ def level_text(value: object) -> str:
 def obs_column(adata: AnnData | Samples, name: object) -> pd.Series:
     """A column of `.obs` that has a value for every sample."""
     record: Any = adata.uns.get("pseudobulk")
-    if isinstance(name, str) and name not in adata.obs and hasattr(record, "get") and name in record.get("varying", ()):
+    varying = loaded(record.get("varying", ())) if hasattr(record, "get") else ()
+    if isinstance(name, str) and name not in adata.obs and name in varying:
         raise InputError(
             f"{name!r} varies between the cells of one sample, so pp.pseudobulk did not carry it over.",
             wording(

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from ruv_sc._inputs.lazy import loaded
 from ruv_sc._report.study import Study
 from ruv_sc._versions import versions
 
@@ -91,7 +92,7 @@ def _sentences(study: Study) -> Iterator[str]:
     name, source = _METHODS[params["method"]]
     # Only `run` records the versions that did the fit.
     yield f"Differential expression was tested with {record.get('versions', 'ruv-sc')}."
-    if summed := study.adata.uns.get("pseudobulk"):
+    if summed := loaded(study.adata.uns.get("pseudobulk")):
         by = ", ".join(dict.fromkeys([*summed["sample"], *filter(None, [summed.get("groupby")])]))
         yield f"Cells were summed by {by}, and sums of fewer than {summed['min_cells']} cells were left out."
     if "min_count" in record:

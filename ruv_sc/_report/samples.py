@@ -16,6 +16,7 @@ from ruv_sc._core.workers import one_blas_thread, progress
 from ruv_sc._errors import InputError, hold_warnings
 from ruv_sc._fitting.record import restore
 from ruv_sc._inputs.design import Design, full_rank
+from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.reading import Inputs
 from ruv_sc._inputs.scale import scale
 from ruv_sc._storage import Result
@@ -64,11 +65,12 @@ class Samples:
 
 def sample_table(adata: AnnData, result: Result) -> SampleTable:
     tested, others = design_columns(adata, result)
-    unique = adata.obs.columns[~adata.obs.columns.duplicated(keep=False)]
+    obs = loaded(adata.obs)
+    unique = obs.columns[~obs.columns.duplicated(keep=False)]
     columns = []
     for name in dict.fromkeys([*tested[::-1], *others, *unique]):
         with suppress(TypeError, InputError):  # lists and the like describe no sample
-            column = Covariate.of(adata.obs[name])
+            column = Covariate.of(obs[name])
             # A column of names, or the one that the groups come from, would colour nothing.
             informative = column.levels is None or 1 < len(column.levels) < adata.n_obs
             if name in tested or (informative and name != result.params.get("groupby")):

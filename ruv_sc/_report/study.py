@@ -7,6 +7,7 @@ from anndata import AnnData
 
 from ruv_sc import _storage
 from ruv_sc._inputs.gene_names import gene_labels, symbol_column
+from ruv_sc._inputs.lazy import loaded
 from ruv_sc._report.samples import Samples, SampleTable, describe_groups, sample_table
 from ruv_sc.pl._selection import Test, choose_tests
 
@@ -34,7 +35,9 @@ def read_study(adata: AnnData, key: str | None, fdr: float, gene_symbols: str | 
     result = tests[0].result
     record = result.params.get("run", {})
     if gene_symbols is None:
-        gene_symbols = record["gene_symbols"] if record.get("gene_symbols") in adata.var else symbol_column(adata.var)
+        gene_symbols = (
+            record["gene_symbols"] if record.get("gene_symbols") in adata.var else symbol_column(loaded(adata.var))
+        )
     symbols = None if gene_symbols is None else gene_labels(adata.var, gene_symbols)
     table = sample_table(adata, result)
     groups = describe_groups(adata, tests, table)

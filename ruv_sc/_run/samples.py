@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
 import ruv_sc
@@ -14,16 +13,13 @@ from ruv_sc._errors import InputError, Wording, preview
 from ruv_sc._inputs import counts
 from ruv_sc._inputs.gene_names import gene_labels
 from ruv_sc._inputs.genes import gene_mask
+from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.matrix import is_raw, stored
 from ruv_sc._run.counts import Found, are_cells
 from ruv_sc._run.record import Name, Record
 
 CONTROL = "control"
 _MIN_CELLS = 5
-
-
-def in_memory(table: Any) -> pd.DataFrame:
-    return table if isinstance(table, pd.DataFrame) else table.to_memory()
 
 
 def to_samples(
@@ -36,7 +32,7 @@ def to_samples(
     record: Record,
 ) -> AnnData:
     if sample is None and are_cells(adata, found, groupby):
-        obs = in_memory(adata.obs)
+        obs = loaded(adata.obs)
         labels = [name for name, values in obs.items() if values.dtype.kind in "OT" and name != groupby]
         raise InputError(
             f"The {adata.n_obs:,} rows look like cells. Cells of one sample are not replicates, and testing them "
@@ -72,16 +68,16 @@ def _copied(adata: AnnData, found: Found, offsets: str | None, record: Record) -
     if is_raw(adata, layer):
         raw: Any = adata.raw
         var = adata.var if raw.var_names.equals(adata.var_names) else raw.var
-        source, layer, call = AnnData(raw.X, var=in_memory(var)), None, "out = adata.raw.to_adata()"
+        source, layer, call = AnnData(raw.X, var=loaded(var)), None, "out = adata.raw.to_adata()"
     elif layer is not None:
         call += f"; out.X = out.layers[{layer!r}]"
-    out = AnnData(_dense(source, layer), obs=in_memory(adata.obs).copy(), var=in_memory(source.var).copy())
+    out = AnnData(_dense(source, layer), obs=loaded(adata.obs).copy(), var=loaded(source.var).copy())
     if offsets is not None:
         if stored(adata, offsets).shape != out.shape:
             raise InputError(f"The layer {offsets!r} lacks genes that {found.where} has.", "Name another with layer=.")
         out.layers[offsets] = _dense(adata, offsets)
     if "pseudobulk" in adata.uns:
-        out.uns["pseudobulk"] = dict(adata.uns["pseudobulk"])
+        out.uns["pseudobulk"] = loaded(adata.uns["pseudobulk"])
     record.calls.append(call)
     return out
 

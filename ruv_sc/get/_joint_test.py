@@ -41,7 +41,7 @@ def joint_test(adata: AnnData, key: str | None = None, *, group: str | Iterable[
         result,
         columns,
         {
-            "term": result.params["term"],
+            "term": result.params["term"] + result.params.get("at", ""),
             "p_value": flat(result.arrays["fpvalue"], columns),
             "adj_p_value": flat(result.arrays["fpadj"], columns),
             "stat": flat(result.arrays["fstat"], columns),

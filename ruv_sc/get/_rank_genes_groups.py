@@ -9,6 +9,7 @@ from anndata import AnnData
 from ruv_sc import _storage
 from ruv_sc._errors import InputError, preview
 from ruv_sc._fitting.roster import roster
+from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.variables import level_text
 
 
@@ -103,7 +104,7 @@ def _fields(adata: AnnData, result: _storage.Result, columns: np.ndarray) -> tup
             )
         _check_labels(adata, result, result.params["groupby"])
         return [str(label) for label in tests["group"]], result.params["groupby"], f"itself ({contrasts[0]})"
-    obs = adata.obs if result.record is None else result.record.obs
+    obs = loaded(adata.obs) if result.record is None else result.record.obs
     if term not in obs and term.startswith("C("):
         term = term[2:-1]
     _check_labels(adata, result, term)

@@ -1,7 +1,6 @@
 """Summaries over a study's data sets, with their 95% intervals."""
 
 import numpy as np
-from scipy import special
 
 _RESAMPLES = 2000
 
@@ -9,6 +8,7 @@ _RESAMPLES = 2000
 def median_interval(values: np.ndarray) -> tuple[float, float, float]:
     """The median and its percentile bootstrap interval."""
     # A resample's median is its middle order statistics, whose places can be drawn without the resample.
+    # scipy.stats.bootstrap would sort 2,000 of them for each of a plot's hundreds of points.
     random, n, ordered = np.random.default_rng(0), len(values), np.sort(values)
     lower = random.beta((n + 1) // 2, n // 2 + 1, _RESAMPLES)
     upper = lower if n % 2 else lower + (1 - lower) * random.beta(1, n // 2, _RESAMPLES)
@@ -18,13 +18,16 @@ def median_interval(values: np.ndarray) -> tuple[float, float, float]:
 
 
 def mean_interval(values: np.ndarray) -> tuple[float, float, float]:
+    from scipy import stats  # slow to import, and the other plots do without it
+
     n, mean = len(values), float(values.mean())
-    half = special.stdtrit(n - 1, 0.975) * values.std(ddof=1) / np.sqrt(n) if n > 1 else np.nan
+    half = stats.t.ppf(0.975, n - 1) * stats.sem(values) if n > 1 else np.nan
     return mean, mean - half, mean + half
 
 
 def share_interval(flags: np.ndarray) -> tuple[float, float, float]:
     """The share and Wilson's interval."""
-    share, weight = float(flags.mean()), special.ndtri(0.975) ** 2 / len(flags)
-    half = np.sqrt(weight * share * (1 - share) + weight**2 / 4)
-    return share, (share + weight / 2 - half) / (1 + weight), (share + weight / 2 + half) / (1 + weight)
+    from scipy import stats
+
+    low, high = stats.binomtest(int(flags.sum()), len(flags)).proportion_ci(method="wilson")
+    return float(flags.mean()), low, high

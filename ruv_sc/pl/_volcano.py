@@ -7,6 +7,7 @@ from anndata import AnnData
 from ruv_sc._core.stages import Mask
 from ruv_sc._inputs.arguments import check_count, check_number
 from ruv_sc._inputs.gene_names import gene_labels, match_genes
+from ruv_sc._inputs.lazy import loaded
 from ruv_sc.pl import _style
 from ruv_sc.pl._points import name_points, scatter
 from ruv_sc.pl._selection import Test, choose_tests
@@ -61,7 +62,7 @@ def volcano(
     fdr, tests = check_number("fdr", fdr, 0, 1), choose_tests(adata, key, group, contrast)
     names = np.array(gene_labels(adata.var, gene_symbols), dtype=object)
     wanted: int | Mask = (
-        match_genes(adata.var, label, column=gene_symbols, what="genes to label")
+        match_genes(loaded(adata.var), label, column=gene_symbols, what="genes to label")
         if isinstance(label, Iterable)
         else check_count("label, unless it names genes,", label, 0, 200)
     )

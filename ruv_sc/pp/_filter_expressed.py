@@ -1,6 +1,7 @@
 """Keep the genes that have enough counts to be tested."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ from scipy import sparse
 from ruv_sc import _storage
 from ruv_sc._errors import DataWarning, InputError, preview, warn
 from ruv_sc._inputs.appearance import Appearance
-from ruv_sc._inputs.arguments import check_choice, check_count, check_number
+from ruv_sc._inputs.arguments import check_choice, check_count, check_number, column
 from ruv_sc._inputs.blocks import blocks, largest_count, named_errors
 from ruv_sc._inputs.design import build_design
-from ruv_sc._inputs.formula import Formula
+from ruv_sc._inputs.formula import Formula, parse
 from ruv_sc._inputs.matrix import Located, holder, locate, where_else
 from ruv_sc._inputs.variables import Samples, categories, obs_column
 from ruv_sc._memory import require_memory
@@ -90,18 +91,20 @@ def filter_expressed(
     _check_destination(adata, key_added, check_choice("subset", subset, (True, False)), copy)
     min_count = check_number("min_count", min_count)
     min_samples = None if min_samples is None else check_count("min_samples", min_samples, 1, adata.n_obs)
-    group, labels = (np.zeros(adata.n_obs, int), ("",)) if groupby is None else categories(obs_column(adata, groupby))
-    parts = [np.flatnonzero(group == i) for i in range(len(labels))]
-    interest = build_design(Samples(adata.obs, adata.uns, parts), design, term).interest
-    require_memory(10 * len(labels) * adata.n_vars, f"Filtering {len(labels):,} groups", "Check groupby.")
+    parse(design, [name for name in adata.obs.columns if isinstance(name, str)])  # refuse a slip before the reading
     found = locate(adata, layer)
     depth = _depths(adata, layer, found)
+    samples = Samples.of(adata).standing_in_for(depth == 0)
+    group, labels = (np.zeros(adata.n_obs, int), ("",)) if groupby is None else categories(obs_column(samples, groupby))
+    parts = [np.flatnonzero((group == i) & (depth > 0)) for i in range(len(labels))]
+    interest = build_design(replace(samples, parts=parts), design, term).interest
+    require_memory(10 * len(labels) * adata.n_vars, f"Filtering {len(labels):,} groups", "Check groupby.")
 
-    cutoff, needed = np.empty(adata.n_obs), np.empty(len(labels))
+    cutoff, needed = np.full(adata.n_obs, np.inf), np.ones(len(labels))
     for i, rows in enumerate(parts):
-        typical = np.median(depth[rows][depth[rows] > 0]) if depth[rows].any() else 1
-        cutoff[rows] = np.where(depth[rows] > 0, min_count * depth[rows] / typical, np.inf)
-        needed[i] = min_samples or _samples_needed(interest[rows[depth[rows] > 0] if depth[rows].any() else rows])
+        if len(rows):
+            cutoff[rows] = min_count * depth[rows] / np.median(depth[rows])
+            needed[i] = min_samples or _samples_needed(interest[rows])
     reaching = _count_reaching(found.matrix, cutoff * (1 - 1e-9), group, len(labels))[:, found.columns]
     keep = reaching >= needed[:, None] - 1e-6
     if not keep.any():
@@ -109,8 +112,10 @@ def filter_expressed(
             f"No gene reaches min_count={min_count:g} in {np.ceil(needed.min() - 1e-6):.0f} samples. Lower min_count, "
             "or name the layer of raw counts with layer=. Sum cells into samples with pp.pseudobulk first."
         )
-    if not (any_gene := keep.any(axis=1)).all():
-        warn(f"No gene passes the filter in {preview(np.array(labels)[~any_gene])}. Lower min_count.", DataWarning)
+    passing = {label for label, genes in zip(labels, keep, strict=True) if genes.any()}
+    named = () if groupby is None else categories(column(adata.obs, groupby, ".obs").dropna())[1]  # the empty ones too
+    if without := [label for label in named if label.strip() and label not in passing]:
+        warn(f"No gene passes the filter in {preview(without)}. Lower min_count.", DataWarning)
 
     adata = _storage.writable(adata, copy)
     adata.var[key_added] = keep.any(axis=0)
@@ -125,7 +130,7 @@ def filter_expressed(
             "membership": group,
         }
     if subset:
-        adata._inplace_subset_var(keep.any(axis=0))
+        AnnData.__init__(adata, adata[:, keep.any(axis=0)].copy())  # anndata has no public subsetting in place
     return adata if copy else None
 
 

@@ -14,6 +14,7 @@ from ruv_sc._inputs.counts import Transform
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.gene_names import gene_labels, match_genes
 from ruv_sc._inputs.genes import Genes
+from ruv_sc._inputs.lazy import loaded
 from ruv_sc.pp._known_controls import ORGANISMS, housekeeping, spike_ins
 
 _KINDS = ("housekeeping", "ercc", "empirical")
@@ -100,15 +101,15 @@ def flag_controls(
             raise InputError(f"{given[0]}= applies only to source={other!r}. Leave it out.")
 
     if kind == "housekeeping":
-        mask = housekeeping(adata.var, column, check_choice("organism", organism, (None, *ORGANISMS)))
+        mask = housekeeping(loaded(adata.var), column, check_choice("organism", organism, (None, *ORGANISMS)))
     elif kind == "ercc":
-        mask = spike_ins(adata.var, column)
+        mask = spike_ins(loaded(adata.var), column)
     elif kind == "empirical":
         from ruv_sc.pp._empirical_controls import empirical  # loads all of tl
 
         mask = empirical(adata, n_controls, first_pass | {"transform": transform})
     else:
-        mask = match_genes(adata.var, _names(adata, source, column), column=column)
+        mask = match_genes(loaded(adata.var), _names(adata, source, column), column=column)
     adata = _storage.writable(adata, copy)
     adata.var[key_added] = mask
     return adata if copy else None

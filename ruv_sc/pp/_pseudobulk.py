@@ -1,7 +1,6 @@
 """From cells to samples."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,8 +10,10 @@ from ruv_sc._errors import DataWarning, InputError, suggest, warn
 from ruv_sc._inputs.appearance import Appearance
 from ruv_sc._inputs.arguments import check_adata, check_count, column
 from ruv_sc._inputs.blocks import named_errors
-from ruv_sc._inputs.matrix import holder, is_raw, stored, where_else
+from ruv_sc._inputs.lazy import loaded
+from ruv_sc._inputs.matrix import holder, stored, where_else
 from ruv_sc._memory import require_memory
+from ruv_sc.pp._backed import on_file
 from ruv_sc.pp._sample_table import find_samples
 from ruv_sc.pp._sums import sum_rows
 
@@ -70,7 +71,7 @@ def pseudobulk(
     """
     check_adata(cells)
     min_cells = check_count("min_cells", min_cells)
-    obs, var = _in_memory(cells.obs), _in_memory(cells.var)
+    obs, var = loaded(cells.obs), loaded(cells.var)
     sample = list(sample) if isinstance(sample, Iterable) and not isinstance(sample, str) else [sample]
     if not sample or not all(isinstance(name, str) for name in sample):
         raise InputError(f"sample must be the name of a column of .obs, or a list of them. {suggest('', obs.columns)}")
@@ -78,10 +79,10 @@ def pseudobulk(
         if not isinstance(groupby, str):
             raise InputError("groupby must be the name of one column of .obs. Further columns can go into sample.")
         column(obs, groupby, ".obs")
-    source, rows, genes = _locate_counts(cells, layer)
-    matrix, names = stored(source, layer), source.var_names
-    if is_raw(cells, layer) and not (names := holder(cells, layer).var_names).equals(var.index):
-        var = _in_memory(holder(cells, layer).var)
+    if not holder(cells, layer).var_names.equals(var.index):
+        var = loaded(holder(cells, layer).var)
+    found = on_file(cells) if layer is None and cells.isbacked and cells.is_view else None
+    matrix = stored(cells, layer) if found is None else found.matrix
     samples = find_samples(obs, list(dict.fromkeys(sample)), groupby, min_cells)
     require_memory(
         16 * len(samples.obs) * matrix.shape[1],
@@ -89,12 +90,13 @@ def pseudobulk(
         "Check that sample and groupby name samples and cell types, or raise min_cells.",
     )
     target = np.full(matrix.shape[0], -1)
-    target[rows] = samples.target
-    with named_errors(source.obs_names, names):
+    target[slice(None) if found is None else found.rows] = samples.target
+    names = (cells.obs_names, var.index) if found is None else found.names
+    with named_errors(*names):
         sums, largest = sum_rows(matrix, target, len(samples.obs))
     _check_values(sums, largest, samples.obs["n_cells"], where_else(cells, layer))
 
-    bulk = AnnData(_whole(sums if genes is None else sums.take(genes, axis=1)), obs=samples.obs)
+    bulk = AnnData(_whole(sums if found is None else sums.take(found.columns, axis=1)), obs=samples.obs)
     bulk.var = var.copy()
     bulk.uns["pseudobulk"] = {
         "sample": sample,
@@ -105,23 +107,6 @@ def pseudobulk(
         "n_unlabelled": samples.n_unlabelled,
     }
     return bulk
-
-
-def _in_memory(table: Any) -> pd.DataFrame:
-    """anndata's `read_lazy` leaves even the annotations on disk."""
-    return table if isinstance(table, pd.DataFrame) else table.to_memory()
-
-
-def _locate_counts(cells: AnnData, layer: str | None) -> tuple[AnnData, np.ndarray, np.ndarray | None]:
-    """The AnnData to read, the row of each cell in it, and the column of each gene unless those are all in order."""
-    if layer is None and cells.isbacked and cells.is_view:
-        # The .X of such a view would be loaded whole, so read the file behind it.
-        view: Any = cells
-        parent = view._adata_ref
-        rows, genes = np.arange(parent.n_obs)[view._oidx], np.arange(parent.n_vars)[view._vidx]
-        if len(np.unique(rows)) == len(rows):
-            return parent, rows, genes
-    return cells, np.arange(cells.n_obs), None
 
 
 def _check_values(sums: np.ndarray, largest: float, n_cells: pd.Series, elsewhere: str) -> None:

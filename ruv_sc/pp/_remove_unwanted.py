@@ -6,7 +6,7 @@ from anndata import AnnData
 from ruv_sc import _storage
 from ruv_sc._core import removal
 from ruv_sc._core.stages import Floats
-from ruv_sc._core.workers import one_blas_thread
+from ruv_sc._core.workers import one_blas_thread, waiting
 from ruv_sc._errors import DesignWarning, InputError, preview, warn
 from ruv_sc._fitting.removal import before_and_after
 from ruv_sc._inputs import counts
@@ -104,7 +104,7 @@ def remove_unwanted(
     for argument, content in (("layer", "counts"), ("offsets", "offsets")):
         if key_added == used.get(argument):
             raise InputError(f"key_added={key_added!r} would overwrite the {content}. Choose another name.")
-    with one_blas_thread:
+    with one_blas_thread, waiting("remove_unwanted"):
         if result is None:
             options = Options.checked(layer=layer, transform=transform, size_factors=size_factors, offsets=offsets)
             values = _by_method(adata, method, controls, n_factors, replicates, options)

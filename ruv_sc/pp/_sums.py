@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ruv_sc._core.workers import progress, waiting
 from ruv_sc._inputs.blocks import blocks, dask_chunks, from_chunk, largest_count, native, shape_of, wide
 
 _FEW_ROWS = 2048  # of a dense block; NumPy adds so few in less time than Numba takes to start
@@ -28,19 +29,23 @@ def sum_rows(matrix: Any, target: np.ndarray, n_samples: int) -> tuple[np.ndarra
     """
     sums = np.zeros((n_samples, matrix.shape[1]), wide(matrix.dtype))
     add = _add_dask if hasattr(matrix, "to_delayed") else _add_blocks
-    return sums, add(matrix, target, sums)
+    with waiting("Summing cells"):
+        return sums, add(matrix, target, sums)
 
 
 def _add_blocks(matrix: Any, target: np.ndarray, sums: np.ndarray) -> float:
-    largest = 0.0
+    largest, share, shown = 0.0, 0.0, 0
     adding: Future[None] | None = None
     # The kernels release the GIL, so one block is added while the next is read and checked.
-    with ThreadPoolExecutor(1) as helper:
+    with progress(100, "Summing cells") as done, ThreadPoolExecutor(1) as helper:
         for rows, columns, block in blocks(matrix, target >= 0):
             largest = max(largest, largest_count(block, target[rows] >= 0, (rows.start, columns.start)))
             if adding is not None:
                 adding.result()
             adding = helper.submit(add_block, block, target[rows], sums[:, columns])
+            share += 100 * np.prod(shape_of(rows, columns)) / np.prod(matrix.shape)
+            done(int(share) - shown)
+            shown = int(share)
     if adding is not None:
         adding.result()
     return largest

@@ -16,6 +16,7 @@ from ruv_sc._inputs.arguments import check_adata, check_count, check_number
 from ruv_sc._inputs.design import Basis, Design, build_design, check_aliasing, full_rank
 from ruv_sc._inputs.formula import Formula, Term, parse_model, term_name
 from ruv_sc._inputs.genes import Genes, gene_mask
+from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.variables import Samples, categories, level_text, obs_column
 from ruv_sc.sim._source import expressed, read_counts, read_layers
 from ruv_sc.sim._truth import Truth, centred, least_squares
@@ -91,8 +92,8 @@ def read_experiment(
     model = parse_model(design, [name for name in adata.obs.columns if isinstance(name, str)])
     name = _column(model.terms[-1])
     rows, condition = _two_levels(adata, name, contrast)
-    obs = pd.DataFrame(adata.obs).iloc[rows].assign(**{name: condition})
-    samples = Samples(obs, adata.uns, [np.arange(len(rows))])
+    obs = loaded(adata.obs).iloc[rows].assign(**{name: condition})
+    samples = Samples(obs, Samples.of(adata).uns, [np.arange(len(rows))])
     built = build_design(samples, design)
     check_aliasing(built, full_rank(built))
     if len(built.tests.names) != 1:
@@ -109,7 +110,7 @@ def read_experiment(
     control = np.zeros(adata.n_vars, bool) if absent else gene_mask(adata, controls, "controls")
     counts = read_counts(adata, layer, "split")[rows]
     genes = expressed(counts.mean(axis=0), n_genes, min_count)
-    var = pd.DataFrame(adata.var).iloc[genes].assign(control=control[genes])
+    var = loaded(adata.var).iloc[genes].assign(control=control[genes])
     if var["control"].all():
         raise InputError(f"All {len(var):,} expressed genes are controls, so none is left to score. Flag fewer genes.")
     layers = {name: whole[np.ix_(rows, genes)] for name, whole in read_layers(adata, offsets).items()}

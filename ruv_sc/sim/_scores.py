@@ -89,8 +89,9 @@ def auc(real: Floats, null: Floats) -> float:
     """How often a real effect has a smaller p-value than a null gene; a tie counts half."""
     if not (len(real) and len(null)):
         return np.nan
-    real = np.sort(real)
-    return float((real.searchsorted(null, "left") + real.searchsorted(null, "right")).mean() / (2 * len(real)))
+    from scipy import stats  # slow to import
+
+    return float(stats.mannwhitneyu(null, real, method="asymptotic").statistic / (len(real) * len(null)))
 
 
 def _mean(values: np.ndarray) -> float:

@@ -18,6 +18,7 @@ from ruv_sc._errors import (
 from ruv_sc._inputs import counts
 from ruv_sc._inputs.arguments import check_adata, check_choice, check_count, check_number
 from ruv_sc._inputs.genes import Genes, gene_mask
+from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.matrix import where_else
 from ruv_sc._inputs.variables import categories, level_text, obs_column
 
@@ -77,8 +78,8 @@ def read_pools(
         pools.append(
             Pool(
                 own if (own % 1).any() else own.astype(np.int64),
-                adata.obs.iloc[rows],
-                adata.var.iloc[genes],
+                loaded(adata.obs).iloc[rows],
+                loaded(adata.var).iloc[genes],
                 candidates[genes],
                 None if donors is None else _blocks(donors[rows]),
                 np.unique(units[rows], return_inverse=True)[1],

@@ -212,6 +212,7 @@ def test_harmless_edits_keep_every_answer(fit, tmp_path):
     ("fit", "names", "reader"),
     [
         ("groups", ["keep one site", "drop genes"], "adjusted"),
+        ("counts", ["drop genes"], "adjusted"),
         ("no factors", ["shuffle samples", "rename samples"], "controls"),
         ("plain", ["drop a level", "drop genes"], "ranked"),
     ],

@@ -57,15 +57,15 @@ def test_miscalibration_counts_strictly_under_and_over():
 
 
 @pytest.mark.parametrize("n", [200, 201])
-def test_intervals_agree_with_scipy(n):
+def test_intervals_agree_with_their_definitions(n):
     values = np.random.default_rng(0).normal(size=n)
     resampled = np.median(np.random.default_rng(1).choice(values, (5000, n)), axis=1)
     _, low, high = median_interval(values)
     assert (resampled <= low).mean() > 0.01
     assert (resampled >= high).mean() > 0.01
     assert max((resampled < low).mean(), (resampled > high).mean()) < 0.04
-    wilson = stats.binomtest(int((values > 1).sum()), n).proportion_ci(method="wilson")
-    np.testing.assert_allclose(share_interval(values > 1)[1:], wilson)
+    share, *ends = share_interval(values > 1)  # at Wilson's ends, the share is 1.96 of their standard errors away
+    np.testing.assert_allclose([abs(share - p) / np.sqrt(p * (1 - p) / n) for p in ends], 1.959964, rtol=1e-6)
 
 
 def test_a_method_has_one_colour_in_every_plot():

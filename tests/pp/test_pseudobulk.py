@@ -97,6 +97,19 @@ def test_backed_files_and_their_views(cells, form, tmp_path):
     backed.file.close()
 
 
+@pytest.mark.parametrize("names", ["kept", "changed", "dealt anew"])
+def test_a_backed_view_is_streamed_if_its_names_place_it(cells, names, tmp_path, monkeypatch):
+    cells.obs_names = np.random.default_rng(1).permutation(400).astype(str).astype(object)
+    cells.write_h5ad(tmp_path / "cells.h5ad")
+    backed = ad.read_h5ad(tmp_path / "cells.h5ad", backed="r")
+    if names == "kept":
+        monkeypatch.setattr("ruv_sc.pp._pseudobulk.stored", None)  # it would load the view
+    else:
+        backed.obs_names = [f"{'cell ' * (names == 'changed')}{i}" for i in range(400)]
+    np.testing.assert_array_equal(by_type(backed[100:300]).X, pandas_sums(cells[100:300].copy()))
+    backed.file.close()
+
+
 def test_a_cluster_of_processes_gives_the_same_sums(cells, tmp_path):
     from distributed import Client, LocalCluster, get_task_stream
 

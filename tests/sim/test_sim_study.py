@@ -38,7 +38,7 @@ def by_hand(data, result, level=0.95, fdr=0.05):
     rows = result.assign(truth=data.var["true_log_fc"].to_numpy()).query("not is_control")
     real, null, found = rows.query("truth != 0"), rows.query("truth == 0"), rows[rows["adj_p_value"] <= fdr]
     return [
-        stats.mannwhitneyu(null["p_value"], real["p_value"], method="asymptotic").statistic / len(real) / len(null),
+        (1 + np.sign(np.subtract.outer(null["p_value"].to_numpy(), real["p_value"].to_numpy())).mean()) / 2,
         rows["truth"].between(rows["ci_low"], rows["ci_high"]).mean(),
         (rows["ci_high"] - rows["ci_low"]).mean(),
         (found["truth"] == 0).mean() if len(found) else 0,

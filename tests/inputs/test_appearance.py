@@ -1,0 +1,70 @@
+"""Values that are no counts get a warning, whatever the size of the table and whichever samples have them."""
+
+import anndata as ad
+import numpy as np
+import pytest
+
+from ruv_sc import DataWarning, pp, tl
+
+
+def counts(n, p):
+    rng = np.random.default_rng(0)
+    x = rng.poisson(rng.lognormal(3, 1.5, p) * rng.uniform(0.5, 2, (n, 1))).astype(float)
+    return ad.AnnData(x, obs={"group": np.resize(["a", "b"], n)})
+
+
+def tpm(x):
+    rates = x / np.linspace(0.5, 5, x.shape[1])
+    return (1e6 * rates / rates.sum(axis=1, keepdims=True)).round(3)
+
+
+def fit(adata):
+    tl.ols(adata, "group", mask_var=np.arange(adata.n_vars) < 200)
+
+
+@pytest.mark.parametrize("use", [fit, lambda adata: pp.filter_expressed(adata, "group", min_count=1)])
+@pytest.mark.parametrize("shape", [(6, 300), (6, 60_000), (150, 300)])
+@pytest.mark.parametrize(
+    ("change", "rows", "look"),
+    [
+        (tpm, slice(None), "values look normalised"),
+        (tpm, slice(-1, None), r"values of '\d+' look normalised"),
+        (lambda x: 1e4 * x / x.sum(axis=1, keepdims=True), slice(None), "values look normalised"),
+        (np.log1p, slice(None), "values look logged"),
+        (np.log1p, slice(-2, None), r"values of '\d+', '\d+' look logged"),
+    ],
+)
+def test_processed_samples_are_found(use, shape, change, rows, look):
+    adata = counts(*shape)
+    adata.X[rows] = change(adata.X[rows])
+    with pytest.warns(DataWarning, match=look):
+        use(adata)
+
+
+@pytest.mark.parametrize("decimals", [2, 3])
+def test_the_fractional_counts_of_rsem_and_salmon_pass(decimals):
+    adata = counts(6, 2000)
+    adata.X = (adata.X * np.random.default_rng(1).uniform(0.9, 1.1, adata.shape)).round(decimals)
+    fit(adata)
+    assert "warnings" not in adata.uns["ols"]["diagnostics"]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("n_cells", [7, 100, 1234])
+def test_pseudobulk_by_mean_gets_a_warning(n_cells, dtype):
+    adata, sizes = counts(6, 2000), n_cells + np.arange(6)[:, None] * (n_cells != 100)
+    adata.X = (np.random.default_rng(1).poisson(adata.X * sizes / 100) / sizes).astype(dtype)
+    with pytest.warns(DataWarning, match="means over cells"):
+        fit(adata)
+
+
+def test_counts_in_raw_are_offered_and_used_on_request():
+    adata = counts(6, 300)
+    fitted = tl.ols(adata[:, :100:-1].copy(), "group", copy=True)
+    adata.raw = adata.copy()
+    adata = adata[:, :100:-1].copy()
+    adata.X = np.log1p(adata.X)
+    with pytest.warns(DataWarning, match="use layer='raw'"):
+        tl.ols(adata, "group")
+    tl.ols(adata, "group", layer="raw")
+    np.testing.assert_allclose(adata.varm["ols_coef"], fitted.varm["ols_coef"])
