@@ -25,7 +25,7 @@ _RECORD = "fitted_to"
 
 
 @dataclass(frozen=True)
-class Record:
+class FitRecord:
     """What a result was fitted to. Subsetting, reordering and renaming leave it alone."""
 
     # name, group, used (not left out as empty), total (of all genes), depth (of the chosen ones), weight
@@ -56,7 +56,7 @@ class Result:
     diagnostics: dict[str, Any]
     factors: Floats | None
     size_factors: Floats | None = None  # of the count scale; NaN for a sample that was not fitted
-    record: Record | None = None  # version 0.1.0 stored none
+    record: FitRecord | None = None  # version 0.1.0 stored none
 
     @property
     def genes_changed(self) -> str | None:
@@ -212,7 +212,7 @@ def _storable_table(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: pd.Series(values, index, values.dtype) for name, values in columns.items()}, index)
 
 
-def _storable_record(record: Record) -> dict[str, Any]:
+def _storable_record(record: FitRecord) -> dict[str, Any]:
     """Every key is always there, so that merging two `uns` cannot add one study's part to another's."""
     index = [str(i) for i in range(len(record.samples))]
     numbered = record.obs.set_axis([str(i) for i in range(record.obs.shape[1])], axis=1)
@@ -226,10 +226,10 @@ def _storable_record(record: Record) -> dict[str, Any]:
     }
 
 
-def _read_record(stored: Mapping[str, Any]) -> Record:
+def _read_record(stored: Mapping[str, Any]) -> FitRecord:
     obs = stored["obs"].set_axis([str(name) for name in stored["columns"]], axis=1)
     factors = np.asarray(stored["factors"])
-    return Record(
+    return FitRecord(
         stored["samples"], obs, factors if factors.ndim == 2 else None, stored["genes"], int(stored["n_estimated"])
     )
 
@@ -288,7 +288,7 @@ def read(adata: AnnData, key: str | None) -> Result:
     )
 
 
-def _check_genes(key: str, arrays: Mapping[str, Floats], n_tests: int, record: Record | None) -> None:
+def _check_genes(key: str, arrays: Mapping[str, Floats], n_tests: int, record: FitRecord | None) -> None:
     fits = all(array.shape[1:2] == (n_tests,) for array in arrays.values())
     if not fits or (record is not None and not np.isin(gene_marks(arrays), record.genes).all()):
         raise InputError(

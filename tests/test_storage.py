@@ -56,7 +56,8 @@ def test_results_survive_subsetting_and_saving(name, tmp_path):
         ruv_sc.pp.remove_unwanted(adata, "ruvb")
         ruv_sc.pp.remove_unwanted(loaded, "ruvb")
     np.testing.assert_allclose(loaded.layers["adjusted"], adata.layers["adjusted"][:, genes])
-    ruv_sc.tl.shrink(loaded, "ruv4")
+    with pytest.warns(ruv_sc.DataWarning, match="estimates for 146 genes"):
+        ruv_sc.tl.shrink(loaded, "ruv4")
     assert "s_value" in ruv_sc.get.results(saved(loaded, tmp_path / f"again_{name}"), "ruv4")
 
 

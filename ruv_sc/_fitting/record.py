@@ -19,10 +19,10 @@ from ruv_sc._inputs.design import Design, build_design, full_rank
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import MASKED
-from ruv_sc._inputs.reading import Group, Inputs, Layout, read_inputs
+from ruv_sc._inputs.reading import Group, Inputs, SampleLayout, read_inputs
 from ruv_sc._inputs.scale import scale
 from ruv_sc._inputs.variables import Samples, categories, level_text
-from ruv_sc._storage import Record, Result, gene_marks, n_estimated
+from ruv_sc._storage import FitRecord, Result, gene_marks, n_estimated
 
 _CHANGED = "The data have changed since this result was fitted, and no longer suit it."
 _ROUNDING = 1e-6  # relative; that of single precision
@@ -62,7 +62,7 @@ def _storable(name: str, value: Any) -> Any:
     return f"<{getattr(value, '__name__', type(value).__name__)}>"
 
 
-def record(inputs: Inputs, result: Result, weights: Floats) -> Record:
+def record(inputs: Inputs, result: Result, weights: Floats) -> FitRecord:
     n, group = inputs.counts.shape[0], np.full(inputs.counts.shape[0], "", dtype=object)
     for own in inputs.groups:
         group[own.rows] = own.label or ""
@@ -76,7 +76,7 @@ def record(inputs: Inputs, result: Result, weights: Floats) -> Record:
     }
     obs = pd.DataFrame({name: _storable_column(values) for name, values in inputs.samples.used.items()})
     factors = None if result.factors is None else result.factors.copy()
-    return Record(pd.DataFrame(samples), obs, factors, gene_marks(result.arrays), n_estimated(result.arrays))
+    return FitRecord(pd.DataFrame(samples), obs, factors, gene_marks(result.arrays), n_estimated(result.arrays))
 
 
 def _depth(counts: Counts, genes: Mask | slice = slice(None)) -> Floats:
@@ -131,7 +131,7 @@ def restore(adata: AnnData, result: Result, *, all_genes: bool = False, partial:
     ]
     design, then = fitted_design(found, result), found.record.obs.iloc[found.positions].set_axis(found.obs.index)
     obs = pd.concat([found.obs.drop(columns=then.columns), then], axis=1)
-    layout = Layout(
+    layout = SampleLayout(
         replace(Samples.of(adata), obs=obs, parts=[group.rows for group in groups]), groups, design, full_rank(design)
     )
     options = Options.checked(

@@ -12,14 +12,14 @@ from ruv_sc._errors import DataWarning, InputError, preview, warn
 from ruv_sc._inputs.arguments import column
 from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.variables import categories, level_text, obs_column
-from ruv_sc._storage import Record, Result
+from ruv_sc._storage import FitRecord, Result
 
 _ROUNDING = 1e-6  # of a column's largest value, as after a change to single precision
 
 
 @dataclass(frozen=True)
 class Roster:
-    record: Record  # for a result of version 0.1.0, which has none, made from the AnnData as it is now
+    record: FitRecord  # for a result of version 0.1.0, which has none, made from the AnnData as it is now
     positions: np.ndarray  # of each row in the record
     certain: Mask  # the rows that could not be another sample with the same labels
     obs: pd.DataFrame  # the AnnData's, and those columns of the fit that it has lost
@@ -83,7 +83,7 @@ def roster(adata: AnnData, result: Result, only: Collection[str] | None = None) 
 
 
 def _identify(
-    record: Record, now: dict[str, pd.Series], names: pd.Index, factors: Floats | None
+    record: FitRecord, now: dict[str, pd.Series], names: pd.Index, factors: Floats | None
 ) -> tuple[np.ndarray, Mask]:
     """Each row's position in the record, or -1, and whether that is certain.
 
@@ -139,7 +139,7 @@ def _relabelled(then: pd.Series, now: pd.Series) -> Mask:
     return differs & (np.isin(new, old) | (not one_to_one))
 
 
-def _as_it_is(adata: AnnData, result: Result) -> Record:
+def _as_it_is(adata: AnnData, result: Result) -> FitRecord:
     """All that a result without a record can be checked by is the number of samples in each group."""
     group = np.full(adata.n_obs, "", dtype=object)
     if result.grouped:
@@ -155,4 +155,4 @@ def _as_it_is(adata: AnnData, result: Result) -> Record:
             )
     samples = pd.DataFrame({"name": adata.obs_names, "group": group, "used": True})
     samples[["total", "depth", "weight"]] = np.nan
-    return Record(samples, loaded(adata.obs), result.factors, np.empty(0), 0)
+    return FitRecord(samples, loaded(adata.obs), result.factors, np.empty(0), 0)

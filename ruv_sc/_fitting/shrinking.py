@@ -8,15 +8,21 @@ from anndata import AnnData
 
 from ruv_sc._core.sharing.mash import shrink_together
 from ruv_sc._core.shrinkage import Shrunk, shrink
-from ruv_sc._core.workers import one_blas_thread
+from ruv_sc._core.workers import one_blas_thread, progress, waiting
+from ruv_sc._errors import DataWarning, warn
 from ruv_sc._fitting.across import Across, check_groups
 from ruv_sc._inputs.specimens import SampleColumns
 from ruv_sc._storage import Result
 
 
 def each_alone(result: Result, likelihood: str) -> Result:
-    with one_blas_thread:
-        fits = {test: _alone(result, int(test), likelihood) for test in np.flatnonzero(_known(result).any(axis=0))}
+    if cause := result.genes_changed:
+        warn(f"{cause} The prior is fitted to those alone.", DataWarning, "Shrink before you subset the genes.")
+    tests, fits = np.flatnonzero(_known(result).any(axis=0)).tolist(), {}
+    with one_blas_thread, progress(len(tests), "shrink") as done:
+        for test in tests:
+            fits[test] = _alone(result, test, likelihood)
+            done(1)
     return _with(result, fits, {"shrink_likelihood": likelihood})
 
 
@@ -26,7 +32,7 @@ def shared(
     """With `only`, just the contrasts of those tests."""
     check_groups(result, "Shrinking across groups")
     fits: dict[Any, Shrunk] = {}
-    with one_blas_thread:
+    with one_blas_thread, waiting("shrink across groups"):
         across = Across(adata, result, sample, n_jobs)
         for contrast in across.contrasts(normal=likelihood == "normal", only=only):
             if len(contrast.columns) == 1:

@@ -55,7 +55,7 @@ class Inputs:
 
 
 @dataclass(frozen=True)
-class Layout:
+class SampleLayout:
     """All that a fit takes from `.obs`."""
 
     samples: Samples
@@ -65,7 +65,7 @@ class Layout:
 
 
 def read_inputs(
-    adata: AnnData, design: Formula, options: Options, *, needs_controls: bool, layout: Layout | None = None
+    adata: AnnData, design: Formula, options: Options, *, needs_controls: bool, layout: SampleLayout | None = None
 ) -> Inputs:
     """A stored result brings its own `layout`."""
     check_adata(adata)
@@ -90,7 +90,7 @@ def read_inputs(
     )
 
 
-def _lay_out(adata: AnnData, design: Formula, options: Options, chosen: Mask, empty: Mask) -> Layout:
+def _lay_out(adata: AnnData, design: Formula, options: Options, chosen: Mask, empty: Mask) -> SampleLayout:
     if empty.any():
         names = preview(adata.obs_names[empty])
         warn(f"All counts of the chosen genes are zero in {names}, so they are left out.", DataWarning)
@@ -102,7 +102,9 @@ def _lay_out(adata: AnnData, design: Formula, options: Options, chosen: Mask, em
         basis = full_rank(built)
         check_aliasing(built, basis)
     warn_about_baselines(samples, built, options)
-    return Layout(samples, [replace(g, failure=samples.failures.get(i)) for i, g in enumerate(groups)], built, basis)
+    return SampleLayout(
+        samples, [replace(g, failure=samples.failures.get(i)) for i, g in enumerate(groups)], built, basis
+    )
 
 
 def _controls(adata: AnnData, controls: object, needed: bool) -> Mask:

@@ -11,6 +11,7 @@ from ruv_sc._fitting.across import check_groups
 from ruv_sc._fitting.shrinking import shared
 from ruv_sc._inputs.arguments import check_count, check_jobs
 from ruv_sc._inputs.gene_names import gene_labels, match_genes
+from ruv_sc._inputs.lazy import loaded
 from ruv_sc.pl import _style
 from ruv_sc.pl._selection import Test, choose_tests
 
@@ -120,7 +121,7 @@ def _choose(adata: AnnData, key: str | None, group: object, contrast: object) ->
 def _named(adata: AnnData, genes: Iterable[str], column: str | None, names: np.ndarray) -> np.ndarray:
     """In the order given."""
     listed = [genes] if isinstance(genes, str) else list(genes)
-    rows = np.flatnonzero(match_genes(adata.var, listed, column=column, what="genes to show"))
+    rows = np.flatnonzero(match_genes(loaded(adata.var), listed, column=column, what="genes to show"))
     if len(rows) > _MOST_GENES:
         raise InputError(f"{len(rows):,} genes are too many to read; the limit is {_MOST_GENES}.", "Choose fewer.")
     place = {str(name): i for i, name in reversed(list(enumerate(listed)))}

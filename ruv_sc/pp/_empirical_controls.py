@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from ruv_sc._core.workers import one_blas_thread
+from ruv_sc._core.workers import one_blas_thread, waiting
 from ruv_sc._errors import ControlWarning, InputError, hold_warnings, warn
 from ruv_sc._fitting.driver import Driver
 from ruv_sc._fitting.methods import METHODS
@@ -27,7 +27,8 @@ def empirical(adata: AnnData, n_controls: int | None, first_pass: dict[str, Any]
     arguments = {name: value for name, value in first_pass.items() if name != "design"}
     options = Options.checked(**arguments, controls=None, n_jobs=None)
 
-    with one_blas_thread, hold_warnings():  # they would be about the stand-ins, and the real fit repeats the others
+    # The warnings would be about the stand-ins, and the real fit repeats the others.
+    with one_blas_thread, waiting("empirical controls"), hold_warnings():
         first = fit_groups(driver, METHODS["ols"], options).arrays
         fitted = np.isfinite(first["pvalue"]).any(axis=1)
         level = np.where(fitted, np.nansum(first["mean"], axis=1), -np.inf)

@@ -9,6 +9,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from ruv_sc import _storage
+from ruv_sc._core.workers import waiting
 from ruv_sc._errors import DataWarning, InputError, preview, warn
 from ruv_sc._inputs.appearance import Appearance
 from ruv_sc._inputs.arguments import check_choice, check_count, check_number, column
@@ -144,6 +145,7 @@ def _check_destination(adata: AnnData, key: str, subset: bool, copy: bool) -> No
         raise InputError("Genes cannot be removed from a backed AnnData. Use copy=True, or leave subset out.")
 
 
+@waiting("filter_expressed")
 def _depths(adata: AnnData, layer: str | None, found: Located) -> np.ndarray:
     look, everything = Appearance(adata.n_obs), np.ones(adata.n_obs, bool)
     counted = np.isin(np.arange(found.matrix.shape[1]), found.columns)
@@ -166,6 +168,7 @@ def _samples_needed(interest: np.ndarray) -> float:
     return float(min(size, _LARGE_LEVEL + _SHARE_OF_FURTHER * (size - _LARGE_LEVEL)))
 
 
+@waiting("filter_expressed")
 def _count_reaching(matrix: Any, cutoff: np.ndarray, group: np.ndarray, n_groups: int) -> np.ndarray:
     """Groups × genes: in how many samples the count is at least that sample's cutoff."""
     reaching = np.zeros((n_groups, matrix.shape[1]), np.int64)

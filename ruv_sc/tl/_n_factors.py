@@ -2,7 +2,7 @@ from typing import Literal
 
 from anndata import AnnData
 
-from ruv_sc._core.workers import one_blas_thread
+from ruv_sc._core.workers import one_blas_thread, waiting
 from ruv_sc._docs import documented
 from ruv_sc._fitting.driver import Driver
 from ruv_sc._fitting.methods import METHODS
@@ -60,7 +60,7 @@ def n_factors(
         rng=rng,
         n_jobs=n_jobs,
     )
-    with one_blas_thread:
+    with one_blas_thread, waiting("n_factors"):
         driver, ols = Driver(adata, design), METHODS["ols"]
         inputs = driver.inputs(ols, options)
         return estimate_q(driver.problem(ols, options, inputs, inputs.groups[0]).data, options)

@@ -11,7 +11,7 @@ from anndata import AnnData
 from ruv_sc._core.p_values import significance
 from ruv_sc._core.stages import Floats
 from ruv_sc._core.standard_errors import Calibrate, Moderate
-from ruv_sc._core.workers import one_blas_thread, progress
+from ruv_sc._core.workers import one_blas_thread, progress, waiting
 from ruv_sc._docs import documented
 from ruv_sc._errors import (
     DesignWarning,
@@ -106,7 +106,7 @@ def sweep_factors(
     if method in ("ruvb", "ruv_star") and factor_analysis != "svd":
         raise InputError(f"{method} has no factor_analysis. Leave it out, or choose another method.")
     numbers, fdr = _numbers(n_factors), check_number("fdr", fdr, 0, 1)
-    with one_blas_thread:
+    with one_blas_thread, waiting("sweep_factors"):
         driver = Driver(adata, design)
         inputs = driver.inputs(chosen, options)
         rows = [row for group in inputs.groups for row in _sweep(driver, chosen, inputs, group, options, numbers, fdr)]

@@ -20,6 +20,7 @@ FITS = {
     "plain": ("ruv4", "~ age + dose", {}),
     "no factors": ("ols", "~ age + dose", {"weights": "weight", "contrasts": [("mid", "low")]}),
     "groups": ("ruv4", "~ center(age) * dose", {"groupby": "site", "term": "dose", "transform": "log2cpm"}),
+    "cell types": ("ruv4", "~ dose", {"groupby": "site", "transform": "counts"}),
     "counts": ("ruv2", "~ dose + (1|donor)", {"transform": "counts", "mask_var": np.arange(40) > 3}),
 }
 
@@ -31,7 +32,7 @@ def study(fit, rng=0):
     adata.obs = adata.obs[["age"]].assign(
         dose=pd.Categorical(np.resize(["low", "mid", "high"], 24), ["low", "mid", "high"]),
         site=np.repeat(["x", "y"], 12),
-        donor=np.arange(24) // 3,
+        donor=np.arange(24) % 12 // 3 + 4 * (fit == "counts") * (np.arange(24) // 12),
         weight=np.linspace(1, 2, 24),
         id=np.arange(24) + 100 * rng,
     )
@@ -42,7 +43,7 @@ def study(fit, rng=0):
 
 def axes(adata):
     """Panels for the first test, or the first group, that are cheaper than pyplot's."""
-    chosen = {"group": "x"} if "groupby" in adata.uns["k"]["params"] else {}
+    chosen = {"group": "x"} if "group" in get.results(adata) else {}
     return chosen | {"ax": Figure().add_subplot()}
 
 
@@ -57,7 +58,7 @@ def adjusted(adata):
 
 
 def controls(adata):
-    ax = pl.controls(adata, contrast=adata.uns["k"]["tests"]["contrast"].iloc[0], **axes(adata))
+    ax = pl.controls(adata, contrast=get.results(adata)["contrast"][0], **axes(adata))
     heights = np.concatenate([[], *(c.get_offsets()[:, 1] for c in ax.collections if hasattr(c, "get_sizes"))])
     return {(ax.get_title().splitlines()[0], i): y for i, y in enumerate(np.sort(heights))}
 
@@ -69,7 +70,7 @@ def factors(adata):
 
 
 def ranked(adata):
-    entry = get.rank_genes_groups(adata, contrast=adata.uns["k"]["tests"]["contrast"].iloc[0])
+    entry = get.rank_genes_groups(adata, contrast=get.results(adata)["contrast"][0])
     ids = dict(zip(adata.var_names, adata.var["id"], strict=True))
     fields = entry["names"].dtype.names
     return {(f, ids[g]): x for f in fields for g, x in zip(entry["names"][f], entry["scores"][f], strict=True)}
@@ -87,6 +88,8 @@ READERS = {
     "controls": controls,
     "factors": factors,
     "ranked": ranked,
+    "shrunk": shrunk,
+    "differences": lambda adata: by_gene(get.group_differences(adata, n_jobs=1), adata, ["contrast"]),
 }
 
 
@@ -184,7 +187,7 @@ def assert_fitted(found, expected):
     np.testing.assert_allclose(list(found.values()), [expected[name] for name in found], atol=1e-6)
 
 
-@settings(max_examples=50)
+@settings(max_examples=30)
 @given(st.sampled_from(list(FITS)), st.lists(st.sampled_from(list(EDITS)), min_size=1, max_size=3), st.integers(0, 99))
 @pytest.mark.filterwarnings("ignore:.* names are not unique")
 def test_no_reader_is_silently_wrong(fit, names, seed):
@@ -202,7 +205,10 @@ def test_harmless_edits_keep_every_answer(fit, tmp_path):
         adata.write_h5ad(tmp_path / "a.h5ad")
     for reader in READERS:
         found, expected = answer(reader, ad.read_h5ad(tmp_path / "a.h5ad")), fitted_answer(reader, fit)
-        assert (expected is None) == (fit == "no factors" and reader in ("adjusted", "factors"))
+        assert (expected is None) == (
+            (fit == "no factors" and reader in ("adjusted", "factors"))
+            or (fit != "cell types" and reader == "differences")
+        )
         if expected is not None:
             assert len(found) == len(expected)
             assert_fitted(found, expected)

@@ -70,7 +70,7 @@ def test_a_fit_uses_each_groups_genes_after_saving(bulk, subset, tmp_path):
     assert bulk.var["expressed"].all() == subset
     bulk.write_h5ad(tmp_path / "bulk.h5ad")
     bulk = ad.read_h5ad(tmp_path / "bulk.h5ad")
-    ruv_sc.tl.ols(bulk, "~ condition", controls=None, groupby="cell_type", mask_var="expressed")
+    ruv_sc.tl.ols(bulk, "~ condition", controls=None, groupby="cell_type", mask_var="expressed", transform="counts")
     np.testing.assert_array_equal(np.isfinite(bulk.varm["ols_coef"]), bulk.varm["expressed"])
 
 
