@@ -17,7 +17,7 @@ from ruv_sc._errors import (
 if TYPE_CHECKING:
     from ruv_sc import datasets, get, io, pl, pp, sim, tl
     from ruv_sc._report import report
-    from ruv_sc._run import run as run
+    from ruv_sc._run import run
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,6 +35,7 @@ __all__ = [
     "pl",
     "pp",
     "report",
+    "run",
     "sim",
     "tl",
 ]

@@ -56,12 +56,12 @@ def headline(study: Study, answers: list[Answer]) -> str:
     genes = int((study.result.arrays["padj"] < study.fdr).any(axis=1).sum())
     sentences = [
         f"{count(genes, 'gene')} {'differs' if genes == 1 else 'differ'} at a false discovery rate of "
-        f"{100 * study.fdr:g}%, in {with_calls} of the {count(len(tested), 'comparison')} made."
+        f"{100 * study.fdr:g}%, in {with_calls} of {count(len(tested), 'comparison')}."
     ]
     if doubted:
-        sentences.append(f"{count(doubted, 'comparison')} should be read with care.")
+        sentences.append(f"Of these comparisons, {doubted:,} should be read with care.")
     if untested := len(answers) - len(tested):
-        sentences.append(f"{untested:,} could not be made.")
+        sentences.append(f"{untested:,} more could not be made.")
     return " ".join(sentences)
 
 

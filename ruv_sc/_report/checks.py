@@ -156,8 +156,13 @@ def _warnings(study: Study, test: Test) -> Iterator[Check]:
         yield Check("caution", f"{cause} This page describes the genes that are left.", "Genes were dropped.")
     for warning in stored_warnings(study.result):
         if warning.casts_doubt and warning.concerns(test.group):
-            first_clause = re.split(r"(?<!donors): |[.,;] ", warning.sentence.rstrip("."))[0]
-            yield Check("caution", warning.sentence, f"{first_clause}.")
+            yield Check("caution", warning.sentence, _gist(warning.sentence))
+
+
+def _gist(sentence: str) -> str:
+    if "a batch that coincides with the groups would look the same" in sentence:
+        return "A strong effect, or a batch that coincides with it."
+    return re.split(r"(?<!donors): |[.,;] ", sentence.rstrip("."))[0] + "."
 
 
 def removal(test: Test) -> str:

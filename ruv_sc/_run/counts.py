@@ -90,8 +90,15 @@ def _some_rows(matrix: Any) -> np.ndarray:
     return y.toarray() if sparse.issparse(y) else np.asarray(np.ma.filled(y, np.nan))
 
 
+def may_be_cells(adata: AnnData, found: Found) -> bool:
+    sizes = (np.asarray(adata.obs[name]) for name in _SUMMED if name in adata.obs.columns)
+    # Cells may carry their donor's number of cells too, but then very many of them share each value.
+    summed = "pseudobulk" in adata.uns or any(len(pd.unique(size)) * _LEAST_CELLS > len(size) for size in sizes)
+    return found.shallow and not summed
+
+
 def are_cells(adata: AnnData, found: Found, groupby: str | None) -> bool:
-    if not found.shallow or "pseudobulk" in adata.uns or any(name in adata.obs.columns for name in _SUMMED):
+    if not may_be_cells(adata, found):
         return False
     if not isinstance(groupby, str) or groupby not in adata.obs.columns:
         return adata.n_obs >= _LEAST_CELLS

@@ -1,4 +1,4 @@
-"""The figures of the diagnostics, the idea and the README, and how often `pl.controls` marks a sound control."""
+"""The figures of the diagnostics and the idea, and how often `pl.controls` marks a sound control."""
 
 import re
 import warnings
@@ -66,13 +66,6 @@ def idea():
     figure.savefig(DOCS / "figures" / "idea.png", dpi=90)
 
 
-def readme():
-    adata = ruv_sc.datasets.simulated()
-    tl.ols(adata, "~ age + group")
-    tl.ruvb(adata, "~ age + group")
-    pl.pvalue_histogram(adata, ["ols", "ruvb"])[0].figure.savefig(DOCS / "figures" / "readme.png", dpi=90)
-
-
 def spike_ins():
     adata = shared_data.bulk("seqc")
     adata = adata[adata.obs["group"].isin(["A", "B"]), adata.X.mean(axis=0) >= 5].copy()
@@ -109,6 +102,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", ruv_sc.RuvWarning)
     examples()
     idea()
-    readme()
     spike_ins()
     false_marks()
