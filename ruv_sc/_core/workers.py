@@ -75,7 +75,7 @@ def progress(total: int | None, label: str) -> Iterator[Callable[[int], Any]]:
         with (
             clock.hidden() if clock else nullcontext(),
             # Without a least number of steps between updates, a step of 0 moves the time on.
-            _line(total=total, desc=label, delay=_TICK, miniters=0, disable=not label) as bar,
+            _line(total=total, desc=label, delay=_TICK, miniters=0) as bar,
         ):
             lock = threading.Lock()
 
@@ -112,6 +112,8 @@ def waiting(label: str) -> Iterator[None]:
 
 
 def _line(**options: Any) -> Any:
+    if not options["desc"]:
+        options["disable"] = True  # never False, which would override TQDM_DISABLE
     return tqdm(file=_Stderr(), leave=False, dynamic_ncols=True, smoothing=0, **options)
 
 

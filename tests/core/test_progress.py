@@ -1,5 +1,8 @@
 """Whatever takes a while says so, even in the middle of one long step."""
 
+import os
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -53,3 +56,18 @@ def test_a_bar_without_a_label_silences_all(capsys):
         time.sleep(0.15)
         done(1)
     assert not capsys.readouterr().err
+
+
+def test_the_environment_turns_them_off():
+    code = """if True:
+        import time
+        from ruv_sc._core import workers
+        workers._TICK = 0.01
+        with workers.waiting("fit"):
+            time.sleep(0.1)
+            with workers.progress(1, "chains") as done:
+                time.sleep(0.2)
+                done(1)
+    """
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | {"TQDM_DISABLE": "1"}, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
