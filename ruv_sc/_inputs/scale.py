@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ruv_sc._core.count_scale.values import Model, sample_weights, to_values
+from ruv_sc._core.count_scale.values import CountModel, sample_weights, to_values
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._inputs.counts import Transform
 from ruv_sc._inputs.design import Basis
@@ -43,7 +43,7 @@ def _count_scale(
     weights = given * sample_weights(size, mean[genes])
     if basis is None:
         return Scaled(normalised(y, size, offsets), varies, weights, np.log2(1 + mean), None, size)
-    model = Model.of(size, given, weights, basis.x, basis.contrasts)
+    model = CountModel.of(size, given, weights, basis.x, basis.contrasts)
     stretch = to_values(y, genes, offsets, model, even=inputs.even)
     return Scaled(y, varies, weights, np.log2(1 + mean), stretch, size)
 

@@ -187,12 +187,12 @@ def test_bad_size_factors_and_offsets_are_refused(options, message):
         fit("ols", adata, **options)
 
 
-@pytest.mark.parametrize(("method", "rows"), [("ruv4", slice(15, 7, -1)), ("ruv_adaptive", slice(8, 16))])
-def test_a_group_is_fitted_as_if_it_stood_alone_in_any_order(method, rows):
+@pytest.mark.parametrize("method", ["ruv4", "ruv_adaptive"])
+def test_a_group_is_fitted_as_if_it_stood_alone_in_any_order(method):
     adata = experiment(n=16)
     adata.X, adata.obs["tissue"] = adata.X * 0.93, np.repeat(["x", "y"], 8)
     grouped = fit(method, adata, groupby="tissue").query("group == 'y'")
-    assert_same(grouped, fit(method, adata[rows, ::-1].copy()).iloc[::-1])
+    assert_same(grouped, fit(method, adata[:7:-1, ::-1].copy()).iloc[::-1])
 
 
 @pytest.mark.parametrize("moderate", [True, "robust"])

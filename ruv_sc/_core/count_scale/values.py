@@ -21,7 +21,7 @@ def sample_weights(size: Floats, means: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Model:
+class CountModel:
     """What all genes share."""
 
     size: Floats  # n
@@ -32,7 +32,7 @@ class Model:
     exposure: Floats  # tests; N: the samples of mean depth that a test rests on, which is n for two like groups
 
     @classmethod
-    def of(cls, size: Floats, given: Floats, weights: Floats, x: Floats, contrasts: Floats) -> "Model":
+    def of(cls, size: Floats, given: Floats, weights: Floats, x: Floats, contrasts: Floats) -> "CountModel":
         """`weights` are those of the fit, and `contrasts` weigh the last columns of the design `x`."""
         root, k2 = np.sqrt(weights), contrasts.shape[1]
         q, r = np.linalg.qr(x * root[:, None])
@@ -42,7 +42,7 @@ class Model:
         return cls(size, given, orthonormal(x, given), a, d, exposure)
 
 
-def to_values(y: Floats, genes: Mask, offsets: Floats | None, model: Model, *, even: bool) -> Floats:
+def to_values(y: Floats, genes: Mask, offsets: Floats | None, model: CountModel, *, even: bool) -> Floats:
     """Turn these genes of `y` into values, in place, and return the stretch, tests × all genes.
 
     `even` makes weak genes vary about as much as strong ones, so that they do not decide a factor analysis.
@@ -68,7 +68,7 @@ def to_values(y: Floats, genes: Mask, offsets: Floats | None, model: Model, *, e
     return stretch
 
 
-def _stretch(fitted: Floats, mean: Floats, bias: Floats, model: Model) -> Floats:
+def _stretch(fitted: Floats, mean: Floats, bias: Floats, model: CountModel) -> Floats:
     """Equation 5: a test's fitted effect δ, over the change in its estimate from the values when δ is taken out."""
     fitted = np.maximum(fitted, np.minimum(1 / len(fitted), mean / 4))  # for zeros: half a count in half of the samples
     stretch = np.empty((len(model.estimators), len(mean)))
@@ -82,7 +82,7 @@ def _stretch(fitted: Floats, mean: Floats, bias: Floats, model: Model) -> Floats
     return np.minimum(stretch, _MOST_STRETCH)
 
 
-def _bias(residual: Floats, slope: Floats, mean: Floats, model: Model) -> Floats:
+def _bias(residual: Floats, slope: Floats, mean: Floats, model: CountModel) -> Floats:
     """Equation 6: the share by which a small effect is overstated, for few counts and for a dispersion under 1/c."""
     n, k = model.basis.shape
     excess = (column_squares(residual) * n / (n - k) - slope.sum(axis=0) / PSEUDO) / column_squares(slope)  # φ − 1/c
