@@ -10,7 +10,7 @@ import ruv_sc
 
 from timing import Row, seconds
 
-# Three visits of each donor, of which one in seven is missing: all but the first design need both strata.
+# Three visits of each donor, of which one in seven is missing. The terms lie between donors, within them and in both.
 DESIGNS = ["~ visit + group", "~ group + visit", "~ visit / group"]
 CASES = [("ols", 48, 15_000), ("ols", 900, 15_000), ("ruvb", 48, 15_000), ("ruv_adaptive", 48, 15_000)]
 

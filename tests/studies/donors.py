@@ -21,7 +21,7 @@ import ruv_sc
 from shared_data import bulk
 from studies.tables import markdown, write_table
 
-REPLICATES, N_GENES, FDR = 24, 2000, 0.1
+REPLICATES, N_GENES, FDR = {"null": 24, "power": 12, "mixed": 25}, 2000, 0.1
 METHODS = {
     "`ruv_adaptive`": partial(ruv_sc.tl.ruv_adaptive, transform="counts", n_jobs=1),
     "`ruvb`": partial(ruv_sc.tl.ruvb, transform="counts", calibrate="empirical", n_jobs=1),
@@ -66,23 +66,20 @@ def data_sets(source, replicates, **options):
 
 def fit(method, data, design):
     METHODS[method](data, design)
-    return ruv_sc.get.results(data)[~data.var["control"].to_numpy()]
+    table = ruv_sc.get.results(data)
+    return table[~table["variable"].isin(data.var_names[data.var["control"]])]
 
 
 def null(replicates):
-    for source, method in product(SOURCES, METHODS):
-        found = {"": [], " + (1|donor)": []}
+    cases = [(source, "Between donors", None) for source in SOURCES]
+    cases.append(("Dendritic cells", "With and without infection, apart", "treatment / "))
+    for (source, term, nesting), method in product(cases, METHODS):
+        found = []
         for data, covariates in data_sets(source, replicates, donor="donor", effect_share=0):
-            for random, p_values in found.items():
-                p_values.append(fit(method, data.copy(), f"~ {covariates}group{random}")["p_value"].dropna())
-        ignored, kept = (np.concatenate(p_values) for p_values in found.values())
-        yield {
-            "Samples": source,
-            "Method": method,
-            "p < 0.05": f"{np.mean(kept < 0.05):.1%}",
-            "p < 0.001": f"{np.mean(kept < 0.001):.2%}",
-            "p < 0.001 without the term": f"{np.mean(ignored < 0.001):.2%}",
-        }
+            found.append(fit(method, data, f"~ {nesting or covariates}group + (1|donor)")["p_value"].dropna())
+        p_values = np.concatenate(found)
+        rates = {"p < 0.05": f"{np.mean(p_values < 0.05):.1%}", "p < 0.001": f"{np.mean(p_values < 0.001):.2%}"}
+        yield {"Samples": source, "Term": term, "Method": method} | rates
 
 
 def summed(data):
@@ -160,5 +157,5 @@ if __name__ == "__main__":
     numbers = [int(word) for word in sys.argv[1:] if word.isdigit()]
     for part in [part for part in (null, power, mixed) if part.__name__ in sys.argv] or (null, power, mixed):
         with warnings.catch_warnings(action="ignore"):
-            table = pd.DataFrame(part(*numbers or [REPLICATES]))
+            table = pd.DataFrame(part(*numbers or [REPLICATES[part.__name__]]))
         print(markdown(table)) if numbers else write_table(f"donors_{part.__name__}", table)
