@@ -30,7 +30,7 @@ def report(
     Parameters
     ----------
     adata
-        What ``ruv_sc.run`` returned, or data that a function of :mod:`ruv_sc.tl` wrote to. If its counts or
+        What :func:`ruv_sc.run` returned, or data that a function of :mod:`ruv_sc.tl` wrote to. If its counts or
         samples have changed since the fit, the parts that need them say so, and the rest is shown.
     path
         The file to write, ending in ``.html``. One that exists is replaced.

@@ -15,7 +15,7 @@ from ruv_sc._inputs.gene_names import gene_labels
 from ruv_sc._inputs.genes import gene_mask
 from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.matrix import is_raw, stored
-from ruv_sc._run.counts import Found, are_cells
+from ruv_sc._run.counts import Found, are_cells, may_be_cells
 from ruv_sc._run.record import Name, Record
 
 CONTROL = "control"
@@ -44,7 +44,7 @@ def to_samples(
                 f"{preview(labels, 8) or 'none yet'}. If each row is a sample of its own, add --no-sum.",
             ),
         )
-    if sample is None or sample is False:
+    if sample is None or sample is False or (min_cells is None and _summed_already(adata, found, sample, groupby)):
         if min_cells is not None:
             raise InputError("min_cells applies only when cells are summed.", "Give sample= too, or leave it out.")
         record.choices.append(f"The counts came from {found.where}, and each of its {adata.n_obs:,} rows is a sample.")
@@ -52,7 +52,7 @@ def to_samples(
     if offsets is not None:
         raise InputError("offsets= cannot be summed over the rows of a sample.", "Sum the counts first.")
     if min_cells is None:  # one lane of a library is enough, but one cell is not
-        min_cells = _MIN_CELLS if found.shallow and "pseudobulk" not in adata.uns else 1
+        min_cells = _MIN_CELLS if may_be_cells(adata, found) else 1
     options = {"sample": sample, "groupby": groupby, "min_cells": min_cells, "layer": found.layer}
     out: AnnData = record.call(ruv_sc.pp.pseudobulk, Name("adata", adata), into="out", **options)
     record.choices.append(
@@ -60,6 +60,13 @@ def to_samples(
         f"{'cells' if found.shallow else 'rows'} were summed into {out.n_obs:,} samples."
     )
     return out
+
+
+def _summed_already(adata: AnnData, found: Found, sample: object, groupby: str | None) -> bool:
+    keys = [*(sample if isinstance(sample, list | tuple) else [sample]), *filter(None, [groupby])]
+    if not all(isinstance(key, str) and key in adata.obs.columns for key in keys) or are_cells(adata, found, groupby):
+        return False
+    return bool(keys) and not loaded(adata.obs)[keys].duplicated().any()
 
 
 def _copied(adata: AnnData, found: Found, offsets: str | None, record: Record) -> AnnData:

@@ -50,11 +50,11 @@ def results(
         Test for an effect larger than this, up or down, as limma's TREAT does. Only ``p_value`` and ``adj_p_value``
         change.
     gene_symbols
-        A column of ``.var``. It is put beside ``variable``, under its own name. A result of ``ruv_sc.run``
+        A column of ``.var``. It is put beside ``variable``, under its own name. A result of :func:`ruv_sc.run`
         brings its own.
     ranked
         Only the genes that were tested, smallest p-value first. That is the default for a result of
-        ``ruv_sc.run``, and for no other.
+        :func:`ruv_sc.run`, and for no other.
 
     Returns
     -------

@@ -153,6 +153,21 @@ def test_samples_are_not_taken_for_cells(cells):
     assert ruv_sc.run(cells[::20], "condition", method="ols", sample=False, min_count=1, quiet=True).n_obs == 200
 
 
+def test_sums_are_not_summed_again_and_barcodes_are_no_samples(cells):
+    sums = ruv_sc.pp.pseudobulk(cells, sample=PAIRED["sample"], groupby="cell_type")
+    out = ruv_sc.run(sums, **PAIRED, method="ols", quiet=True)
+    pd.testing.assert_frame_equal(out.obs, sums.obs)
+    cells.obs["barcode"] = cells.obs_names
+    with pytest.raises(ruv_sc.InputError, match="not single cells"):
+        ruv_sc.run(cells, "condition", sample="barcode")
+
+
+def test_a_column_of_cell_numbers_does_not_make_cells_samples(cells):
+    cells.obs["n_cells"] = cells.obs.groupby("donor", observed=True)["age"].transform("size")
+    with pytest.raises(ruv_sc.InputError, match="look like cells"):
+        ruv_sc.run(cells, "condition")
+
+
 def test_lanes_are_summed_however_few():
     adata = bare()
     lanes = ad.concat([adata, adata[:5]], index_unique="-")
