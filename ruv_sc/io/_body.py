@@ -23,6 +23,7 @@ class Body:
     text: dict[int, np.ndarray]  # by column of the table; those past its last are empty in its first rows
     lines: np.ndarray  # each row's number in the file
     cell: Callable[[int, int], str]  # what the file has for an element of `numbers`
+    mark: str  # the decimal mark
     unit: str = "row"  # what `lines` counts in the file
 
 
@@ -69,7 +70,7 @@ def read_body(table: Table, columns: Sequence[int], decimal: str | None, *, by_c
     numbers = keep_rows(numbers, np.arange(n_rows) < filled) if by_column else numbers[:filled]
     all_lines = np.concatenate(lines)
     text = _joined(table, texts, list(map(len, lines)))
-    return Body(table.name, numbers, text, all_lines, lambda i, k: _cell(table, all_lines[i], columns[k]))
+    return Body(table.name, numbers, text, all_lines, lambda i, k: _cell(table, all_lines[i], columns[k]), mark or ".")
 
 
 def keep_rows(numbers: np.ndarray, keep: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
@@ -17,7 +18,7 @@ class Declared:
     """What a file says of itself; its header is its first row once the declarations are taken off."""
 
     n_genes: int | None
-    n_samples: int
+    n_samples: int | None
     n_leading: int  # columns ahead of the samples
 
     def verify(self, name: str, n_genes: int, n_samples: int) -> None:
@@ -35,11 +36,11 @@ def without_declarations(table: Table) -> tuple[Table, Declared | None]:
         return _series_table(table.whole())
     if table.cells[0, 0] not in ("#1.2", "#1.3") or len(table.cells) < 3:
         return table, None
-    sizes = " ".join(table.cells[1]).split()
-    if len(sizes) < 2 or not all(map(str.isdecimal, sizes)):
-        return table, None
+    sizes = list(map(int, takewhile(str.isdecimal, " ".join(table.cells[1]).split())))
+    if len(sizes) < 2:
+        return (table.rows(slice(2, None)), Declared(sizes[0], None, 1)) if sizes else (table, None)
     # Version 1.3 adds the number of columns that describe the genes, and of rows that describe the samples.
-    n_genes, n_samples, n_columns, n_rows = [*map(int, sizes), *[1, 0][len(sizes) - 2 :]][:4]
+    n_genes, n_samples, n_columns, n_rows = [*sizes, *[1, 0][len(sizes) - 2 :]][:4]
     table = table.whole() if 3 + n_rows + HEAD > len(table.cells) and n_rows else table
     return table.rows(np.r_[2, 3 + n_rows : len(table.cells)]), Declared(n_genes, n_samples, 1 + n_columns)
 

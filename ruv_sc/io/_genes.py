@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +11,7 @@ from ruv_sc._errors import DataWarning, InputError, preview, warn
 from ruv_sc.io._body import Body, keep_rows
 from ruv_sc.io._cells import HEAD
 from ruv_sc.io._headings import ID_HEADING, PLACE, SHORT_STATISTICS, describe_genes
-from ruv_sc.io._numbers import DATE, MISSING, look_numeric, spreadsheet_damage, whole_if_possible
+from ruv_sc.io._numbers import DATE, MISSING, look_numeric, spreadsheet_damage, to_numbers, whole_if_possible
 from ruv_sc.io._table import Table, column_names
 
 _SUMMARY = re.compile(
@@ -24,7 +23,7 @@ _NO_FEATURE = ("__no_feature", "no_feature", "N_noFeature")
 
 
 @dataclass(frozen=True)
-class Genes:
+class GeneCounts:
     var: pd.DataFrame
     counts: np.ndarray  # genes × columns
     outside: np.ndarray | None = None  # each column's reads in no gene, if the file tells
@@ -69,7 +68,7 @@ def name_column(body: Table, header: Sequence[str], free: Sequence[int]) -> int:
 
 def read_genes(
     body: Body, header: Sequence[str], key: int, samples: Sequence[str], ignored: Collection[int] = ()
-) -> Genes:
+) -> GeneCounts:
     """The counts of `samples`, without the rows that are not genes. The other columns describe the genes."""
     names, counts = body.text[key], body.numbers
     keep = ~_matches(_SUMMARY, names)
@@ -91,9 +90,10 @@ def read_genes(
     titles = dict(zip(headings, column_names(headings.values()), strict=True))
     described = [j for j in body.text if j != key and j not in ignored]
     var = pd.DataFrame(
-        {titles[j]: _annotation(body.text[j][keep], headings[j]) for j in described}, index=pd.Index(list(names[keep]))
+        {titles[j]: _annotation(body.text[j][keep], headings[j], body.mark) for j in described},
+        index=pd.Index(list(names[keep])),
     )
-    return Genes(var, keep_rows(counts, keep), outside)
+    return GeneCounts(var, keep_rows(counts, keep), outside)
 
 
 def _matches(pattern: re.Pattern[str], names: np.ndarray) -> np.ndarray:
@@ -145,16 +145,16 @@ def _check_numbers(body: Body, names: np.ndarray, samples: Sequence[str], keep: 
     )
 
 
-def _annotation(cells: np.ndarray, heading: str) -> np.ndarray | list[str]:
+def _annotation(cells: np.ndarray, heading: str, mark: str) -> np.ndarray | list[str]:
     """Positions, lengths and statistics are numbers. Names stay text, even if they are made of digits."""
     if re.search(r"chr|name|entrez|id(?![a-z])|accession", heading, re.IGNORECASE):
         return list(cells)
-    if PLACE.fullmatch(heading):
-        is_measured = all(re.fullmatch(r"[0-9]+(\.[0-9]+)?", cell) for cell in set(cells))
-        return pd.to_numeric(cells) if is_measured else list(cells)
-    if describe_genes([heading])[0] or heading in SHORT_STATISTICS:
-        with suppress(ValueError):
-            return whole_if_possible(np.array([np.nan if cell.lower() in MISSING else float(cell) for cell in cells]))
+    is_place = bool(PLACE.fullmatch(heading))
+    if is_place or describe_genes([heading])[0] or heading in SHORT_STATISTICS:
+        values = to_numbers(cells, mark)
+        gaps = {cell.lower() for cell in cells[np.isnan(values)]}
+        if gaps <= (set() if is_place else MISSING):
+            return values if is_place and mark in "".join(cells) else whole_if_possible(values)
     return list(cells)
 
 

@@ -9,18 +9,20 @@ from ruv_sc._errors import DataWarning, InputError, preview, warn
 from ruv_sc.io._body import Body, read_body
 from ruv_sc.io._cells import HEAD
 from ruv_sc.io._declared import Declared, without_declarations
-from ruv_sc.io._genes import Genes, first_numbers, name_column, read_genes
+from ruv_sc.io._genes import GeneCounts, first_numbers, name_column, read_genes
 from ruv_sc.io._headings import describe_genes, is_annotation
 from ruv_sc.io._numbers import look_numeric, to_numbers
 from ruv_sc.io._sheet import Sheet
 from ruv_sc.io._table import Table
 
 
-def read_matrix(table: Table, sheet: Sheet, genes_in: str | None, decimal: str | None) -> tuple[Genes, pd.DataFrame]:
+def read_matrix(
+    table: Table, sheet: Sheet, genes_in: str | None, decimal: str | None
+) -> tuple[GeneCounts, pd.DataFrame]:
     """The genes with their counts, and the sheet's row for each sample."""
     table, declared = without_declarations(table)
     first, numeric = first_numbers(table)
-    top = 0 if declared else _header_row(table, first, numeric, sheet)
+    top = 0 if declared and first <= 1 else _header_row(table, first, numeric, sheet)
     header, body = list(table.cells[top]), table.rows(slice(top + 1, None))
     if not len(body.cells):
         raise InputError(f"{table.name} has no counts below its header. Check the step that wrote it.")
@@ -123,7 +125,7 @@ def _sample_columns(header: list[str], numeric: np.ndarray, sheet: Sheet) -> lis
 
 def _declared_columns(header: list[str], declared: Declared, numeric: np.ndarray, sheet: Sheet) -> list[int]:
     """The file is believed if it is as wide as it says. An empty column of descriptions is not there to be counted."""
-    found, start = _sample_columns(header, numeric, sheet), len(header) - declared.n_samples
+    found, start = _sample_columns(header, numeric, sheet), len(header) - (declared.n_samples or 0)
     known = sheet.knows(header)
     if start == declared.n_leading and not any(known[1:start]):
         return list(range(start, len(header)))

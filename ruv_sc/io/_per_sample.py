@@ -16,19 +16,19 @@ from ruv_sc.io._bytes import TOO_LARGE
 from ruv_sc.io._declared import without_declarations
 from ruv_sc.io._folder import count_files, passed_over
 from ruv_sc.io._formats import refuse_other_format, refuse_single_cells
-from ruv_sc.io._genes import Genes, first_numbers, name_column, read_genes
-from ruv_sc.io._headings import ID_HEADING, describe_genes, is_annotation
+from ruv_sc.io._genes import GeneCounts, first_numbers, name_column, read_genes
+from ruv_sc.io._headings import ID_HEADING, describe_genes, is_annotation, is_normalised
 from ruv_sc.io._sheet import MOST_NAMED, Sheet
 from ruv_sc.io._strands import STRANDS, check_star
 from ruv_sc.io._table import Table, open_table
 from ruv_sc.io._transcripts import Summing, filled_lengths, summing
 
-_COUNT_HEADING = re.compile(r"NumReads|(?:est_|expected_|raw_|read_)?counts?", re.IGNORECASE)
-_EFFECTIVE_LENGTH = re.compile(r"eff(?:ective)?_?length", re.IGNORECASE)
+_COUNT_HEADING = re.compile(r"Num ?Reads|(?:(?:est|expected|raw|read)[_ ])?counts?", re.IGNORECASE)
+_EFFECTIVE_LENGTH = re.compile(r"eff(?:ective)?[_ ]?length", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Options:
+class FileOptions:
     strand: str | None
     decimal: str | None
     encoding: str | None
@@ -39,7 +39,7 @@ class Options:
 class _File:
     """The counts are one column, or STAR's three. Transcripts that are to be summed may have the other two."""
 
-    genes: Genes
+    genes: GeneCounts
     length: np.ndarray | None = None
     abundance: np.ndarray | None = None
 
@@ -52,7 +52,7 @@ class _Sample:
     lengths: tuple[np.ndarray, np.ndarray] | None
 
 
-def read_files(source: Path | Sequence[Path], sheet: Sheet, options: Options) -> tuple[Genes, pd.DataFrame]:
+def read_files(source: Path | Sequence[Path], sheet: Sheet, options: FileOptions) -> tuple[GeneCounts, pd.DataFrame]:
     """The genes with their counts, and the sheet's row for each file."""
     folder = source if isinstance(source, Path) else None
     origin = str(folder) if folder else "the list of count files"
@@ -85,7 +85,9 @@ def read_files(source: Path | Sequence[Path], sheet: Sheet, options: Options) ->
     return _joined(list(samples.values()), list(obs.index), var, options.strand, to_genes), obs
 
 
-def _files(paths: Sequence[Path], folder: Path | None, sheet: Sheet, options: Options) -> Iterator[tuple[Path, _File]]:
+def _files(
+    paths: Sequence[Path], folder: Path | None, sheet: Sheet, options: FileOptions
+) -> Iterator[tuple[Path, _File]]:
     with progress(len(paths), "Reading") as advance:
         for path in paths:
             try:
@@ -117,7 +119,7 @@ def _name_passed_over(folder: Path, read: list[Path], tables: list[Path], sheet:
         )
 
 
-def _read_one(path: Path, options: Options) -> _File:
+def _read_one(path: Path, options: FileOptions) -> _File:
     table, declared = without_declarations(open_table(path, "counts", options.encoding))
     first, numeric = first_numbers(table)
     cells, width = table.cells, table.cells.shape[1]
@@ -131,6 +133,8 @@ def _read_one(path: Path, options: Options) -> _File:
         raise InputError(f"{path} has no counts below its header.", "Check the step that wrote it.")
     start = min(declared.n_leading, width - 1) if declared else 1
     numbers = [j for j in range(start, width) if numeric[j] and not is_annotation(header[j])]
+    if numeric[0] and _COUNT_HEADING.fullmatch(header[0]):
+        numbers.insert(0, 0)
     columns = numbers[:3] if "N_unmapped" in cells[:8, 0] and len(numbers) >= 3 else [_counts(path, header, numbers)]
     key = name_column(body, header, [j for j in range(width) if j not in numbers])
     lengths = [j for j in range(width) if _EFFECTIVE_LENGTH.fullmatch(header[j])][:1]
@@ -146,16 +150,23 @@ def _read_one(path: Path, options: Options) -> _File:
     if not measures:
         return _File(genes)
     counts, length, abundance = (genes.counts[:, read.index(j)] for j in (columns[0], *measures))
-    return _File(Genes(genes.var, counts[:, None]), length, abundance)
+    return _File(GeneCounts(genes.var, counts[:, None]), length, abundance)
 
 
 def _counts(path: Path, header: list[str], numbers: list[int]) -> int:
     named = [j for j in numbers if _COUNT_HEADING.fullmatch(header[j])]
     unexplained = [j for j, says in zip(numbers, describe_genes([header[j] for j in numbers]), strict=True) if not says]
+    unexplained = unexplained if all(header[j] for j in unexplained) else numbers
     if len(found := named or (numbers if len(numbers) == 1 else unexplained)) != 1:
         raise InputError(
             f"{path} has {len(numbers)} columns of numbers, but a sample's file needs one.",
             "Head the one with the counts 'count' or, if the file holds all samples, give it alone.",
+        )
+    if is_normalised(header[found[0]]):
+        warn(
+            f"{path} has no column of counts, so {header[found[0]]!r} was read, which by its name is normalised.",
+            DataWarning,
+            "Give the files with the raw counts.",
         )
     return found[0]
 
@@ -187,7 +198,7 @@ def _sample(file: _File, order: np.ndarray | slice, strand: str | None, to_genes
 
 def _joined(
     samples: list[_Sample], names: list[str], var: pd.DataFrame, strand: str | None, to_genes: Summing | None
-) -> Genes:
+) -> GeneCounts:
     counts = np.stack([sample.counts for sample in samples]).T
     if star := [i for i, sample in enumerate(samples) if len(sample.totals) > 1]:
         check_star(np.stack([samples[i].totals for i in star]), [names[i] for i in star], strand)
@@ -202,4 +213,4 @@ def _joined(
             warn(f"The files of {preview(lacking)} lack lengths or TPM, so no lengths are kept.", DataWarning)
     # A wrong choice among STAR's columns has had a warning of its own.
     outside = None if star and strand else np.array([sample.outside for sample in samples])
-    return Genes(var, counts, outside, lengths)
+    return GeneCounts(var, counts, outside, lengths)

@@ -11,10 +11,10 @@ from anndata import AnnData
 
 from ruv_sc._errors import InputError
 from ruv_sc._inputs.arguments import check_adata, check_choice
-from ruv_sc.io._genes import Genes, check_gene_names
+from ruv_sc.io._genes import GeneCounts, check_gene_names
 from ruv_sc.io._matrix import read_matrix
 from ruv_sc.io._numbers import whole_if_possible
-from ruv_sc.io._per_sample import Options, read_files
+from ruv_sc.io._per_sample import FileOptions, read_files
 from ruv_sc.io._sheet import read_sheet
 from ruv_sc.io._strands import STRANDS, check_assigned
 from ruv_sc.io._table import PathLike, Table, open_table
@@ -90,7 +90,7 @@ def read_counts(
     sheet = read_sheet(samples, sample_column, decimal, encoding)
     transcripts = None if tx2gene is None else read_map(tx2gene, encoding)
     if isinstance(source, list) or (isinstance(source, Path) and source.is_dir()):
-        genes, obs = read_files(source, sheet, Options(strand, decimal, encoding, transcripts))
+        genes, obs = read_files(source, sheet, FileOptions(strand, decimal, encoding, transcripts))
     elif strand is not None:
         raise InputError("strand= chooses a column of STAR's files.", "Give their folder, or leave it out.")
     else:
@@ -108,11 +108,11 @@ def read_counts(
     return adata
 
 
-def _summed(transcripts: Genes, table: Table) -> Genes:
+def _summed(transcripts: GeneCounts, table: Table) -> GeneCounts:
     to_genes = summing(table, transcripts.var.index)
     counts = np.stack([to_genes.members @ column for column in transcripts.counts.T]).T
     to_genes.warn_unmapped(transcripts.counts.sum(axis=0), counts.sum(axis=0))
-    return Genes(to_genes.var, counts)
+    return GeneCounts(to_genes.var, counts)
 
 
 def _source(counts: object) -> Path | list[Path] | pd.DataFrame:

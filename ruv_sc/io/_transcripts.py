@@ -12,6 +12,7 @@ from all has the plain mean of its transcripts' lengths.
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import TypeAlias
 
 import numpy as np
@@ -26,6 +27,7 @@ from ruv_sc.io._table import PathLike, Table, column_names, open_table
 TranscriptMap: TypeAlias = PathLike | pd.DataFrame | pd.Series | Mapping[str, str]
 
 _HEADING = re.compile(r"(?:tx|(?:\w+[\W_])?(?:transcript|gene|target|isoform|symbol))[a-z_. ]*|[VX]\d", re.IGNORECASE)
+_MOST_TITLES = 20
 _GENE_ID = re.compile(r"(?:ensembl|ens)?[\W_]*gene[\W_]*(?:stable[\W_]*)?(?:id)?", re.IGNORECASE)
 _SPELLINGS: tuple[Callable[[str], str], ...] = (
     str,
@@ -86,8 +88,12 @@ def summing(table: Table, transcripts: pd.Index) -> Summing:
     header = [""] * cells.shape[1]
     if table.lacks_corner(0):
         header, cells = ["", *cells[0, :-1]], cells[1:]
-    elif spelling(cells[0, key]) not in wanted and any(map(_HEADING.fullmatch, cells[0])):
-        header, cells = list(cells[0]), cells[1:]
+    else:  # the header may stand below a title
+        above = takewhile(lambda row: spelling(row[key]) not in wanted, cells[:_MOST_TITLES])
+        merits = [sum(bool(_HEADING.fullmatch(cell)) for cell in row) for row in above]
+        if any(merits):
+            top = int(np.argmax(merits))
+            header, cells = list(cells[top]), cells[top + 1 :]
     gene = _gene_column(table.name, header, cells, key)
     rows = pd.DataFrame(cells, index=pd.Index(map(spelling, cells[:, key]), dtype=object), dtype=object)
     rows = rows[rows.index.isin(wanted) & ~rows[gene].isin(["", "NA", "#N/A"])]

@@ -98,6 +98,11 @@ def test_numbers_that_describe_genes_go_to_var(read_texts, headings, first):
     assert (adata.X.tolist(), list(adata.var_names), list(adata.var)) == (X, list("xyz"), headings)
 
 
+def test_annotation_has_the_decimal_mark_of_the_counts(read_texts):
+    adata = read_texts("gene;Length;padj;s1;s2;s3\nx;1.500;0,5;1,5;2;3\ny;900;NA;4;5;6\n", SHEET)
+    np.testing.assert_array_equal(adata.var, [[1500, 0.5], [900, np.nan]])
+
+
 @pytest.mark.parametrize("name", ["s4", "B", "ctl", "Total RNA 2", "mock"])
 def test_a_sample_that_the_sheet_lacks_is_never_annotation(read_texts, name):
     with pytest.raises(InputError, match=f"1 of the 4 samples .*'{name}'"):
@@ -135,6 +140,7 @@ def test_geo_series_matrix_without_counts(read_texts):
     [
         "#1.2\n3\t3\nName\tDescription\ts1\ts2\ts3\n",
         "#1.2\t\t\t\t\n3\t3\t\t\t\nName\tDescription\ts1\ts2\ts3\n",
+        "#1.2\n3\t3\nA title\nName\tDescription\ts1\ts2\ts3\n",
         "#1.3\n3\t3\t1\t2\nid\trank\ts1\ts2\ts3\nage\t-666\t1\t2\t3\nsex\t-666\tf\tm\tf\n",
     ],
 )

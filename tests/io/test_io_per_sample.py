@@ -55,6 +55,13 @@ def test_genes_are_matched_by_name_and_the_sheet_may_lie_among_the_files(tmp_pat
     assert (adata.X.tolist(), list(adata.obs["dose"])) == ([[1, 2], [3, 4]], [1, 2])
 
 
+def test_tpm_is_not_taken_for_counts(tmp_path):
+    write(tmp_path, {"s1.txt": "NumReads\tTPM\tName\n10\t1.5\tx\n20\t2.5\ty\n"})
+    assert read_counts(tmp_path, SHEET[1:]).X.tolist() == [[10, 20]]
+    with pytest.warns(DataWarning, match="no column of counts, so 'TPM' was read"):
+        read_counts(write(tmp_path, {"s1.txt": "Name\tTPM\nx\t1.5\ny\t2.5\n"}), SHEET[1:])
+
+
 def test_stranded_star_files(tmp_path):
     write(tmp_path, {"s1_ReadsPerGene.out.tab": STAR + "x\t50\t1\t52\ny\t20\t0\t21\n", "s1_SJ.out.tab": "1\t2\t3\n"})
     sheet = SHEET[1:]

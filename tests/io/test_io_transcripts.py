@@ -58,7 +58,7 @@ def test_counts_and_lengths(tmp_path, tool, ending):
         ("TXNAME,GENEID\n", "{bare},{g}"),
         ('"","tx","gene"\n', '"{i}","{t}","{g}"'),
         ("transcript_id\tgene_id\tgene_name\n", "{t}\t{g}\tname{g}"),
-        ("Gene name,Gene stable ID,Transcript stable ID\n", "name{g},{g},{bare}"),
+        ("Exported today\nGene name,Gene stable ID,Transcript stable ID\n", "name{g},{g},{bare}"),
         ("", "{g}\t{t}"),
     ],
 )
