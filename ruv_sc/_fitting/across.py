@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from anndata import AnnData
 
-from ruv_sc._core.count_scale.values import Model, sample_weights
+from ruv_sc._core.count_scale.values import CountModel, sample_weights
 from ruv_sc._core.donors.strata import BETWEEN, Stratum
 from ruv_sc._core.sharing.correlation import Replicates, correlated
 from ruv_sc._core.sharing.counting import Counting
@@ -123,5 +123,5 @@ class Across:
             return None
         basis, mean = full_rank(problem.inputs.design, problem.group.rows), 2**problem.mean - 1
         contrast = basis.contrasts[[problem.estimable[:test].sum()]]
-        model = Model.of(size, np.ones(len(size)), sample_weights(size, mean[problem.fitted]), basis.x, contrast)
+        model = CountModel.of(size, np.ones(len(size)), sample_weights(size, mean[problem.fitted]), basis.x, contrast)
         return Counting(model, np.where(problem.fitted, mean, np.inf))

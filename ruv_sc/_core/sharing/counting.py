@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ruv_sc._core.count_scale.values import Model
+from ruv_sc._core.count_scale.values import CountModel
 from ruv_sc._core.sharing.errors import Errors
 from ruv_sc._core.stages import Floats
 
@@ -19,7 +19,7 @@ _MOST_LOG_CHANGE = 20.0  # of one sample's mean; more only overflows
 class Counting:
     """One test in one group."""
 
-    model: Model  # of that test alone
+    model: CountModel  # of that test alone
     mean: Floats  # p; the count at a size factor of 1
 
     def added(self, effect: Floats) -> Floats:
