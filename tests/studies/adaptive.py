@@ -1,9 +1,8 @@
-"""How accurate is tl.ruv_adaptive? Writes docs/tables/adaptive_*.csv. Arguments name the parts to run."""
+"""How accurate is tl.ruv_adaptive? Writes the tables of docs/adaptive.md. Arguments name the parts to run."""
 
 import sys
 import warnings
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,8 +10,8 @@ import pandas as pd
 import ruv_sc
 
 from shared_data import bulk, islets
+from studies.tables import write_table
 
-TABLES = Path(__file__).resolve().parents[2] / "docs" / "tables"
 SEED, REPLICATES = 52_001, 20
 GRID = {"n_samples": [6, 10, 20, 40], "n_controls": [10, 100], "effect_share": [0, 0.1, 0.5]}
 HARDER = {
@@ -71,8 +70,8 @@ def harder():
         yield {"Scenarios": "… with 50% changed"} | summary(table[table["effect_share"] == 0.5])
 
 
-def results(method, adata, design):
-    getattr(ruv_sc.tl, method)(adata, design, n_jobs=1)
+def results(method, adata, design, **options):
+    getattr(ruv_sc.tl, method)(adata, design, n_jobs=1, **options)
     return ruv_sc.get.results(adata, method)
 
 
@@ -116,6 +115,23 @@ def shift():
         }
 
 
+def sizes():
+    for n_samples, n_genes, replicates in [(20, 300, 60), (500, 300, 60), (500, 15_000, 6), (2000, 15_000, 3)]:
+        rng, scores = np.random.default_rng([SEED, n_samples, n_genes]), []
+        for _ in range(replicates):
+            options = {"n_samples": n_samples, "n_genes": n_genes, "n_controls": n_genes // 15, "n_factors": 10}
+            adata = ruv_sc.datasets.simulated(**options, rng=rng)
+            table = results("ruv_adaptive", adata, "~ group", transform="counts")
+            tested = ~adata.var["control"].to_numpy()
+            table, truth = table[tested], adata.var["true_log_fc"].to_numpy()[tested]
+            called = (table["adj_p_value"] < 0.1).to_numpy()
+            covered = (table["ci_low"] < truth) & (truth < table["ci_high"])
+            fdp = (called & (truth == 0)).sum() / max(called.sum(), 1)
+            scores.append({"coverage": covered.mean(), "fdp": fdp, "power": called[truth != 0].mean(), "auc": np.nan})
+        figures = summary(pd.DataFrame(scores))
+        yield {"Samples": n_samples, "Genes": n_genes} | {name: figures[name] for name in figures if name != "AUC"}
+
+
 def sex():
     adata = islets()
     for method in ("ruv_adaptive", "ruvb", "ols"):
@@ -126,9 +142,6 @@ def sex():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ruv_sc.RuvWarning)
-    TABLES.mkdir(exist_ok=True)
-    for part in (paper, harder, dense, shift, sex):
+    for part in (paper, harder, dense, shift, sizes, sex):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
-            rows = pd.DataFrame(part())
-            rows.to_csv(TABLES / f"adaptive_{part.__name__}.csv", index=False)
-            print(rows.to_string(index=False), flush=True)
+            write_table(f"adaptive {part.__name__}", list(part()))
