@@ -1,52 +1,92 @@
 """Empirical calibration: one noise scale c for each test, fitted to the estimates of all genes.
 
-An estimate is its real effect plus √c · se · t. The effects are the adaptive method's mixture, and c has its prior and
-its ceiling, since here too strong effects on most genes would pass for noise.
+    estimate[j] = real effect[j] + a + √c se[j] t[j]
+
+The effects are the adaptive method's mixture. a is an error common to all genes, which few controls leave; it is not
+taken out, but counts as noise. The noise has the adaptive method's ceiling, since here too strong effects on most genes
+would pass for it. Above the ceiling only the controls can tell c, and as they may respond, only within bounds.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from ruv_sc._core.adaptive.ceiling import ceiling, dense_probability, dilution
-from ruv_sc._core.adaptive.doubts import LIKELY, warn_of_strong_effects
-from ruv_sc._core.adaptive.regression import LEAST_GENES, fit_scale
+from ruv_sc._core.adaptive.doubts import LIKELY
+from ruv_sc._core.adaptive.priors import Expected
+from ruv_sc._core.adaptive.regression import LEAST_GENES, Genes, regress
 from ruv_sc._core.adaptive.tails import sample_weights
+from ruv_sc._core.control_effects import LEAST_CONTROLS, control_effects
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats, Mask
-from ruv_sc._errors import InputError
+from ruv_sc._errors import DataWarning, InputError, warn
 
 _MOST_DF = 30  # real noise has heavier tails than a normal, however many samples there are
+_LEFT_OVER = 1.5  # a few factors leave more noise behind than the adaptive method, for which the ceiling was set
+_MOST_EXCESS = 2.0  # unwanted variation often doubles the noise; controls that show more are taken to respond
 
 
-def with_fitted_noise(data: Rotated, effects: Effects, reported: Mask) -> Effects:
-    """`reported` marks the genes whose estimates mean something."""
-    each = zip(data.contrasts, effects.coef, effects.se, effects.df, strict=True)
-    scales, dense = np.array([_noise_scale(data, reported, *test) for test in each]).T
+@dataclass(frozen=True)
+class _Noise:
+    scale: float  # c
+    common: float  # a², or 0 for a shift that is real
+    dense: float  # the chance that the fitted noise was real effects
+
+
+def with_fitted_noise(data: Rotated, effects: Effects, reported: Mask, expected: float) -> Effects:
+    """`reported` marks the genes whose estimates mean something, and `expected` is c if the method's model holds."""
+    df = np.minimum(effects.df, _MOST_DF)
+    q = 0 if effects.factors is None else effects.factors.shape[1]
+    tests = zip(data.contrasts, effects.coef, effects.se, df, strict=True)
+    found = [_noise(data, q, reported, expected, *test) for test in tests]
+    dense = np.array([noise.dense for noise in found])
     if (dense > LIKELY).any():
-        warn_of_strong_effects()
+        warn(
+            "The groups differ in most genes, far more than replicates do, and the calibration takes this for a real "
+            "effect, although a batch that coincides with the groups would look the same.",
+            DataWarning,
+        )
+    se = np.sqrt([noise.scale * own**2 + noise.common for noise, own in zip(found, effects.se, strict=True)])
+    widening = se / effects.se
     return replace(
         effects,
-        se=effects.se * np.sqrt(scales)[:, None],
-        f_stat=effects.f_stat / scales.mean(),
-        diagnostics={**effects.diagnostics, "calibration": np.sqrt(scales), "dense_probability": dense},
+        se=se,
+        df=df,
+        f_stat=effects.f_stat / (widening**2).mean(axis=0),
+        f_df=np.minimum(effects.f_df, _MOST_DF),
+        diagnostics={**effects.diagnostics, "calibration": np.nanmedian(widening, axis=1), "dense_probability": dense},
     )
 
 
-def _noise_scale(
-    data: Rotated, reported: Mask, contrast: Floats, coef: Floats, se: Floats, df: Floats
-) -> tuple[float, float]:
-    """c, and the chance that the effects are dense. If they are, the errors stay as they were."""
+def _noise(
+    data: Rotated, q: int, reported: Mask, expected: float, contrast: Floats, coef: Floats, se: Floats, df: Floats
+) -> _Noise:
     known = reported & np.isfinite(coef) & (se > 0)
-    if known.sum() < LEAST_GENES:
+    if (count := known.sum()) < LEAST_GENES:
         raise InputError(
             f"calibrate='empirical' learns from many genes at once: it needs estimates for at least {LEAST_GENES}, "
-            f"and there are {known.sum()}.",
+            f"and there are {count}.",
             "Fit more genes, or leave calibrate= out.",
         )
-    y, s2, control = coef[known], se[known] ** 2, data.control[known]
-    tail_df = 1 / max(np.mean(1 / df[known]), 1 / _MOST_DF)
-    fitted = fit_scale(y, s2, control, tail_df, expected_scale=1.0)
-    peak = fitted * dilution(y, s2, control, data.mean[known], fitted, tail_df)
-    dense = dense_probability(peak, ceiling(sample_weights(data, contrast), len(data.y3)))
-    return fitted ** (1 - dense), dense
+    # The controls are not pinned: the method has been fitted to them, so they are quieter than other genes.
+    genes = Genes(coef[known], np.empty((0, count)), np.ones((1, count)), se[known] ** 2, np.zeros(count, bool))
+    tail_df = float(1 / np.mean(1 / df[known]))
+    fit = regress(genes, Expected(expected, np.empty(0), sparse=False), tail_df)
+    scale, common = fit.best.mixture.scale, fit.best.levels[0] ** 2
+
+    limit = _LEFT_OVER * expected * ceiling(sample_weights(data, contrast), len(data.y3))
+    peak = scale * dilution(fit.residual, genes.s2, genes.control, data.mean[known], scale, tail_df)
+    dense, shifted = dense_probability(peak, limit), dense_probability(common / genes.typical, limit)
+    if dense:
+        scale = scale ** (1 - dense) * (expected * _excess_of_controls(data, contrast, q)) ** dense
+    return _Noise(scale, common * (1 - max(dense, shifted)), dense)
+
+
+def _excess_of_controls(data: Rotated, contrast: Floats, q: int) -> float:
+    """Their variance in this contrast beside q factors, over that which the replicates predict."""
+    if data.control.sum() < LEAST_CONTROLS or not data.y3[:, data.control].any():
+        return 1.0
+    found = control_effects(replace(data, contrasts=contrast[None]), min(q, len(data.y3) - 1))[0]
+    spread = np.median(np.abs(found.effect[data.control]) / found.se) / special.stdtrit(found.df, 0.75)
+    return float(np.clip(spread**2, 1, _MOST_EXCESS))

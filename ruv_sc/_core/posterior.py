@@ -40,6 +40,7 @@ class Posterior:
     factors: Floats | None = None
     extra: Mapping[str, Floats] = field(default_factory=dict)  # tests × genes × ...
     diagnostics: Mapping[str, float | Floats] = field(default_factory=dict)
+    scale_share: float = 1.0  # the squared scale over the variance, which is less than 1 for a t
 
 
 @dataclass(frozen=True)
@@ -160,7 +161,7 @@ def summarise(
         extra={name: _spread(values, other) for name, values in posterior.extra.items()},
         diagnostics=posterior.diagnostics,
     )
-    return calibrated(data, effects, calibrate, other)
+    return calibrated(data, effects, calibrate, other, 1.0 if likelihood == "normal" else posterior.scale_share)
 
 
 def _mean_square_distance(mean: Floats, cov: Floats) -> Floats:

@@ -60,12 +60,12 @@ def standard_errors(data: Rotated, estimate: Estimate, how: Moderation, calibrat
     return effects if estimate.reports_controls else replace(effects, se=np.where(reported, effects.se, np.nan))
 
 
-def calibrated(data: Rotated, effects: Effects, calibrate: Calibrate, reported: Mask) -> Effects:
+def calibrated(data: Rotated, effects: Effects, calibrate: Calibrate, reported: Mask, expected: float = 1.0) -> Effects:
     """Scale each test so that the controls' statistics, or the bulk of all statistics, look standard."""
     if calibrate == "empirical":
         from ruv_sc._core.empirical import with_fitted_noise
 
-        return with_fitted_noise(data, effects, reported)
+        return with_fitted_noise(data, effects, reported, expected)
     if calibrate not in ("controls", "mad"):
         return effects
     genes = data.control if calibrate == "controls" else reported

@@ -15,19 +15,15 @@ _QUIET = 0.6  # sound controls have a spread of 1 or more, but a contrast can be
 _NO_NOISE = 0.05  # far under the noise scale of any contrast between independent samples
 
 
-def warn_of_strong_effects() -> None:
-    warn(
-        "The groups differ in most genes, far more than replicates do, and this is reported as a real effect, "
-        "although a batch that coincides with the groups would look the same.",
-        DataWarning,
-    )
-
-
 def warn_of_doubts(m: int, diagnostics: Mapping[str, Floats], converged: bool) -> None:
     # A contrast with dense effects has no use for the controls, and assumes nothing that they could contradict.
     dense = diagnostics["dense_probability"] > LIKELY
     if dense.any():
-        warn_of_strong_effects()
+        warn(
+            "The groups differ in most genes, far more than replicates do, and this is reported as a real effect, "
+            "although a batch that coincides with the groups would look the same.",
+            DataWarning,
+        )
     elif not m:
         warn(
             "Without control genes, the adaptive method assumes that real effects are sparse unless they are strong. "

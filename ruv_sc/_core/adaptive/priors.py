@@ -23,6 +23,7 @@ class Expected:
 
     scale: float  # c₀
     slopes: Floats  # their variances
+    sparse: bool = True  # whether to presume, where there are no controls, that few genes have an effect
 
     def _surprise(self, scale: Floats | float, strength: Floats | float) -> Floats:
         """How far log c is above expectation, in spreads. Half of c is the profiles' error, which grows with κ."""

@@ -15,7 +15,7 @@ from ruv_sc._core.workers import checkpoint
 LEAST_GENES = 50  # to fit a mixture of 13 components, a scale and a few slopes
 
 # Pseudo-genes on the shares. Doubt goes to "no effect", as in Stephens (2017), and more so without controls.
-_NULL_COUNT, _NULL_COUNT_WITHOUT_CONTROLS, _EFFECT_COUNT = 4, 40, 0.1
+_NULL_COUNT, _SPARSE_NULL_COUNT, _EFFECT_COUNT = 4, 40, 0.1
 _EFFECTIVE_GENES = 1000  # genes are not independent: with more, the model's own error outweighs that of sampling
 _LEAST_SCALE = 1e-6  # of that expected; copies of samples can leave nothing unexplained
 
@@ -83,7 +83,7 @@ def regress(genes: Genes, expected: Expected, df: float) -> Regression:
     some, no_slopes = np.argsort(genes.s2)[stride // 2 :: stride], np.empty(0)
     left = genes.y[some] - start.slopes @ genes.w[:, some]
     fewer = Genes(left, genes.w[:0, some], genes.members[:, some], genes.s2[some], genes.control[some])
-    rough = _maximise(fewer, Expected(expected.scale, no_slopes), replace(start, slopes=no_slopes), _REGRIDS).best
+    rough = _maximise(fewer, replace(expected, slopes=no_slopes), replace(start, slopes=no_slopes), _REGRIDS).best
     return _maximise(genes, expected, replace(start, levels=rough.levels, mixture=rough.mixture), regrids=0)
 
 
@@ -158,7 +158,7 @@ def _gradient_and_cov(scores: Scores, now: Parameters, genes: Genes, expected: E
     gradient, prior_curvature = each.sum(axis=1), np.zeros(len(each))
 
     # The shares have a Dirichlet prior, and a Lagrange multiplier for their sum.
-    null_count = _NULL_COUNT if genes.control.any() else _NULL_COUNT_WITHOUT_CONTROLS
+    null_count = _SPARSE_NULL_COUNT if expected.sparse and not genes.control.any() else _NULL_COUNT
     counts = genes.redundancy * np.r_[null_count, np.full(N_COMPONENTS - 1, _EFFECT_COUNT)]
     gradient[_SHARES] += counts / shares - p - counts.sum()
     prior_curvature[_SHARES] = counts / shares**2

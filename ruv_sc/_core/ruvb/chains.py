@@ -120,7 +120,8 @@ def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_
     if settings.keep_draws:
         draws = (data.contrasts @ mixture.draws(1)).transpose(1, 2, 0)
         extra["draws"] = draws.reshape(*draws.shape[:2], settings.n_chains, n_draws)
-    return Posterior(y2 - unwanted, cov, model.n3 - q, mixture, mixture.factors(unwanted), extra, diagnostics)
+    factors, scale_share = mixture.factors(unwanted), model.variance_divisor / model.nu
+    return Posterior(y2 - unwanted, cov, model.n3 - q, mixture, factors, extra, diagnostics, scale_share)
 
 
 def _started_chains(model: Model, n_chains: int, seed: int, n_jobs: int) -> list[Chain]:
