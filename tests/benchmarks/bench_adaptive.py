@@ -7,11 +7,7 @@ import pandas as pd
 
 import ruv_sc
 
-from timing import Row, seconds
-
-
-def cohort(n_samples):
-    return ruv_sc.datasets.simulated(n_samples=n_samples, n_genes=15_000, n_controls=1_000, n_factors=10)
+from timing import Row, cohort, seconds
 
 
 def against_ruvb(n_samples, n_genes):

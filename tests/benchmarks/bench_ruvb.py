@@ -1,13 +1,18 @@
-"""RUVB against the paper's sampler, and how its cost grows."""
+"""RUVB against the paper's sampler and against RUV4, how its cost grows, and choosing the factors."""
+
+import time
+from functools import partial
+from unittest import mock
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import ruv_sc
+from ruv_sc._core.ruvb import chains
 
 import shared_data
 from literal_sampler import literal_effects
-from timing import Row, peak_bytes, seconds
+from timing import Row, cohort, peak_bytes, seconds
 
 
 def muscle():
@@ -79,8 +84,53 @@ def growth():
         )
 
 
+def against_ruv4(n_samples, repeats):
+    adata, size = cohort(n_samples), f"{n_samples:,} × 15,000"
+    fits = [partial(method, adata, "group") for method in (ruv_sc.tl.ruvb, ruv_sc.tl.ruv4)]
+    ruvb, ruv4 = seconds(*fits, repeats=repeats)
+    detail = f"{ruvb:.1f} s against {ruv4:.1f} s, each with the automatic number of factors"
+    yield Row(f"Time of `ruvb` over `ruv4`, {size}", ruvb / ruv4, detail, at_most=5, shown=n_samples == 2000)
+    first = ruv_sc.get.results(adata, "ruvb")
+    ruv_sc.tl.ruvb(adata, "group", n_factors=adata.obsm["X_ruvb"].shape[1], rng=1)
+    gap = (first["log_fc"] - ruv_sc.get.results(adata, "ruvb")["log_fc"]) / first["se"]
+    detail = f"from two seeds; the fit reports {np.sqrt(((first['mcse'] / first['se']) ** 2).mean()):.4f}"
+    yield Row(f"RUVB, {size}: Monte Carlo error in posterior SDs", np.sqrt((gap**2).mean() / 2), detail, at_most=0.04)
+
+
+def convergence_figures():
+    """On a table such as the command usually gets: few samples, and every annotated gene."""
+    adata, spent = ruv_sc.datasets.simulated(n_samples=12, n_genes=60_000, n_controls=1000), {}
+
+    def clocked(name):
+        function = getattr(chains, name)
+
+        def call(*arguments):
+            start = time.perf_counter()
+            result = function(*arguments)
+            spent[name] = spent.get(name, 0) + time.perf_counter() - start
+            return result
+
+        return mock.patch.object(chains, name, call)
+
+    with clocked("_run"), clocked("_moments"):
+        seconds(partial(ruv_sc.tl.ruvb, adata, "group", n_jobs=1))
+    what = "RUVB, 12 × 60,000: time of the convergence figures over the sampling's"
+    yield Row(what, spent["_moments"] / spent["_run"], "on one core", at_most=0.25)
+
+
+def cross_validation():
+    adata = cohort(100)
+    bcv, parallel = seconds(*(partial(ruv_sc.tl.n_factors, adata, "group", how) for how in ("bcv", "parallel")))
+    detail = f"{bcv:.1f} s against {parallel:.2f} s"
+    yield Row("Time of `bcv` over parallel analysis, 100 × 15,000", bcv / parallel, detail, at_most=20)
+
+
 def run():
     yield from against_the_paper(muscle(), 3, 40)
     yield from against_the_paper(islets(), 10, 200)
     yield from arithmetic_rate(islets())
     yield from growth()
+    yield from against_ruv4(400, repeats=3)
+    yield from against_ruv4(2000, repeats=1)
+    yield from convergence_figures()
+    yield from cross_validation()

@@ -5,6 +5,8 @@ import tracemalloc
 from dataclasses import dataclass
 from statistics import median
 
+import ruv_sc
+
 
 @dataclass(frozen=True)
 class Row:
@@ -14,6 +16,10 @@ class Row:
     at_least: float | None = None
     at_most: float | None = None
     shown: bool = False  # in the manual, which has only what a user would ask
+
+
+def cohort(n_samples):
+    return ruv_sc.datasets.simulated(n_samples=n_samples, n_genes=15_000, n_controls=1_000, n_factors=10)
 
 
 def seconds(*calls, repeats=5):
