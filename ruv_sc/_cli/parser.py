@@ -254,7 +254,11 @@ def _model(fit: argparse.ArgumentParser) -> None:
         choices=("yes", "no", "trend", "robust", "before"),
         help="share information on variances between genes (default: yes)",
     )
-    add("--calibrate", choices=("controls", "mad", "mle"), help="rescale the standard errors (default: not)")
+    add(
+        "--calibrate",
+        choices=("controls", "mad", "mle", "empirical"),
+        help="rescale the standard errors (default: not)",
+    )
     add("--inflate", action="store_true", default=None, help="cate only: add the variance of the estimated factors")
     add("--level", type=float, metavar="P", help="of the intervals (default: 0.95)")
     _computing(add)

@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc._core.stages import Mask
-from ruv_sc._errors import DataWarning, InputError, preview, warn
+from ruv_sc._errors import DataWarning, InputError, Wording, preview, warn
 from ruv_sc._inputs.arguments import column
 from ruv_sc._inputs.gene_names import match_genes
 from ruv_sc._inputs.lazy import loaded
@@ -96,7 +96,7 @@ def masks_by_group(adata: AnnData, mask_var: Any, groupby: str, labels: np.ndarr
             f"{added.sum():,} genes were added to .var[{mask_var!r}] since pp.filter_expressed, and are fitted in "
             "every group. Of the others, each group keeps its own.",
             DataWarning,
-            f"For the same genes in all groups, pass mask_var=adata.var[{mask_var!r}].",
+            Wording(f"For the same genes in all groups, pass mask_var=adata.var[{mask_var!r}].", ""),
         )
     return {label: masks[:, place] | added for label, place in places.items()}
 

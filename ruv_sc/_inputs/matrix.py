@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._errors import InputError, preview, suggest
+from ruv_sc._errors import InputError, Wording, preview, suggest
 
 RAW = "raw"
 
@@ -67,8 +67,9 @@ def locate(adata: AnnData, layer: str | None) -> Located:
     once = np.flatnonzero(~names.duplicated(keep=False))
     found = names[once].get_indexer(adata.var_names)
     if (found < 0).any():
+        own = "adata.raw.to_adata(), which holds the counts under their own names"
         raise InputError(
             f"Genes are found in .raw by name, but it lacks or repeats {preview(adata.var_names[found < 0])}.",
-            "Use adata.raw.to_adata(), which holds the counts under their own names.",
+            Wording(f"Use {own}.", f"In Python, save {own}, and give that file."),
         )
     return Located(matrix, once[found])

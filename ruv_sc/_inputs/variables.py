@@ -36,6 +36,8 @@ _CENTRED: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 _BASES = {"poly": "degree", "bs": "df", "cr": "df"}  # and what each calls its size
 _MOST_BASIS_COLUMNS = 20
+# As readr, spreadsheets and astype(str) write a missing value. "None" is left out, as the usual name for no treatment.
+_LOOK_MISSING = {"NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "?"}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -204,6 +206,13 @@ def _levels(name: str, values: pd.Series, meant: bool) -> Variable:
     if folded.has_duplicates:
         twins = preview(np.array(levels)[folded.duplicated(keep=False)])
         warn(f"{name!r} has the levels {twins}, which differ only in case or spaces and are kept apart.", DesignWarning)
+    if not meant and (unknown := [i for i, level in enumerate(levels) if level in _LOOK_MISSING]):
+        warn(
+            f"{name!r} is {preview(levels[i] for i in unknown)} for {preview(values.index[np.isin(codes, unknown)])}, "
+            "which is fitted as a group of its own.",
+            DesignWarning,
+            f"If it means unknown, fill those in or leave the samples out. If it is a group, write C({name}).",
+        )
     numeric = pd.to_numeric(folded.str.replace(",", "."), errors="coerce").notna()
     if not meant and numeric.sum() >= 3 and numeric.mean() > 0.7 and len(levels) > len(values) / 2:
         warn(

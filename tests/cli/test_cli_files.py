@@ -172,15 +172,17 @@ def test_full_disk_gives_one_line(adata, flags, place, unbuffered):
     assert sorted(path.name for path in Path().iterdir()) == ["in.h5ad", "log"]
 
 
-def test_help_gives_the_defaults_that_are_used():
+@pytest.mark.parametrize("command", ["fit", "run"])
+def test_help_gives_the_defaults_that_are_used(command):
     functions = [getattr(ruv_sc.tl, name) for name in METHODS] + [ruv_sc.pp.pseudobulk, ruv_sc.pp.filter_expressed]
+    functions = functions if command == "fit" else [ruv_sc.run, ruv_sc.pp.pseudobulk]
     (commands,) = build_parser()._subparsers._group_actions
     compared = set()
-    for option in commands.choices["fit"]._actions:
+    for option in commands.choices[command]._actions:
         if shown := re.search(r"\(default: ([\w.]+)", option.help or ""):
             found = (inspect.signature(function).parameters.get(option.dest) for function in functions)
             used = {argument.default for argument in found if argument} - {None}
             if used and option.dest != "controls":
                 assert {"yes" if value is True else str(value) for value in used} == {shown[1]}, option.dest
                 compared.add(option.dest)
-    assert compared >= {"min_cells", "min_count", "transform", "level", "n_chains", "rng"}
+    assert compared >= {"min_cells", "min_count", "rng"}

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from openpyxl import Workbook
 
+import ruv_sc
 from ruv_sc import DataWarning, InputError
 from ruv_sc.io import read_counts
 
@@ -30,6 +31,17 @@ def test_missing_values_of_r_and_excel_are_no_group(read_texts, sheet):
     obs = read_texts(COUNTS, sheet).obs
     assert (obs["group"].isna().tolist(), obs["group"]["s1"]) == ([False, True, False], "NA")
     np.testing.assert_array_equal(obs["age"], [1.5, np.nan, 3])
+
+
+@pytest.mark.parametrize("mark", ["NA", "nan", "N/A"])
+def test_a_level_that_may_mean_missing_is_named_by_the_fit(read_texts, mark):
+    """readr and fwrite quote nothing, so the file cannot tell."""
+    counts = ruv_sc.datasets.simulated(n_samples=8, n_genes=60).to_df().set_axis([f"s{i}" for i in range(8)])
+    groups = [*"aaabbb", mark, mark]
+    adata = read_texts(counts.to_csv(), "id,group\n" + "".join(f"s{i},{x}\n" for i, x in enumerate(groups)))
+    with pytest.warns(ruv_sc.DesignWarning, match=f"'group' is '{mark}' for 's6', 's7'"):
+        ruv_sc.tl.ols(adata, "~ group", transform="log2cpm")
+    ruv_sc.tl.ols(adata, "~ C(group)", transform="log2cpm")
 
 
 @pytest.mark.parametrize(
@@ -176,8 +188,6 @@ def test_a_count_that_a_spreadsheet_has_spoilt(tmp_path, value, shown, message):
 
 
 def test_a_mudata_is_told_to_give_one_modality():
-    import ruv_sc
-
     mdata = type("MuData", (), {"mod": {"atac": None, "rna": None}})()
     for call in (lambda: read_counts(mdata, pd.DataFrame()), lambda: ruv_sc.tl.ols(mdata, "group")):
         with pytest.raises(InputError, match=r"MuData.*mdata\['rna'\]"):
