@@ -43,7 +43,7 @@ def with_fitted_noise(data: Rotated, effects: Effects, reported: Mask, expected:
     dense = np.array([noise.dense for noise in found])
     if (dense > LIKELY).any():
         warn(
-            "The groups differ in most genes, far more than replicates do, and the calibration takes this for a real "
+            "The groups differ in many genes, far more than replicates do, and the calibration takes this for a real "
             "effect, although a batch that coincides with the groups would look the same.",
             DataWarning,
         )

@@ -20,7 +20,7 @@ def warn_of_doubts(m: int, diagnostics: Mapping[str, Floats], converged: bool) -
     dense = diagnostics["dense_probability"] > LIKELY
     if dense.any():
         warn(
-            "The groups differ in most genes, far more than replicates do, and this is reported as a real effect, "
+            "The groups differ in many genes, far more than replicates do, and this is reported as a real effect, "
             "although a batch that coincides with the groups would look the same.",
             DataWarning,
         )
