@@ -13,6 +13,9 @@ ARGUMENTS = {
         There is always an intercept. See :doc:`/designs`.""",
     "controls": """The genes that the term of interest does not affect: a boolean column of ``.var``, a boolean mask,
         or gene names. Only :func:`ols` and :func:`ruv_adaptive` can do without.""",
+    "borrow": """With ``groupby``, learn each gene's noise and the directions of unwanted variation from the other
+        groups' residuals too. Their effects are never used. It gains most with few donors and many cell types; see
+        :doc:`/cell-types`.""",
     "trust_controls": """Whether the controls are known to be sound. If so they decide what is unwanted, however much
         they differ between the groups. Otherwise a large difference in them is taken for a response to the term.""",
     "term": "The term of interest, by default the last one as typed. The others are nuisance.",

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg.blas import dgemm
 
+from ruv_sc._core.loan import Loan
 from ruv_sc._core.stages import Floats, Mask
 
 
@@ -62,6 +63,7 @@ class Rotated:
     mean: Floats  # p; each gene's mean before the rotation
     contrasts: Floats  # tests × k2; takes a column of Y2 to the reported effects, so it includes R22⁻¹
     rotation: Rotation
+    loan: Loan | None = None  # from the other groups, if the fit borrows
 
     @property
     def y2(self) -> Floats:

@@ -7,51 +7,28 @@ import numpy as np
 from anndata import AnnData
 
 from ruv_sc._core.count_scale.values import CountModel, sample_weights
-from ruv_sc._core.donors.strata import BETWEEN, Stratum
 from ruv_sc._core.sharing.correlation import Replicates, correlated
 from ruv_sc._core.sharing.counting import Counting
 from ruv_sc._core.sharing.errors import Errors
-from ruv_sc._core.sharing.placing import on_donors, on_specimens
-from ruv_sc._core.stages import Floats
 from ruv_sc._core.workers import in_threads
 from ruv_sc._errors import DataWarning, InputError, hold_warnings, preview, warn
+from ruv_sc._fitting.places import Places
 from ruv_sc._fitting.record import restore
 from ruv_sc._inputs.design import full_rank
 from ruv_sc._inputs.problem import Problem, pose
-from ruv_sc._inputs.reading import Group, Inputs
+from ruv_sc._inputs.reading import Group
 from ruv_sc._inputs.specimens import SampleColumns, find_specimens
-from ruv_sc._memory import require_memory
 from ruv_sc._storage import Result
 
 MOST_GROUPS = 200  # the time grows with their cube
 
 
 @dataclass(frozen=True)
-class Contrast:
+class SideBySide:
     name: str
     test: int  # its place among a group's tests
     columns: np.ndarray  # of the result's arrays: one for each group that has estimates
     errors: Errors
-
-
-@dataclass(frozen=True)
-class Places:
-    """Where each row lies among the specimens and, numbered after those, among the donors."""
-
-    specimens: np.ndarray
-    donors: np.ndarray | None
-    count: int
-
-    @classmethod
-    def of(cls, inputs: Inputs, specimens: np.ndarray) -> "Places":
-        donors = None if inputs.design.donors is None else specimens.max() + 1 + inputs.design.donors.values
-        return cls(specimens, donors, int((specimens if donors is None else donors).max()) + 1)
-
-    def basis(self, stratum: Stratum, group: Group) -> Floats:
-        """Places × the stratum's rows, those of Y2 above those of Y3."""
-        if stratum.name == BETWEEN and self.donors is not None:
-            return on_donors(stratum, self.donors[group.rows], self.count)
-        return on_specimens(stratum.data.rotation, self.specimens[group.rows], self.count)
 
 
 def check_groups(result: Result, what: str) -> None:
@@ -82,9 +59,7 @@ class Across:
                 f"The samples of {preview(sorted(gone))} are gone since this result was fitted, and they are needed.",
                 "Do this step before you subset the samples, or fit anew.",
             )
-        rows = sum(len(group.rows) for group in groups)
-        values = (2 * rows + 3 * self.places.count) * int(inputs.chosen.sum()) + self.places.count * rows
-        require_memory(8 * values, f"Comparing {len(groups)} groups", "If the rows are cells, sum them first.")
+        self.places.require_memory(inputs, groups, "Comparing")
 
         def again(group: Group) -> Problem:
             with hold_warnings():  # the fit gave them
@@ -92,7 +67,7 @@ class Across:
 
         self.problems = {problem.group.label: problem for problem in in_threads(again, groups, n_jobs)}
 
-    def contrasts(self, *, normal: bool = False, only: np.ndarray | None = None) -> Iterator[Contrast]:
+    def contrasts(self, *, normal: bool = False, only: np.ndarray | None = None) -> Iterator[SideBySide]:
         """Those that some group has estimates for, or those of the columns `only`."""
         tests, arrays = self.result.tests, self.result.arrays
         names = tests["contrast"].to_numpy(object)
@@ -106,7 +81,7 @@ class Across:
                 df[known] = np.inf
             groups = [self._replicates(self.problems[label], test) for label in tests["group"].iloc[columns]]
             adjusted = self.result.params["method"] != "ols" and self.result.params.get("n_factors") != 0
-            yield Contrast(name, test, columns, correlated(coef, se, df, groups, adjusted=adjusted))
+            yield SideBySide(name, test, columns, correlated(coef, se, df, groups, adjusted=adjusted))
 
     def _replicates(self, problem: Problem, test: int) -> Replicates:
         own = int(problem.estimable[:test].sum())

@@ -8,10 +8,12 @@ from typing import TypeVar
 from anndata import AnnData
 
 from ruv_sc._core.donors.joining import join
+from ruv_sc._core.loan import Loan
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects
 from ruv_sc._core.workers import checkpoint
 from ruv_sc._fitting import adjustment, steps
+from ruv_sc._fitting.borrowing import with_loans
 from ruv_sc._fitting.depth import warn_about_depth
 from ruv_sc._fitting.methods import Method
 from ruv_sc._fitting.replication import warn_about_replication
@@ -52,6 +54,7 @@ class Driver:
     adata: AnnData
     design: Formula
     shared: Shared | None = None
+    loans: tuple[Loan | None, ...] = ()  # from the other groups, for each stratum of the one group that it then fits
 
     def _stage(self, key: Hashable, run: Callable[[], T]) -> T:
         checkpoint()
@@ -105,7 +108,7 @@ class Driver:
         return self._stage(("controls", id(problem), q), lambda: steps.warn_about_controls(problem, q))
 
     def fit(self, method: Method, options: Options, inputs: Inputs, group: Group) -> Fit:
-        fit = self.effects(method, options, self.problem(method, options, inputs, group))
+        fit = self.effects(method, options, with_loans(self.problem(method, options, inputs, group), self.loans))
         self.check_replication(fit.problem)
         warn_about_depth(fit.problem, fit.effects)
         steps.warn_about_few_df(fit.problem.data, fit.q or 0)

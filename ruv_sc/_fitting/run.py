@@ -13,6 +13,7 @@ from ruv_sc._errors import (
     in_full,
     issue,
 )
+from ruv_sc._fitting.borrowing import Loans
 from ruv_sc._fitting.cluster import Cluster
 from ruv_sc._fitting.driver import Driver
 from ruv_sc._fitting.gather import Gatherer, Outcome
@@ -48,10 +49,13 @@ def fit_groups(driver: Driver, method: Method, options: Options) -> Gatherer:
     gatherer = Gatherer(inputs, options.level)
     cluster = Cluster.active(options.n_jobs) if len(inputs.groups) > 1 else None
 
+    loans = Loans(inputs, options.n_jobs) if options.borrow else None
+
     def work(index: int, own: Options) -> None:
         # Gathered at once, so that only the groups being fitted hold their data.
+        lent = driver if loans is None else replace(driver, loans=loans.of(index))
         task = method, own, inputs, inputs.groups[index]
-        gatherer.add(index, Outcome.of(driver.fit(*task)) if cluster is None else cluster.fit(driver, *task))
+        gatherer.add(index, Outcome.of(lent.fit(*task)) if cluster is None else cluster.fit(lent, *task))
 
     outcomes = each_group(inputs.groups, options, method.name, work, cluster.n_threads if cluster else 0)
     for index, outcome in enumerate(outcomes):

@@ -27,6 +27,7 @@ class Options:
 
     controls: Genes = "control"
     trust_controls: bool = False
+    borrow: bool = False
     term: str | None = None
     reference: Any = None
     contrasts: Contrasts = None
@@ -68,6 +69,10 @@ class Options:
         for name in ("size_factors", "offsets"):
             if getattr(options, name) is not None and options.transform != "counts":
                 raise InputError(f"{name}= belongs to the count scale.", "Add transform='counts', or leave it out.")
+        if options.borrow and options.groupby is None:
+            raise InputError(
+                "borrow=True learns from the other groups, so it needs groupby.", "Give that, or leave it out."
+            )
         return options
 
     @property
@@ -137,6 +142,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "factor_analysis": lambda name, value: value if callable(value) else check_choice(name, value, ("svd", "ml")),
     "inflate": _choice(True, False),
     "trust_controls": _choice(True, False),
+    "borrow": _choice(True, False),
     "n_draws": lambda name, value: None if value is None else check_count(name, value, 2, MOST_DRAWS),
     "burn_in": lambda name, value: check_count(name, value, 0, MOST_DRAWS),
     "n_chains": lambda name, value: check_count(name, value, 1, MOST_CHAINS),

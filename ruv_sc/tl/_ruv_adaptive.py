@@ -25,6 +25,7 @@ def ruv_adaptive(
     offsets: str | None = None,
     mask_var: Genes = None,
     groupby: str | None = None,
+    borrow: bool = False,
     weights: str | None = None,
     level: float = 0.95,
     rng: Seed = 0,

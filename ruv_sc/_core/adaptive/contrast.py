@@ -37,7 +37,9 @@ class Contrast:
 
 def fit_contrast(data: Rotated, white: Whitened, direction: Floats, tails: Tails, *, trusted: bool) -> Contrast:
     # The controls get a level of their own: whether it may differ from the others' is for the anchor to say.
-    genes = Genes(direction @ data.y2, white.w, np.array([~data.control, data.control], float), white.s2, data.control)
+    genes = Genes(
+        direction @ data.y2, white.profiles, np.array([~data.control, data.control], float), white.s2, data.control
+    )
     expected = Expected(white.expected_scale, white.expected_slopes)
     fit = regress(genes, expected, tails.typical)
     held = anchor(fit, genes, expected, trusted=trusted)
@@ -48,7 +50,9 @@ def fit_contrast(data: Rotated, white: Whitened, direction: Floats, tails: Tails
     standing = min(held.scale / fitted_scale, 1)
     diluted = dilution(fit.residual, genes.s2, genes.control, data.mean, fitted_scale, tails.typical)
     peak_scale = fitted_scale / expected.scale * standing * diluted**standing
-    limit = ceiling(sample_weights(data, direction), white.directions.rank, _inflation(sparse.unwanted[:-1], white))
+    limit = ceiling(
+        sample_weights(data, direction), white.directions.rank, _inflation(sparse.unwanted[: len(white.w)], white)
+    )
     dense = 0.0 if trusted else dense_probability(peak_scale, limit)
     answer = _averaged(sparse, _if_dense(fit, held, genes, white), dense)
 

@@ -22,7 +22,7 @@ _MOST_ROWS = 5000  # the samples' covariance takes about a minute to decompose, 
 def adaptive(data: Rotated, rng: np.random.Generator, *, trust_controls: bool = False, n_jobs: int = 1) -> Effects:
     """Effects, standard errors and the joint test, with no number of factors to choose."""
     _check_size(*data.y3.shape)
-    white = whiten(data.y3, data.mean)
+    white = whiten(data.y3, data.mean, data.loan)
     lengths = np.linalg.norm(data.contrasts, axis=1, keepdims=True)
     axes, directions = _principal_axes(data.y2, white), data.contrasts / lengths
 
@@ -50,13 +50,14 @@ def adaptive(data: Rotated, rng: np.random.Generator, *, trust_controls: bool = 
 
     diagnostics = {name: np.array([each.diagnostics[name] for each in alone]) for name in alone[0].diagnostics}
     warn_of_doubts(int(data.control.sum()), diagnostics, all(each.converged for each in along + alone))
+    own = np.r_[: len(white.w), -1]  # borrowed profiles belong to no sample of this group
     return Effects(
         coef=lengths * effect,
         se=lengths * np.sqrt(variance),
         df=np.array([each.answer.df for each in alone]),
         f_stat=(effects**2 / [each.answer.variance for each in along]).mean(axis=0),
         f_df=np.array([each.answer.df for each in along]).min(axis=0),
-        factors=leading_factors(white, axes.T @ [each.answer.unwanted for each in along]),
+        factors=leading_factors(white, axes.T @ [each.answer.unwanted[own] for each in along]),
         diagnostics=diagnostics,
     )
 

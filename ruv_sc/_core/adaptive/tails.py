@@ -66,17 +66,20 @@ def match_tails(data: Rotated, white: Whitened, shuffles: Floats) -> Tails:
     usable = variance > 1e-9  # some shuffles give the design back, which leaves rounding error
     excess = 0.0
     if usable.any():
-        excess = _excess(((weighted[:, usable] / np.sqrt(variance[usable])).T @ white.centred) ** 2, white)
+        u2 = ((weighted[:, usable] / np.sqrt(variance[usable])).T @ white.centred) ** 2
+        excess = _excess(u2, white.directions.whitened(rows[:, usable]), white)
     inverse_df = _inverse_df(white.df, max(excess, _UNSEEN / white.directions.rank))
     return Tails(1 / inverse_df, float(1 / inverse_df.mean()))
 
 
-def _excess(u2: Floats, white: Whitened) -> float:
-    """From the shuffles' whitened estimates, squared: shuffles × genes."""
+def _excess(u2: Floats, rows: Floats, white: Whitened) -> float:
+    """From the shuffles' whitened estimates, squared (shuffles × genes), and their directions (n3 × shuffles)."""
     rough = u2 / (np.maximum(white.squares - u2, 0) + white.prior.scales.min(axis=0))
     largest = np.argpartition(rough.ravel(), cut := int((1 - _LARGEST) * u2.size))[cut:]
-    far_t, far_df = _statistics(u2, largest, white)
-    near_t, near_df = _statistics(u2, np.arange(max(_FOR_THE_SCALE // u2.shape[1], 1) * u2.shape[1]) % u2.size, white)
+    far_t, far_df = _statistics(u2, rows, largest, white)
+    near_t, near_df = _statistics(
+        u2, rows, np.arange(max(_FOR_THE_SCALE // u2.shape[1], 1) * u2.shape[1]) % u2.size, white
+    )
 
     def overshoot(excess: float) -> float:
         """The log of how far the shuffles' far quantiles lie beyond the t's, once their near ones agree."""
@@ -92,10 +95,11 @@ def _excess(u2: Floats, white: Whitened) -> float:
     return float(_EXCESSES[-1])
 
 
-def _statistics(u2: Floats, chosen: np.ndarray, white: Whitened) -> tuple[Floats, Floats]:
+def _statistics(u2: Floats, rows: Floats, chosen: np.ndarray, white: Whitened) -> tuple[Floats, Floats]:
     """|t| and its degrees of freedom. A shuffle's own direction leaves the variance, as the contrast is not in it."""
     genes, own = chosen % u2.shape[1], u2.ravel()[chosen]
-    pooled, df = white.prior.at(genes).posterior(np.maximum(white.squares[genes] - own, 0), white.directions.rank - 1)
+    prior = white.prior_without(genes, rows, chosen // u2.shape[1])
+    pooled, df = prior.posterior(np.maximum(white.squares[genes] - own, 0), white.directions.rank - 1)
     return np.sqrt(own / pooled * (white.pooled / white.s2)[genes]), df
 
 

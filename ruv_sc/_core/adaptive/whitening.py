@@ -1,12 +1,14 @@
 """Step 1: the directions in which replicates differ and the genes' variances, each estimated given the other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from ruv_sc._core.adaptive.borrowing import Guide, new_profiles
 from ruv_sc._core.adaptive.variances import VariancePrior, fit_prior
 from ruv_sc._core.linalg import column_squares, gram
+from ruv_sc._core.loan import Loan
 from ruv_sc._core.moderation import floored, moderate, spline_trend
 from ruv_sc._core.stages import Floats
 from ruv_sc._core.workers import checkpoint, progress
@@ -15,6 +17,7 @@ from ruv_sc._errors import InputError
 _ROUNDS = 3  # a fourth changes no variance by more than its sampling error
 _NO_VARIANCE = 1e-10  # an eigenvalue under this share of the largest is rounding error, left by duplicate samples
 _LEAST_WEAK_SHARE = 0.1  # a spline can dip under zero at its ends
+_BORROWED_SLOPE = 0.02  # of c₀: what a borrowed profile is expected to explain. Thousands of genes soon overrule it
 
 # A slope for each direction costs the share 1/p of a gene's variance, and together they may cost a quarter. Those that
 # do not stand out from noise may cost a tenth. From 100 rows on, the edge of the noise is sharp and none is kept.
@@ -33,6 +36,11 @@ class Directions:
     @property
     def rank(self) -> int:
         return len(self.values) + self.rest_count
+
+    def whitened(self, rows: Floats) -> Floats:
+        """Columns of weights over the rows of Y3, times the covariance's symmetric inverse root, at length 1."""
+        root = Directions(self.vectors, np.sqrt(self.values), self.rest_value**0.5, self.rest_count).inverse_times(rows)
+        return root / np.linalg.norm(root, axis=0)
 
     def inverse_times(self, rows: Floats) -> Floats:
         """The covariance's inverse times columns of weights over the rows of Y3."""
@@ -55,6 +63,22 @@ class Whitened:
     pooled: Floats  # p; the moderated variance of a whitened residual
     df: Floats  # p; of `pooled`, its prior's included
     s2: Floats  # p; a gene's noise variance, up to the scale c that each contrast has of its own
+    borrowed: Floats  # further profiles × p, from other groups
+    guide: Guide | None  # what other groups say of the variances; its factors are in `prior`
+
+    @cached_property
+    def profiles(self) -> Floats:
+        """All that a contrast is regressed on."""
+        return np.vstack([self.w, self.borrowed]) if len(self.borrowed) else self.w
+
+    def prior_without(self, genes: np.ndarray, rows: Floats, columns: np.ndarray) -> VariancePrior:
+        """Each gene's prior, had the other groups' residuals lacked the direction in its column of `rows`."""
+        prior = self.prior.at(genes)
+        if self.guide is None:
+            return prior
+        return replace(
+            prior, scales=prior.scales * self.guide.factor(genes, rows[:, columns]) / self.guide.factor(genes)
+        )
 
     @cached_property
     def plain(self) -> tuple[Floats, Floats]:
@@ -70,11 +94,12 @@ class Whitened:
 
     @cached_property
     def expected_slopes(self) -> Floats:
-        """The variances of such a contrast's slopes on the rows of `w`."""
-        return self.directions.values / self.directions.rank
+        """The variances of such a contrast's slopes on the `profiles`."""
+        borrowed = np.full(len(self.borrowed), _BORROWED_SLOPE * self.expected_scale)
+        return np.r_[self.directions.values / self.directions.rank, borrowed]
 
 
-def whiten(y3: Floats, mean: Floats) -> Whitened:
+def whiten(y3: Floats, mean: Floats, loan: Loan | None = None) -> Whitened:
     """The genes' variances are moderated towards a trend along `mean`."""
     squares, rank = column_squares(y3 - y3.mean(axis=1, keepdims=True)), len(y3)
     with progress(_ROUNDS, "Unwanted variation") as advance:
@@ -90,10 +115,14 @@ def whiten(y3: Floats, mean: Floats) -> Whitened:
             advance(1)
 
     squares = floored(squares)
-    prior = fit_prior(squares, rank, mean)
+    guide = None if loan is None else Guide.fit(loan, squares, mean)
+    factor = 1.0 if guide is None else guide.factor()
+    prior = fit_prior(squares / factor, rank, mean)
+    prior = replace(prior, scales=prior.scales * factor)
     pooled, df = prior.posterior(squares, rank)
     s2 = pooled * _weak_share(w, rest_squares, squares, directions, mean)
-    return Whitened(centred, level, directions, w, mean, squares, prior, pooled, df, s2)
+    borrowed = w[:0] if loan is None else new_profiles(loan, w, pooled)
+    return Whitened(centred, level, directions, w, mean, squares, prior, pooled, df, s2, borrowed, guide)
 
 
 def _directions(standardised: Floats) -> Directions:

@@ -16,7 +16,7 @@ from ruv_sc._core.stages import Floats
 
 
 @dataclass(frozen=True)
-class Posterior:
+class Moments:
     """Sums over components, each weighted by its posterior chance. R × p."""
 
     mean: Floats
@@ -62,7 +62,7 @@ class Alone:
             shares[allowed[:, r], r] = mixture_shares(likelihood.T, weights[genes])
         return shares
 
-    def given(self, shares: Floats) -> tuple[Floats, Posterior]:
+    def given(self, shares: Floats) -> tuple[Floats, Moments]:
         """The log likelihood if the errors were independent, and the posterior."""
         log_joint = self.log_likelihood + np.log(shares + 1e-300)[:, :, None]
         top = log_joint.max(axis=0)
@@ -72,4 +72,4 @@ class Alone:
         kept = self.variances / (self.variances + self.noise)
         mean, variance = kept * self.value, kept * self.noise
         parts = (mean, mean**2 + variance, *sign_chances(mean, variance))
-        return (top + np.log(total)).sum(axis=0), Posterior(*((chance * part).sum(axis=0) for part in parts))
+        return (top + np.log(total)).sum(axis=0), Moments(*((chance * part).sum(axis=0) for part in parts))

@@ -17,16 +17,16 @@ import numpy as np
 from scipy import special
 
 from ruv_sc._core.linalg import column_squares
-from ruv_sc._core.moderation import floored, moderate, spline_trend
+from ruv_sc._core.moderation import floored
 from ruv_sc._core.sharing.differences import among_all
 from ruv_sc._core.sharing.errors import MULTIPLES, Errors, independent
+from ruv_sc._core.sharing.residuals import centred, usual, whitened
 from ruv_sc._core.stages import Floats
 
 _RATIOS = 2.0 ** (np.arange(23) / 2)  # the values that θ may take
 _GENES_PER_STRATUM = 500
 _MOST_STRATA = 6
 _EM_STEPS = 60
-_GENES_PER_ROW = 4  # with fewer, the samples' covariance is too poorly known to whiten by
 _SOME_GENES = 2000  # enough for a figure that all genes share
 _LEVEL_PRIOR_DF = 4.0  # what the method's own standard errors count for, against a gene's σ²
 _AGREEING = 0.4  # the quantile of the genes' disagreement that sets the scale; low, since real differences add to it
@@ -103,10 +103,13 @@ def _squares(se: Floats, groups: Sequence[Replicates], adjusted: bool) -> _Squar
     for r, group in enumerate(groups):
         known = np.isfinite(se[r, group.genes])
         genes, y3 = group.genes[known], group.y3[:, known]
-        y3 = _whitened(y3) if adjusted and len(genes) >= _GENES_PER_ROW * len(y3) else y3
+        y3 = whitened(*centred(y3)) if adjusted else y3
         variance = (se[r, genes] / group.stretch[known]) ** 2
-        usual, usual_residual = _usual(np.array([variance, column_squares(y3) / len(y3)]), group.mean[known])
-        weight[r, genes], relative[r, genes] = group.contrast @ group.contrast / usual, variance / usual
+        usual_variance, usual_residual = usual(np.array([variance, column_squares(y3) / len(y3)]), group.mean[known])
+        weight[r, genes], relative[r, genes] = (
+            group.contrast @ group.contrast / usual_variance,
+            variance / usual_variance,
+        )
         residuals = np.zeros(summed.shape)
         residuals[:, genes] = group.basis @ (y3 / np.sqrt(usual_residual))
         total += column_squares(residuals)
@@ -119,21 +122,6 @@ def _squares(se: Floats, groups: Sequence[Replicates], adjusted: bool) -> _Squar
     between, between_df = (summed**2 / information).sum(axis=0), (freedom @ weight / information).sum(axis=0)
     within_df = freedom.sum(axis=0) @ (weight > 0) - between_df
     return _Squares(weight, relative, between, total - between, between_df, within_df, some, np.array(kept))
-
-
-def _usual(variances: Floats, mean: Floats) -> Floats:
-    """For each row of variances, their geometric mean among genes with this expression."""
-    logs = np.log([floored(row) for row in variances])
-    centre = logs.mean(axis=1, keepdims=True)
-    return np.exp(centre + np.broadcast_to(spline_trend(mean, (logs - centre).T)[0], logs.T.shape).T)
-
-
-def _whitened(y3: Floats) -> Floats:
-    """By the symmetric root, which leaves each residual with its sample."""
-    precision = 1 / floored(moderate(column_squares(y3) / len(y3), len(y3))[0])
-    y3 = y3 - (y3 @ precision / precision.sum())[:, None]
-    values, vectors = np.linalg.eigh((y3 * precision) @ y3.T)
-    return (vectors / np.sqrt(np.maximum(values, 1e-10 * values[-1] + 1e-300))) @ vectors.T @ y3
 
 
 def _expected(posterior: Floats, typical_gain: Floats) -> Floats:

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.sharing.alone import Alone, Posterior, observed, sign_chances
+from ruv_sc._core.sharing.alone import Alone, Moments, observed, sign_chances
 from ruv_sc._core.sharing.errors import MULTIPLES, Errors
 from ruv_sc._core.sharing.factored import Factored, Noise, Observed
 from ruv_sc._core.sharing.normal import blocks
@@ -161,7 +161,7 @@ class _Block:
             row[:] = Observed(value, self.noise, cov).log_density + log_slope.sum(axis=0)
         return out
 
-    def alone(self, variances: Floats, shares: Floats) -> tuple[Floats, Posterior]:
+    def alone(self, variances: Floats, shares: Floats) -> tuple[Floats, Moments]:
         """The groups' own likelihoods, tied by a normal copula in which each effect has its expected size."""
         log_likelihood, posterior = Alone(self.errors, variances).given(shares)
         value = observed(self.errors, posterior.square)[0]

@@ -1,0 +1,58 @@
+"""`borrow=True`: a first pass over all groups' residuals, from which each group then gets a loan."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ruv_sc._core.donors.strata import BETWEEN
+from ruv_sc._core.loan import Loan
+from ruv_sc._core.sharing.lending import Lender, Pool
+from ruv_sc._core.workers import checkpoint, in_threads
+from ruv_sc._errors import DesignWarning, InputError, hold_warnings, warn
+from ruv_sc._fitting.places import Places
+from ruv_sc._inputs.problem import Problem, pose
+from ruv_sc._inputs.reading import Group, Inputs
+from ruv_sc._inputs.specimens import find_specimens
+
+
+class Loans:
+    """Residuals between donors are pooled apart from those within them, since their variances are different things."""
+
+    def __init__(self, inputs: Inputs, n_jobs: int) -> None:
+        places = Places.of(inputs, find_specimens(inputs).codes)
+        places.require_memory(inputs, inputs.groups, "Borrowing between")
+        lenders = in_threads(lambda group: _lenders(inputs, group, places), inputs.groups, n_jobs)
+        self.own: list[list[tuple[bool, int]]] = []  # for each group and stratum: its pool, and its number in that
+        members: dict[bool, list[Lender]] = {}
+        for strata in lenders:
+            self.own.append([(between, len(members.setdefault(between, []))) for between, _ in strata])
+            for between, lender in strata:
+                members[between].append(lender)
+        self.pools = {k: Pool(each, places.count, len(inputs.chosen)) for k, each in members.items() if len(each) > 1}
+        if members and not self.pools:
+            warn("borrow=True changes nothing here, since there is no second group to borrow from.", DesignWarning)
+
+    def of(self, group: int) -> tuple[Loan | None, ...]:
+        return tuple(self.pools[pool].loan(number) if pool in self.pools else None for pool, number in self.own[group])
+
+
+def with_loans(problem: Problem, loans: tuple[Loan | None, ...]) -> Problem:
+    if not loans:
+        return problem
+    each = (replace(s, data=replace(s.data, loan=loan)) for s, loan in zip(problem.strata.each, loans, strict=True))
+    return replace(problem, strata=replace(problem.strata, each=tuple(each)))
+
+
+def _lenders(inputs: Inputs, group: Group, places: Places) -> list[tuple[bool, Lender]]:
+    checkpoint()
+    try:
+        with hold_warnings():  # the group's own fit says all this
+            problem = pose(inputs, group, needs_controls=False)
+    except InputError:
+        return []
+    found = []
+    for stratum in problem.strata.each:
+        data, basis = stratum.data, places.basis(stratum, group)
+        lender = Lender.of(data.y3, data.mean, np.flatnonzero(problem.fitted), basis[:, len(data.y2) :])
+        found.append((stratum.name == BETWEEN, lender))
+    return found
