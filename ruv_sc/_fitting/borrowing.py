@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ruv_sc._core.donors.strata import BETWEEN
 from ruv_sc._core.loan import Loan
@@ -13,6 +14,14 @@ from ruv_sc._fitting.places import Places
 from ruv_sc._inputs.problem import Problem, pose
 from ruv_sc._inputs.reading import Group, Inputs
 from ruv_sc._inputs.specimens import find_specimens
+
+_LEAST_GROUPS = 3  # the fewest that borrowing was studied with
+_LEAST_SAMPLES = 3  # with fewer, a group has no residuals to lend
+
+
+def worth_borrowing(groups: pd.Series) -> bool:
+    """The rule of `run`, from each sample's group alone."""
+    return bool((groups.value_counts() >= _LEAST_SAMPLES).sum() >= _LEAST_GROUPS)
 
 
 class Loans:
