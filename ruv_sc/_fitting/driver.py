@@ -86,7 +86,8 @@ class Driver:
         qs, answers = zip(
             *steps.each_stratum(problem.strata, partial(self._answer, method, options, problem)), strict=True
         )
-        return Fit(problem, qs, steps.rescaled(join(problem.strata, answers), problem.gene_scale))
+        joined = join(problem.strata, answers, moderated=bool(options.moderate or options.calibrate))
+        return Fit(problem, qs, steps.rescaled(joined, problem.gene_scale))
 
     def _answer(self, method: Method, options: Options, problem: Problem, data: Rotated) -> tuple[int | None, Effects]:
         """One stratum's number of factors and effects."""

@@ -134,6 +134,12 @@ def test_effects_of_the_model_come_back_whole(case):
     assert found["se"].max() < 5
 
 
+def test_the_effect_at_one_visit_holds_its_far_tail_with_moderation():
+    p_values = table("ols", normal(sheet(), 30_000), "~ visit / disease + (1|donor)", transform="none")["p_value"]
+    assert 0.04 < (p_values < 0.05).mean() < 0.06
+    assert (p_values < 0.001).mean() < 0.0012
+
+
 def test_single_samples_add_precision_to_pairs():
     adata = normal(broken_pairs(6, 12), 2000)
     random, fixed = (

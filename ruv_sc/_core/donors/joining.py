@@ -12,11 +12,17 @@ from ruv_sc._core.stages import Effects, Floats
 _BLOCK = 2**21  # values of the genes' covariance matrices at a time
 
 
-def join(strata: Strata, answers: Sequence[Effects]) -> Effects:
-    """The effects of the tests. Their factors have one row for each sample."""
+def join(strata: Strata, answers: Sequence[Effects], *, moderated: bool = True) -> Effects:
+    """The effects of the tests. Their factors have one row for each sample.
+
+    Variances are `moderated` if they lean on other genes in any way, a calibration included.
+    """
     found = [s.sample_factors(a.factors) for s, a in zip(strata.each, answers, strict=True) if a.factors is not None]
     corrected = [_corrected(stratum, answer) for stratum, answer in zip(strata.each, answers, strict=True)]
-    effects = corrected[0] if strata.components is None else _combined(strata.components, strata.leaders, corrected)
+    effects = corrected[0]
+    if strata.components is not None:
+        # Equation 7. A gene that is unlike the others is so in both strata, so those errors do not average out.
+        effects = _combined(strata.components, strata.leaders, corrected, k=1 if moderated else 2)
     return replace(effects, factors=np.hstack(found) if found else None)
 
 
@@ -58,7 +64,7 @@ def _product(tests: Floats, values: Floats) -> Floats:
     return np.where(missing, np.nan, np.tensordot(tests, np.nan_to_num(values), 1))
 
 
-def _combined(components: Components, leaders: np.ndarray, answers: list[Effects]) -> Effects:
+def _combined(components: Components, leaders: np.ndarray, answers: list[Effects], k: int) -> Effects:
     owns = [np.flatnonzero(shares) for shares in components.shares]
     df = np.array([answer.df[: len(own)].min(axis=0) for answer, own in zip(answers, owns, strict=True)])
     df = np.where(np.isnan(df), np.inf, df)  # of a variance that is missing too
@@ -83,11 +89,11 @@ def _combined(components: Components, leaders: np.ndarray, answers: list[Effects
 
     coef, variance = _product(components.tests, theta), np.sum(variances, axis=0)
     with np.errstate(divide="ignore"):  # equation 7
-        test_df = 1 / ((variances / variance) ** 2 / df[:, None]).sum(axis=0)
+        test_df = 1 / ((variances / variance) ** k / df[:, None]).sum(axis=0)
     if len(components.term) == 1:
         f_stat, f_df = coef[0] ** 2 / variance[0], test_df[0]
     else:
-        f_stat, f_df = _joint_test(components.term, theta, theta_variances, df)
+        f_stat, f_df = _joint_test(components.term, theta, theta_variances, df, k)
     extra, diagnostics = _extra(shares, leaders), _diagnostics(shares, leaders)
     return Effects(coef, np.sqrt(variance), test_df, f_stat, f_df, extra=extra, diagnostics=diagnostics)
 
@@ -103,7 +109,7 @@ def _weights(components: Components, answers: list[Effects], owns: list[np.ndarr
     return precisions / precisions.sum(axis=0)
 
 
-def _joint_test(term: Floats, theta: Floats, variances: Floats, df: Floats) -> tuple[Floats, Floats]:
+def _joint_test(term: Floats, theta: Floats, variances: Floats, df: Floats, k: int) -> tuple[Floats, Floats]:
     """Wald's statistic for the whole term, with equation 7 averaged over its directions."""
     k2, f_stat, f_df = len(term), np.full(theta.shape[1], np.nan), np.full(theta.shape[1], np.nan)
     term = np.linalg.qr(term.T)[0].T
@@ -112,9 +118,9 @@ def _joint_test(term: Floats, theta: Floats, variances: Floats, df: Floats) -> t
         each = (term * variances[..., genes].transpose(0, 2, 1)[:, :, None]) @ term.T  # strata × genes × k2 × k2
         inverse, effect = np.linalg.inv(each.sum(axis=0)), (term @ theta[:, genes]).T
         f_stat[genes] = np.einsum("ga,gab,gb->g", effect, inverse, effect) / k2
-        shares = inverse @ each
+        shares = np.linalg.matrix_power(inverse @ each, k)
         with np.errstate(divide="ignore"):
-            f_df[genes] = k2 / (np.einsum("sgab,sgba->sg", shares, shares) / df[:, genes]).sum(axis=0)
+            f_df[genes] = k2 / (np.einsum("sgaa->sg", shares) / df[:, genes]).sum(axis=0)
     return f_stat, f_df
 
 
