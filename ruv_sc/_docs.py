@@ -10,7 +10,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 ARGUMENTS = {
     "adata": "Samples × genes. Dense, sparse and backed data all work, and the counts are not changed.",
     "design": """A formula over ``.obs`` such as ``"~ batch + condition"``, one column name, or a list of column names.
-        There is always an intercept. See :doc:`/designs`.""",
+        There is always an intercept. Add ``(1|donor)`` if donors have several samples. See :doc:`/designs`.""",
     "controls": """The genes that the term of interest does not affect: a boolean column of ``.var``, a boolean mask,
         or gene names. Only :func:`ols` and :func:`ruv_adaptive` can do without.""",
     "borrow": """With ``groupby``, learn each gene's noise and the directions of unwanted variation from the other
