@@ -13,7 +13,7 @@ _NAMED_GENES = 5
 
 
 @dataclass(frozen=True)
-class Answer:
+class Finding:
     group: str | None
     contrast: str
     samples: str
@@ -50,7 +50,7 @@ def ranked(test: Test) -> np.ndarray:
     return genes[np.lexsort((-np.abs(test["coef"][genes] / test["se"][genes]), test["pvalue"][genes]))]
 
 
-def headline(study: Study, answers: list[Answer]) -> str:
+def headline(study: Study, answers: list[Finding]) -> str:
     tested = [found for found in answers if found.n_tested]
     with_calls, doubted = sum(found.up + found.down > 0 for found in tested), sum(f.level == "caution" for f in tested)
     genes = int((study.result.arrays["padj"] < study.fdr).any(axis=1).sum())
@@ -65,11 +65,11 @@ def headline(study: Study, answers: list[Answer]) -> str:
     return " ".join(sentences)
 
 
-def answer(study: Study, test: Test) -> Answer:
+def answer(study: Study, test: Test) -> Finding:
     samples = count(test.result.tests["n_samples"].iloc[test.column], "sample")
     if not (n_tested := int(test.tested.sum())):
         reason = (test.failure or "none of these genes has an estimate").removeprefix("group not fitted: ")
-        return Answer(test.group, test.contrast, samples, reason[0].upper() + reason[1:].rstrip(".") + ".", [])
+        return Finding(test.group, test.contrast, samples, reason[0].upper() + reason[1:].rstrip(".") + ".", [])
     called, order = study.called(test), ranked(test)
     up, down = int((called & (test["coef"] > 0)).sum()), int((called & (test["coef"] <= 0)).sum())
     if up + down:
@@ -80,7 +80,7 @@ def answer(study: Study, test: Test) -> Answer:
     else:
         sentence = f"None of {count(n_tested, 'gene')} differs clearly."
     top = tuple(study.name(gene) for gene in order[called[order]][:_NAMED_GENES])
-    return Answer(
+    return Finding(
         test.group, test.contrast, samples, sentence, checks(study, test), n_tested, up, down, top, removal(test)
     )
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ruv_sc._report.answers import Answer, ranked
+from ruv_sc._report.answers import Finding, ranked
 from ruv_sc._report.samples import OUTLYING
 from ruv_sc._report.study import Study
 from ruv_sc.pl._selection import Test
@@ -32,7 +32,7 @@ def most_rows(study: Study) -> int | None:
     return max(_MOST_ROWS // len(study.tests), _LEAST_ROWS)
 
 
-def blocks(study: Study, answers: list[Answer]) -> Iterator[tuple[str, Block]]:
+def blocks(study: Study, answers: list[Finding]) -> Iterator[tuple[str, Block]]:
     yield "study", _study(study, answers)
     most = most_rows(study)
     for number, test in enumerate(study.tests):
@@ -41,7 +41,7 @@ def blocks(study: Study, answers: list[Answer]) -> Iterator[tuple[str, Block]]:
         yield f"group-{number}", samples.drawn()
 
 
-def _study(study: Study, answers: list[Answer]) -> Block:
+def _study(study: Study, answers: list[Finding]) -> Block:
     groups, contrasts = list(study.groups), list(dict.fromkeys(test.contrast for test in study.tests))
     label = study.tests[0].effect_label
     return {

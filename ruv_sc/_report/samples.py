@@ -52,7 +52,7 @@ class Controls:
 
 
 @dataclass(frozen=True)
-class Samples:
+class GroupView:
     rows: np.ndarray
     reason: str | None = None  # why the counts cannot be used
     distance: Floats | None = None
@@ -80,14 +80,14 @@ def sample_table(adata: AnnData, result: Result) -> SampleTable:
     return SampleTable(columns[:_MOST_COLUMNS], len(tested), others)
 
 
-def describe_groups(adata: AnnData, tests: list[Test], table: SampleTable) -> dict[str | None, Samples]:
+def describe_groups(adata: AnnData, tests: list[Test], table: SampleTable) -> dict[str | None, GroupView]:
     by_group: dict[str | None, list[Test]] = {}
     for test in tests:
         by_group.setdefault(test.group, []).append(test)
     try:
         inputs = restore(adata, tests[0].result)
     except InputError as error:
-        return dict.fromkeys(by_group, Samples(np.arange(0), str(error)))
+        return dict.fromkeys(by_group, GroupView(np.arange(0), str(error)))
     genes_each = max(_MOST_VALUES // (adata.n_obs * len(tests) // len(by_group)), _LEAST_GENES)
     groups = {}
     with one_blas_thread, progress(len(by_group), "report") as done:
@@ -96,12 +96,12 @@ def describe_groups(adata: AnnData, tests: list[Test], table: SampleTable) -> di
                 with hold_warnings():
                     groups[label] = _describe(inputs, own, table, genes_each)
             except InputError as error:
-                groups[label] = Samples(np.arange(0), str(error))
+                groups[label] = GroupView(np.arange(0), str(error))
             done(1)
     return groups
 
 
-def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each: int) -> Samples:
+def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each: int) -> GroupView:
     fitted = [test for test in tests if not test.failure]
     group = next((group for group in inputs.groups if group.label == tests[0].group), None)
     if not fitted or group is None or not len(group.rows):
@@ -135,7 +135,7 @@ def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each:
     else:
         plots["noFactors"] = "No factor was removed."
     distance = distances(before, basis.x, scaled.weights)
-    return Samples(rows, None, distance, _controls(inputs, tests, fitted[0]), plots)
+    return GroupView(rows, None, distance, _controls(inputs, tests, fitted[0]), plots)
 
 
 def _pairs(columns: list[Covariate], covariates: list[str]) -> np.ndarray | None:

@@ -8,7 +8,7 @@ from anndata import AnnData
 from ruv_sc import _storage
 from ruv_sc._inputs.gene_names import gene_labels, symbol_column
 from ruv_sc._inputs.lazy import loaded
-from ruv_sc._report.samples import Samples, SampleTable, describe_groups, sample_table
+from ruv_sc._report.samples import GroupView, SampleTable, describe_groups, sample_table
 from ruv_sc.pl._selection import Test, choose_tests
 
 
@@ -20,7 +20,7 @@ class Study:
     fdr: float
     symbols: list[str] | None
     table: SampleTable
-    groups: dict[str | None, Samples]
+    groups: dict[str | None, GroupView]
     second_opinion: _storage.Result | None  # the RUVB fit that `run` made beside its main one
 
     def name(self, gene: int) -> str:

@@ -13,6 +13,7 @@ import ruv_sc
 from ruv_sc import _storage
 from ruv_sc._bars import bars
 from ruv_sc._errors import InputError, NoControlsWarning, hold_warnings
+from ruv_sc._fitting.borrowing import worth_borrowing
 from ruv_sc._fitting.methods import METHODS
 from ruv_sc._inputs.arguments import Seed, check_adata, check_choice, check_number, check_seed, column
 from ruv_sc._inputs.contrasts import Contrasts
@@ -21,7 +22,7 @@ from ruv_sc._inputs.gene_names import symbol_column
 from ruv_sc._inputs.genes import Genes
 from ruv_sc._run import summary
 from ruv_sc._run.counts import find_counts
-from ruv_sc._run.record import Name, Record
+from ruv_sc._run.record import Log, Name
 from ruv_sc._run.samples import flag_controls, to_samples
 from ruv_sc._versions import versions
 
@@ -85,8 +86,8 @@ def run(
     size_factors, offsets, trust_controls
         As in :func:`ruv_sc.tl.ruv_adaptive`.
     borrow
-        Learn each gene's noise from the other groups too. By default the groups and their samples decide, before
-        anything is fitted.
+        Learn each gene's noise from the other groups too. By default it does if at least three groups have three
+        samples or more.
     gene_symbols
         The column of ``.var`` with the names to show. By default one such as ``symbol``, if there is any.
     rng, n_jobs
@@ -121,16 +122,20 @@ def run(
     only_adaptive = {"trust_controls": check_choice("trust_controls", trust_controls, (True, False)), "borrow": borrow}
     if method != _ADAPTIVE and (given := [name for name, value in only_adaptive.items() if value]):
         raise InputError(f"{given[0]}= applies only to method={_ADAPTIVE!r}.", "Leave one of them out.")
-    record = Record()
+    record = Log()
     with bars(shown=not check_choice("quiet", quiet, (True, False))), hold_warnings() as held:
         out = to_samples(adata, find_counts(adata, layer), sample, groupby, min_cells, offsets, record)
         symbols = symbol_column(out.var) if gene_symbols is None else str(column(out.var, gene_symbols, ".var").name)
-        tested = {"term": term, "groupby": groupby}
+        tested: dict[str, Any] = {"term": term, "groupby": groupby}
         record.call(ruv_sc.pp.filter_expressed, Name("out", out), design, **tested, min_count=min_count)
         shared = {**tested, "transform": "counts", "mask_var": "expressed"}
         flags = flag_controls(adata, out, controls, symbols, {"design": design, **shared}, record)
         shared |= {"controls": flags, "reference": reference, "contrasts": contrasts, "size_factors": size_factors}
         shared |= {"offsets": offsets, "rng": check_seed(rng), "n_jobs": n_jobs}
+        if borrow is None and method == _ADAPTIVE:
+            only_adaptive["borrow"] = groupby is not None and worth_borrowing(out.obs[groupby])
+        if only_adaptive["borrow"]:
+            record.choices.append("Each gene's noise was learnt from all groups.")
         before_fit = [str(warning) for warning in held]
         _fit(method, out, design, shared | only_adaptive, _storage.MAIN_KEY, record)
         record.call(ruv_sc.tl.shrink, Name("out", out), _storage.MAIN_KEY)
@@ -161,7 +166,7 @@ def _check_design(adata: AnnData, design: Formula) -> None:
             column(adata.obs, name, ".obs")
 
 
-def _fit(method: str, out: AnnData, design: Formula, options: dict[str, Any], key: str, record: Record) -> None:
+def _fit(method: str, out: AnnData, design: Formula, options: dict[str, Any], key: str, record: Log) -> None:
     function = getattr(ruv_sc.tl, method)
     takes = inspect.signature(function).parameters
     if options["controls"] is None and "control" not in out.var:
@@ -172,7 +177,7 @@ def _fit(method: str, out: AnnData, design: Formula, options: dict[str, Any], ke
     record.call(function, Name("out", out), design, **own, key_added=None if key == method else key)
 
 
-def _second_opinion(out: AnnData, design: Formula, options: dict[str, Any], record: Record) -> bool:
+def _second_opinion(out: AnnData, design: Formula, options: dict[str, Any], record: Log) -> bool:
     """RUVB's warnings are stored with its own result, and its failure costs only the check."""
     try:
         with hold_warnings():

@@ -19,7 +19,7 @@ class Name:
 
 
 @dataclass
-class Record:
+class Log:
     choices: list[str] = field(default_factory=list)
     calls: list[str] = field(default_factory=list)
 

@@ -16,7 +16,7 @@ from ruv_sc._inputs.genes import gene_mask
 from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.matrix import is_raw, stored
 from ruv_sc._run.counts import Found, are_cells, may_be_cells
-from ruv_sc._run.record import Name, Record
+from ruv_sc._run.record import Log, Name
 
 CONTROL = "control"
 _MIN_CELLS = 5
@@ -29,7 +29,7 @@ def to_samples(
     groupby: str | None,
     min_cells: int | None,
     offsets: str | None,
-    record: Record,
+    record: Log,
 ) -> AnnData:
     if sample is None and are_cells(adata, found, groupby):
         obs = loaded(adata.obs)
@@ -69,7 +69,7 @@ def _summed_already(adata: AnnData, found: Found, sample: object, groupby: str |
     return bool(keys) and not loaded(adata.obs)[keys].duplicated().any()
 
 
-def _copied(adata: AnnData, found: Found, offsets: str | None, record: Record) -> AnnData:
+def _copied(adata: AnnData, found: Found, offsets: str | None, record: Log) -> AnnData:
     """The counts and the annotations alone: other layers and earlier results belong to other values."""
     source, layer, call = adata, found.layer, "out = adata.to_memory(copy=True)"
     if is_raw(adata, layer):
@@ -96,7 +96,7 @@ def _dense(adata: AnnData, layer: str | None) -> np.ndarray:
 
 
 def flag_controls(
-    adata: AnnData, out: AnnData, controls: Any, symbols: str | None, first_pass: dict[str, Any], record: Record
+    adata: AnnData, out: AnnData, controls: Any, symbols: str | None, first_pass: dict[str, Any], record: Log
 ) -> str | None:
     """The column of `out.var` that flags the controls, if there are any."""
     if controls is False or (controls is None and CONTROL not in out.var and CONTROL not in adata.var):
@@ -139,14 +139,14 @@ def _only_flags(values: list[Any]) -> bool:
     return bool(values) and all(isinstance(value, bool | np.bool_) for value in values)
 
 
-def _carry(mask: np.ndarray, adata: AnnData, out: AnnData, column: str, text: str, record: Record) -> None:
+def _carry(mask: np.ndarray, adata: AnnData, out: AnnData, column: str, text: str, record: Log) -> None:
     """Flags for the genes of `adata`. With counts from `.raw`, `out` may have more."""
     same = out.var_names.equals(adata.var_names)
     out.var[column] = mask if same else out.var_names.isin(adata.var_names[mask])
     record.calls.append(f"out.var[{column!r}] = " + (text if same else f"out.var_names.isin(adata.var_names[{text}])"))
 
 
-def _flag_by_name(out: AnnData, source: Any, options: dict[str, Any], symbols: str | None, record: Record) -> None:
+def _flag_by_name(out: AnnData, source: Any, options: dict[str, Any], symbols: str | None, record: Log) -> None:
     """Lists name genes by ID or by symbol, so the symbols are tried where the index has none of them."""
     try:
         record.call(ruv_sc.pp.flag_controls, Name("out", out), source, **options)

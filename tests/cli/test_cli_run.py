@@ -78,4 +78,5 @@ def test_refusals(adata, more, message, capsys):
 def test_it_starts_without_the_heavy_libraries(adata):
     heavy = {"numba", "matplotlib", "scanpy", "sklearn", "plotly"}
     code = f"import sys, ruv_sc._cli as c; print(c.main({TABLES}), sorted({heavy} & set(sys.modules)))"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "0 []\n"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout == "0 []\n", done.stderr

@@ -198,6 +198,13 @@ def test_flags_are_carried_over_to_the_genes_of_raw():
     assert (out.n_vars, list(np.flatnonzero(out.var["control"]))) == (300, list(range(25)))
 
 
+@pytest.mark.parametrize(("n_types", "given", "borrows"), [(3, None, True), (2, None, False), (3, False, False)])
+def test_it_borrows_by_the_number_of_groups(cells, n_types, given, borrows):
+    some = cells[cells.obs["cell_type"].isin(["T", "monocyte", "B"][:n_types])]
+    out = ruv_sc.run(some, **PAIRED, controls=False, borrow=given, quiet=True)
+    assert out.uns["de"]["params"]["borrow"] == borrows == ("learnt from all groups" in choices(out))
+
+
 def test_a_refit_is_no_longer_runs():
     out = ruv_sc.run(bare(), "group", quiet=True)
     ruv_sc.tl.ols(out, "group", key_added="de")
