@@ -28,7 +28,6 @@ from studies.tables import write_table
 
 SEED, REPLICATES = 13_001, 20
 NULL_REPLICATES = 42  # with 12 scenarios, over 500 data sets
-SLOW_RIVALS = ("PyDESeq2",)
 ADAPTIVE, RUVB = "`ruv_adaptive`", '`ruvb`, `calibrate="empirical"`'
 
 
@@ -42,7 +41,7 @@ def ours(method, problem, **options):
 
 BEST = {ADAPTIVE: partial(ours, "ruv_adaptive"), RUVB: partial(ours, "ruvb", calibrate="empirical")}
 EVERY = {f"`{name}`": partial(ours, name) for name in METHODS if name != "ruvb"} | BEST
-ON_LOG2 = {f'`{name}`, `transform="log2"`': partial(ours, name, transform="log2") for name in ("ruv_adaptive", "ruvb")}
+ON_LOG2 = {'`ruv_adaptive`, `transform="log2"`': partial(ours, "ruv_adaptive", transform="log2")}
 
 
 def donors(setting, replicates=REPLICATES, **options):
@@ -58,14 +57,15 @@ def interferon(design):
 
 
 def scores(problems, methods, folder):
-    """A row for each method and data set."""
+    """A row for each method and data set. A method that is None is not run, and has only its saved rows."""
     rows = []
     for name, problem in problems:
         for label, method in methods.items():
             path = folder / ("" if label in RIVALS else "ours") / re.sub(r'[`"]', "", f"{label} {name}.json")
-            if not path.exists():
+            if method is not None and not path.exists():
                 path.write_text(json.dumps(score(problem, *method(problem))))
-            rows.append({"method": label, "data": name} | json.loads(path.read_text()))
+            if path.exists():
+                rows.append({"method": label, "data": name} | json.loads(path.read_text()))
     return pd.DataFrame(rows).set_index(["method", "data"])
 
 
@@ -74,7 +74,7 @@ def _with_error(values):
 
 
 def means(table):
-    return table.groupby("method", sort=False).mean()
+    return table.groupby("method", sort=False).mean().assign(n=table.groupby("method").size())
 
 
 def shown(table, columns):
@@ -83,18 +83,10 @@ def shown(table, columns):
     return pd.DataFrame(text).rename_axis("Method")
 
 
-def rivals(folder, slow_replicates):
-    quick = {label: rival for label, rival in RIVALS.items() if label not in SLOW_RIVALS}
-    slow = {label: RIVALS[label] for label in SLOW_RIVALS}
-    table = pd.concat(
-        [
-            scores(donors("sparse"), BEST | ON_LOG2 | quick, folder),
-            scores(donors("sparse", slow_replicates), slow, folder),
-        ]
-    )
+def rivals(folder):
+    table = scores(donors("sparse"), BEST | ON_LOG2 | RIVALS, folder)
     mean, auc = means(table), table["auc"].unstack("method")
     behind = auc.rsub(auc[ADAPTIVE], axis=0)
-    mean["n"] = auc.count()
     mean["behind"] = behind.drop(columns=ADAPTIVE).apply(_with_error).reindex(mean.index, fill_value="")
     mean["fdr_text"] = table["fdr"].unstack("method").apply(_with_error)
     columns = {
@@ -144,14 +136,12 @@ def no_effects(folder):
     deeper = scores(donors("deeper", share=0, depth_confounding=0.9), {ADAPTIVE: EVERY[ADAPTIVE]} | edger, folder)
     # Every call is false, so a data set's FDR says whether it has one.
     columns = {
-        "fdr": ("Data sets with a call", ".1%"),
+        "n": ("Data sets", "d"),
+        "fdr": ("With a call", ".1%"),
         "null_p05_weak": ("p < 0.05, weak genes", ".1%"),
         "null_p05_strong": ("p < 0.05, strong genes", ".1%"),
     }
-    tables = {
-        f"{name} ({len(table.loc[ADAPTIVE])} data sets)": shown(means(table), columns)
-        for name, table in [("At random", plain), ("By depth", deeper)]
-    }
+    tables = {"At random": shown(means(plain), columns), "By depth": shown(means(deeper), columns)}
     write_table("counts no effects", pd.concat(tables, names=["Groups"]))
     own = plain.loc[ADAPTIVE]
     excess = stats.binomtest(int(own["fdr"].sum()), len(own), 0.1, alternative="greater")
@@ -186,12 +176,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", help="any of rivals, slopes, no_effects and paper (default: all)")
-    parser.add_argument(
-        "--slow-replicates", type=int, default=REPLICATES, help="for PyDESeq2, which takes half of the time"
-    )
+    parser.add_argument("--saved-rivals", action="store_true", help="run no rival, and show what is saved of each")
     arguments = parser.parse_args()
     parts = {part.__name__: part for part in (rivals, slopes, no_effects, paper)}
-    parts["rivals"] = partial(rivals, slow_replicates=arguments.slow_replicates)
+    if arguments.saved_rivals:
+        RIVALS.update(dict.fromkeys(RIVALS))
     (arguments.folder / "ours").mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
     with np.errstate(all="ignore"):
