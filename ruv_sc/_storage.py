@@ -151,11 +151,10 @@ def _replaceable(adata: AnnData, key: str, default: bool) -> tuple[set[str], set
         obsm = [factors] * has_factors + [sizes] * _on_count_scale(entry)
         return {f"{key}_{name}" for name in loaded(entry["arrays"])}, set(obsm)
     known = {f"{key}_{name}" for name in _USUAL + _FURTHER} & set(adata.varm)
-    if entry or (len(known) > 1 and known & {f"{key}_status", f"{key}_control"}):
+    normed = {name for name, power in ((factors, 2), (sizes, 1)) if _mean_one(loaded(adata.obsm.get(name)), power)}
+    if entry or (len(known | normed) > 1 and known & {f"{key}_status", f"{key}_control"}):
         return known, {factors, sizes}
-    return set(), {
-        name for name, power in ((factors, 2), (sizes, 1)) if default and _mean_one(loaded(adata.obsm.get(name)), power)
-    }
+    return set(), normed if default else set()
 
 
 def _mean_one(z: object, power: int) -> bool:

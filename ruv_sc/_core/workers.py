@@ -22,6 +22,7 @@ _stops: ContextVar[tuple[threading.Event, ...]] = ContextVar("stop flags", defau
 _inside_bar: ContextVar[bool] = ContextVar("inside a progress bar", default=False)
 _clock: ContextVar["_Clock | None"] = ContextVar("clock", default=None)
 _TICK = 0.5  # seconds
+_IN_A_LOG = 10  # seconds between updates, since a file keeps them all
 
 
 def checkpoint() -> None:
@@ -81,7 +82,8 @@ def progress(total: int | None, label: str) -> Iterator[Callable[[int], Any]]:
 
             def advance(steps: int) -> None:
                 with lock:
-                    bar.update(steps)
+                    if bar.update(steps) and not watched():
+                        bar.mininterval = _IN_A_LOG
 
             with _ticking(lambda: advance(0)) if label else nullcontext():
                 yield advance
@@ -109,6 +111,11 @@ def waiting(label: str) -> Iterator[None]:
         finally:
             _clock.reset(token)
             clock.clear()
+
+
+def watched() -> bool:
+    """Whether standard error is a terminal or a notebook."""
+    return "ipykernel" in sys.modules or (not getattr(sys.stderr, "closed", True) and sys.stderr.isatty())
 
 
 def _line(**options: Any) -> Any:
@@ -143,8 +150,11 @@ class _Clock:
             if not self.n_bars and (seconds := time.monotonic() - self.start) >= 2 * _TICK:
                 text = f"{': '.join(self.labels)} [{tqdm.format_interval(seconds)}]"
                 if self.line is None:
-                    self.line = _line(desc=text, bar_format="{desc}")
-                self.line.set_description_str(text)
+                    self.line = _line(
+                        desc=text, bar_format="{desc}", miniters=0, mininterval=_IN_A_LOG * (not watched())
+                    )
+                self.line.set_description_str(text, refresh=False)
+                self.line.update(0)
 
     def clear(self) -> None:
         if self.line is not None:

@@ -48,16 +48,16 @@ class Cluster:
         """None without a client or workers, and inside a task, where waiting for other tasks could block them."""
         if "distributed" not in sys.modules:
             return None
+        import dask
         import distributed
-        from dask.base import get_scheduler
 
         with suppress(ValueError):
             distributed.get_worker()
             return None
-        try:
-            client = getattr(get_scheduler(), "__self__", None)  # type: ignore[no-untyped-call]
-        except RuntimeError:  # Dask's settings ask for a client, and there is none
-            return None
+        client = dask.config.get("scheduler", None)
+        if client in (None, "dask.distributed", "distributed"):
+            with suppress(ValueError):  # there is none
+                client = distributed.Client.current()  # type: ignore[no-untyped-call]
         if not isinstance(client, distributed.Client) or client.asynchronous or client.status != "running":
             return None
         n_threads = min(sum(client.nthreads().values()), _MOST_AT_ONCE)  # type: ignore[no-untyped-call]

@@ -1,5 +1,6 @@
 """Exact sums of the rows of a matrix by sample, one block at a time, wherever the matrix lives."""
 
+import math
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -34,18 +35,18 @@ def sum_rows(matrix: Any, target: np.ndarray, n_samples: int) -> tuple[np.ndarra
 
 
 def _add_blocks(matrix: Any, target: np.ndarray, sums: np.ndarray) -> float:
-    largest, share, shown = 0.0, 0.0, 0
+    largest, size = 0.0, matrix.shape[0] * matrix.shape[1]
     adding: Future[None] | None = None
     # The kernels release the GIL, so one block is added while the next is read and checked.
     with progress(100, "Summing cells") as done, ThreadPoolExecutor(1) as helper:
+        n_values = percent = 0
         for rows, columns, block in blocks(matrix, target >= 0):
             largest = max(largest, largest_count(block, target[rows] >= 0, (rows.start, columns.start)))
             if adding is not None:
                 adding.result()
+            done(100 * n_values // size - percent)
+            percent, n_values = 100 * n_values // size, n_values + math.prod(block.shape)
             adding = helper.submit(add_block, block, target[rows], sums[:, columns])
-            share += 100 * np.prod(shape_of(rows, columns)) / np.prod(matrix.shape)
-            done(int(share) - shown)
-            shown = int(share)
     if adding is not None:
         adding.result()
     return largest

@@ -267,7 +267,7 @@ def test_results_of_the_release_are_checked_as_far_as_they_can_be():
     assert_fitted(controls(old), fitted_answer("controls", "plain"))
 
 
-@pytest.mark.parametrize("merges", [{}, {"merge": "first"}, {"merge": "same", "uns_merge": "same"}])
+@pytest.mark.parametrize("merges", [{}, {"merge": "first"}, {"merge": "same"}, {"merge": "same", "uns_merge": "same"}])
 def test_a_refit_replaces_what_concat_left(merges):
     parts = [small(rng=rng) for rng in (0, 1)]
     fresh = ad.concat(parts, index_unique="-", **merges)
