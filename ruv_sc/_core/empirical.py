@@ -15,7 +15,7 @@ from scipy import special
 from ruv_sc._core.adaptive.ceiling import ceiling, dense_probability, dilution
 from ruv_sc._core.adaptive.doubts import LIKELY
 from ruv_sc._core.adaptive.priors import Expected
-from ruv_sc._core.adaptive.regression import LEAST_GENES, Genes, regress
+from ruv_sc._core.adaptive.regression import LEAST_GENES, GeneFacts, regress
 from ruv_sc._core.adaptive.tails import sample_weights
 from ruv_sc._core.control_effects import LEAST_CONTROLS, control_effects
 from ruv_sc._core.rotation import Rotated
@@ -70,7 +70,7 @@ def _noise(
             "Fit more genes, or leave calibrate= out.",
         )
     # The controls are not pinned: the method has been fitted to them, so they are quieter than other genes.
-    genes = Genes(coef[known], np.empty((0, count)), np.ones((1, count)), se[known] ** 2, np.zeros(count, bool))
+    genes = GeneFacts(coef[known], np.empty((0, count)), np.ones((1, count)), se[known] ** 2, np.zeros(count, bool))
     tail_df = float(1 / np.mean(1 / df[known]))
     fit = regress(genes, Expected(expected, np.empty(0), sparse=False), tail_df)
     scale, common = fit.best.mixture.scale, fit.best.levels[0] ** 2

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ruv_sc._core.donors.strata import BETWEEN
 from ruv_sc._core.loan import Loan
-from ruv_sc._core.sharing.lending import Lender, Pool
+from ruv_sc._core.sharing.lending import Lender, LenderPool
 from ruv_sc._core.workers import checkpoint, in_threads
 from ruv_sc._errors import DesignWarning, InputError, hold_warnings, warn
 from ruv_sc._fitting.places import Places
@@ -37,7 +37,9 @@ class Loans:
             self.own.append([(between, len(members.setdefault(between, []))) for between, _ in strata])
             for between, lender in strata:
                 members[between].append(lender)
-        self.pools = {k: Pool(each, places.count, len(inputs.chosen)) for k, each in members.items() if len(each) > 1}
+        self.pools = {
+            k: LenderPool(each, places.count, len(inputs.chosen)) for k, each in members.items() if len(each) > 1
+        }
         if members and not self.pools:
             warn("borrow=True changes nothing here, since there is no second group to borrow from.", DesignWarning)
 

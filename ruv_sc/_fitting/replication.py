@@ -9,7 +9,7 @@ from ruv_sc._core.donors.likeness import MOST_GENES, likeness
 from ruv_sc._core.donors.strata import BETWEEN, WITHIN, Stratum
 from ruv_sc._errors import PseudoreplicationWarning, preview, warn
 from ruv_sc._inputs.design import choose_term
-from ruv_sc._inputs.formula import Model, Random, columns_of, lookup, written
+from ruv_sc._inputs.formula import ParsedFormula, Random, columns_of, lookup, written
 from ruv_sc._inputs.labels import names_donors, summed_by
 from ruv_sc._inputs.offers import Search, constant_within, distinct_rows
 from ruv_sc._inputs.problem import Problem
@@ -69,9 +69,9 @@ def _warn_about_shared_donors(problem: Problem, stratum: Stratum) -> bool:
     for suspect in suspects:
         name = suspect.column
         terms = tuple(term for term in design.model.terms if columns_of(term) != [name])
-        better: Model | None = Model(terms, (Random((lookup(name),)),))
+        better: ParsedFormula | None = ParsedFormula(terms, (Random((lookup(name),)),))
         if stratum.name == WITHIN:  # the present random term crosses these donors, and must stay in some form
-            better = search.nearest(Model(terms, (Random((lookup(name),)), *design.model.random)))
+            better = search.nearest(ParsedFormula(terms, (Random((lookup(name),)), *design.model.random)))
         if better is not None and search.redundant_terms(better) is not None:
             advice = f"Use the design {written(better)!r}."
         elif names_donors(name):

@@ -13,7 +13,7 @@ from ruv_sc._core.donors.strata import require_df
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import DesignError, DesignWarning, InputError, preview, suggest, warn
 from ruv_sc._inputs.contrasts import Comparisons, Contrasts, over_columns, over_levels
-from ruv_sc._inputs.formula import Formula, Model, Term, parse_model, term_name
+from ruv_sc._inputs.formula import Formula, ParsedFormula, Term, parse_model, term_name
 from ruv_sc._inputs.variables import Samples, Variable, evaluate, level_text
 from ruv_sc._memory import require_memory
 
@@ -30,7 +30,7 @@ class Design:
     term: str
     tests: Comparisons
     levels: Variable | None  # the term itself, if it is one set of levels
-    model: Model
+    model: ParsedFormula
     donors: Variable | None  # of the random intercept
     containing: Mask  # the nuisance columns of interactions with the term
 
@@ -94,7 +94,7 @@ def build_design(
     return Design(nuisance, interest, owners, term_name(wanted), tests, levels, model, donors, containing)
 
 
-def _donors(model: Model, samples: Samples) -> Variable | None:
+def _donors(model: ParsedFormula, samples: Samples) -> Variable | None:
     found = [donor_variable(random.groups, samples) for random in model.random]
     if any(random.slopes for random in model.random):
         raise DesignError("The design has a random slope, and only a random intercept can be fitted.")

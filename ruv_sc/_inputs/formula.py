@@ -49,7 +49,7 @@ class Random:
 
 
 @dataclass(frozen=True)
-class Model:
+class ParsedFormula:
     """The terms in the order typed. There is always an intercept, which is not listed."""
 
     terms: tuple[Term, ...]
@@ -73,7 +73,7 @@ def columns_of(*terms: Term) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def written(model: Model) -> str:
+def written(model: ParsedFormula) -> str:
     """A formula that reads back as this model, which has no random slopes."""
 
     def typed(expression: Expression) -> str:
@@ -96,16 +96,16 @@ def parse(design: Formula, columns: Sequence[str]) -> list[Term]:
     return list(parse_model(design, columns).terms)
 
 
-def parse_model(design: Formula, columns: Iterable[object]) -> Model:
+def parse_model(design: Formula, columns: Iterable[object]) -> ParsedFormula:
     names = [name for name in columns if isinstance(name, str)]
     if isinstance(design, str) and design not in names:
         model = _parse_formula(design, names)
     elif isinstance(design, str):
-        model = Model(((lookup(design),),))
+        model = ParsedFormula(((lookup(design),),))
     elif hasattr(design, "__len__") and not hasattr(design, "keys") and all(isinstance(name, str) for name in design):
         random = [str(name) for name in design if name not in names and re.fullmatch(r"\s*\(.*\|.*\)\s*", name)]
         terms = _union([(lookup(str(name)),) for name in design if name not in random])
-        model = Model(tuple(terms), _parse_formula(" + ".join(random), names).random)
+        model = ParsedFormula(tuple(terms), _parse_formula(" + ".join(random), names).random)
     else:
         raise InputError(
             "design must be a formula such as '~ batch + condition', a column name of .obs or a list of them, not "
@@ -121,7 +121,7 @@ def parse_model(design: Formula, columns: Iterable[object]) -> Model:
     return model
 
 
-def _parse_formula(design: str, columns: Sequence[str]) -> Model:
+def _parse_formula(design: str, columns: Sequence[str]) -> ParsedFormula:
     if len(design) > MOST_CHARACTERS:
         raise InputError(f"The formula has {len(design):,} characters; the limit is {MOST_CHARACTERS:,}.")
     # Column names are swapped for plain ones while the parsers look at the formula.
@@ -153,7 +153,7 @@ def _parse_formula(design: str, columns: Sequence[str]) -> Model:
         random = [Random(groups, tuple(terms(slopes))) for slopes, after in bars for groups in terms(after) or [()]]
         if not all(term.groups for term in random):
             raise ValueError("a column must follow '|'")
-        return Model(tuple(terms(right)), tuple(dict.fromkeys(random)))
+        return ParsedFormula(tuple(terms(right)), tuple(dict.fromkeys(random)))
     except InputError:
         raise
     except (FormulaicError, SyntaxError, ValueError, RecursionError, MemoryError) as error:

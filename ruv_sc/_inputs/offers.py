@@ -11,7 +11,17 @@ import pandas as pd
 
 from ruv_sc._errors import DesignError, InputError, hold_warnings, preview
 from ruv_sc._inputs.design import build_design, choose_term, donor_variable, full_rank, require_residuals
-from ruv_sc._inputs.formula import Formula, Model, Random, Term, columns_of, lookup, parse_model, term_name, written
+from ruv_sc._inputs.formula import (
+    Formula,
+    ParsedFormula,
+    Random,
+    Term,
+    columns_of,
+    lookup,
+    parse_model,
+    term_name,
+    written,
+)
 from ruv_sc._inputs.labels import names_donors, summed_by
 from ruv_sc._inputs.variables import Samples, evaluate
 
@@ -35,7 +45,7 @@ class Search:
     samples: Samples
     tested: Term
 
-    def advice(self, model: Model, term_given: bool) -> str:
+    def advice(self, model: ParsedFormula, term_given: bool) -> str:
         found = None if _names_donors(self.tested) else self.nearest(model)
         if found is not None:
             return self._offer(found if term_given else self._tested_last(found), model)
@@ -53,7 +63,7 @@ class Search:
                 return f"{self._offer(search._tested_last(found), rest)} That tests {term_name(search.tested)!r}."
         return ""
 
-    def nearest(self, model: Model) -> Model | None:
+    def nearest(self, model: ParsedFormula) -> ParsedFormula | None:
         """The first candidate that works and keeps the donors; one without redundant columns, if that loses no term."""
         usable, donors = None, set(filter(names_donors, _columns(model)))
         candidates = dict.fromkeys(c for c in self._candidates(model) if donors <= _columns(c))
@@ -66,7 +76,7 @@ class Search:
                 usable = candidate
         return usable
 
-    def redundant_terms(self, model: Model) -> list[str] | None:
+    def redundant_terms(self, model: ParsedFormula) -> list[str] | None:
         """None if the model, read back from its text, is refused."""
         samples = replace(self.samples, failures={}, used={})
         try:
@@ -85,7 +95,7 @@ class Search:
                     return basis.dropped
         return None
 
-    def _offer(self, found: Model, given: Model) -> str:
+    def _offer(self, found: ParsedFormula, given: ParsedFormula) -> str:
         stays = [random.groups for random in found.random]
         kept = {frozenset(_bare(term)) for term in [*found.terms, *stays]}
         # A grouping inside the donors needs no term: their means hold its variation.
@@ -98,17 +108,17 @@ class Search:
         caveat = f", which does not adjust for {preview(lost)}" if lost else ""
         return f"These samples can be fitted with {written(found)!r}{caveat}."
 
-    def _tested_last(self, model: Model) -> Model:
+    def _tested_last(self, model: ParsedFormula) -> ParsedFormula:
         return replace(model, terms=(*(term for term in model.terms if term != self.tested), self.tested))
 
-    def _candidates(self, model: Model) -> Iterator[Model]:
+    def _candidates(self, model: ParsedFormula) -> Iterator[ParsedFormula]:
         """Nearest first: all terms kept, then one fewer, and so on. Donors may turn random, but always stay."""
         # Donors who stand only in an interaction must outlive it.
         model = replace(model, terms=_joined(self._bare_donors(model), model.terms))
         starts = [self._with_evident_donors(start) for start in self._with_one_intercept(model)]
         for term in self._fixed_donors(model) if model.random else []:  # they may take the random term's place
             others = tuple(other for other in model.terms if other != term)
-            starts += self._with_one_intercept(Model(others, (*model.random, Random(_bare(term)))))
+            starts += self._with_one_intercept(ParsedFormula(others, (*model.random, Random(_bare(term)))))
         starts = [variant for start in starts for variant in self._rewritten(start)]
         yield from chain.from_iterable(map(self._with_a_term_made_random, starts))
         donors = [] if starts[0].random else self._fixed_donors(model)
@@ -120,12 +130,12 @@ class Search:
                 fewer = replace(start, terms=tuple(term for term in start.terms if term not in dropped))
                 yield from self._with_a_term_made_random(fewer)
 
-    def _bare_donors(self, model: Model) -> list[Term]:
+    def _bare_donors(self, model: ParsedFormula) -> list[Term]:
         random = columns_of(*(random.groups for random in model.random))
         parts = [(part,) for term in model.terms if term != self.tested for part in term]
         return [part for part in parts if _names_donors(part) and not set(columns_of(part)) <= set(random)]
 
-    def _with_one_intercept(self, model: Model) -> list[Model]:
+    def _with_one_intercept(self, model: ParsedFormula) -> list[ParsedFormula]:
         """Slopes become fixed terms. So do the other groupings, unless they lie inside the one that stays random."""
         slopes = [slope for random in model.random for slope in random.slopes]
         terms = _joined(slopes, model.terms)
@@ -135,10 +145,10 @@ class Search:
         for kept in sorted(shared, key=lambda groups: -codes[groups].max()):
             fixed = [g for g in shared if g != kept and not constant_within(codes[kept], codes[g])]
             as_levels = [tuple(self._as_levels(groups)) for groups in fixed]
-            models.append(Model(_joined(as_levels, terms), (Random(kept),)))
+            models.append(ParsedFormula(_joined(as_levels, terms), (Random(kept),)))
         return models or [model]
 
-    def _with_evident_donors(self, model: Model) -> Model:
+    def _with_evident_donors(self, model: ParsedFormula) -> ParsedFormula:
         """An offer must not lead into the mistake of counting a donor twice."""
         fixed = [self._codes(term) for term in self._fixed_donors(model)]
         for name in [] if model.random else self.samples.obs.columns:
@@ -153,7 +163,7 @@ class Search:
                 return replace(model, random=(Random((lookup(name),)),))
         return model
 
-    def _rewritten(self, model: Model) -> list[Model]:
+    def _rewritten(self, model: ParsedFormula) -> list[ParsedFormula]:
         """An interaction with all its margins; as typed; and as one set of levels, which allows empty cells."""
         margins = [part for size in range(1, len(self.tested)) for part in combinations(self.tested, size)]
         if not 0 < len(margins) < 15:
@@ -162,13 +172,13 @@ class Search:
         whole, cells = (replace(model, terms=(*others, *own, self.tested)) for own in (margins, []))
         return list(dict.fromkeys([whole, model, cells]))
 
-    def _with_a_term_made_random(self, model: Model) -> Iterator[Model]:
+    def _with_a_term_made_random(self, model: ParsedFormula) -> Iterator[ParsedFormula]:
         yield model
         for term in [] if model.random else self._fixed_donors(model):
             if _repeats(self._codes(term)):
-                yield Model(tuple(other for other in model.terms if other != term), (Random(_bare(term)),))
+                yield ParsedFormula(tuple(other for other in model.terms if other != term), (Random(_bare(term)),))
 
-    def _fixed_donors(self, model: Model) -> list[Term]:
+    def _fixed_donors(self, model: ParsedFormula) -> list[Term]:
         """The nuisance terms that may stand for donors: by name, or else the one with most levels."""
         sizes: dict[Term, int] = {}
         for term in model.terms:
@@ -194,7 +204,7 @@ class Search:
         return tuple(part.as_levels() if numeric else part for part, numeric in zip(term, plain, strict=True))
 
 
-def _columns(model: Model) -> set[str]:
+def _columns(model: ParsedFormula) -> set[str]:
     return set(columns_of(*model.terms, *(random.groups for random in model.random)))
 
 
@@ -218,7 +228,7 @@ def _repeats(codes: np.ndarray) -> bool:
     return len(np.unique(codes)) < len(codes)
 
 
-def _size(model: Model) -> int:
+def _size(model: ParsedFormula) -> int:
     return len(model.terms) + len(model.random)
 
 

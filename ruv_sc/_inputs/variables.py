@@ -21,7 +21,7 @@ from ruv_sc._errors import (
     wording,
 )
 from ruv_sc._inputs.arguments import column
-from ruv_sc._inputs.formula import Expression, Model, lookup, written
+from ruv_sc._inputs.formula import Expression, ParsedFormula, lookup, written
 from ruv_sc._inputs.labels import names_donors
 from ruv_sc._inputs.lazy import loaded
 
@@ -187,7 +187,7 @@ def _warn_about_a_line(name: str, numbers: np.ndarray) -> None:
     counted = distinct[0] in (0, 1) and distinct[-1] <= 1.5 * len(distinct) and (counts > 1).mean() >= 0.5
     donors = (names_donors(name) and counts.max() > 1) or (counted and not few)
     if few or donors:
-        typed = written(Model(((lookup(name),),))).removeprefix("~ ")
+        typed = written(ParsedFormula(((lookup(name),),))).removeprefix("~ ")
         warn(
             f"{name!r} holds only {len(distinct)} whole numbers, and is fitted as a straight line.",
             DesignWarning,

@@ -11,7 +11,7 @@ from ruv_sc._inputs.arguments import column
 
 
 @dataclass(frozen=True)
-class Samples:
+class Assignment:
     target: np.ndarray  # for each cell, its row of `obs`, or -1 if it is left out
     obs: pd.DataFrame
     varying: list[str]
@@ -19,7 +19,7 @@ class Samples:
     n_unlabelled: int
 
 
-def find_samples(obs: pd.DataFrame, sample: list[str], groupby: str | None, min_cells: int) -> Samples:
+def find_samples(obs: pd.DataFrame, sample: list[str], groupby: str | None, min_cells: int) -> Assignment:
     """One sample for each combination of labels that has enough cells, in the order of the labels."""
     keys = list(dict.fromkeys(sample if groupby is None else [*sample, groupby]))
     combination = _combinations(obs, keys)
@@ -46,7 +46,7 @@ def find_samples(obs: pd.DataFrame, sample: list[str], groupby: str | None, min_
         warn("The cells' own column 'n_cells' is replaced by the number of cells that were summed.", DataWarning)
     table = table.drop(columns="n_cells", errors="ignore").set_axis(row_names[enough]).assign(n_cells=sizes[enough])
     too_few = pd.DataFrame({"n_cells": sizes[~enough]}, index=row_names[~enough])
-    return Samples(target, table, [name for name in varying if name != "n_cells"], too_few, len(obs) - len(cells))
+    return Assignment(target, table, [name for name in varying if name != "n_cells"], too_few, len(obs) - len(cells))
 
 
 def _join(labels: pd.DataFrame) -> pd.Index:

@@ -45,7 +45,7 @@ def fits_among(stream):
     ("method", "options"),
     [
         ("ruv4", {"q": None, "mask_var": np.arange(150) > 9, "transform": "log2cpm"}),
-        ("ruv_adaptive", {"design": "~ group + (1|donor)", "transform": "counts", "offsets": "length"}),
+        ("ruv_adaptive", {"design": "~ group + (1|donor)", "transform": "counts", "offsets": "length", "borrow": True}),
         pytest.param("ruvb", {}, marks=pytest.mark.slow),
     ],
 )

@@ -12,7 +12,7 @@ from scipy import special
 
 from ruv_sc._core.adaptive.mixture import Mixture, t_density
 from ruv_sc._core.adaptive.priors import RESPONDING_PRIOR, RESPONDING_SHARES, Expected
-from ruv_sc._core.adaptive.regression import Genes, Regression
+from ruv_sc._core.adaptive.regression import GeneFacts, Regression
 from ruv_sc._core.robust import RobustFit, robust_regression
 from ruv_sc._core.stages import Floats
 
@@ -80,7 +80,7 @@ class _Corrections:
         return mean, cov
 
 
-def anchor(fit: Regression, genes: Genes, expected: Expected, *, trusted: bool) -> Anchor:
+def anchor(fit: Regression, genes: GeneFacts, expected: Expected, *, trusted: bool) -> Anchor:
     """Correct `fit` by the controls' residuals. Without controls it stands as it is."""
     best, control = fit.best, genes.control
     if not control.any():

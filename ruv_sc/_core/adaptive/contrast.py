@@ -9,7 +9,7 @@ from ruv_sc._core.adaptive.anchor import Anchor, anchor
 from ruv_sc._core.adaptive.ceiling import ceiling, dense_probability, dilution
 from ruv_sc._core.adaptive.doubts import OUTLYING
 from ruv_sc._core.adaptive.priors import Expected
-from ruv_sc._core.adaptive.regression import Genes, Regression, regress
+from ruv_sc._core.adaptive.regression import GeneFacts, Regression, regress
 from ruv_sc._core.adaptive.tails import Tails, sample_weights
 from ruv_sc._core.adaptive.whitening import Whitened
 from ruv_sc._core.robust import fitted_variance
@@ -18,7 +18,7 @@ from ruv_sc._core.stages import Floats
 
 
 @dataclass(frozen=True)
-class Answer:
+class Solution:
     unwanted: Floats  # slopes, then the level
     effect: Floats  # p
     variance: Floats  # p
@@ -29,7 +29,7 @@ class Answer:
 class Contrast:
     """The fit of one combination, of length 1, of the rows of Y2."""
 
-    answer: Answer
+    answer: Solution
     dense: float  # the chance that its effects are dense
     converged: bool
     diagnostics: dict[str, float]
@@ -37,7 +37,7 @@ class Contrast:
 
 def fit_contrast(data: Rotated, white: Whitened, direction: Floats, tails: Tails, *, trusted: bool) -> Contrast:
     # The controls get a level of their own: whether it may differ from the others' is for the anchor to say.
-    genes = Genes(
+    genes = GeneFacts(
         direction @ data.y2, white.profiles, np.array([~data.control, data.control], float), white.s2, data.control
     )
     expected = Expected(white.expected_scale, white.expected_slopes)
@@ -73,12 +73,12 @@ def fit_contrast(data: Rotated, white: Whitened, direction: Floats, tails: Tails
     return Contrast(answer, dense, fit.converged, figures)
 
 
-def _if_sparse(fit: Regression, held: Anchor, genes: Genes, tails: Tails) -> Answer:
+def _if_sparse(fit: Regression, held: Anchor, genes: GeneFacts, tails: Tails) -> Solution:
     """Equation 10: all that the anchored regression explains is unwanted."""
     best, change, cov = fit.best, held.change, held.cov
     from_one_level = fit.residual + (best.levels[1] - best.levels[0]) * genes.control
     anchor_variance = fitted_variance(genes.w, cov[:-1, :-1]) + 2 * cov[-1, :-1] @ genes.w + cov[-1, -1]
-    return Answer(
+    return Solution(
         unwanted=np.r_[best.slopes, best.levels[0]] + change,
         effect=from_one_level - change[:-1] @ genes.w - change[-1],
         variance=held.scale * genes.s2 + fit.variance + anchor_variance,
@@ -94,10 +94,10 @@ def _inflation(slopes: Floats, white: Whitened) -> float:
     return float((1 + slopes**2 @ (1 / values)) / (1 + shared @ shared / white.directions.rank))
 
 
-def _if_dense(fit: Regression, held: Anchor, genes: Genes, white: Whitened) -> Answer:
+def _if_dense(fit: Regression, held: Anchor, genes: GeneFacts, white: Whitened) -> Solution:
     """Equation 11: effects vary as replicates do, only more, so each slope is unwanted in the same share λ."""
     slopes = fit.best.slopes + held.change[:-1]
-    total_variance = held.scale + slopes @ slopes  # T; 1 between replicates
+    total_variance = float(held.scale + slopes @ slopes)  # T; 1 between replicates
     unwanted_share = min(1, 1 / total_variance)
     kept = genes.y - unwanted_share * slopes @ genes.w
 
@@ -107,7 +107,7 @@ def _if_dense(fit: Regression, held: Anchor, genes: Genes, white: Whitened) -> A
         shift = fit.best.levels[0] + held.change[-1] - level
         level += shift * shift**2 / (shift**2 + genes.typical * total_variance)
     plain_variance, plain_df = white.plain
-    return Answer(
+    return Solution(
         unwanted=np.r_[unwanted_share * slopes, level],
         effect=kept - level,
         variance=unwanted_share * white.expected_scale * genes.s2 + (1 - unwanted_share) * plain_variance,
@@ -115,13 +115,13 @@ def _if_dense(fit: Regression, held: Anchor, genes: Genes, white: Whitened) -> A
     )
 
 
-def _averaged(sparse: Answer, dense: Answer, chance: float) -> Answer:
+def _averaged(sparse: Solution, dense: Solution, chance: float) -> Solution:
     """Equation 12: the mean and the variance of the two answers' mixture."""
 
     def mean(if_sparse: Floats, if_dense: Floats) -> Floats:
         return (1 - chance) * if_sparse + chance * if_dense
 
-    return Answer(
+    return Solution(
         unwanted=mean(sparse.unwanted, dense.unwanted),
         effect=mean(sparse.effect, dense.effect),
         variance=mean(sparse.variance, dense.variance) + chance * (1 - chance) * (sparse.effect - dense.effect) ** 2,
@@ -129,7 +129,7 @@ def _averaged(sparse: Answer, dense: Answer, chance: float) -> Answer:
     )
 
 
-def _control_figures(sparse: Answer, added_scale: float, genes: Genes, expected: Expected) -> dict[str, float]:
+def _control_figures(sparse: Solution, added_scale: float, genes: GeneFacts, expected: Expected) -> dict[str, float]:
     control = genes.control
     # Judged by the other genes' noise, since controls that respond raise the scale and would hide behind it.
     z = sparse.effect[control] / np.sqrt((sparse.variance - added_scale * genes.s2)[control])

@@ -34,7 +34,7 @@ _SHARES, _LOG_SCALE, _LEVELS = slice(N_COMPONENTS), N_COMPONENTS, slice(N_COMPON
 
 
 @dataclass(frozen=True)
-class Genes:
+class GeneFacts:
     """What the regression knows of each gene."""
 
     y: Floats
@@ -60,7 +60,7 @@ class Parameters:
     strength: float  # κ
     mixture: Mixture  # with c and π
 
-    def residual(self, genes: Genes) -> Floats:
+    def residual(self, genes: GeneFacts) -> Floats:
         return genes.y - self.slopes @ genes.w - self.levels @ genes.members
 
 
@@ -76,18 +76,18 @@ class Regression:
     converged: bool
 
 
-def regress(genes: Genes, expected: Expected, df: float) -> Regression:
+def regress(genes: GeneFacts, expected: Expected, df: float) -> Regression:
     start = _start(genes, expected, df)
     if (stride := len(genes.y) // _ENOUGH_GENES) < 2:
         return _maximise(genes, expected, start, _REGRIDS)
     some, no_slopes = np.argsort(genes.s2)[stride // 2 :: stride], np.empty(0)
     left = genes.y[some] - start.slopes @ genes.w[:, some]
-    fewer = Genes(left, genes.w[:0, some], genes.members[:, some], genes.s2[some], genes.control[some])
+    fewer = GeneFacts(left, genes.w[:0, some], genes.members[:, some], genes.s2[some], genes.control[some])
     rough = _maximise(fewer, replace(expected, slopes=no_slopes), replace(start, slopes=no_slopes), _REGRIDS).best
     return _maximise(genes, expected, replace(start, levels=rough.levels, mixture=rough.mixture), regrids=0)
 
 
-def _maximise(genes: Genes, expected: Expected, now: Parameters, regrids: int) -> Regression:
+def _maximise(genes: GeneFacts, expected: Expected, now: Parameters, regrids: int) -> Regression:
     """Fisher scoring for the mixture and the levels, in turn with reweighted least squares for the slopes."""
     free = np.where(genes.control, SOUND, 1.0)
     pace, step = 1.0, np.zeros(N_COMPONENTS + 1 + len(genes.members))
@@ -130,11 +130,11 @@ def fit_scale(y: Floats, s2: Floats, control: Mask, df: float, expected_scale: f
     """c alone, for estimates `y` from which nothing more is to be removed."""
     nothing = np.empty((0, len(y)))
     return regress(
-        Genes(y, nothing, nothing, s2, control), Expected(expected_scale, np.empty(0)), df
+        GeneFacts(y, nothing, nothing, s2, control), Expected(expected_scale, np.empty(0)), df
     ).best.mixture.scale
 
 
-def _start(genes: Genes, expected: Expected, df: float) -> Parameters:
+def _start(genes: GeneFacts, expected: Expected, df: float) -> Parameters:
     """A Cauchy regression under all but flat priors, and the scale of its smallest quarter of residuals."""
     x, n_slopes = np.vstack([genes.w, genes.members]), len(genes.w)
 
@@ -151,7 +151,7 @@ def _start(genes: Genes, expected: Expected, df: float) -> Parameters:
     return Parameters(fit.coef[:n_slopes], fit.coef[n_slopes:], 1.0, Mixture(shares, null_scale, 0.0, df))
 
 
-def _gradient_and_cov(scores: Scores, now: Parameters, genes: Genes, expected: Expected) -> tuple[Floats, Floats]:
+def _gradient_and_cov(scores: Scores, now: Parameters, genes: GeneFacts, expected: Expected) -> tuple[Floats, Floats]:
     """The log posterior's gradient and inverse curvature in the shares, log c and the levels."""
     shares, p = now.mixture.shares, len(genes.y)
     each = np.vstack([scores.by_shares, scores.by_log_scale, genes.members * scores.by_fitted])
@@ -186,7 +186,7 @@ def _moved(mixture: Mixture, step: Floats, least_scale: float) -> Mixture:
     return replace(mixture, shares=shares / shares.sum(), scale=scale)
 
 
-def _left_out(residual: Floats, scores: Scores, genes: Genes, ridge: Floats) -> tuple[Floats, Floats]:
+def _left_out(residual: Floats, scores: Scores, genes: GeneFacts, ridge: Floats) -> tuple[Floats, Floats]:
     """Each gene's residual from slopes fitted without it, and the variance of its fitted value.
 
     A gene without an effect draws the fit towards itself and one with an effect does not. Undoing that pull gives both

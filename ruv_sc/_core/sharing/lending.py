@@ -33,7 +33,7 @@ class Lender:
         return cls(genes, places, basis[places], white / np.sqrt(mean_over_geometric), vectors.T @ standardised)
 
 
-class Pool:
+class LenderPool:
     def __init__(self, lenders: list[Lender], n_places: int, n_genes: int) -> None:
         self.lenders = lenders
         self.squares, self.df = np.zeros((2, n_genes))
