@@ -95,6 +95,7 @@ UNBALANCED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["between", "spanning", "broken pairs"])
 def test_statistics_follow_the_mixed_model(case):
     """Where REML holds the donor variance at zero, the analysis of variance does not, and so the two part."""

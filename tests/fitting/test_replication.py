@@ -71,6 +71,7 @@ def test_each_group_is_judged_by_its_own_rows():
     assert "'b'" not in message
 
 
+@pytest.mark.slow
 def test_labels_that_mean_nothing_seldom_get_a_warning():
     adata, random = counts(sheet(24, 1), 500), np.random.default_rng(0)
     alarms = 0

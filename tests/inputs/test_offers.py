@@ -100,6 +100,7 @@ TERMS = ["donor", "visit", "disease", "age", "batch", "site", "run", "sample", "
 RANDOM = ["(1|donor)", "(1|batch)", "(day|donor)", "(1|site)"]
 
 
+@pytest.mark.slow
 @settings(max_examples=20, deadline=None, derandomize=True)
 @given(
     st.lists(st.sampled_from(TERMS), max_size=3, unique=True),

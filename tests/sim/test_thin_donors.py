@@ -31,6 +31,7 @@ def test_donors_with_one_sample_each_are_samples():
     np.testing.assert_array_equal(with_donors.X, without.X)
 
 
+@pytest.mark.slow
 def test_a_study_holds_its_level_only_with_the_random_term():
     def forgetful(data, design):
         ruv_sc.tl.ols(data, "~ group")
