@@ -10,6 +10,7 @@ which is uniform when the true effect is ±τ, and larger when it lies between.
 import numpy as np
 from scipy import special
 
+from ruv_sc._core.p_values import t_quantile
 from ruv_sc._core.stages import Floats
 
 
@@ -20,6 +21,5 @@ def beyond(threshold: float, coef: Floats, se: Floats, df: Floats) -> Floats:
 
 def se_towards_zero(coef: Floats, low: Floats, high: Floats, df: Floats, level: float) -> Floats:
     """The standard error that the interval's inner arm implies. It differs from `se` only if the interval is skewed."""
-    dfs, where = np.unique(df, return_inverse=True)
     arm = np.where(coef > 0, coef - low, high - coef)
-    return arm / special.stdtrit(dfs, (1 + level) / 2)[where].reshape(df.shape)
+    return arm / t_quantile(df, (1 + level) / 2)
