@@ -201,6 +201,14 @@ def test_table_is_the_one_that_pandas_writes(tmp_path, monkeypatch, name):
     assert (tmp_path / name).read_bytes() == expected.encode()
 
 
+def test_numbers_of_every_size_keep_their_digits(tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=5000) * 10.0 ** rng.integers(-8, 19, 5000)})
+    table["whole"] = table["x"].round()
+    output.write_table(table, tmp_path / "a.csv")
+    assert (tmp_path / "a.csv").read_text() == table.to_csv(index=False, lineterminator="\n")
+
+
 def test_odd_levels_through_the_command(adata, run):
     run(FIT + "--design dose --reference=-drug")
     assert set(pd.read_csv("out.tsv", sep="\t")["contrast"]) == {"$5< vs -drug", "'=1+1 vs -drug"}
