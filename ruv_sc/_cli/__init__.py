@@ -18,7 +18,7 @@ from ruv_sc._errors import InputError, RuvWarning
 from ruv_sc._locale import from_system
 
 FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
-_PATHS = ("counts", "samples", "tx2gene", "controls", "out", "h5ad", "plots")
+_PATHS = ("counts", "samples", "tx2gene", "controls", "out", "h5ad", "plots", "differences")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -13,7 +13,7 @@ from anndata import AnnData
 
 import ruv_sc
 from ruv_sc._bars import bars
-from ruv_sc._cli import inputs
+from ruv_sc._cli import groups, inputs
 from ruv_sc._cli.messages import say
 from ruv_sc._cli.output import STANDARD_OUTPUT, atomic, check_outputs, separator, write_h5ad, write_table
 from ruv_sc._cli.parser import FIT_OPTIONS, FLAGS, METHODS
@@ -28,18 +28,19 @@ def run(arguments: Namespace) -> None:
     tell: Callable[[str], None] = (lambda _: None) if arguments.quiet else say
     method = arguments.method
     options = _fit_options(arguments)
+    groups.check(arguments)
     out = Path(arguments.out).expanduser()
     h5ad = None if arguments.h5ad is None else Path(arguments.h5ad).expanduser()
+    differences = None if arguments.differences is None else Path(arguments.differences).expanduser()
     plots = plot_paths(arguments)
-    _check_outputs(out, h5ad, plots, arguments)
+    _check_outputs(out, h5ad, differences, plots, arguments)
 
     with bars(shown=not arguments.quiet), inputs.load(arguments) as adata:
         tell(f"read {adata.n_obs:,} {'cells' if arguments.pseudobulk else 'samples'} × {adata.n_vars:,} genes")
         adata = _prepared(adata, arguments, options, tell)
         tell(f"fitting {method}")
         getattr(ruv_sc.tl, method)(adata, arguments.design, **options)
-        if arguments.shrink:
-            ruv_sc.tl.shrink(adata, method)
+        groups.shrink(adata, method, arguments)
         table = ruv_sc.get.results(adata, method)
 
         images = draw_plots(adata, method, plots)
@@ -47,12 +48,15 @@ def run(arguments: Namespace) -> None:
         with ExitStack() as stack:
             for path, image in images.items():
                 stack.enter_context(atomic(path)).write_bytes(image)
+            if differences is not None:
+                write_table(groups.differences(adata, method, arguments), stack.enter_context(atomic(differences)))
             if h5ad is not None:
                 write_h5ad(adata, stack.enter_context(atomic(h5ad)))
             write_table(table, out)
     for line in _summary(table, adata.uns[method]["tests"]):
         tell(line)
-    if written := [name for name in (arguments.out, arguments.h5ad, arguments.plots) if name not in (None, "-")]:
+    named = (arguments.out, arguments.differences, arguments.h5ad, arguments.plots)
+    if written := [name for name in named if name not in (None, "-")]:
         tell(f"wrote {', '.join(written)}")
 
 
@@ -81,14 +85,21 @@ def _fit_options(arguments: Namespace) -> dict[str, Any]:
     return options
 
 
-def _check_outputs(out: Path, h5ad: Path | None, plots: dict[str, Path], arguments: Namespace) -> None:
+def _check_outputs(
+    out: Path, h5ad: Path | None, differences: Path | None, plots: dict[str, Path], arguments: Namespace
+) -> None:
     outputs = {
         "--out": [] if out == STANDARD_OUTPUT else [out],
         "--h5ad": [] if h5ad is None else [h5ad],
+        "--differences": [] if differences is None else [differences],
         "--plots": list(plots.values()),
     }
     check_outputs(outputs, inputs.input_paths(arguments))
     separator(out)
+    if differences == STANDARD_OUTPUT:
+        raise InputError("--differences needs the name of a file, such as differences.tsv.")
+    if differences is not None:
+        separator(differences)
     if h5ad is not None and h5ad.suffix.lower() != ".h5ad":
         raise InputError(f"--h5ad {h5ad} is not the name of an .h5ad file. End it in .h5ad.")
 

@@ -14,6 +14,7 @@ _FUNCTIONS = {
     "pp.flag_controls": "--controls",
     "pp.filter_expressed": "--filter-expressed",
     "tl.shrink": "--shrink",
+    "pl.effects": "the effects plot of --plots",
     **{f"tl.{method}": f"--method {method}" for method in METHODS},
 }
 _VALUES = {"True": "yes", "False": "no"}

@@ -8,10 +8,11 @@ from ruv_sc import __version__
 
 METHODS = ("ols", "ruv2", "ruv3", "ruv4", "cate", "ruvinv", "ruvrinv", "ruvb", "ruv_star", "ruvfun", "ruv_adaptive")
 PLOTS = ("pvalue_histogram", "volcano", "controls", "factors", "rle", "convergence")
+SHARING_PLOT = "effects"
 READ_OPTIONS = ("sample_column", "genes_in", "strand", "decimal", "encoding", "tx2gene")
 FIT_OPTIONS = (
     *("term", "reference", "contrasts", "groupby", "weights", "layer", "transform", "mask_var"),
-    *("size_factors", "offsets"),
+    *("size_factors", "offsets", "borrow", "trust_controls"),
     *("n_factors", "factor_analysis", "moderate", "calibrate", "level", "inflate"),
     *("n_draws", "burn_in", "n_chains", "likelihood", "hyperparameters", "rng", "n_jobs"),
 )
@@ -38,7 +39,7 @@ FLAGS = {
         "column",
         "organism",
         "design",
-        *("gene_symbols", "method", "borrow", "trust_controls"),
+        *("gene_symbols", "method"),
     )
 }
 
@@ -102,7 +103,7 @@ def build_parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    for add_options in (_main, _outputs, _comparison, _data, _model, _sampler, _files):
+    for add_options in (_main, _outputs, _comparison, _groups, _data, _model, _sampler, _files):
         add_options(fit)
     about = "compare the methods on simulated data; needs no files"
     commands.add_parser("demo", help=about, description=about.capitalize() + ".")
@@ -239,6 +240,22 @@ def _data(fit: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="a column with each sample's precision")
 
 
+def _groups(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("all groups of --groupby together").add_argument
+    add(
+        "--borrow", action="store_true", default=None, help="ruv_adaptive only: learn each gene's noise from all groups"
+    )
+    add("--shrink-across", choices=("groups",), help="as --shrink, but share effects between the groups")
+    add("--differences", metavar="TABLE", help="also write, for each gene, whether its effect differs between groups")
+    add("--between", nargs="+", metavar="GROUP", help="only these groups; two give the first minus the second")
+    add(
+        "--specimen",
+        action="append",
+        metavar="COLUMN",
+        help="says which samples of different groups are from one specimen; may be repeated (default: looked for)",
+    )
+
+
 def _model(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("the model").add_argument
     add(
@@ -259,6 +276,7 @@ def _model(fit: argparse.ArgumentParser) -> None:
         choices=("controls", "mad", "mle", "empirical"),
         help="rescale the standard errors (default: not)",
     )
+    add("--trust-controls", action="store_true", default=None, help="ruv_adaptive only: the controls alone decide")
     add("--inflate", action="store_true", default=None, help="cate only: add the variance of the estimated factors")
     add("--level", type=float, metavar="P", help="of the intervals (default: 0.95)")
     _computing(add)

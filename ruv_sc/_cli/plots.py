@@ -8,7 +8,7 @@ import numpy as np
 from anndata import AnnData
 
 import ruv_sc
-from ruv_sc._cli.parser import PLOTS
+from ruv_sc._cli.parser import PLOTS, SHARING_PLOT
 from ruv_sc._errors import InputError, RuvWarning, warn, wording
 
 
@@ -17,7 +17,8 @@ def plot_paths(arguments: Namespace) -> dict[str, Path]:
     if arguments.plots is None:
         return {}
     folder = Path(arguments.plots).expanduser()
-    return {name: folder / f"{arguments.method}_{name}.{arguments.plot_format}" for name in PLOTS}
+    names = (*PLOTS, SHARING_PLOT) if arguments.shrink_across or arguments.differences else PLOTS
+    return {name: folder / f"{arguments.method}_{name}.{arguments.plot_format}" for name in names}
 
 
 def _applies(name: str, adata: AnnData, key: str) -> bool:

@@ -33,6 +33,7 @@ _NEGLIGIBLE = 1e-3  # a component with a smaller posterior chance counts as no e
 _LEAST_SIZE = 2.5  # of a shared effect, in standard errors of the typical gene's mean over the groups
 _BY_CHANCE = 0.003  # the share of genes that can seem shared because the donors of one arm happen to be alike in them
 _LEAST_SHARED = 5  # genes
+_STEADY = 0.75  # the share of genes that count towards those
 _CAUTION = 1.5  # divides the prior odds of shared effects, whose fitted share includes donors' chance differences
 
 
@@ -96,7 +97,7 @@ def _fit_prior(errors: Errors, overlap: Factored) -> _Prior:
         shares, chance = _mixture(np.vstack([nulls, own, shared]), weights)
         sharing = chance[_NULLS + 1 :][signed].sum(axis=0)
         belongs = np.maximum(1 - sharing, 0)
-    if weights @ (sharing > 0.9) < max(_BY_CHANCE * weights.sum(), _LEAST_SHARED):
+    if not _beyond_chance(sample, sharing, weights):
         covariances, signed = slight, signed[: len(slight)]
         shares = _mixture(np.vstack([nulls, own, shared[: len(slight)]]), weights)[0]
 
@@ -107,6 +108,16 @@ def _fit_prior(errors: Errors, overlap: Factored) -> _Prior:
     return _Prior(
         variances, alone_shares, [covariances[k] for k in kept], signed[kept], shares[used] / shares[used].sum()
     )
+
+
+def _beyond_chance(errors: Errors, sharing: Floats, weights: Floats) -> bool:
+    """Do enough genes clearly share an effect? Those that differ most between donors do not count.
+
+    They come in programmes, such as the response to interferon, which a few donors of one arm can have by chance.
+    """
+    from_donors = np.nanmean(1 - errors.own / errors.variance, axis=0)
+    clear = (sharing > 0.9) & (from_donors <= np.quantile(from_donors, _STEADY))
+    return bool(weights @ clear >= max(_BY_CHANCE * weights.sum(), _LEAST_SHARED))
 
 
 def _mixture(log_likelihood: Floats, weights: Floats) -> tuple[Floats, Floats]:
