@@ -12,7 +12,7 @@ from anndata import AnnData
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError, preview, suggest
 from ruv_sc._inputs.arguments import check_adata, check_choice
-from ruv_sc._inputs.lazy import loaded
+from ruv_sc._inputs.lazy import loaded, on_disk
 from ruv_sc._inputs.variables import level_text
 
 FORMAT = 1
@@ -118,8 +118,10 @@ def check_name(name: object) -> str:
 
 def check_writable(adata: AnnData, copy: bool) -> None:
     check_adata(adata)
-    if not check_choice("copy", copy, (True, False)) and adata.is_view and adata.isbacked:
-        raise InputError("Nothing can be written to a view of a backed AnnData. Use copy=True, or call .to_memory().")
+    if not check_choice("copy", copy, (True, False)) and adata.is_view and on_disk(adata):
+        raise InputError(
+            "Nothing can be written to a view of a backed or lazy AnnData. Use copy=True, or call .to_memory()."
+        )
 
 
 def check_key(adata: AnnData, key: str, copy: bool, *, default: bool = False) -> str:
@@ -167,7 +169,7 @@ def _mean_one(z: object, power: int) -> bool:
 def writable(adata: AnnData, copy: bool) -> AnnData:
     if not copy:
         return adata
-    return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
+    return adata.to_memory(copy=True) if on_disk(adata) else adata.copy()
 
 
 def write(adata: AnnData, key: str, result: Result) -> None:

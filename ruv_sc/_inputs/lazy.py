@@ -4,6 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+
+def on_disk(adata: AnnData) -> bool:
+    """Backed or lazy, and so not always possible to copy without loading it."""
+    return adata.isbacked or not (isinstance(adata.obs, pd.DataFrame) and isinstance(adata.var, pd.DataFrame))
 
 
 def loaded(value: Any) -> Any:

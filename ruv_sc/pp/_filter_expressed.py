@@ -131,7 +131,8 @@ def filter_expressed(
             "membership": group,
         }
     if subset:
-        AnnData.__init__(adata, adata[:, keep.any(axis=0)].copy())  # anndata has no public subsetting in place
+        # anndata has no public subsetting in place.
+        AnnData.__init__(adata, _storage.writable(adata[:, keep.any(axis=0)], True))
     return adata if copy else None
 
 

@@ -102,7 +102,8 @@ def with_empty_rows():
 def test_empty_rows_are_as_if_absent(method, options):
     found = []
     for adata in (with_empty_rows(), with_empty_rows()[:24].copy()):
-        ruv_sc.pp.filter_expressed(adata, "~ age + group", groupby="type", min_count=300)
+        with quiet():
+            ruv_sc.pp.filter_expressed(adata, "~ age + group", groupby="type", min_count=300)
         rows = table(method, adata, "~ age + group", groupby="type", mask_var="expressed", **options)
         said = " ".join(adata.uns[method]["diagnostics"].get("warnings", ()))
         assert all(name in said for name in adata.obs_names[24:])

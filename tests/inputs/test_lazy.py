@@ -55,6 +55,7 @@ CALLS = {
     "shrink": in_place(lambda a: tl.shrink(a, likelihood="normal"), get.results),
     "n_factors": lambda a: tl.n_factors(a, "group"),
     "filter": lambda a: pp.filter_expressed(a, "group", min_count=500, subset=True, copy=True).var_names.tolist(),
+    "subset": in_place(lambda a: pp.filter_expressed(a, "group", min_count=500, subset=True), get.results),
     "flag": in_place(lambda a: pp.flag_controls(a, ["GENE_07"], column="symbol"), lambda a: np.array(a.var["control"])),
     "remove": lambda a: pp.remove_unwanted(a, copy=True).layers["adjusted"],
     "ruvg": lambda a: pp.remove_unwanted(a, method="ruvg", n_factors=1, copy=True).layers["adjusted"],
