@@ -55,6 +55,9 @@ def to_samples(
         min_cells = _MIN_CELLS if may_be_cells(adata, found) else 1
     options = {"sample": sample, "groupby": groupby, "min_cells": min_cells, "layer": found.layer}
     out: AnnData = record.call(ruv_sc.pp.pseudobulk, Name("adata", adata), into="out", **options)
+    sums = np.asarray(out.X)
+    if sums.dtype.kind == "i" and sums.max() <= np.iinfo(np.int32).max:
+        out.X = sums.astype(np.int32)  # an atlas's sums take a gigabyte
     record.choices.append(
         f"The counts came from {found.where}, and {out.obs['n_cells'].sum():,} of {adata.n_obs:,} "
         f"{'cells' if found.shallow else 'rows'} were summed into {out.n_obs:,} samples."
