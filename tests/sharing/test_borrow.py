@@ -54,6 +54,14 @@ def test_a_factor_that_only_other_groups_replicates_show_is_removed():
     assert np.polyfit(loadings, together, 1)[0] < 0.3
 
 
+def test_a_response_that_varies_between_donors_elsewhere_is_kept():
+    adata, own, treated = logged()
+    rng = np.random.default_rng(1)
+    response = rng.exponential(1.5, adata.n_vars) * (rng.random(adata.n_vars) < 0.25) * ~adata.var["control"].to_numpy()
+    adata.X += np.outer(treated * np.where(own, 1, rng.normal(1, 0.5, adata.n_obs)), response)
+    assert np.polyfit(response, fit(adata, transform="none").varm["de_coef"][:, 0], 1)[0] > 0.95
+
+
 def test_tests_between_and_within_donors_and_a_failed_group():
     adata = simulated("null", types=3, donors=6, visits=2, genes=1500)
     adata = adata[(adata.obs["cell_type"] != "type 01") | (adata.obs["arm"] == "a")].copy()

@@ -10,6 +10,9 @@ from ruv_sc._core.stages import Floats
 
 _RIDGE = 1.0  # pulls the slopes towards borrowing nothing, by about as much as ten genes would
 _GENES_PER_PROFILE = 50  # so that their slopes cost at most 2% of a gene's variance
+# In SDs of a profile. A few genes far out on one are a pathway, which the treatment may well move too.
+_MOST_LOADING = 2.0
+_CLEAR, _ALIGNED = 3.0, 2.5  # the t of a clear effect; the z beyond which such effects follow what was removed
 _NEW = 0.1  # a profile must have this share of the strongest one's variance outside the group's own profiles
 
 
@@ -49,7 +52,19 @@ def new_profiles(loan: Loan, w: Floats, pooled: Floats) -> Floats:
     """What the loan's profiles add to the group's own `w` and to a level, scaled and uncorrelated as those are."""
     sd = np.sqrt(pooled)
     known = np.vstack([w, np.ones(len(sd))]) / sd
-    new = loan.profiles - np.linalg.lstsq(known @ known.T, known @ loan.profiles.T)[0].T @ known
+    limit = _MOST_LOADING * np.sqrt((loan.profiles**2).mean(axis=1, keepdims=True))
+    lent = np.clip(loan.profiles, -limit, limit)
+    new = lent - np.linalg.lstsq(known @ known.T, known @ lent.T)[0].T @ known
     values, vectors = np.linalg.eigh(new @ new.T / len(sd))
     kept = np.flatnonzero(values > _NEW * values[-1] + 1e-8)[::-1][: len(sd) // _GENES_PER_PROFILE]
     return (vectors[:, kept] / np.sqrt(values[kept])).T @ new * sd
+
+
+def follows_the_effects(removed: Floats, effect: Floats, variance: Floats) -> bool:
+    """Did the borrowed profiles take away what the clearest effects still show? Then they are the treatment's pathway.
+
+    Donors differ in how strongly they respond, so the other groups' residuals can hold the response itself.
+    """
+    clear = effect**2 > _CLEAR**2 * variance
+    along = (np.sign(effect) * removed / np.sqrt(variance))[clear]
+    return bool(along.sum() > _ALIGNED * np.sqrt(along @ along))

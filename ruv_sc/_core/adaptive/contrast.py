@@ -1,11 +1,12 @@
 """One contrast through steps 3 to 6: its effects if they are sparse, if they are dense, and on average."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from ruv_sc._core.adaptive.anchor import Anchor, anchor
+from ruv_sc._core.adaptive.borrowing import follows_the_effects
 from ruv_sc._core.adaptive.ceiling import ceiling, dense_probability, dilution
 from ruv_sc._core.adaptive.doubts import OUTLYING
 from ruv_sc._core.adaptive.priors import Expected
@@ -44,6 +45,8 @@ def fit_contrast(data: Rotated, white: Whitened, direction: Floats, tails: Tails
     fit = regress(genes, expected, tails.typical)
     held = anchor(fit, genes, expected, trusted=trusted)
     sparse = _if_sparse(fit, held, genes, tails)
+    if follows_the_effects(sparse.unwanted[len(white.w) : -1] @ white.borrowed, sparse.effect, sparse.variance):
+        return fit_contrast(data, replace(white, borrowed=white.borrowed[:0]), direction, tails, trusted=trusted)
 
     # Sound controls can show that the regression's c is too large. Noisy ones say nothing of the other genes' effects.
     fitted_scale = fit.best.mixture.scale
