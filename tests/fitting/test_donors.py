@@ -162,6 +162,13 @@ class TestEveryMethod:
         found = table(method, adata, "~ visit + disease + (1|donor)", transform="none")
         assert_same(found, table(method, means, "~ disease", transform="none"), method)
 
+    def test_copies_of_a_sample_count_as_one(self, method):
+        adata = counts(sheet(10, 1))
+        with warnings.catch_warnings(action="ignore"):  # of repeated names
+            copies = adata[np.repeat(np.arange(10), [1, 2, 3, 4, 2] * 2)].copy()
+        copies.obs_names_make_unique()
+        assert_same(table(method, copies, "~ disease + (1|donor)"), table(method, adata, "~ disease"), method)
+
     def test_one_sample_of_each_donor_changes_nothing(self, method):
         adata = counts(sheet(10, 1))
         adata.obs["w"] = np.arange(1, 11)

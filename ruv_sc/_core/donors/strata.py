@@ -123,7 +123,8 @@ def split(
         wider = _Plan.of(donors, x[:, :-k2][:, ~containing], np.c_[x[:, :-k2][:, containing], x[:, -k2:]], ratio)
         plan = wider if wider.homes.any(axis=0).all() and wider.homes.any(axis=1).all() else plan
     _require_df(plan, len(donors.totals))
-    df_within, mean = residual_df(donors, x)[1], y.mean(axis=0)
+    df_within = residual_df(donors, x)[1]
+    mean = donors.weights / donors.totals[donors.codes] @ y / len(donors.totals)  # each donor counts once
 
     def between(nuisance: Floats, tested: Floats, own: Floats) -> tuple[Stratum, float]:
         rows = DonorRows.of(donors, nuisance, ratio)
@@ -219,8 +220,8 @@ def _between(
     ratio: float,
 ) -> tuple[Stratum, float]:
     """A fit with one row for each donor, so that whatever shuffles rows shuffles whole donors; and `least_ratio`."""
-    # The rotation scales each row by this, so it is taken out beforehand.
-    root = (rows.root_precision / np.sqrt(np.mean(rows.root_precision**2)))[:, None]
+    # The rotation weighs the rows itself, with weights of mean 1. So they keep the units of y, which priors rely on.
+    root, mean_precision = rows.root_precision[:, None], np.mean(rows.root_precision**2)
     x = rows.rows(np.c_[rows.remaining, tested])
     rotation = Rotation.of(x / root, tested.shape[1], rows.root_precision**2)
     data = replace(rotate(rows.rows(y) / root, rotation, control, contrasts), mean=mean)
@@ -228,11 +229,12 @@ def _between(
     df = len(data.y3)
     in_residuals = (rows.total_donor_variance() - rows.donor_variance(np.linalg.qr(x)[0]).sum()) / df
     unit = data.contrasts / np.linalg.norm(data.contrasts, axis=1, keepdims=True)
-    in_tests = rows.donor_variance(root * rotation.unrotate(np.vstack([unit.T, np.zeros((df, len(unit)))])))
+    directions = rotation.unrotate(np.vstack([unit.T, np.zeros((df, len(unit)))]))
+    in_tests = rows.donor_variance(rotation.root_weights[:, None] * directions)
     s, least_ratio = (in_tests / in_residuals)[:, None], 1 - ratio * in_residuals
     correction = None
     if df_within and not np.allclose(s, 1, rtol=0, atol=_NOTHING):
         # Equation 6. In an unbalanced design a test holds s times as much of τ² as a residual row does.
-        between = floored(moderate(column_squares(data.y3) / df, df)[0])
+        between = mean_precision * floored(moderate(column_squares(data.y3) / df, df)[0])
         correction = s + (1 - s) * np.minimum(moderate(within, df_within)[0] / between, 1 / least_ratio)
     return Stratum(data, BETWEEN, lambda z: rows.samples(root * z), correction), least_ratio
