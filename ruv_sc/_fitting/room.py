@@ -30,7 +30,7 @@ _METHODS = {
     "ruvrinv": _INVERSE,
     "ruv_star": _IMPUTER,
     "ruvfun": _IMPUTER,
-    "ruvb": Appetite(3.4, 2.1, per_gene=300),  # with four chains; the sampler asks again before each run
+    "ruvb": Appetite(3.4, 2.1, per_gene=150),  # with four chains; the sampler asks again before each run
     "ruv_adaptive": Appetite(3.2, 3.6, controls=3.2, squares=6, per_gene=130),
 }
 _COPIES_OF_DESIGN = 5  # in which each donor of a random term is a column too

@@ -34,6 +34,7 @@ _MOST_DRAWS = 8192  # chains that need more are stuck, and a warning serves bett
 _SAFETY = 2  # times the draws that the error so far asks for, so that the next run is likely the last
 _FIRST_GROWTH, _LEAST_GROWTH, _MOST_GROWTH = 4, 2, 12  # of a run over the one before, which it throws away
 _BATCHES = 16  # of each chain: enough to see autocorrelation, and each takes as much memory as the result
+_GENES_IN_CACHE = 1024  # the convergence figures pass over the batch means many times
 _STATES = 512  # kept of all chains together, unless every draw is asked for; they give only the posterior's shape
 _WORK_PER_CALL = 1e8  # multiplications between two looks at Ctrl-C
 _ROWS_OF_OVERHEAD, _GENES_OF_OVERHEAD = 50, 300  # random numbers and calls take about as long as this much more data
@@ -169,22 +170,26 @@ def _run(chains: list[Chain], burn_in: int, n_draws: int, keep_draws: bool, n_jo
 
 def _moments(records: list[Record], n_draws: int, contrasts: Floats) -> tuple[Floats, Floats, dict[str, Floats]]:
     """The missing block's mean and covariance, and each test's convergence figures."""
-    sums, n = np.array([r.sums for r in records]), len(records) * n_draws
-    mean = sums.sum(axis=(0, 1)) / n
+    n = len(records) * n_draws
+    mean = np.sum([r.sums.sum(axis=0) for r in records], axis=0) / n
     cov = sum(r.products for r in records) / n - mean[:, None] * mean
     if not np.isfinite(cov).all():
         raise InputError("The sampler overflowed. Rescale the data, or bring the hyperparameters nearer to 1.")
-    n_batches = sums.shape[1]
+    n_batches = len(records[0].sums)
     batch_sizes = np.diff(np.ceil(np.arange(n_batches + 1) * n_draws / n_batches))
-    sums /= batch_sizes[:, None, None]
-    rows = []
-    for contrast, variance in zip(contrasts, variances(cov, contrasts), strict=True):
-        batch_means = np.einsum("a,cbag->cbg", contrast, sums)
-        error = monte_carlo_variance(batch_means)
-        # Without factors the mean is exact.
-        ess = np.divide(variance, error, out=np.full(len(error), float(n)), where=error > 0)
-        rows.append((np.sqrt(error), ess, split_r_hat(batch_means, variance)))
-    return mean, cov, dict(zip(("mcse", "ess", "rhat"), np.array(rows).swapaxes(0, 1), strict=True))
+    variance = variances(cov, contrasts)
+    error, r_hat = np.empty_like(variance), np.empty_like(variance)
+    for first in range(0, variance.shape[1], _GENES_IN_CACHE):
+        checkpoint()
+        genes = slice(first, first + _GENES_IN_CACHE)
+        block = np.array([r.sums[..., genes] for r in records])
+        block /= batch_sizes[:, None, None]
+        for test, contrast in enumerate(contrasts):
+            batch_means = np.einsum("a,cbag->cbg", contrast, block)
+            error[test, genes] = monte_carlo_variance(batch_means)
+            r_hat[test, genes] = split_r_hat(batch_means, variance[test, genes])
+    ess = np.divide(variance, error, out=np.full(error.shape, float(n)), where=error > 0)  # no factors, no error
+    return mean, cov, {"mcse": np.sqrt(error), "ess": ess, "rhat": r_hat}
 
 
 def _warn_if_unsettled(r_hat: Floats, ess: Floats, n_draws: int, n_chains: int) -> None:
@@ -206,9 +211,8 @@ def _warn_if_unsettled(r_hat: Floats, ess: Floats, n_draws: int, n_chains: int) 
 
 def _require_room(data: Rotated, q: int, settings: Settings, n_draws: int) -> None:
     (n, p), k2, tests = data.y.shape, len(data.y2), len(data.contrasts)
-    # Batch sums are held by the chain, stacked, and centred; products by this run and the last. A state is held by the
-    # chain, joined, and whitened.
-    per_chain, per_state = p * k2 * (3 * _BATCHES + 2 * k2), 3 * min(n, p + q + k2) * q
+    # Batch sums and products are held by this run and the last. A state is held by the chain, joined, and whitened.
+    per_chain, per_state = 2 * p * k2 * (_BATCHES + k2), 3 * min(n, p + q + k2) * q
     values = settings.n_chains * per_chain + _STATES * per_state
     require_memory(8 * values, f"Running {settings.n_chains:,} chains", "Use fewer chains, genes or levels.")
     if settings.keep_draws:
