@@ -7,6 +7,7 @@ from scipy import special
 
 from ruv_sc._core.stages import Effects, Floats, Mask
 
+_MOST_WIDENING = 3.0  # beyond it one side has no counts, and the far end of an interval says nothing
 _DEGREE = 40  # gives a t quantile to twelve digits from one degree of freedom on
 
 
@@ -28,7 +29,17 @@ def significance(effects: Effects, control: Mask, level: float) -> Significance:
         low, high = effects.coef - half, effects.coef + half
     else:
         lfsr, low, high = effects.tails
+    if effects.scarcity is not None:
+        # About half of it is in the standard error already, through the stretch and the gene's own residuals.
+        power = np.minimum(np.sqrt(1 + effects.scarcity / (2 * effects.se**2)), _MOST_WIDENING)
+        low, high = (_widened(end, effects.coef, power) for end in (low, high))
     return Significance(2 * lfsr, np.array([benjamini_hochberg(2 * row, control) for row in lfsr]), lfsr, low, high)
+
+
+def _widened(end: Floats, coef: Floats, power: Floats) -> Floats:
+    """Equation 7 of the count scale. An end keeps its sign, so the interval still agrees with the p-value."""
+    ratio = np.divide(end, coef, out=np.ones_like(end), where=coef != 0)
+    return end * np.minimum(np.abs(ratio) ** (power - 1), _MOST_WIDENING)
 
 
 def t_quantile(df: Floats, share: float) -> Floats:

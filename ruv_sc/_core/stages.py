@@ -42,3 +42,4 @@ class Effects:
     tails: tuple[Floats, Floats, Floats] | None = None  # lfsr and interval ends, where they are not a t's
     extra: Mapping[str, Floats] = field(default_factory=dict)  # further arrays, tests × p × ...
     diagnostics: Mapping[str, float | Floats] = field(default_factory=dict)  # one number, or one per test
+    scarcity: Floats | None = None  # tests × p; counting variance that an effect itself adds, which widens its interval

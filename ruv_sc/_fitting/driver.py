@@ -87,7 +87,7 @@ class Driver:
             *steps.each_stratum(problem.strata, partial(self._answer, method, options, problem)), strict=True
         )
         joined = join(problem.strata, answers, moderated=bool(options.moderate or options.calibrate))
-        return Fit(problem, qs, steps.rescaled(joined, problem.gene_scale))
+        return Fit(problem, qs, replace(steps.rescaled(joined, problem.gene_scale), scarcity=problem.scarcity))
 
     def _answer(self, method: Method, options: Options, problem: Problem, data: Rotated) -> tuple[int | None, Effects]:
         """One stratum's number of factors and effects."""

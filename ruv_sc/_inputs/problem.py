@@ -41,6 +41,7 @@ class Problem:
     group: Group
     size_factors: Floats | None  # of the count scale
     weights: Floats | None  # each sample's, as the scale made them
+    scarcity: Floats | None  # like `gene_scale`; see `Effects`
 
     @property
     def data(self) -> Rotated:
@@ -78,7 +79,10 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
             "samples, or drop terms."
         )
     gene_scale = None if scaled.gene_scale is None else scaled.gene_scale[:, fitted[inputs.chosen]]
-    return Problem(strata, state, mean, basis.estimable, gene_scale, inputs, group, scaled.size_factors, scaled.weights)
+    scarcity = None if scaled.scarcity is None else scaled.scarcity[:, fitted[inputs.chosen]]
+    return Problem(
+        strata, state, mean, basis.estimable, gene_scale, inputs, group, scaled.size_factors, scaled.weights, scarcity
+    )
 
 
 def _rotated(y: Floats, basis: Basis, weights: Floats | None, control: Mask) -> Strata:

@@ -19,6 +19,7 @@ class Scaled:
     mean: Floats  # each gene's, on the log scale; 0 where all counts are
     gene_scale: Floats | None = None  # estimable tests × chosen genes; turns effects on `values` into those reported
     size_factors: Floats | None = None
+    scarcity: Floats | None = None  # like `gene_scale`; see `Effects`
 
 
 def scale(inputs: Inputs, group: Group, basis: Basis | None = None) -> Scaled:
@@ -44,8 +45,8 @@ def _count_scale(
     if basis is None:
         return Scaled(normalised(y, size, offsets), varies, weights, np.log2(1 + mean), None, size)
     model = CountModel.of(size, given, weights, basis.x, basis.contrasts)
-    stretch = to_values(y, genes, offsets, model, even=inputs.even)
-    return Scaled(y, varies, weights, np.log2(1 + mean), stretch, size)
+    stretch, scarcity = to_values(y, genes, offsets, model, even=inputs.even)
+    return Scaled(y, varies, weights, np.log2(1 + mean), stretch, size, scarcity)
 
 
 def normalised(y: Floats, size: Floats, offsets: Floats | None) -> Floats:

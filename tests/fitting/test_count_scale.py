@@ -106,6 +106,14 @@ def test_a_gene_that_is_zero_in_one_group(method):
     assert single["p_value"] > 0.1
 
 
+def test_intervals_cover_very_large_effects_and_agree_with_the_p_values():
+    adata = experiment(n=8, p=3000, effect_sd=3, means=(10, 100))
+    result, truth = fit("ols", adata, size_factors="depth"), adata.varm["truth"][:, 0]
+    low, high = result["ci_low"].to_numpy(), result["ci_high"].to_numpy()
+    assert ((low < truth) & (truth < high))[np.abs(truth) > 4].mean() > 0.9
+    np.testing.assert_array_equal(low * high > 0, result["p_value"] < 0.05)
+
+
 def test_size_factors_ignore_zeros_and_a_change_of_composition():
     adata = experiment(means=(0.3, 30), effect_sd=0)
     adata.X[1::2, -30:] = 50 * adata.X[1::2, -30:] + 500

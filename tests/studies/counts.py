@@ -28,6 +28,7 @@ from studies.tables import write_table
 
 SEED, REPLICATES = 13_001, 20
 NULL_REPLICATES = 42  # with 12 scenarios, over 500 data sets
+PAPER_REPLICATES = 10  # of 24 scenarios
 ADAPTIVE, RUVB = "`ruv_adaptive`", '`ruvb`, `calibrate="empirical"`'
 
 
@@ -159,7 +160,7 @@ def paper(folder):
     }
     grid = {"n_samples": [6, 10, 20, 40], "n_controls": [10, 100], "effect_share": [0, 0.1, 0.5]}
     if not (path := folder / "ours" / "paper.csv").exists():
-        options = {"n_replicates": REPLICATES, "rng": SEED, "n_jobs": 1}
+        options = {"n_replicates": PAPER_REPLICATES, "rng": SEED, "n_jobs": 1}
         ruv_sc.sim.study(bulk("gtex_muscle"), methods, **options, **grid).to_csv(path)
     table = pd.read_csv(path)
     assert (table["status"] == "ok").all()

@@ -42,12 +42,15 @@ class CountModel:
         return cls(size, given, orthonormal(x, given), a, d, exposure)
 
 
-def to_values(y: Floats, genes: Mask, offsets: Floats | None, model: CountModel, *, even: bool) -> Floats:
-    """Turn these genes of `y` into values, in place, and return the stretch, tests × all genes.
+def to_values(
+    y: Floats, genes: Mask, offsets: Floats | None, model: CountModel, *, even: bool
+) -> tuple[Floats, Floats]:
+    """Turn these genes of `y` into values, in place, and return `_stretch` for all genes.
 
     `even` makes weak genes vary about as much as strong ones, so that they do not decide a factor analysis.
     """
     stretch, width = np.ones((len(model.estimators), y.shape[1])), max(_BLOCK // len(y), 64)
+    scarcity = np.zeros_like(stretch)
     for start in range(0, y.shape[1], width):
         block = slice(start, start + width)
         own = block if genes[block].all() else start + np.flatnonzero(genes[block])
@@ -64,22 +67,28 @@ def to_values(y: Floats, genes: Mask, offsets: Floats | None, model: CountModel,
         # Moderation reads the mean count off the values. The fitted one has no ties for the genes' order to break.
         level = np.log(mu.sum(axis=0) / unit.sum(axis=0))
         y[:, own] = (level + shrink * (values - values.mean(axis=0))) / np.log(2)
-        stretch[:, own] = _stretch(fitted, mean, _bias(residual, response(mu), mean, model), model) / shrink
-    return stretch
+        stretch[:, own], scarcity[:, own] = _stretch(fitted, mean, _bias(residual, response(mu), mean, model), model)
+        stretch[:, own] /= shrink
+    return stretch, scarcity
 
 
-def _stretch(fitted: Floats, mean: Floats, bias: Floats, model: CountModel) -> Floats:
-    """Equation 5: a test's fitted effect δ, over the change in its estimate from the values when δ is taken out."""
+def _stretch(fitted: Floats, mean: Floats, bias: Floats, model: CountModel) -> tuple[Floats, Floats]:
+    """Equation 5: a test's fitted effect δ, over the change in its estimate from the values when δ is taken out.
+
+    And V of equation 7: the counting variance that δ adds, by leaving its lower side few counts. Each is tests × genes.
+    """
     fitted = np.maximum(fitted, np.minimum(1 / len(fitted), mean / 4))  # for zeros: half a count in half of the samples
-    stretch = np.empty((len(model.estimators), len(mean)))
+    stretch, scarcity = np.empty((2, len(model.estimators), len(mean)))
     effects = model.estimators @ np.log(fitted)
     for test, (a, d, effect) in enumerate(zip(model.estimators, model.directions, effects, strict=True)):
         least = _LEAST_EFFECT / np.abs(d).max()
         effect[np.abs(effect) < least] = least
-        without = fitted * np.exp(np.outer(d, -effect))
+        change = np.exp(np.outer(d, effect))
+        without, counting = fitted / change, a**2 / model.size
+        scarcity[test] = (counting @ (1 / change) * (model.size @ change) / model.size.sum() - counting.sum()) / mean
         unbiased = effect / (1 + bias[test] / (1 + (effect / _LARGE_EFFECT) ** 2))
         stretch[test] = unbiased * response(mean) / (a @ log_ratio(fitted, without))
-    return np.minimum(stretch, _MOST_STRETCH)
+    return np.minimum(stretch, _MOST_STRETCH), np.maximum(scarcity, 0) / np.log(2) ** 2
 
 
 def _bias(residual: Floats, slope: Floats, mean: Floats, model: CountModel) -> Floats:
