@@ -53,7 +53,7 @@ def differing(ax):
 @pytest.fixture(scope="module")
 def fitted():
     adata = ruv_sc.datasets.simulated(n_genes=400)
-    tl.ols(adata, "~ group")
+    table("ols", adata)  # which leaves a difference in depth, and says so
     tl.ruv4(adata, "~ age + group", n_factors=3)
     return adata
 
