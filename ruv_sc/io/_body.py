@@ -13,6 +13,7 @@ from ruv_sc.io._cells import Block
 from ruv_sc.io._numbers import decimal_mark, shown_mark, to_numbers
 from ruv_sc.io._table import Table
 
+_ROWS_IN_CACHE = 256  # while rows are turned into columns
 _BLOCK_WORK = 15_000_000  # bytes to read a block of plain numbers
 
 
@@ -53,14 +54,15 @@ def read_body(table: Table, columns: Sequence[int], decimal: str | None, *, by_c
             lines.append(part.lines)
             texts.append(part.text)
             if part.counts.dtype != object:
-                numbers[rows] = part.counts
+                for start in range(0, len(part.counts), _ROWS_IN_CACHE):
+                    numbers[rows][start : start + _ROWS_IN_CACHE] = part.counts[start : start + _ROWS_IN_CACHE]
             else:
                 mark, doubtful = (mark, []) if mark else shown_mark(part.counts)
                 if doubtful and not mark:
                     in_doubt.append((rows, part.counts))
                     continue
                 numbers[rows] = to_numbers(part.counts, mark or ".")
-            if not mark:
+            if not mark and largest < 1000:  # `decimal_mark` asks only whether a whole number has four digits
                 largest = np.fmax.reduce(numbers[rows], axis=None, initial=largest)
     if in_doubt and not mark:
         seen = np.concatenate([*(cells.ravel() for _, cells in in_doubt), [f"{largest:.0f}"]])

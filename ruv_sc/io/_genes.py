@@ -106,7 +106,7 @@ def _totals(body: Body, names: np.ndarray, keep: np.ndarray) -> np.ndarray:
         last = np.flatnonzero(keep)[-1]
 
         def is_sum(numbers: np.ndarray) -> bool:
-            return np.allclose(numbers[last], numbers[:last].sum(axis=0, where=keep[:last, None]), rtol=1e-6)
+            return np.allclose(numbers[last], numbers[:last].sum(axis=0, where=keep[:last, None]), rtol=1e-6, atol=0)
 
         if is_sum(body.numbers[:, :1]) and is_sum(body.numbers):  # one column nearly always tells
             found[last] |= (((body.numbers != 0) & keep[:, None]).sum(axis=0) > 5).all()

@@ -15,9 +15,8 @@ Parsed: TypeAlias = tuple[np.ndarray, dict[int, np.ndarray]]
 
 # Older NumPy cuts a fraction short when it is asked for an integer, and older pandas rounds long numbers loosely.
 _REFUSES_FRACTIONS = np.lib.NumpyVersion(np.__version__) >= "2.3.0"
-_EXACT: dict[str, Any] = (
-    {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
-)
+_ALWAYS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+_SHAPES = bytes.maketrans(b"0123456789.E", b"00000000000e")
 _LEAST_LINES = 100  # pandas spends as long on setting up a column as on this many numbers
 
 
@@ -44,9 +43,18 @@ def _with_numpy(lines: list[str], separator: str, is_count: np.ndarray, kind: ty
 
 def _with_pandas(lines: list[str], separator: str, is_count: np.ndarray) -> Parsed:
     text = dict.fromkeys(np.flatnonzero(~is_count).tolist(), object)
-    data = BytesIO("\n".join(lines).encode())
-    frame = pd.read_csv(data, sep=separator, header=None, dtype=text, na_filter=False, low_memory=False, **_EXACT)
+    data = "\n".join(lines).encode()
+    exact: dict[str, Any] = {} if _ALWAYS_EXACT or _all_short(data) else {"float_precision": "round_trip"}
+    frame = pd.read_csv(
+        BytesIO(data), sep=separator, header=None, dtype=text, na_filter=False, low_memory=False, **exact
+    )
     # Asked for floats, pandas would take True for 1.
     if frame.shape[1] != len(is_count) or any(dtype.kind not in "iuf" for dtype in set(frame.dtypes[is_count])):
         raise ValueError
     return frame.loc[:, is_count].to_numpy(dtype=float), {j: frame[j].to_numpy() for j in text}
+
+
+def _all_short(data: bytes) -> bool:
+    """Up to 15 digits without an exponent, a number is one exact integer over another, and any parser gets it right."""
+    shapes = data.translate(_SHAPES)
+    return b"0" * 16 not in shapes and b"0e" not in shapes

@@ -12,7 +12,7 @@ SHEET = "sample\na\nb\nc\n"
 COUNTS = np.random.default_rng(0).poisson(2000, (N, 3))
 
 
-@pytest.fixture(autouse=True, params=[300, 5000], ids=["short blocks", "long blocks"])
+@pytest.fixture(autouse=True, params=[300, 9000], ids=["short blocks", "long blocks"])
 def _blocks(monkeypatch, request):
     monkeypatch.setattr("ruv_sc.io._delimited._BLOCK_BYTES", request.param)
 
@@ -79,8 +79,9 @@ def test_the_decimal_mark_is_one_for_the_whole_table(read_texts):
 
 
 @pytest.mark.parametrize("turned", [False, True])
-def test_fractions_keep_every_digit(read_texts, turned):
-    values = pd.DataFrame(COUNTS / 7, columns=list("abc")).rename(index="g{}".format)
+@pytest.mark.parametrize("numbers", [COUNTS / 7, (COUNTS / 7).round(9), (COUNTS / 7).round(3) * 1e-30])
+def test_fractions_keep_every_digit(read_texts, numbers, turned):
+    values = pd.DataFrame(numbers, columns=list("abc")).rename(index="g{}".format)
     sheet = pd.DataFrame({"sample": values.index if turned else values.columns})
     for adata in (read_texts(values.to_csv(), sheet.to_csv(index=False)), read_counts(values, sheet)):
         np.testing.assert_array_equal(adata.X, values if turned else values.T)
