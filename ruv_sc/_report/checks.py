@@ -143,10 +143,15 @@ def _second_opinion(study: Study, test: Test) -> Iterator[Check]:
     if not both.any():
         return
     same = (np.sign(test["coef"][both]) == np.sign(other["coef"][both])).mean()
+    confirmed = (both & study.called(other)).sum()
+    overcorrected = study.second_opinion.diagnostics.get("overcorrected")
+    why = " Its controls respond, so it removed most of the effect."
     yield Check(
-        "good" if same >= _AGREEING else "caution",
+        "caution" if same < _AGREEING else "good" if confirmed >= both.sum() / 2 else "note",
         f"RUVB, which relies on the controls alone, gives {same:.0%} of these genes the same direction. It calls "
-        f"{(both & study.called(other)).sum():,} of them, and {(study.called(other) & ~both).sum():,} others.",
+        f"{confirmed:,} of them, and {count(int((study.called(other) & ~both).sum()), 'other')}."
+        + why
+        * bool(overcorrected is not None and overcorrected[test.column] == 1),
         "RUVB disagrees.",
     )
 

@@ -16,6 +16,7 @@ from ruv_sc._core.workers import one_blas_thread, progress
 from ruv_sc._errors import InputError, hold_warnings
 from ruv_sc._fitting.record import restore
 from ruv_sc._inputs.design import Design, full_rank
+from ruv_sc._inputs.formula import columns_of, parse_model
 from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.reading import Inputs
 from ruv_sc._inputs.scale import scale
@@ -66,6 +67,9 @@ class GroupView:
 def sample_table(adata: AnnData, result: Result) -> SampleTable:
     tested, others = design_columns(adata, result)
     obs = loaded(adata.obs)
+    with suppress(InputError):  # the design's columns may have been dropped since
+        random = parse_model(result.params["design"], obs.columns).random
+        others += [name for name in columns_of(*(term.groups for term in random)) if name in obs]
     unique = obs.columns[~obs.columns.duplicated(keep=False)]
     columns = []
     for name in dict.fromkeys([*tested[::-1], *others, *unique]):

@@ -86,6 +86,17 @@ def test_the_factor_follows_a_planted_batch(tmp_path):
     assert after < 0.6 < 0.95 < before
 
 
+@pytest.mark.parametrize(
+    ("design", "paired"), [("~ donor + condition", True), ("~ condition + (1|donor)", True), ("~ condition", False)]
+)
+def test_lines_join_the_designs_pairs(design, paired, tmp_path):
+    adata = small()
+    adata.obs["donor"], adata.obs["condition"] = np.repeat(list("uvwxyz"), 2), ["a", "b"] * 6
+    table("ols", adata, design)
+    pairs = Page(adata, tmp_path).block("group-0")["pairs"]
+    assert (list(pairs) == list(np.repeat(range(6), 2))) if paired else pairs is None
+
+
 def test_the_components_are_scanpys():
     import scanpy as sc
 
