@@ -6,7 +6,6 @@ from scipy import special
 from ruv_sc._core.factor_analysis import residual_squares
 from ruv_sc._core.linalg import column_squares, principal_axes
 from ruv_sc._core.moderation import floored, moderate
-from ruv_sc._core.p_values import benjamini_hochberg
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Estimate, Floats, Mask
 
@@ -26,15 +25,23 @@ def depth_removed(data: Rotated) -> Estimate:
 
 
 def calls(effects: Effects, control: Mask) -> Floats:
-    """For each test, the number of genes that are discovered."""
-    t = np.abs(effects.coef / effects.se)
-    if effects.tails is None:
-        tail = np.where(np.isnan(t), np.nan, 0.5)
-        near = t > special.ndtri(1 - FDR / 2)  # the others cannot be called, and t tails take long
-        tail[near] = special.stdtr(effects.df[near], -t[near])
-    else:
-        tail = effects.tails[0]
-    return np.array([(benjamini_hochberg(2 * row, control) <= FDR).sum() for row in tail], np.float64)
+    """For each test, the number of genes that Benjamini-Hochberg discovers, without adjusting every p-value."""
+    found = np.zeros(len(effects.coef))
+    for test, t in enumerate(np.abs(effects.coef / effects.se)):
+        tested = ~control & ~np.isnan(t if effects.tails is None else effects.tails[0][test])
+        if not tested.any():
+            continue
+        step = FDR / tested.sum()  # the k-th smallest p-value is called if it is at most k steps
+        if effects.tails is None:
+            # t tails take long. They are heavier than normal ones, so a gene under the normal bound is never called.
+            near = tested & (t >= -special.ndtri(FDR / 2))
+            near &= t >= -special.ndtri(step * near.sum() / 2)
+            tail = special.stdtr(effects.df[test, near], -t[near])
+        else:
+            tail = effects.tails[0][test, tested]
+        ranks = np.arange(1, len(tail) + 1)
+        found[test] = ranks[2 * np.sort(tail) <= step * ranks].max(initial=0)
+    return found
 
 
 def share_removed(before: Floats, after: Floats) -> float:
