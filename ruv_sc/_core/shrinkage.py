@@ -95,13 +95,13 @@ def _moments(coef: Floats, noise: Floats, log_mass: Floats, tau2: Floats) -> Flo
     return np.array([((joint * moment).sum(axis=0) / joint.sum(axis=0)).T for moment in moments])
 
 
-def mixture_shares(likelihood: Floats, weights: Floats, nulls: int = 1) -> Floats:
+def mixture_shares(likelihood: Floats, weights: Floats) -> Floats:
     """Maximise the penalised likelihood by Newton steps, each a non-negative least-squares problem.
 
-    `likelihood` is genes × components, of which the first `nulls` stand for no effect. A gene counts `weights` times.
+    `likelihood` is genes × components, of which the first stands for no effect. A gene counts `weights` times.
     """
     k = likelihood.shape[1]
-    rows = np.vstack([likelihood, np.arange(k) < nulls])
+    rows = np.vstack([likelihood, np.arange(k) == 0])
     counts = np.r_[weights, _NULL_PSEUDOCOUNT] / (weights.sum() + _NULL_PSEUDOCOUNT)
 
     def loss(x: Floats) -> float:  # its minimum over x ≥ 0 sums to one

@@ -2,10 +2,9 @@
 
 from functools import partial
 
-from cell_type_problems import simulated
-
 import ruv_sc
 
+from cell_type_problems import simulated
 from timing import Row, seconds
 
 

@@ -6,11 +6,11 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from cell_type_problems import simulated
 from scipy import stats
 
 import ruv_sc
 
+from cell_type_problems import simulated
 from helpers import quiet
 from pseudobulk_data import kang
 

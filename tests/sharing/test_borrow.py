@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from cell_type_problems import simulated
 
 import ruv_sc
 
+from cell_type_problems import simulated
 from helpers import quiet
 
 

@@ -7,11 +7,11 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from cell_type_problems import simulated
 
 import ruv_sc
 from ruv_sc._cli import main
 
+from cell_type_problems import simulated
 from helpers import quiet
 
 FIT = "fit a.h5ad --design arm --method ruv_adaptive --transform counts --out out.tsv "

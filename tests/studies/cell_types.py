@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from cell_type_problems import problem
 
 import ruv_sc
 
+from cell_type_problems import problem
 from pseudobulk_data import kang
 from studies.tables import ROOT, write_table
 

@@ -24,16 +24,16 @@ from ruv_sc._core.shrinkage import Shrunk, mixture_shares, s_values
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._core.workers import in_threads
 
-_NULLS = 3  # donors may differ along this contrast as much as between replicates, or 2 or 4 times as much
+_NULL, _ALONE, _SHARED = 0, 1, slice(2, None)  # the places of the components
 _MOST_SIZES = 8
 _MOST_STRONG = 400  # genes that the patterns are learnt from
 _FITTED_GENES = 2400  # that the shares are fitted to
 _CLEAR = 3.0  # the z of an effect that is clear in its group
 _NEGLIGIBLE = 1e-3  # a component with a smaller posterior chance counts as no effect
-_LEAST_SIZE = 2.5  # of a shared effect, in standard errors of the typical gene's mean over the groups
-_BY_CHANCE = 0.003  # the share of genes that can seem shared because the donors of one arm happen to be alike in them
-_LEAST_SHARED = 5  # genes
-_STEADY = 0.75  # the share of genes that count towards those
+_OVER_DONORS = 3.3  # a shared effect's least size, in SDs of what the donors add to a typical gene's estimate
+# Twice the first is a χ² that chance hardly reaches. The second is for the model's own error, which adds up over genes.
+_LEAST_GAIN, _GAIN_PER_GENE = 4.0, 0.001
+_STEADY = 0.75  # the share of genes that count towards that gain
 _CAUTION = 1.5  # divides the prior odds of shared effects, whose fitted share includes donors' chance differences
 
 
@@ -43,7 +43,7 @@ class _Prior:
     alone: Floats  # their shares: variances × R
     covariances: list[Factored]
     signed: Mask  # of the covariances, those that are large enough to count as effects
-    shares: Floats  # of the nulls, of the groups alone, and of each covariance
+    shares: Floats  # of no effect, of the groups alone, and of each covariance
 
 
 def shrink_together(errors: Errors, n_jobs: int = 1) -> list[Shrunk]:
@@ -57,7 +57,7 @@ def shrink_together(errors: Errors, n_jobs: int = 1) -> list[Shrunk]:
     mean, square, positive, negative = np.concatenate(parts, axis=2)
     sd, lfsr = np.sqrt(np.maximum(square - mean**2, 0)), np.clip(1 - np.maximum(positive, negative), 0, 1)
     zero = (
-        [np.ones(len(mean))] * _NULLS
+        [np.ones(len(mean))]
         + [prior.alone[0]]
         + [(cov.variances == 0) | ~signed for cov, signed in zip(prior.covariances, prior.signed, strict=True)]
     )
@@ -81,50 +81,58 @@ def _fit_prior(errors: Errors, overlap: Factored) -> _Prior:
     variances = np.r_[0, _sizes(floors.min(), largest) ** 2]
     allowed = (variances[:, None] >= 0.999 * floors**2) | (variances[:, None] == 0)
 
-    least = _LEAST_SIZE * float(np.median(np.hstack([part.common_se() for part in parts])))
+    least = _least_size(sample, np.hstack([part.common_se() for part in parts]))
     second = np.sort(z, axis=0)[-2]
     found = patterns(errors.of(np.argsort(-second)[: min(int((second > _CLEAR).sum()), _MOST_STRONG)]))
     slight = [pattern.scaled(least / divisor) for pattern in found for divisor in (2, 4)]
     covariances = slight + [pattern.scaled(size) for pattern in found for size in _sizes(least, largest)]
     signed = np.arange(len(covariances)) >= len(slight)
 
-    nulls, shared = np.hstack([p.nulls() for p in parts]), np.hstack([p.shared(covariances) for p in parts])
+    null, shared = np.hstack([p.null() for p in parts]), np.hstack([p.shared(covariances) for p in parts])
     alone, belongs = Alone(sample, variances), np.ones(len(chosen))
     # The groups' own priors are fitted to all genes at first, and then to those that share nothing.
     for _ in range(2):
         alone_shares = alone.shares(allowed, weights * belongs)
         own = np.hstack([part.alone(variances, alone_shares)[0] for part in parts])
-        shares, chance = _mixture(np.vstack([nulls, own, shared]), weights)
-        sharing = chance[_NULLS + 1 :][signed].sum(axis=0)
+        shares, chance, evidence = _mixture(np.vstack([null, own, shared]), weights)
+        sharing = chance[_SHARED][signed].sum(axis=0)
         belongs = np.maximum(1 - sharing, 0)
-    if not _beyond_chance(sample, sharing, weights):
-        covariances, signed = slight, signed[: len(slight)]
-        shares = _mixture(np.vstack([nulls, own, shared[: len(slight)]]), weights)[0]
+    unshared_shares, _, unshared_evidence = _mixture(np.vstack([null, own, shared[: len(slight)]]), weights)
+    if not _beyond_chance(sample, evidence - unshared_evidence, weights):
+        covariances, signed, shares = slight, signed[: len(slight)], unshared_shares
 
-    shares[_NULLS + 1 :][signed] /= _CAUTION
+    shares[_SHARED][signed] /= _CAUTION
     used = shares * weights.sum() > 0.1  # of a gene
-    used[: _NULLS + 1] = True
-    kept = np.flatnonzero(used[_NULLS + 1 :])
+    used[[_NULL, _ALONE]] = True
+    kept = np.flatnonzero(used[_SHARED])
     return _Prior(
         variances, alone_shares, [covariances[k] for k in kept], signed[kept], shares[used] / shares[used].sum()
     )
 
 
-def _beyond_chance(errors: Errors, sharing: Floats, weights: Floats) -> bool:
-    """Do enough genes clearly share an effect? Those that differ most between donors do not count.
+def _least_size(errors: Errors, common_se: Floats) -> float:
+    """Of a shared effect. It must stand out from a typical gene's noise, and more from the donors' part of that."""
+    from_donors = np.maximum(common_se**2 - 1 / np.nansum(1 / errors.own, axis=0), 0)
+    return float(max(np.median(common_se), _OVER_DONORS * np.sqrt(np.median(from_donors))))
+
+
+def _beyond_chance(errors: Errors, gain: Floats, weights: Floats) -> bool:
+    """Do shared effects `gain` enough log likelihood? The genes that differ most between donors do not count.
 
     They come in programmes, such as the response to interferon, which a few donors of one arm can have by chance.
     """
     from_donors = np.nanmean(1 - errors.own / errors.variance, axis=0)
-    clear = (sharing > 0.9) & (from_donors <= np.quantile(from_donors, _STEADY))
-    return bool(weights @ clear >= max(_BY_CHANCE * weights.sum(), _LEAST_SHARED))
+    steady = from_donors <= np.quantile(from_donors, _STEADY)
+    return bool(weights[steady] @ gain[steady] > _LEAST_GAIN + _GAIN_PER_GENE * weights.sum())
 
 
-def _mixture(log_likelihood: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The components' shares, and their posterior chances for each gene."""
-    likelihood = np.exp(log_likelihood - log_likelihood.max(axis=0)) + 1e-300
-    shares = mixture_shares(likelihood.T, weights, nulls=_NULLS)
-    return shares, shares[:, None] * likelihood / (shares @ likelihood)
+def _mixture(log_likelihood: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """The components' shares, their posterior chances for each gene, and each gene's log likelihood."""
+    top = log_likelihood.max(axis=0)
+    likelihood = np.exp(log_likelihood - top) + 1e-300
+    shares = mixture_shares(likelihood.T, weights)
+    total = shares @ likelihood
+    return shares, shares[:, None] * likelihood / total, top + np.log(total)
 
 
 def _sizes(least: float, most: float) -> Floats:
@@ -156,14 +164,10 @@ class _Block:
         """Of an effect that is the same in all groups."""
         return Observed(self.errors.present.astype(float), self.noise, self.nothing).distance ** -0.5
 
-    def nulls(self) -> Floats:
+    def null(self) -> Floats:
         value, log_slope = observed(self.errors, np.zeros(1))
-        each = np.array(
-            [Observed(value, Noise.of(self.errors, self.overlap, m), self.nothing).log_density for m in MULTIPLES]
-        )
-        steps, log_belief = np.arange(len(MULTIPLES)), np.log(self.errors.belief + 1e-300)
-        raised = np.array([log_belief + each[np.minimum(steps + up, steps[-1])] for up in range(_NULLS)])
-        return np.logaddexp.reduce(raised, axis=1) + log_slope.sum(axis=0)
+        each = [Observed(value, Noise.of(self.errors, self.overlap, m), self.nothing).log_density for m in MULTIPLES]
+        return np.logaddexp.reduce(np.log(self.errors.belief + 1e-300) + each, axis=0) + log_slope.sum(axis=0)
 
     def shared(self, covariances: list[Factored]) -> Floats:
         out = np.empty((len(covariances), len(self.errors.ratio)))
@@ -183,10 +187,10 @@ class _Block:
     def posterior(self, prior: _Prior) -> Floats:
         """The mean, the mean square, and the chances of being positive and negative: 4 × R × genes."""
         own, alone = self.alone(prior.variances, prior.alone)
-        log_likelihood = np.vstack([self.nulls(), own, self.shared(prior.covariances)])
+        log_likelihood = np.vstack([self.null(), own, self.shared(prior.covariances)])
         chance = special.softmax(log_likelihood + np.log(prior.shares + 1e-300)[:, None], axis=0)
-        out = chance[_NULLS] * np.array([alone.mean, alone.square, alone.positive, alone.negative])
-        for cov, signed, weight in zip(prior.covariances, prior.signed, chance[_NULLS + 1 :], strict=True):
+        out = chance[_ALONE] * np.array([alone.mean, alone.square, alone.positive, alone.negative])
+        for cov, signed, weight in zip(prior.covariances, prior.signed, chance[_SHARED], strict=True):
             if signed and len(genes := np.flatnonzero(weight > _NEGLIGIBLE)):
                 some = _Block(self.errors.of(genes), self.overlap)
                 mean, variance = Observed(observed(some.errors, cov.variances[:, None])[0], some.noise, cov).effects()
