@@ -8,6 +8,7 @@ from ruv_sc._core.count_scale.values import CountModel, sample_weights, to_value
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._inputs.counts import Transform
 from ruv_sc._inputs.design import Basis
+from ruv_sc._inputs.offers import constant_within
 from ruv_sc._inputs.reading import Group, Inputs
 
 
@@ -45,8 +46,15 @@ def _count_scale(
     if basis is None:
         return Scaled(normalised(y, size, offsets), varies, weights, np.log2(1 + mean), None, size)
     model = CountModel.of(size, given, weights, basis.x, basis.contrasts)
-    stretch, scarcity = to_values(y, genes, offsets, model, even=inputs.even)
+    stretch, scarcity = to_values(y, genes, offsets, model, even=inputs.even, pooled=_pooled(inputs, group, basis))
     return Scaled(y, varies, weights, np.log2(1 + mean), stretch, size, scarcity)
+
+
+def _pooled(inputs: Inputs, group: Group, basis: Basis) -> float:
+    """The samples in each row of the fit: a donor's, on average, if the term is constant within donors."""
+    if basis.donors is None or not constant_within(inputs.design.interest[group.rows], basis.donors):
+        return 1.0
+    return len(basis.donors) / len(np.unique(basis.donors))
 
 
 def normalised(y: Floats, size: Floats, offsets: Floats | None) -> Floats:

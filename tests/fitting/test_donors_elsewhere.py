@@ -1,5 +1,7 @@
 """What reads a result, or fits on its own, with a random intercept."""
 
+from dataclasses import replace
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -7,6 +9,9 @@ import pytest
 
 import ruv_sc
 from ruv_sc._cli import main
+from ruv_sc._fitting.record import restore
+from ruv_sc._inputs.problem import pose
+from ruv_sc._storage import read
 
 from donor_data import counts, sheet
 from helpers import quiet, table
@@ -87,3 +92,17 @@ def test_the_count_scale_gives_fold_changes_back_at_any_depth(design, mean):
     log_fc, p_values = (found[name].to_numpy().reshape(-1, 2000) for name in ("log_fc", "p_value"))
     assert (log_fc @ truth / (truth @ truth)).mean() == pytest.approx(1, abs=0.07)
     assert 0.03 < (p_values[:, truth == 0] < 0.05).mean() < 0.07
+
+
+def test_a_split_library_weighs_its_genes_as_the_whole_one_does():
+    whole, random = counts(sheet(10, 1), 1000), np.random.default_rng(0)
+    whole.X = random.binomial(whole.X, 0.3)
+    runs = counts(sheet(10, 4), 1000)
+    runs.X = random.multinomial(whole.X, [0.25] * 4).transpose(0, 2, 1).reshape(40, -1)
+    spreads = []
+    for adata, design in ((runs, "~ disease + (1|donor)"), (whole, "~ disease")):
+        table("ruv4", adata, design, transform="counts")
+        inputs = replace(restore(adata, read(adata, "ruv4")), even=True)
+        spreads.append(pose(inputs, inputs.groups[0], needs_controls=True).data.y3.std(axis=0))
+    weak = whole.X.mean(axis=0) < 25
+    assert np.median((spreads[0] / spreads[1])[weak]) == pytest.approx(1, abs=0.1)

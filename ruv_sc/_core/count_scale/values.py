@@ -43,11 +43,12 @@ class CountModel:
 
 
 def to_values(
-    y: Floats, genes: Mask, offsets: Floats | None, model: CountModel, *, even: bool
+    y: Floats, genes: Mask, offsets: Floats | None, model: CountModel, *, even: bool, pooled: float = 1.0
 ) -> tuple[Floats, Floats]:
     """Turn these genes of `y` into values, in place, and return `_stretch` for all genes.
 
     `even` makes weak genes vary about as much as strong ones, so that they do not decide a factor analysis.
+    `pooled` samples are averaged into each row of that analysis, where their counts add up.
     """
     stretch, width = np.ones((len(model.estimators), y.shape[1])), max(_BLOCK // len(y), 64)
     scarcity = np.zeros_like(stretch)
@@ -62,7 +63,7 @@ def to_values(
         mu = improve(counts, flat, model.basis, model.given)
         fitted, residual = mu / unit, log_ratio(counts, mu)
         # Equation 3: what the design explains is taken at the mean depth, and the rest at the sample's own.
-        shrink = response(mean) if even else 1.0
+        shrink = response(pooled * mean) if even else 1.0
         values = log_ratio(fitted, mean) / response(mean) + residual / response(flat)
         # Moderation reads the mean count off the values. The fitted one has no ties for the genes' order to break.
         level = np.log(mu.sum(axis=0) / unit.sum(axis=0))
