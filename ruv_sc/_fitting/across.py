@@ -29,6 +29,7 @@ class SideBySide:
     test: int  # its place among a group's tests
     columns: np.ndarray  # of the result's arrays: one for each group that has estimates
     errors: Errors
+    residual_df: float  # of the median group
 
 
 def check_groups(result: Result, what: str) -> None:
@@ -81,7 +82,8 @@ class Across:
                 df[known] = np.inf
             groups = [self._replicates(self.problems[label], test) for label in tests["group"].iloc[columns]]
             adjusted = self.result.params["method"] != "ols" and self.result.params.get("n_factors") != 0
-            yield SideBySide(name, test, columns, correlated(coef, se, df, groups, adjusted=adjusted))
+            errors = correlated(coef, se, df, groups, adjusted=adjusted)
+            yield SideBySide(name, test, columns, errors, float(np.median([len(group.y3) for group in groups])))
 
     def _replicates(self, problem: Problem, test: int) -> Replicates:
         own = int(problem.estimable[:test].sum())

@@ -9,10 +9,13 @@ from anndata import AnnData
 from ruv_sc._core.sharing.mash import shrink_together
 from ruv_sc._core.shrinkage import Shrunk, shrink
 from ruv_sc._core.workers import one_blas_thread, progress, waiting
-from ruv_sc._errors import DataWarning, warn
-from ruv_sc._fitting.across import Across, check_groups
+from ruv_sc._errors import DataWarning, DesignWarning, InputError, warn
+from ruv_sc._fitting.across import Across, SideBySide, check_groups
 from ruv_sc._inputs.specimens import SampleColumns
 from ruv_sc._storage import Result
+
+# Residual degrees of freedom. In simulations a quarter of the shared calls were wrong with one, an eighth with two.
+_LEAST_DF, _ENOUGH_DF = 2, 3
 
 
 def each_alone(result: Result, likelihood: str) -> Result:
@@ -38,9 +41,22 @@ def shared(
             if len(contrast.columns) == 1:
                 fits[contrast.columns[0]] = _alone(result, contrast.columns[0], likelihood)
             else:
+                _check_replicates(contrast)
                 fits |= dict(zip(contrast.columns, shrink_together(contrast.errors, n_jobs), strict=True))
     matched = np.array(across.specimens.columns, dtype=object)
     return _with(result, fits, {"shrink_likelihood": likelihood, "shrink_across": "groups", "shrink_sample": matched})
+
+
+def _check_replicates(contrast: SideBySide) -> None:
+    if contrast.residual_df >= _ENOUGH_DF or not contrast.errors.gain.any():
+        return
+    cause = (
+        f"The groups share their donors, and {contrast.name!r} leaves a typical group {contrast.residual_df:g} "
+        "residual degree(s) of freedom. With so few, differences between donors pass for shared effects"
+    )
+    if contrast.residual_df < _LEAST_DF:
+        raise InputError(f"{cause}.", "Shrink each group alone, or add donors.")
+    warn(f"{cause} more often than the s-values say.", DesignWarning, "Use a stricter s-value, or add donors.")
 
 
 def _known(result: Result, tests: int | slice = slice(None)) -> np.ndarray:

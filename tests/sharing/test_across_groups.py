@@ -129,7 +129,7 @@ def matched_by(adata, design="~ arm"):
 
 
 def test_how_specimens_are_found():
-    adata = simulated(visits=2, genes=100, donors=4)
+    adata = simulated(visits=2, genes=100, donors=6)
     adata.obs["n_cells"] = np.arange(adata.n_obs)
     assert matched_by(adata.copy(), "~ donor + visit") == ["donor", "visit"]
     adata.obs = adata.obs.rename(columns={"donor": "who"})
@@ -175,6 +175,20 @@ def test_refusals_and_the_warning_about_the_scale():
     for call in (ruv_sc.get.group_differences, ruv_sc.pl.effects, functools.partial(ruv_sc.tl.shrink, across="groups")):
         with pytest.raises(ruv_sc.InputError, match="not fitted with groupby"):
             call(adata)
+
+
+def test_a_donor_whom_the_design_fits_exactly_leaves_the_others_linked():
+    adata = simulated("null", genes=500)
+    adata.obs["batch"] = np.where(adata.obs["donor"] == "d0", "alone", "rest")
+    table = ruv_sc.get.group_differences(fitted(adata, "~ batch + arm", "ols"), groups=["type 00", "type 01"])
+    assert (table["se"] < 0.95 * np.hypot(*adata.varm["de_se"].T[:2])).mean() > 0.5
+
+
+def test_too_few_donors_to_tell_them_from_shared_effects():
+    with pytest.raises(ruv_sc.InputError, match="pass for shared effects"):
+        ruv_sc.tl.shrink(fitted(simulated(donors=3, genes=100), method="ols"), across="groups")
+    with pytest.warns(ruv_sc.DesignWarning, match="pass for shared effects"):
+        ruv_sc.tl.shrink(fitted(simulated(donors=4, genes=100), method="ols"), across="groups")
 
 
 def test_the_plot_shows_the_stored_effects():

@@ -118,7 +118,8 @@ def _squares(se: Floats, groups: Sequence[Replicates], adjusted: bool) -> _Squar
         summed += residuals
     # Each specimen's u is fitted by least squares to the groups that have it.
     freedom = np.array([(group.basis**2).sum(axis=1) for group in groups]).T
-    information = (freedom > 1e-9) @ weight + 1e-300
+    information = (freedom > 1e-9) @ weight
+    information[information == 0] = np.inf  # the design fits such a specimen exactly, which leaves rounding error
     between, between_df = (summed**2 / information).sum(axis=0), (freedom @ weight / information).sum(axis=0)
     within_df = freedom.sum(axis=0) @ (weight > 0) - between_df
     return _Squares(weight, relative, between, total - between, between_df, within_df, some, np.array(kept))
