@@ -16,7 +16,7 @@ from ruv_sc._core.adaptive.ceiling import ceiling, dense_probability, dilution
 from ruv_sc._core.adaptive.doubts import LIKELY
 from ruv_sc._core.adaptive.priors import Expected
 from ruv_sc._core.adaptive.regression import LEAST_GENES, GeneFacts, regress
-from ruv_sc._core.adaptive.tails import sample_weights
+from ruv_sc._core.adaptive.tails import sample_weights, with_rare_genes
 from ruv_sc._core.control_effects import LEAST_CONTROLS, control_effects
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats, Mask
@@ -52,7 +52,7 @@ def with_fitted_noise(data: Rotated, effects: Effects, reported: Mask, expected:
     return replace(
         effects,
         se=se,
-        df=df,
+        df=with_rare_genes(df, effects.coef / se),
         f_stat=effects.f_stat / (widening**2).mean(axis=0),
         f_df=np.minimum(effects.f_df, _MOST_DF),
         diagnostics={**effects.diagnostics, "calibration": np.nanmedian(widening, axis=1), "dense_probability": dense},

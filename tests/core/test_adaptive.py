@@ -13,7 +13,7 @@ from scipy import integrate, stats
 from ruv_sc import ControlWarning, ConvergenceWarning, DataWarning, InputError
 from ruv_sc._core.adaptive import adaptive, regression
 from ruv_sc._core.adaptive.mixture import Mixture
-from ruv_sc._core.adaptive.tails import draw_scores, shuffle
+from ruv_sc._core.adaptive.tails import draw_scores, shuffle, with_rare_genes
 from ruv_sc._core.adaptive.variances import fit_prior
 from ruv_sc._core.adaptive.whitening import whiten
 from ruv_sc._core.moderation import moderate
@@ -268,6 +268,15 @@ def test_tails_are_heavier_when_genes_are_noisier_in_some_contrasts():
     y[:, -30:] += rng.standard_normal((30, 1)) * rng.normal(0, 3, 30)  # a factor of a few genes
     assert plain > 20
     assert fit(y, groups(30), first(50)).diagnostics["tail_df"] < plain
+
+
+@pytest.mark.parametrize("df", [3, 8, 25, 400])
+def test_the_reported_degrees_of_freedom_give_the_mixture_s_p_value(df):
+    t = np.linspace(0, 25, 200)
+    found = stats.t.logsf(t, with_rare_genes(np.full(200, float(df)), t))
+    exact = np.logaddexp(np.log(0.99) + stats.t.logsf(t, df), np.log(0.01) + stats.t.logsf(t, max(df / 5, 3)))
+    np.testing.assert_allclose(found, exact, rtol=0.04)
+    assert (np.diff(found) < 0).all()
 
 
 def test_intervals_hold_at_low_and_high_counts():

@@ -11,7 +11,7 @@ from ruv_sc._core.adaptive.ceiling import ceiling, dense_probability, dilution
 from ruv_sc._core.adaptive.doubts import OUTLYING
 from ruv_sc._core.adaptive.priors import Expected
 from ruv_sc._core.adaptive.regression import GeneFacts, Regression, regress
-from ruv_sc._core.adaptive.tails import Tails, sample_weights
+from ruv_sc._core.adaptive.tails import Tails, sample_weights, with_rare_genes
 from ruv_sc._core.adaptive.whitening import Whitened
 from ruv_sc._core.robust import fitted_variance
 from ruv_sc._core.rotation import Rotated
@@ -81,13 +81,12 @@ def _if_sparse(fit: Regression, held: Anchor, genes: GeneFacts, tails: Tails) ->
     best, change, cov = fit.best, held.change, held.cov
     from_one_level = fit.residual + (best.levels[1] - best.levels[0]) * genes.control
     anchor_variance = fitted_variance(genes.w, cov[:-1, :-1]) + 2 * cov[-1, :-1] @ genes.w + cov[-1, -1]
-    return Solution(
-        unwanted=np.r_[best.slopes, best.levels[0]] + change,
-        effect=from_one_level - change[:-1] @ genes.w - change[-1],
-        variance=held.scale * genes.s2 + fit.variance + anchor_variance,
-        # Doubt about the noise scale costs degrees of freedom, as in Satterthwaite's approximation.
-        df=1 / (1 / tails.df + (fit.log_scale_variance + held.log_scale_variance) / 2),
-    )
+    effect = from_one_level - change[:-1] @ genes.w - change[-1]
+    variance = held.scale * genes.s2 + fit.variance + anchor_variance
+    # Doubt about the noise scale costs degrees of freedom, as in Satterthwaite's approximation.
+    df = 1 / (1 / tails.df + (fit.log_scale_variance + held.log_scale_variance) / 2)
+    unwanted = np.r_[best.slopes, best.levels[0]] + change
+    return Solution(unwanted, effect, variance, with_rare_genes(df, effect / np.sqrt(variance)))
 
 
 def _inflation(slopes: Floats, white: Whitened) -> float:
