@@ -204,7 +204,7 @@ class TestRemoveUnwanted:
             adata.X = changed
             with pytest.raises(ruv_sc.InputError, match="changed since"):
                 use(adata)
-        with pytest.warns(ruv_sc.DataWarning, match="look logged"):
+        with pytest.raises(ruv_sc.InputError, match=r"changed since|Only 11 of the 12"):
             use(adata[1:].copy())
 
     @pytest.mark.parametrize(
