@@ -101,6 +101,13 @@ def rivals(folder):
     }
     note = "Means, with standard errors after ±. Differences in AUC are taken on the same data sets."
     write_table("counts rivals", shown(mean, columns), note=note)
+    headline = {
+        "auc": ("Ranking (AUC)", ".3f"),
+        "power": ("True effects found", ".0%"),
+        "fdr": ("False calls", ".0%"),
+        "miscalibrated": ("Data sets with miscalibrated intervals", ".0%"),
+    }
+    write_table("readme rivals", shown(mean.loc[[ADAPTIVE, RUVB, "edgeR 4", "voom"]], headline))
     yield "a higher AUC than every rival", (behind[list(RIVALS)].mean() > 0).all()
     for label, power, fdr in [(ADAPTIVE, 0.2, 0.1), (RUVB, 0.18, 0.11)]:
         yield f"{label}: power at least {power}", mean.loc[label, "power"] >= power
