@@ -130,7 +130,7 @@ def test_a_seed_gives_the_same_data_from_any_storage(adata, tmp_path):
 
 
 def test_logged_values_are_refused(adata):
-    with pytest.raises(InputError, match="only counts can be thinned"):
+    with pytest.raises(InputError, match="Only counts can be thinned"):
         thin(with_counts(adata, np.log1p(adata.X)))
 
 
