@@ -107,8 +107,9 @@ def test_scikit_learn_objects():
 
 def test_a_poor_imputer_gets_honest_standard_errors():
     adata = small(20, 300, 60)
-    ols = run("ols", adata)
-    with pytest.warns(ruv_sc.DataWarning, match="depth differs"):  # this imputer removes nothing, not even depth
+    with pytest.warns(ruv_sc.DataWarning, match="depth differs"):
+        ols = run("ols", adata)
+    with pytest.warns(ruv_sc.DataWarning, match="depth differs"):  # this imputer removes nothing either
         poor = run("ruv_star", adata, imputer=SimpleImputer(strategy="constant", fill_value=0))
     other = ~ols["is_control"]
     assert_allclose(poor["log_fc"][other], ols["log_fc"][other], atol=1e-9)
