@@ -1,6 +1,7 @@
 """The sample sheet: which row describes which sample, and what type each column has."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from difflib import SequenceMatcher
@@ -48,9 +49,10 @@ class Sheet:
 
     def describe(self, names: Sequence[str], origin: str, *, files: bool = False) -> pd.DataFrame:
         """One row for each of the samples that `origin` names, in that order."""
-        if (repeated := pd.Index(names).duplicated()).any():
+        # Not a pandas index: with pyarrow, that cannot hold a file's name that the locale left undecoded.
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(
-                f"{origin} has more than one sample called {preview(pd.Index(names)[repeated].unique())}, so they "
+                f"{origin} has more than one sample called {preview(repeated)}, so they "
                 "cannot be found in the sample sheet. Give each its own name, or add technical replicates together."
             )
         key, labels = self._pair(names, origin, files)
