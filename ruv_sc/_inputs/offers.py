@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain, combinations, islice
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from ruv_sc._errors import DesignError, InputError, hold_warnings, preview
 from ruv_sc._inputs.design import build_design, choose_term, donor_variable, full_rank, require_residuals
 from ruv_sc._inputs.formula import (
+    Expression,
     Formula,
     ParsedFormula,
     Random,
@@ -23,9 +24,10 @@ from ruv_sc._inputs.formula import (
     written,
 )
 from ruv_sc._inputs.labels import names_donors, summed_by
-from ruv_sc._inputs.variables import Samples, evaluate
+from ruv_sc._inputs.variables import Samples, Variable, evaluate
 
-_MOST_TRIES = 60  # each builds a design, and a refusal must come at once
+# Each try builds a design, and a refusal must come at once. So a long formula gets few tries before it is cut short.
+_MOST_TRIES, _LONG_TERMS, _TRIES_IF_LONG = 60, 20, 3
 
 
 @contextmanager
@@ -44,6 +46,7 @@ def offering(samples: Samples, design: Formula, term: str | None) -> Iterator[No
 class Search:
     samples: Samples
     tested: Term
+    _variables: dict[Expression, Variable] = field(default_factory=dict)
 
     def advice(self, model: ParsedFormula, term_given: bool) -> str:
         found = None if _names_donors(self.tested) else self.nearest(model)
@@ -66,8 +69,10 @@ class Search:
     def nearest(self, model: ParsedFormula) -> ParsedFormula | None:
         """The first candidate that works and keeps the donors; one without redundant columns, if that loses no term."""
         usable, donors = None, set(filter(names_donors, _columns(model)))
-        candidates = dict.fromkeys(c for c in self._candidates(model) if donors <= _columns(c))
-        for candidate in islice(candidates, _MOST_TRIES):
+        candidates = self._candidates(model)
+        if len(model.terms) > _LONG_TERMS:
+            candidates = chain(islice(candidates, _TRIES_IF_LONG), self._candidates(self._cut_short(model)))
+        for candidate in islice(_once_each(c for c in candidates if donors <= _columns(c)), _MOST_TRIES):
             if usable is not None and _size(candidate) < _size(usable):
                 break
             if (redundant := self.redundant_terms(candidate)) == []:
@@ -110,6 +115,11 @@ class Search:
 
     def _tested_last(self, model: ParsedFormula) -> ParsedFormula:
         return replace(model, terms=(*(term for term in model.terms if term != self.tested), self.tested))
+
+    def _cut_short(self, model: ParsedFormula) -> ParsedFormula:
+        """The tested term, the donors, and the simplest of the others."""
+        ranked = sorted(model.terms, key=lambda term: (term != self.tested, len(term), not _names_donors(term)))
+        return replace(model, terms=tuple(term for term in model.terms if term in ranked[:_LONG_TERMS]))
 
     def _candidates(self, model: ParsedFormula) -> Iterator[ParsedFormula]:
         """Nearest first: all terms kept, then one fewer, and so on. Donors may turn random, but always stay."""
@@ -186,7 +196,7 @@ class Search:
                 sizes[term] = codes.max() + 1
         if named := [term for term in sizes if _names_donors(term)]:
             return named
-        levels = [term for term in sizes if evaluate(term[0], self.samples).levels and sizes[term] > 2]
+        levels = [term for term in sizes if self._variable(term[0]).levels and sizes[term] > 2]
         widest = sorted(levels, key=lambda term: -sizes[term])[:1]
         # A batch that coincides with the tested term is neither: it cannot stay in any form.
         return [] if model.random else [term for term in widest if not self._relabels_the_tested(term)]
@@ -195,13 +205,26 @@ class Search:
         own, tested = self._codes(term), self._codes(self.tested)
         return constant_within(own, tested) and constant_within(tested, own)
 
+    def _variable(self, part: Expression) -> Variable:
+        if part not in self._variables:
+            self._variables[part] = evaluate(part, self.samples)
+        return self._variables[part]
+
     def _codes(self, term: Term) -> np.ndarray:
         """Which rows have the same values of the term, be they labels, numbers or several numbers."""
-        return distinct_rows(np.column_stack([evaluate(part, self.samples).values for part in term]))
+        return distinct_rows(np.column_stack([self._variable(part).values for part in term]))
 
     def _as_levels(self, term: Term) -> Term:
-        plain = [isinstance(part.tree, ast.Name) and not evaluate(part, self.samples).levels for part in term]
+        plain = [isinstance(part.tree, ast.Name) and not self._variable(part).levels for part in term]
         return tuple(part.as_levels() if numeric else part for part, numeric in zip(term, plain, strict=True))
+
+
+def _once_each(models: Iterator[ParsedFormula]) -> Iterator[ParsedFormula]:
+    seen = set()
+    for model in models:
+        if model not in seen:
+            seen.add(model)
+            yield model
 
 
 def _columns(model: ParsedFormula) -> set[str]:

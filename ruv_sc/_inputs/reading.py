@@ -75,7 +75,14 @@ def read_inputs(
     chosen = np.ones(adata.n_vars, bool) if options.mask_var is None else gene_mask(adata, options.mask_var, "mask_var")
     if not chosen.any():
         raise InputError("mask_var leaves no gene to fit.", "Flag at least one, or leave mask_var out.")
-    values, allow_empty = counts.read(adata, options.layer, chosen), options.groupby is not None or layout is not None
+    try:
+        values = counts.read(adata, options.layer, chosen)
+    except InputError:
+        if layout is None:  # more memory would not mend the design, so its refusal comes first
+            with hold_warnings():
+                build_design(Samples.of(adata), design, options.term, options.reference, options.contrasts)
+        raise
+    allow_empty = options.groupby is not None or layout is not None
     with hold_warnings() as about_counts:  # a refusal of the design comes first
         _, empty = counts.check(values, adata, options.layer, chosen, options.transform, allow_empty=allow_empty)
     layout = layout or _lay_out(adata, design, options, chosen, empty)

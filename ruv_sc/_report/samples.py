@@ -184,7 +184,8 @@ def _what_factors_follow(
 def components(y: Floats) -> dict[str, Floats]:
     """The first two principal components of the most variable genes, as `scanpy.pp.pca` gives them.
 
-    Importing scanpy for this would take longer than the whole analysis.
+    scanpy itself takes as long to import as the fit takes, and fails to where Numba has no folder for its cache, as in
+    a read-only container.
     """
     y = y[:, np.argsort(-y.var(axis=0), kind="stable")[:PCA_GENES]]
     y -= y.mean(axis=0)

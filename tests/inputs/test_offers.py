@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import ruv_sc
 
 from donor_data import counts, sheet
-from helpers import assert_same, quiet, table
+from helpers import assert_same, quiet, small, table
 
 
 def study():
@@ -130,3 +130,14 @@ def test_any_refusal_leads_to_a_fit_with_the_donors(others, tested, random):
 )
 def test_random_terms_that_cannot_be_meant(design, message):
     assert message in refusal(study(), design)
+
+
+def test_a_very_long_formula_gets_an_offer_that_fits():
+    adata, rng = small(20), np.random.default_rng(0)
+    for name in "abcdef":
+        adata.obs[name] = rng.permutation(np.resize(["no", "yes"], 20))
+    with pytest.raises(ruv_sc.InputError, match="can be fitted with") as refusal:
+        table("ols", adata, "~ a * b * c * d * e * f + group")
+    offer = re.search("fitted with '(.*?)'", str(refusal.value))[1]
+    assert set("abcdef") <= set(offer.split())
+    assert set(table("ols", adata, offer)["contrast"]) == {"b vs a"}
