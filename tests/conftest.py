@@ -20,6 +20,7 @@ def pytest_collection_modifyitems(config, items):
         first = {}
         for item in items:
             first.setdefault(item.nodeid.partition("[")[0], item)
+        config.hook.pytest_deselected(items=list(set(items) - set(first.values())))
         items[:] = first.values()
 
 
