@@ -10,6 +10,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Self, TypeAlias
 
+from ruv_sc._locale import from_system
+
 
 @dataclass(frozen=True)
 class Wording:
@@ -153,15 +155,15 @@ def hold_warnings() -> Iterator[list[RuvWarning]]:
 
 def preview(names: Iterable[object], most: int = 5) -> str:
     """Quote the first few names and count the rest."""
-    texts = [str(name) for name in names]
+    texts = [from_system(str(name)) for name in names]
     shown = ", ".join(repr(text if len(text) <= 80 else text[:77] + "...") for text in texts[:most])
     return shown + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
 
 
 def suggest(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known names, or the first few if none is near."""
-    texts = [str(text) for text in known]
+    texts = [from_system(str(text)) for text in known]
     folded = {text.casefold(): text for text in texts}
-    if near := difflib.get_close_matches(str(name).casefold(), folded, n=3):
+    if near := difflib.get_close_matches(from_system(str(name)).casefold(), folded, n=3):
         return f"Did you mean {' or '.join(repr(folded[text]) for text in near)}?"
     return f"Choose from {preview(texts, 12)}." if texts else "There are none to choose from."

@@ -1,10 +1,10 @@
 """From the command's arguments to an AnnData with flagged controls."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import anndata as ad
 
@@ -105,31 +105,38 @@ def _no_sheet(paths: list[Path]) -> InputError:
     return InputError("A table of counts needs --samples SHEET: a table with one row for each sample.")
 
 
-def flag_controls(adata: ad.AnnData, arguments: Namespace, options: dict[str, Any]) -> str:
-    """The column of `.var` that marks the genes named by --controls. `options` are those of the fit."""
-    name, matching = arguments.controls, given(arguments, ("column", "organism"))
-    path, column = split_sheet(name)[0], from_system(name)
-    is_file, is_column, is_known = path.exists() and not path.is_dir(), column in adata.var, name in _KNOWN_CONTROLS
+def kind_of_controls(name: str, columns: Collection[str]) -> Literal["file", "column", "known"]:
+    """What --controls names, given the columns of `.var`."""
+    path = split_sheet(name)[0]
+    is_file, is_column = path.exists() and not path.is_dir(), from_system(name) in columns
+    is_known = name in _KNOWN_CONTROLS or (name.lower() in _KNOWN_CONTROLS and not is_file)
     if is_file and (is_column or is_known):
         other = "a column of .var" if is_column else "a built-in list"
         raise InputError(f"--controls {name} is both a file and {other}. Write ./{name} for the file, or rename it.")
-    if "organism" in matching and (name != "housekeeping" or is_column):
-        raise InputError("--organism applies only to the built-in --controls housekeeping. Leave it out.")
-    if is_column:
-        return column
-    if is_file:
-        genes = read_gene_list(name, known=gene_labels(adata.var, arguments.column), encoding=arguments.encoding)
-        ruv_sc.pp.flag_controls(adata, genes, **matching)
-    elif name == "empirical":
-        shared = ("term", "groupby", "layer", "transform", "size_factors", "offsets", "mask_var")
-        first_pass = {key: options[key] for key in shared if key in options}
-        ruv_sc.pp.flag_controls(adata, name, design=arguments.design, **first_pass)
-    elif is_known:
-        ruv_sc.pp.flag_controls(adata, name, **matching)
-    else:
+    if not (is_file or is_column or is_known):
         nearby = [file.name for file in path.parent.glob("*") if file.is_file()]
         raise InputError(
             f"--controls {name} is not a file, a built-in list or a column of .var. "
-            f"{suggest(path.name, [*_KNOWN_CONTROLS, *adata.var.columns, *nearby])}"
+            f"{suggest(path.name, [*_KNOWN_CONTROLS, *columns, *nearby])}"
         )
+    return "file" if is_file else "column" if is_column else "known"
+
+
+def flag_controls(adata: ad.AnnData, arguments: Namespace, options: dict[str, Any]) -> str:
+    """The column of `.var` that marks the genes named by --controls. `options` are those of the fit."""
+    name, matching = arguments.controls, given(arguments, ("column", "organism"))
+    kind = kind_of_controls(name, list(adata.var.columns))
+    if "organism" in matching and (kind, name.lower()) != ("known", "housekeeping"):
+        raise InputError("--organism applies only to the built-in --controls housekeeping. Leave it out.")
+    if kind == "column":
+        return from_system(name)
+    if kind == "file":
+        genes = read_gene_list(name, known=gene_labels(adata.var, arguments.column), encoding=arguments.encoding)
+        ruv_sc.pp.flag_controls(adata, genes, **matching)
+    elif name.lower() == "empirical":
+        shared = ("term", "groupby", "layer", "transform", "size_factors", "offsets", "mask_var")
+        first_pass = {key: options[key] for key in shared if key in options}
+        ruv_sc.pp.flag_controls(adata, name, design=arguments.design, **first_pass)
+    else:
+        ruv_sc.pp.flag_controls(adata, name, **matching)
     return "control"

@@ -6,6 +6,8 @@ from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
 from typing import Any
 
+from anndata import AnnData
+
 import ruv_sc
 from ruv_sc._bars import bars
 from ruv_sc._cli import inputs
@@ -13,7 +15,10 @@ from ruv_sc._cli.messages import say
 from ruv_sc._cli.output import atomic, check_outputs, write_h5ad, write_table
 from ruv_sc._cli.parser import READ_OPTIONS, RUN_OPTIONS
 from ruv_sc._errors import InputError
+from ruv_sc._inputs.gene_names import gene_labels
+from ruv_sc._locale import from_system
 from ruv_sc.io._formats import holds_anndata
+from ruv_sc.io._gene_list import read_gene_list
 
 _FILES = ("results.tsv", "results.h5ad", "report.html")
 
@@ -27,7 +32,7 @@ def run(arguments: Namespace) -> None:
 
     with bars(shown=not arguments.quiet):
         with inputs.load(arguments) as adata, redirect_stdout(printed := io.StringIO()):
-            out = ruv_sc.run(adata, arguments.design, **options)
+            out = ruv_sc.run(adata, arguments.design, controls=_controls(adata, arguments), **options)
         # No file takes its place until all of them are written.
         with ExitStack() as stack:
             ruv_sc.report(out, stack.enter_context(atomic(page)))
@@ -47,11 +52,19 @@ def _options(arguments: Namespace) -> dict[str, Any]:
         raise InputError("--sample sums rows, and --no-sum does not.", "Give one of them.")
     if arguments.pseudobulk or arguments.no_sum:
         options["sample"] = arguments.pseudobulk or False
-    if arguments.controls is not None:
-        options["controls"] = False if arguments.controls == "none" else arguments.controls
     if arguments.borrow is not None:
         options["borrow"] = arguments.borrow == "yes"
     return options
+
+
+def _controls(adata: AnnData, arguments: Namespace) -> Any:
+    if (name := arguments.controls) in (None, "none"):
+        return None if name is None else False
+    if inputs.kind_of_controls(name, [*adata.var, *(() if adata.raw is None else adata.raw.var)]) != "file":
+        return from_system(name)
+    if arguments.encoding is None:
+        return name
+    return read_gene_list(name, known=gene_labels(adata.var), encoding=arguments.encoding)  # `run` takes no encoding
 
 
 def _reading(arguments: Namespace) -> str:

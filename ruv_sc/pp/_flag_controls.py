@@ -15,6 +15,7 @@ from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.gene_names import gene_labels, match_genes
 from ruv_sc._inputs.genes import Genes
 from ruv_sc._inputs.lazy import loaded
+from ruv_sc._locale import from_system
 from ruv_sc.pp._known_controls import ORGANISMS, housekeeping, spike_ins
 
 _KINDS = ("housekeeping", "ercc", "empirical")
@@ -118,10 +119,12 @@ def flag_controls(
 def _names(adata: AnnData, source: object, column: str | None) -> list[object] | list[str]:
     if isinstance(source, str | os.PathLike):
         from ruv_sc.io._gene_list import read_gene_list
+        from ruv_sc.io._table import split_sheet
 
-        if isinstance(source, str) and not os.path.exists(os.path.expanduser(source)):  # noqa: PTH110, PTH111 (Path raises on long text)
+        if isinstance(source, str) and not os.path.exists(split_sheet(source)[0]):  # noqa: PTH110 (Path raises on long text)
             raise InputError(
-                f"{source!r} is no file and no kind of controls. {suggest(source, _KINDS)} Put gene names in a list."
+                f"{from_system(source)!r} is no file and no kind of controls. {suggest(source, _KINDS)}",
+                "Put gene names in a list.",
             )
         return read_gene_list(source, known=gene_labels(adata.var, column))
     if not isinstance(source, Iterable) or isinstance(source, bytes) or getattr(source, "ndim", 1) != 1:
