@@ -171,7 +171,16 @@ def _n_comments(lines: list[str], separator: str) -> int:
     n = next((i for i, line in enumerate(lines) if line.strip() and not line.startswith("#")), 0)
     if n == 0 or re.match(r"#1\.[23]\b", lines[0]):
         return 0
-    return n - (lines[n - 1].count(separator) == lines[n].count(separator))
+    if lines[n - 1].count(separator) != (n_separators := lines[n].count(separator)):
+        return n
+    # A header such as #SampleID may stand above QIIME's line of types, or above rows that are commented out.
+    while n > 1 and lines[n - 2].count(separator) == n_separators > 0 and _is_row(lines[n - 2], separator):
+        n -= 1
+    return n - 1
+
+
+def _is_row(comment: str, separator: str) -> bool:
+    return not comment.startswith(("# ", "##")) and all(comment[1:].strip("\r\n").split(separator))
 
 
 def _open_quote(name: str, line: object) -> InputError:

@@ -6,7 +6,10 @@ from pathlib import Path
 
 from ruv_sc._errors import InputError
 
-_OF_GENES = ("ReadsPerGene.out.tab", "quant.genes.sf", "quant.sf", "abundance.tsv", ".genes.results")
+_OF_GENES = (
+    *("ReadsPerGene.out.tab", "star_gene_counts.tsv"),  # STAR's own, and the GDC's
+    *("quant.genes.sf", "quant.sf", "abundance.tsv", ".genes.results"),
+)
 _OF_TRANSCRIPTS = ("quant.sf", "abundance.tsv", ".isoforms.results")
 _NOT_COUNTS = re.compile(
     r"^[.~]|\.(?:[bs]am|bai|cram|fastq|fq|fa|gtf|gff3?|summary|log|err|html|json|md|md5|pdf|png|h5ad|zip|tar)(?:\.gz)?$",
@@ -24,7 +27,17 @@ def count_files(folder: Path, *, transcripts: bool = False) -> list[Path]:
     for ending in _OF_TRANSCRIPTS if transcripts else _OF_GENES:
         if found := [path for path in near + deep if path.name.removesuffix(".gz").endswith(ending)]:
             return found
-    return near
+    found = _one_in_each_folder(deep)
+    return found if len(found) > max(len(near), 1) else near
+
+
+def _one_in_each_folder(deep: list[Path]) -> list[Path]:
+    """Files such as s1/counts.txt or s1/s1.counts.txt, if only one kind is named so."""
+    kinds: dict[str, list[Path]] = {}
+    for path in deep:
+        if "count" in path.name.lower() and path.is_file():
+            kinds.setdefault(path.name.removeprefix(path.parent.name).removesuffix(".gz"), []).append(path)
+    return next(iter(kinds.values())) if len(kinds) == 1 else []
 
 
 def passed_over(folder: Path, read: Collection[Path], others: Collection[Path]) -> list[str]:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from ruv_sc._locale import from_system
 from ruv_sc.io._cells import clean
 
-_FILE = re.compile(r"\.(?:[bs]am|cram|txt|tsv|csv|tab|counts?|out|gz)$", re.IGNORECASE)
+_FILE = re.compile(r"\.(?:[bs]am|cram|txt|tsv|csv|tab|counts?|out|gz|results|sf)$", re.IGNORECASE)
 _STAR_ENDING = re.compile(r"(?=ReadsPerGene\.out|Aligned\.)")
 _SYNTACTIC = re.compile(r"[\w.]+")
 _COUNT = r"(?:(?:raw|read|expected|est)[\W_]?)?counts?"

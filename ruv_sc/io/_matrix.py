@@ -15,6 +15,8 @@ from ruv_sc.io._numbers import look_numeric, to_numbers
 from ruv_sc.io._sheet import Sheet
 from ruv_sc.io._table import Table
 
+_LEAST_GENES = 4  # rows of one sample; fewer may be its lanes
+
 
 def read_matrix(
     table: Table, sheet: Sheet, genes_in: str | None, decimal: str | None
@@ -50,6 +52,7 @@ def read_matrix(
     # With no match at all, the message should list the samples, and those are the fewer.
     turned = shares[1] > shares[0] or (not any(shares) and len(across) > 10 * body.most_rows)
     if genes_in == "columns" or (genes_in is None and turned):
+        _check_not_long(body, down, across)
         turned_body, names = _transposed(body, header, down, sheet, decimal)
         _check_named(names, table, top, ["", *names])
         obs = sheet.describe(names, table.name)
@@ -75,6 +78,15 @@ def _check_named(names: list[str], table: Table, top: int, header: list[str]) ->
             f"{table.name} has {'counts with no sample name' if names else 'no column of counts'}. Its header (row "
             f"{table.lines[top]}) reads {preview(header, 10)}.",
             "Give each sample a name and a number for every gene.",
+        )
+
+
+def _check_not_long(body: Table, down: int, across: list[int]) -> None:
+    names = body.cells[:, down]
+    if len(across) <= 2 and len(names) > _LEAST_GENES * len(set(names)):
+        raise InputError(
+            f"{body.name} is a long table, with a row for each gene in each sample.",
+            "Give each sample a column, as pandas' pivot and tidyr's pivot_wider do.",
         )
 
 

@@ -125,6 +125,8 @@ def _read_one(path: Path, options: FileOptions) -> _File:
     cells, width = table.cells, table.cells.shape[1]
     # The header of a sample whose name is a number looks like counts.
     first = 1 if declared else first + bool(ID_HEADING.fullmatch(cells[first, 0]))
+    # In the GDC's files, STAR's summary rows have empty cells and do not look like counts.
+    first = next((i for i in range(first) if cells[i, 0] == "N_unmapped"), first)
     header = list(cells[first - 1]) if first else [""] * width
     if first and table.lacks_corner(first - 1):
         header = ["", *header[:-1]]

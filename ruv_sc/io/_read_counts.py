@@ -1,6 +1,7 @@
 """Counts and a sample sheet as an AnnData."""
 
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._errors import InputError
+from ruv_sc._errors import DataWarning, InputError, warn
 from ruv_sc._inputs.arguments import check_adata, check_choice
 from ruv_sc.io._genes import GeneCounts, check_gene_names
 from ruv_sc.io._matrix import read_matrix
@@ -97,6 +98,8 @@ def read_counts(
         genes, obs = read_matrix(open_table(source, "counts", encoding), sheet, genes_in, decimal)
         genes = genes if transcripts is None else _summed(genes, transcripts)
     check_gene_names(genes.var.index, str(source) if isinstance(source, Path) else "the counts")
+    if isinstance(source, Path):
+        _check_not_per_length(source, genes.counts)
     if genes.outside is not None:
         check_assigned(genes.counts.sum(axis=0), genes.outside, list(obs.index))
     # Repeated names have had their warning, so they are put in after AnnData has looked.
@@ -106,6 +109,17 @@ def read_counts(
     if genes.lengths is not None:
         adata.layers["length"] = np.ascontiguousarray(genes.lengths.T)
     return adata
+
+
+def _check_not_per_length(path: Path, counts: np.ndarray) -> None:
+    """Unlike TPM, such values cannot be told from estimated counts, except by the file's name."""
+    some = counts[:, 0][counts[:, 0] > 0]
+    if (unit := re.search("[fr]pkm", path.name, re.IGNORECASE)) and 2 * (some % 1 > 0).sum() > len(some):
+        warn(
+            f"By its name and its fractions, {path} holds {unit[0].upper()}, not counts.",
+            DataWarning,
+            "Give the table of raw counts.",
+        )
 
 
 def _summed(transcripts: GeneCounts, table: Table) -> GeneCounts:

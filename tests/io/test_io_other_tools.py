@@ -192,3 +192,56 @@ def test_a_mudata_is_told_to_give_one_modality():
     for call in (lambda: read_counts(mdata, pd.DataFrame()), lambda: ruv_sc.tl.ols(mdata, "group")):
         with pytest.raises(InputError, match=r"MuData.*mdata\['rna'\]"):
             call()
+
+
+@pytest.mark.parametrize("below", ["#q2:types\tcategorical", "#s0\tb", "#s0\tb\n#s9\ta"])
+def test_a_comment_below_a_header_with_a_hash_is_not_the_header(read_texts, below):
+    obs = read_texts(COUNTS, f"#SampleID\tgroup\n{below}\ns1\ta\ns2\tb\ns3\tb\n").obs
+    assert obs.to_dict("list") == {"group": ["a", "b", "b"]}
+
+
+@pytest.mark.parametrize("heading", ["out/{}.genes.results", "{}/quant.sf"])
+def test_columns_headed_by_the_paths_of_rsem_and_salmon(read_texts, heading):
+    counts = COUNTS.replace("s1,s2,s3", ",".join(map(heading.format, ["s1", "s2", "s3"])))
+    assert read_texts(counts, SHEET).to_df().T.to_dict("list") == dict(zip(["s1", "s2", "s3"], X, strict=True))
+
+
+def in_folders(tmp_path, name, text):
+    (tmp_path / "sheet.csv").write_text(SHEET)
+    for sample, counts in zip(["s1", "s2", "s3"], X, strict=True):
+        (tmp_path / sample).mkdir()
+        (tmp_path / sample / name.format(sample)).write_text(text(dict(zip("xyz", counts, strict=True))))
+        (tmp_path / sample / "annotations.txt").write_text("id\tnotes\n1\tnone\n")
+    return read_counts(tmp_path, tmp_path / "sheet.csv")
+
+
+@pytest.mark.parametrize("name", ["counts.txt", "{}.htseq.counts"])
+def test_any_count_files_may_lie_in_a_folder_each(tmp_path, name):
+    adata = in_folders(tmp_path, name, lambda counts: pd.Series(counts).to_csv(header=False))
+    assert (adata.X.tolist(), list(adata.obs_names)) == (X, ["s1", "s2", "s3"])
+
+
+def test_the_gdcs_star_files(tmp_path):
+    def text(counts):
+        header = "gene_id gene_name unstranded stranded_first stranded_second tpm_unstranded fpkm_unstranded fpkm_uq"
+        summary = [f"N_{kind}  5 5 5   " for kind in ("unmapped", "noFeature")]
+        rows = [f"{gene} {gene.upper()} {n} {n // 2} {n - n // 2} 1.5 2.5 3.5" for gene, n in counts.items()]
+        return "# gene-model: GENCODE v36\n" + "\n".join([header, *summary, *rows]).replace(" ", "\t")
+
+    adata = in_folders(tmp_path, "id-{}.rna_seq.augmented_star_gene_counts.tsv", text)
+    assert (adata.X.tolist(), adata.var.to_dict("list")) == (X, {"gene_name": ["X", "Y", "Z"]})
+
+
+def test_a_file_that_calls_its_fractions_fpkm_gets_a_warning(tmp_path):
+    (tmp_path / "sheet.csv").write_text(SHEET)
+    (path := tmp_path / "GSE1_FPKM.csv").write_text(COUNTS)
+    read_counts(path, tmp_path / "sheet.csv")
+    (pd.read_csv(path, index_col=0) / 3.7).to_csv(path)
+    with pytest.warns(DataWarning, match="holds FPKM, not counts"):
+        read_counts(path, tmp_path / "sheet.csv")
+
+
+def test_a_long_table_is_named(read_texts):
+    rows = "".join(f"g{gene},s{sample},{gene * sample}\n" for gene in range(9) for sample in (1, 2, 3))
+    with pytest.raises(InputError, match="is a long table"):
+        read_texts("gene,sample,count\n" + rows, SHEET)
