@@ -16,6 +16,8 @@ _MILLION = 1e-4  # how near a sum of rounded TPM or CPM comes to a million
 _FLOAT32 = 1e-6  # the relative error of a value that was stored in single precision, with room to spare
 _MOST_CELLS = 10**6  # that a mean is taken over
 _MOST_SORTED = 4000  # genes; among so many, some sums differ by one
+_N_GAPS = 24  # between a sample's smallest values; by chance, so many never fall on one grid
+_OFF_GRID = 0.05  # of a step; room for values that were rounded to two decimals
 
 
 class Appearance:
@@ -24,6 +26,7 @@ class Appearance:
     def __init__(self, n: int) -> None:
         self.total, self.largest = np.zeros(n), np.zeros(n)
         self.n_nonzero, self.n_fractional, self.n_averaged = np.zeros(n), np.zeros(n), np.zeros(n)
+        self.step = np.full(n, np.nan)  # of which the values are whole multiples
 
     def add(self, rows: slice, block: Any) -> None:
         """Take in some genes of these samples, dense or sparse."""
@@ -38,6 +41,7 @@ class Appearance:
                 n_fractional = fractional.sum(axis=1)
                 self.n_fractional[own] += n_fractional
                 self.n_averaged[own] += n_fractional * _are_means(y.astype(np.float64))
+                self.step[own] = np.fmin(self.step[own], _steps(y))
 
     @property
     def fractional(self) -> Mask:
@@ -54,6 +58,13 @@ class Appearance:
         means = self.fractional & (self.n_averaged > self.n_fractional / 2)
         return means & (means.sum() >= self.fractional.sum() / 2)
 
+    @property
+    def rescaled(self) -> Mask:
+        """Counts over a size factor, as DESeq2 and edgeR export them: most samples have a step, each its own."""
+        found = self.fractional & np.isfinite(self.step)
+        own = found.mean() > 0.5 and np.ptp(self.step[found]) > _OFF_GRID * self.step[found].min()
+        return self.fractional & own
+
     def normalised(self, totals: Floats) -> Mask:
         sums = totals[self.fractional]
         enough = len(sums) > 2 or len(sums) == len(totals) == 2
@@ -66,6 +77,7 @@ class Appearance:
         for samples, look in (
             (levelled, "normalised (fractions with equal sums, or sums of a million)"),
             (self.averaged, "normalised (means over cells, in place of their sums)"),
+            (self.rescaled, "normalised (whole numbers over a factor for each sample)"),
             (self.logged, f"logged (fractions, none above {self.largest[self.fractional].max(initial=0):.1f})"),
         ):
             if samples.any():
@@ -90,3 +102,14 @@ def _are_means(y: Floats) -> Mask:
     # RSEM and salmon round to two and three decimals, but few of their counts are below 1.
     decimals = np.isin(n_cells, 10 ** np.arange(2, 7)) & (((y > 0) & (y < 1)).sum(axis=1) < (y > 0).sum(axis=1) / 2)
     return whole & ~decimals & (n_cells > 2) & (n_cells < _MOST_CELLS)
+
+
+def _steps(y: np.ndarray) -> Floats:
+    """The grid on which each row's smallest values lie. NaN if there is none but that of rounding or of halves."""
+    steps = np.full(len(y), np.nan)
+    for i, row in enumerate(y[:, :: -(-y.shape[1] // _MOST_SORTED)]):
+        gaps = np.diff(np.unique(row[row > 0])[: _N_GAPS + 1].astype(np.float64))
+        if len(gaps) == _N_GAPS and np.abs(gaps / gaps.min() - (whole := np.rint(gaps / gaps.min()))).max() < _OFF_GRID:
+            steps[i] = gaps.sum() / whole.sum()
+    plain = np.isclose(steps[:, None], [1, 0.5, *0.1 ** np.arange(1, 7)], rtol=0.01).any(axis=1)
+    return np.where(plain | (steps < 1 / _MOST_CELLS), np.nan, steps)

@@ -79,6 +79,11 @@ def check_jobs(n_jobs: int | None) -> int:
 def column(table: pd.DataFrame, name: object, where: str) -> pd.Series:
     """The one column of `.obs` or `.var` that has this name."""
     found = [i for i, label in enumerate(table.columns) if isinstance(name, str) and label == name]
+    if not found and isinstance(name, str) and name == table.index.name:
+        raise InputError(
+            f"{name!r} holds the names of the rows of {where}, one for each, so it cannot serve as a column.",
+            f"Leave it out, or name another. {suggest(name, table.columns)}",
+        )
     if not found:
         raise InputError(f"There is no column {name!r} in {where}. {suggest(name, table.columns)}")
     if len(found) > 1:

@@ -27,7 +27,9 @@ def gene_mask(adata: AnnData, genes: Any, what: str) -> Mask:
             raise InputError(
                 f"There is no column {genes!r} in .var to say which genes are controls. Make one with "
                 "ruv_sc.pp.flag_controls, or pass controls= a list of gene names"
-                + (f" or one of {preview(flags)}." if flags else ".")
+                + (f" or one of {preview(flags)}." if flags else "."),
+                "anndata.concat drops the columns of .var, or with merge='same' those that differ."
+                * _looks_joined(adata),
             )
         return _flags(column(adata.var, genes, ".var"), f".var[{genes!r}]")
     if not isinstance(genes, Iterable) or isinstance(genes, bytes | dict) or getattr(genes, "ndim", 1) != 1:
@@ -112,3 +114,8 @@ def _filtered_as(record: Mapping[str, Any], names: pd.Index, groupby: str, label
         return by_samples if len(single) == len(set(labels) - {None}) and single["code"].is_unique else None
     by_label = {str(label): i for i, label in enumerate(record["groups"])}
     return by_label | by_samples
+
+
+def _looks_joined(adata: AnnData) -> bool:
+    """anndata.concat keeps the factors of earlier fits, and by default drops the rest of their results."""
+    return any(name.startswith(("X_ruv", "X_cate")) and name[2:] not in adata.uns for name in adata.obsm)

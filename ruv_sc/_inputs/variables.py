@@ -2,6 +2,7 @@
 
 import ast
 import operator
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -38,6 +39,11 @@ _BASES = {"poly": "degree", "bs": "df", "cr": "df"}  # and what each calls its s
 _MOST_BASIS_COLUMNS = 20
 # As readr, spreadsheets and astype(str) write a missing value. "None" is left out, as the usual name for no treatment.
 _LOOK_MISSING = {"NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "?"}
+# As SRA, GEO and CELLxGENE write one, and a spreadsheet whose formula has failed.
+_SAY_MISSING = re.compile(
+    r"(?i:unknown|missing(?::.*)?|not[ _](?:applicable|available|collected|provided|reported))|'?--|"
+    r"#(?:VALUE!|DIV/0!|REF!|NAME\?|NUM!|NULL!)"
+)
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -206,7 +212,8 @@ def _levels(name: str, values: pd.Series, meant: bool) -> Variable:
     if folded.has_duplicates:
         twins = preview(np.array(levels)[folded.duplicated(keep=False)])
         warn(f"{name!r} has the levels {twins}, which differ only in case or spaces and are kept apart.", DesignWarning)
-    if not meant and (unknown := [i for i, level in enumerate(levels) if level in _LOOK_MISSING]):
+    unknown = [i for i, level in enumerate(levels) if level in _LOOK_MISSING or _SAY_MISSING.fullmatch(level)]
+    if unknown and not meant:
         warn(
             f"{name!r} is {preview(levels[i] for i in unknown)} for {preview(values.index[np.isin(codes, unknown)])}, "
             "which is fitted as a group of its own.",

@@ -35,7 +35,8 @@ def render(study: Study, title: str | None) -> Iterator[str]:
     params, answers = study.result.params, [answer(study, test) for test in study.tests]
     contrasts = list(dict.fromkeys(test.contrast for test in study.tests))
     most_rows = blocks.most_rows(study)
-    facts = [f"{study.adata.n_obs:,} samples", method_name(params)]
+    n_fitted = study.result.tests["n_samples"].iloc[list(study.result.group_columns().values())].sum()
+    facts = [f"{n_fitted:,} samples", method_name(params)]
     if study.result.grouped:
         facts[0] += f" in {len(study.groups):,} groups of {params['groupby']}"
     return environment.from_string(_own("report.html")).generate(

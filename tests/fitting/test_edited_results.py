@@ -325,3 +325,15 @@ def test_edits_of_var_reach_every_group(filtered):
     filtered.var.loc[filtered.var_names[[15, 100]], "expressed"] = [True, False]
     with pytest.warns(DataWarning, match="1 genes were added"):
         assert fitted_genes(filtered) == {group: (genes | {15}) - {100} for group, genes in before.items()}
+
+
+def test_a_refit_says_that_concat_dropped_the_controls():
+    both = ad.concat([tl.ruv4(small(rng=rng), "group", n_factors=1, copy=True) for rng in (0, 1)], index_unique="-")
+    with pytest.raises(InputError, match=r"no column 'control'.*anndata\.concat drops"):
+        tl.ruv4(both, "group")
+
+
+@pytest.mark.parametrize("fit", ["plain", "groups"])
+def test_a_reports_heading_counts_the_samples_that_were_fitted(fit, tmp_path):
+    ruv_sc.report(edited(fit, ["drop a sample"]), tmp_path / "a.html")
+    assert "· 24 samples" in (tmp_path / "a.html").read_text("utf-8")
