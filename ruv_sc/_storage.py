@@ -69,6 +69,16 @@ class Result:
     def grouped(self) -> bool:
         return "groupby" in self.params
 
+    def emptied(self) -> np.ndarray:
+        """The tests that had 20 calls or more before the adjustment and keep 5% at most, whether rightly or not."""
+        before, after = (np.asarray(self.diagnostics.get(name, ()), float) for name in ("calls_before", "calls_after"))
+        return np.flatnonzero((before >= 20) & (after <= 0.05 * before))
+
+    def symbols(self, var: pd.DataFrame, given: str | None = None) -> str | None:
+        """The column of gene symbols to show: the one asked for, or else the one that `run` chose."""
+        chosen = self.params.get("run", {}).get("gene_symbols")
+        return chosen if given is None and chosen in var.columns else given
+
     def group_columns(self) -> dict[str | None, int]:
         """For each group, or for None, a column that stands for it: an estimated one if there is any."""
         order = np.argsort(self.tests["status"].to_numpy() == "ok", kind="stable")

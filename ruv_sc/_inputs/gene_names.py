@@ -45,6 +45,18 @@ def gene_labels(var: pd.DataFrame, column: str | None = None) -> list[str]:
     return _texts(var.index if column is None else arguments.column(var, column, ".var"))
 
 
+def shown_names(var: pd.DataFrame, column: str | None) -> np.ndarray:
+    """For a plot: a gene without a symbol goes by its ID."""
+    return np.array([a or b for a, b in zip(gene_labels(var, column), gene_labels(var), strict=True)], dtype=object)
+
+
+def naming_column(var: pd.DataFrame, names: Iterable[object], column: str | None) -> str | None:
+    """Where a user's names of genes are: in the column of symbols, unless only the index has any of them."""
+    wanted = set(_texts(names))
+    by_id = wanted.isdisjoint(gene_labels(var, column)) and not wanted.isdisjoint(gene_labels(var))
+    return None if by_id else column
+
+
 def match_genes(
     var: pd.DataFrame, names: Iterable[object], *, column: str | None = None, what: str = "controls"
 ) -> np.ndarray:

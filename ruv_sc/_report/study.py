@@ -33,11 +33,8 @@ class Study:
 def read_study(adata: AnnData, key: str | None, fdr: float, gene_symbols: str | None) -> Study:
     tests = choose_tests(adata, key, None)
     result = tests[0].result
-    record = result.params.get("run", {})
-    if gene_symbols is None:
-        gene_symbols = (
-            record["gene_symbols"] if record.get("gene_symbols") in adata.var else symbol_column(loaded(adata.var))
-        )
+    if (gene_symbols := result.symbols(adata.var, gene_symbols)) is None:
+        gene_symbols = symbol_column(loaded(adata.var))
     symbols = None if gene_symbols is None else gene_labels(adata.var, gene_symbols)
     table = sample_table(adata, result)
     groups = describe_groups(adata, tests, table)

@@ -15,6 +15,7 @@ from ruv_sc._errors import DataWarning, InputError, preview, warn
 from ruv_sc._fitting.across import Across, check_groups
 from ruv_sc._inputs.arguments import check_jobs
 from ruv_sc._inputs.variables import level_text
+from ruv_sc.get._tables import add_symbols
 
 
 def group_differences(
@@ -24,6 +25,7 @@ def group_differences(
     groups: Iterable[str] | None = None,
     contrast: str | Iterable[str] | None = None,
     sample: str | Sequence[str] | None = None,
+    gene_symbols: str | None = None,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """For each gene, does the effect differ between groups, such as cell types?
@@ -44,6 +46,8 @@ def group_differences(
         Only these contrasts.
     sample
         The columns of ``.obs`` that say which rows of different groups come from one specimen, if they are not found.
+    gene_symbols
+        A column of ``.var`` to put beside ``variable``. A result of :func:`ruv_sc.run` brings its own.
     n_jobs
         The number of threads. By default, all cores.
 
@@ -85,7 +89,9 @@ def group_differences(
             tables.append(pd.DataFrame({"variable": adata.var_names, "contrast": found.name, **_test(errors, control)}))
     if not any(table["p_value"].notna().any() for table in tables):
         raise InputError(f"No gene has an estimate of the same contrast in two of {preview(labels)}.")
-    return pd.concat(tables, ignore_index=True)
+    table = pd.concat(tables, ignore_index=True)
+    add_symbols(table, adata, result.symbols(adata.var, gene_symbols))
+    return table
 
 
 def _labels(result: _storage.Result, groups: Iterable[str] | None) -> list[str]:

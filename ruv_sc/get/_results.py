@@ -8,10 +8,9 @@ from ruv_sc import _storage
 from ruv_sc._core.p_values import benjamini_hochberg
 from ruv_sc._core.stages import Floats
 from ruv_sc._core.threshold import beyond, se_towards_zero
-from ruv_sc._errors import DataWarning, InputError, warn
+from ruv_sc._errors import DataWarning, warn
 from ruv_sc._inputs.arguments import check_choice, check_number
-from ruv_sc._inputs.gene_names import gene_labels
-from ruv_sc.get._tables import flat, long_table
+from ruv_sc.get._tables import add_symbols, flat, long_table
 
 _OPTIONAL = {
     "log_fc_shrunk": "shrunk",
@@ -94,16 +93,9 @@ def results(
             "lfsr": values["lfsr"],
         },
     ).assign(**{column: values[name] for column, name in _OPTIONAL.items() if name in values})
-    of_run = result.params.get("run", {})
-    if gene_symbols is None and of_run.get("gene_symbols") in adata.var:
-        gene_symbols = of_run["gene_symbols"]
-    if gene_symbols is not None:
-        symbols = np.array(gene_labels(adata.var, gene_symbols), dtype=object)
-        if gene_symbols in table:
-            raise InputError(f"The table has a column {gene_symbols!r} of its own.", "Rename that column of .var.")
-        table.insert(1, gene_symbols, np.tile(symbols, len(columns)))
+    add_symbols(table, adata, result.symbols(adata.var, gene_symbols))
     if ranked is None:
-        ranked = bool(of_run)
+        ranked = bool(result.params.get("run"))
     if check_choice("ranked", ranked, (True, False)):
         table = table[table["p_value"].notna()]
         table = table.iloc[np.lexsort((-table["stat"].abs(), table["p_value"]))].reset_index(drop=True)

@@ -5,6 +5,8 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc import _storage
+from ruv_sc._errors import InputError
+from ruv_sc._inputs.gene_names import gene_labels
 
 
 def flat(array: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -25,3 +27,13 @@ def long_table(adata: AnnData, result: _storage.Result, columns: np.ndarray, mid
     if result.grouped:
         table["group"] = np.repeat(result.tests["group"].to_numpy(object)[columns], adata.n_vars)
     return pd.DataFrame(table)
+
+
+def add_symbols(table: pd.DataFrame, adata: AnnData, column: str | None) -> None:
+    """Put a column of `.var` beside `variable`, in a table that lists all genes for each test."""
+    if column is None:
+        return
+    symbols = np.array(gene_labels(adata.var, column), dtype=object)
+    if column in table:
+        raise InputError(f"The table has a column {column!r} of its own.", "Rename that column of .var.")
+    table.insert(1, column, np.resize(symbols, len(table)))

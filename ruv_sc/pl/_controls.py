@@ -15,7 +15,7 @@ from ruv_sc._fitting.record import restore
 from ruv_sc._fitting.roster import roster
 from ruv_sc._fitting.steps import estimate_q
 from ruv_sc._inputs.arguments import check_number
-from ruv_sc._inputs.gene_names import gene_labels
+from ruv_sc._inputs.gene_names import shown_names
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import Problem, pose
 from ruv_sc._inputs.reading import Inputs
@@ -64,7 +64,8 @@ def controls(
     fdr
         The false discovery rate, among the controls, at which one counts as differing.
     gene_symbols
-        A column of ``.var`` that holds the names, in place of its index.
+        A column of ``.var`` that holds the names, in place of its index. A result of :func:`ruv_sc.run` brings
+        its own.
     ax
         Where to draw: one ``Axes`` for each panel.
 
@@ -81,7 +82,8 @@ def controls(
     '0 of 100 controls differ at FDR 0.05'
     """
     fdr, tests = check_number("fdr", fdr, 0, 1), choose_tests(adata, key, group, contrast)
-    names = np.array(gene_labels(adata.var, gene_symbols), dtype=object)
+    gene_symbols = tests[0].result.symbols(adata.var, gene_symbols)
+    names = shown_names(adata.var, gene_symbols)
     if not (tests[0]["control"] == 1).any():
         raise InputError(
             f"None of these genes was a control when {tests[0].key!r} was fitted. Flag some with pp.flag_controls and "

@@ -10,7 +10,7 @@ from ruv_sc._errors import InputError, preview
 from ruv_sc._fitting.across import check_groups
 from ruv_sc._fitting.shrinking import shared
 from ruv_sc._inputs.arguments import check_count, check_jobs
-from ruv_sc._inputs.gene_names import gene_labels, match_genes
+from ruv_sc._inputs.gene_names import gene_labels, match_genes, naming_column, shown_names
 from ruv_sc._inputs.lazy import loaded
 from ruv_sc.pl import _style
 from ruv_sc.pl._selection import Test, choose_tests
@@ -55,7 +55,8 @@ def effects(
     contrast
         The contrast, if there are several.
     gene_symbols
-        A column of ``.var`` that holds the names, in place of its index.
+        A column of ``.var`` that holds the names, in place of its index. A result of :func:`ruv_sc.run` brings
+        its own.
     ax
         Two ``Axes`` to draw in.
 
@@ -73,12 +74,13 @@ def effects(
     >>> axes = ruv_sc.pl.effects(bulk, genes=12)
     """
     tests = _choose(adata, key, group, contrast)
-    names = np.array(gene_labels(adata.var, gene_symbols), dtype=object)
+    gene_symbols = tests[0].result.symbols(adata.var, gene_symbols)
+    names = shown_names(adata.var, gene_symbols)
     shrunk = "shrunk" in tests[0].result.arrays
     size = np.array([test["shrunk" if shrunk else "coef"] for test in tests])
     doubt = np.array([test["shrunklfsr" if shrunk else "padj"] for test in tests])
     if isinstance(genes, Iterable):
-        rows = _named(adata, genes, gene_symbols, names)
+        rows = _named(adata, genes, gene_symbols)
     else:
         count = check_count("genes, unless it names them,", 30 if genes is None else genes, 1, _MOST_GENES)
         rows = _clearest(tests, size, doubt, count)
@@ -118,10 +120,12 @@ def _choose(adata: AnnData, key: str | None, group: object, contrast: object) ->
     return tests
 
 
-def _named(adata: AnnData, genes: Iterable[str], column: str | None, names: np.ndarray) -> np.ndarray:
+def _named(adata: AnnData, genes: Iterable[str], symbols: str | None) -> np.ndarray:
     """In the order given."""
     listed = [genes] if isinstance(genes, str) else list(genes)
-    rows = np.flatnonzero(match_genes(loaded(adata.var), listed, column=column, what="genes to show"))
+    column = naming_column(var := loaded(adata.var), listed, symbols)
+    rows = np.flatnonzero(match_genes(var, listed, column=column, what="genes to show"))
+    names = gene_labels(var, column)
     if len(rows) > _MOST_GENES:
         raise InputError(f"{len(rows):,} genes are too many to read; the limit is {_MOST_GENES}.", "Choose fewer.")
     place = {str(name): i for i, name in reversed(list(enumerate(listed)))}

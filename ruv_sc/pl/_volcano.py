@@ -6,7 +6,7 @@ from anndata import AnnData
 
 from ruv_sc._core.stages import Mask
 from ruv_sc._inputs.arguments import check_count, check_number
-from ruv_sc._inputs.gene_names import gene_labels, match_genes
+from ruv_sc._inputs.gene_names import match_genes, naming_column, shown_names
 from ruv_sc._inputs.lazy import loaded
 from ruv_sc.pl import _style
 from ruv_sc.pl._points import name_points, scatter
@@ -43,7 +43,8 @@ def volcano(
         How many of the most significant genes to name, up and down in turn and where there is room; or the genes to
         name.
     gene_symbols
-        A column of ``.var`` that holds the names, in place of its index.
+        A column of ``.var`` that holds the names, in place of its index. A result of :func:`ruv_sc.run` brings
+        its own.
     ax
         Where to draw: one ``Axes`` for each panel.
 
@@ -60,12 +61,14 @@ def volcano(
     >>> ax = ruv_sc.pl.volcano(adata)
     """
     fdr, tests = check_number("fdr", fdr, 0, 1), choose_tests(adata, key, group, contrast)
-    names = np.array(gene_labels(adata.var, gene_symbols), dtype=object)
-    wanted: int | Mask = (
-        match_genes(loaded(adata.var), label, column=gene_symbols, what="genes to label")
-        if isinstance(label, Iterable)
-        else check_count("label, unless it names genes,", label, 0, 200)
-    )
+    gene_symbols = tests[0].result.symbols(adata.var, gene_symbols)
+    names = shown_names(adata.var, gene_symbols)
+    wanted: int | Mask
+    if isinstance(label, Iterable):
+        var, listed = loaded(adata.var), [label] if isinstance(label, str) else list(label)
+        wanted = match_genes(var, listed, column=naming_column(var, listed, gene_symbols), what="genes to label")
+    else:
+        wanted = check_count("label, unless it names genes,", label, 0, 200)
     axes = _style.make_axes(len(tests), ax, size=(4.4, 3.9))
     for panel, test in zip(axes, tests, strict=True):
         if not test.explain_if_empty(panel):
