@@ -5,7 +5,7 @@ import sys
 from argparse import Namespace
 from contextlib import suppress
 
-from ruv_sc._cli.parser import FLAGS, METHODS, PLOTS
+from ruv_sc._cli.parser import FLAGS, METHODS, PLOTS, READ_OPTIONS, RUN_OPTIONS
 from ruv_sc._errors import Explained
 from ruv_sc._locale import from_system
 
@@ -15,8 +15,15 @@ _FUNCTIONS = {
     "pp.filter_expressed": "--filter-expressed",
     "tl.shrink": "--shrink",
     "pl.effects": "the effects plot of --plots",
+    **{f"pl.{plot}": f"the {plot} plot of --plots" for plot in PLOTS},
     **{f"tl.{method}": f"--method {method}" for method in METHODS},
 }
+# `ruv-sc run` has fewer options, and a report in place of plots.
+_OF_RUN = {*READ_OPTIONS, *RUN_OPTIONS, "controls", "design", "contrasts", "borrow"}
+_RUN_FLAGS = {name: flag if name in _OF_RUN else f"ruv-sc fit {flag}" for name, flag in FLAGS.items()}
+_RUN_FLAGS |= {"sample": "--sample", "column": "--gene-symbols"}
+_RUN_FUNCTIONS = {name: "the report" if name.startswith("pl.") else words for name, words in _FUNCTIONS.items()}
+_RUN_FUNCTIONS |= {"pp.pseudobulk": "--sample", "pp.filter_expressed": "--min-count"}
 _VALUES = {"True": "yes", "False": "no"}
 _QUOTED = r"""(?:'[^']*'|"[^"]*")"""
 # Quoted text is the user's own, and is matched first so that it is passed over.
@@ -40,7 +47,8 @@ def say(text: str) -> None:
 def for_command_line(message: object, arguments: Namespace) -> str:
     """An error, a warning or a text, with options in place of its Python arguments and functions."""
     from_tables = getattr(arguments, "samples", None) is not None
-    flags = FLAGS | ({"sample": "--sample"} if getattr(arguments, "command", None) == "run" else {})
+    of_run = getattr(arguments, "command", None) == "run"
+    flags, functions = (_RUN_FLAGS, _RUN_FUNCTIONS) if of_run else (FLAGS, _FUNCTIONS)
 
     def reword(found: re.Match[str]) -> str:
         if name := found["name"]:
@@ -51,8 +59,7 @@ def for_command_line(message: object, arguments: Namespace) -> str:
             is_argument |= found["subject"] is not None and found.start() == 0
             return flags[name] if is_argument else found[0]
         if function := found["function"]:
-            plot = function.removeprefix("pl.")
-            return f"the {plot} plot of --plots" if plot in PLOTS else _FUNCTIONS.get(function, found[0])
+            return functions.get(function, found[0])
         return "the sample sheet" if found["obs"] and from_tables else found[0]
 
     return _PYTHON.sub(reword, message.text.command if isinstance(message, Explained) else str(message))

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from argparse import Namespace
 
 import anndata as ad
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 
 import ruv_sc
 from ruv_sc._cli import main
+from ruv_sc._cli.messages import for_command_line
 
 from helpers import quiet, small
 
@@ -80,3 +82,10 @@ def test_it_starts_without_the_heavy_libraries(adata):
     code = f"import sys, ruv_sc._cli as c; print(c.main({TABLES}), sorted({heavy} & set(sys.modules)))"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout == "0 []\n", done.stderr
+
+
+def test_its_advice_names_only_options_that_it_has():
+    advice = "Look at pl.controls, sum with pp.pseudobulk(sample='a'), and set min_count=5 or n_factors=2."
+    assert for_command_line(advice, Namespace(command="run")) == (
+        "Look at the report, sum with --sample, and set --min-count 5 or ruv-sc fit --n-factors 2."
+    )
