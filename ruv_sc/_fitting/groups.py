@@ -59,5 +59,5 @@ def _report(failures: list[tuple[str, InputError]], n_groups: int, groupby: str)
         reasons = wording(*(error.prefixed(f"{label!r}:").text for label, error in failures[:3]), between=" ")
         raise InputError(wording(f"No group of {groupby!r} could be fitted. ", reasons))
     if failures:
-        head = f"{len(failures)} of the {n_groups} groups of {groupby!r} were not fitted, and have a status:"
+        head = f"{len(failures)} of the {n_groups} groups of {groupby!r} were not fitted:"
         issue(about_groups(head, failures, DesignWarning))

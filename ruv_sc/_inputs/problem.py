@@ -59,7 +59,9 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
     design, n = inputs.design, len(group.rows)
     basis = inputs.basis if group.label is None else full_rank(design, group.rows)
     if not basis.estimable.any():
-        raise InputError(f"The {n} sample(s) allow no test of {design.term!r}: too few, or all on one side of it.")
+        if n == 1:
+            raise InputError(f"One sample allows no test of {design.term!r}.")
+        raise InputError(f"The {n} samples allow no test of {design.term!r}: too few, or all on one side of it.")
     with offering(inputs.samples.of_part(group.rows), written(design.model), design.term):
         require_residuals(basis)
     scaled = scale(inputs, group, basis)

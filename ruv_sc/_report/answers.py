@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ruv_sc._report.checks import Check, Level, checks, compared_levels, count, removal
+from ruv_sc._report.checks import Check, Level, checks, compared_levels, count, is_slope, removal
 from ruv_sc._report.study import Study
 from ruv_sc.pl._selection import Test
 
@@ -54,14 +54,17 @@ def headline(study: Study, answers: list[Finding]) -> str:
     tested = [found for found in answers if found.n_tested]
     with_calls, doubted = sum(found.up + found.down > 0 for found in tested), sum(f.level == "caution" for f in tested)
     genes = int((study.result.arrays["padj"] < study.fdr).any(axis=1).sum())
-    sentences = [
-        f"{count(genes, 'gene')} {'differs' if genes == 1 else 'differ'} at a false discovery rate of "
-        f"{100 * study.fdr:g}%, in {with_calls} of {count(len(tested), 'comparison')}."
-    ]
+    rate, made = f"at a false discovery rate of {100 * study.fdr:g}%", count(len(tested), "comparison")
+    if genes:
+        sentences = [
+            f"{count(genes, 'gene')} {'differs' if genes == 1 else 'differ'} {rate}, in {with_calls} of {made}."
+        ]
+    else:
+        sentences = [f"No gene differs clearly {rate}, in {made}."]
     if doubted:
-        sentences.append(f"Of these comparisons, {doubted:,} should be read with care.")
+        sentences.append(f"Read {doubted:,} of the {made} with care.")
     if untested := len(answers) - len(tested):
-        sentences.append(f"{untested:,} more could not be made.")
+        sentences.append(f"Another {untested:,} could not be made.")
     return " ".join(sentences)
 
 
@@ -88,5 +91,4 @@ def answer(study: Study, test: Test) -> Finding:
 def _direction(study: Study, test: Test) -> str:
     if pair := compared_levels(study, test):
         return f"in {pair[0]} than in {pair[1]}"
-    is_slope = study.table.columns[0].levels is None and test.contrast == study.table.columns[0].name
-    return f"as {test.contrast} rises" if is_slope else f"for {test.contrast}"
+    return f"as {test.contrast} rises" if is_slope(study, test) else f"for {test.contrast}"

@@ -6,12 +6,17 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
+from ruv_sc._core.adaptive.doubts import LIKELY
 from ruv_sc._errors import preview
+from ruv_sc._inputs.formula import columns_of, parse_model
+from ruv_sc._inputs.variables import categories
 from ruv_sc._report.samples import OUTLYING
 from ruv_sc._report.study import Study
 from ruv_sc._report.warnings import stored_warnings
+from ruv_sc.pl._samples import Covariate
 from ruv_sc.pl._selection import Test
 
 Level = Literal["good", "note", "caution", "untested"]
@@ -22,6 +27,18 @@ _TOO_MANY_LARGE = 0.6  # of the p-values over one half, where even a test that f
 _RESPONDING = 0.05  # of the controls; a few stragglers do not steer a fit
 _REMOVAL = ("calls_before", "calls_after", "effect_removed")
 _AGREEING = 0.9  # of the calls
+_OUT_OF_REACH = 3  # a log2 fold change that few real effects exceed
+_STRONG, _SINGLE = "a batch that coincides with the groups would look the same", "has only one sample of"
+# For the overview, where a warning's first words would not do.
+_GISTS = {
+    _STRONG: "A strong effect, or a batch that coincides with it.",
+    _SINGLE: "Few samples.",
+    "of freedom are left": "Few samples.",
+    "of freedom is left": "Few samples.",
+    "pass for independent samples": "Samples may not be independent.",
+    "takes those rows for replicates": "Samples are not independent.",
+    "is fitted as a straight line": "Fitted as a straight line.",
+}
 
 
 @dataclass(frozen=True)
@@ -43,11 +60,23 @@ def count(n: float, noun: str) -> str:
 
 def compared_levels(study: Study, test: Test) -> tuple[str, str] | None:
     """The two levels of the tested column, if the contrast is one of them against the other."""
-    levels = study.table.columns[0].levels or ()
+    levels = _as_levels(study.table.columns[0]).levels or ()
     pairs = (
         (test.contrast.removesuffix(f" vs {base}"), base) for base in levels if test.contrast.endswith(f" vs {base}")
     )
     return next((pair for pair in pairs if pair[0] in levels), None)
+
+
+def _as_levels(column: Covariate) -> Covariate:
+    """A column of numbers, as `C(hours)` takes it."""
+    if column.levels is not None:
+        return column
+    return Covariate(column.name, *categories(pd.Series(column.values)))
+
+
+def is_slope(study: Study, test: Test) -> bool:
+    numeric = study.table.n_tested == 1 and study.table.columns[0].levels is None
+    return numeric and test.contrast == study.result.params["term"]
 
 
 def _errors_expected(study: Study, test: Test) -> Iterator[Check]:
@@ -60,24 +89,41 @@ def _errors_expected(study: Study, test: Test) -> Iterator[Check]:
     needed = study.fdr * max(n_called, 1) / test.tested.sum()
     se, df = (np.median(test[name][test.tested]) for name in ("se", "df"))
     size = se * (special.stdtrit(min(df, 1e6), 0.8) - special.stdtrit(min(df, 1e6), needed / 2))
+    unit = f" for each unit of {test.contrast}" * is_slope(study, test)
+    blind = not n_called and size > _OUT_OF_REACH and test.effect_label != "effect" and compared_levels(study, test)
     yield Check(
-        "note",
+        "caution" if blind else "note",
         f"A gene that is not called may still differ. A typical gene needs a true {test.effect_label} of about "
-        f"{size:.2g} to be found four times in five.",
+        f"{size:.2g}{unit} to be found four times in five.",
+        "Only huge effects could be found.",
     )
 
 
 def _replicates(study: Study, test: Test) -> Iterator[Check]:
-    samples, column = study.groups[test.group], study.table.columns[0]
+    samples, column = study.groups[test.group], _as_levels(study.table.columns[0])
     if samples.reason:
         yield Check("caution", f"The samples could not be checked. {samples.reason}", "The samples were not checked.")
     elif pair := compared_levels(study, test):
-        sizes = [int((column.values[samples.rows] == (column.levels or ()).index(level)).sum()) for level in pair]
+        sides = [samples.rows[column.values[samples.rows] == (column.levels or ()).index(level)] for level in pair]
+        sizes = [len(rows) for rows in sides]
         sentence = f"It compares {count(sizes[0], 'sample')} of {pair[0]} with {sizes[1]:,} of {pair[1]}."
+        if donor := _donor_column(study):
+            names = np.asarray(study.adata.obs[donor])
+            if (donors := [len(pd.unique(names[rows])) for rows in sides]) != sizes:
+                sizes = donors
+                sentence += f" They come from {sizes[0]:,} and {count(sizes[1], 'donor')} ({donor!r})."
         if min(sizes) < _FEW_SAMPLES:
             yield Check("caution", f"{sentence} With so few, one odd sample can make the result.", "Few samples.")
         else:
             yield Check("good", sentence)
+
+
+def _donor_column(study: Study) -> str | None:
+    """Also None if it was renamed since the fit."""
+    record, now = study.result.record, study.adata.obs.columns
+    random = parse_model(study.result.params["design"], now if record is None else record.obs.columns).random
+    names = columns_of(*(term.groups for term in random))
+    return names[0] if len(names) == 1 and names[0] in now else None
 
 
 def _outliers(study: Study, test: Test) -> Iterator[Check]:
@@ -160,14 +206,23 @@ def _warnings(study: Study, test: Test) -> Iterator[Check]:
     if cause := study.result.genes_changed:
         yield Check("caution", f"{cause} This page describes the genes that are left.", "Genes were dropped.")
     for warning in stored_warnings(study.result):
-        if warning.casts_doubt and warning.concerns(test.group):
+        if warning.casts_doubt and warning.concerns(test.group) and _bears_on(warning.sentence, study, test):
             yield Check("caution", warning.sentence, _gist(warning.sentence))
 
 
+def _bears_on(sentence: str, study: Study, test: Test) -> bool:
+    """A warning is given for a whole group, but some hold for only one of its contrasts."""
+    if _STRONG in sentence and (dense := study.result.diagnostics.get("dense_probability")) is not None:
+        return bool(dense[test.column] > LIKELY)
+    if _SINGLE in sentence:
+        return not compared_levels(study, test)  # otherwise `_replicates` has counted both sides
+    return True
+
+
 def _gist(sentence: str) -> str:
-    if "a batch that coincides with the groups would look the same" in sentence:
-        return "A strong effect, or a batch that coincides with it."
-    return re.split(r"(?<!donors): |[.,;] ", sentence.rstrip("."))[0] + "."
+    if gist := next((gist for words, gist in _GISTS.items() if words in sentence), None):
+        return gist
+    return re.split(r"(?<!donors): |[.;] |, (?!')", sentence.rstrip("."))[0] + "."
 
 
 def removal(test: Test) -> str:
@@ -175,6 +230,10 @@ def removal(test: Test) -> str:
     before, after, share = (test.result.diagnostics.get(name) for name in _REMOVAL)
     if before is None or after is None or share is None or not np.isfinite(before[test.column]):
         return ""
+    if test.result.params["method"] == "ols":
+        return ""
+    if before[test.column] == after[test.column] == 0:
+        return "At a false discovery rate of 5%, no gene is called with or without the adjustment."
     sentence = (
         f"At a false discovery rate of 5%, {count(before[test.column], 'gene')} would be called without the "
         f"adjustment, and {int(after[test.column]):,} with it."
@@ -186,5 +245,14 @@ def removal(test: Test) -> str:
 
 
 def _removal(study: Study, test: Test) -> Iterator[Check]:
-    if sentence := removal(test):
+    if not (sentence := removal(test)):
+        return
+    if test.column in study.result.emptied():
+        yield Check(
+            "caution",
+            f"{sentence} Either unwanted variation made those calls, or a real effect moves many genes together and "
+            "was taken for it. Only controls that the effect cannot move tell which.",
+            "The adjustment removed nearly all calls.",
+        )
+    else:
         yield Check("note", sentence)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ruv_sc._inputs.lazy import loaded
+from ruv_sc._report.checks import compared_levels
 from ruv_sc._report.study import Study
 from ruv_sc._versions import versions
 
@@ -79,7 +80,18 @@ def describe_methods(study: Study) -> Methods:
     paragraph = " ".join(_sentences(study))
     references = [f"{source}. {rest}" for source, rest in _REFERENCES.items() if source in paragraph]
     choices, calls = (list(record.get(name, ())) for name in ("choices", "calls"))
+    calls = [_as_last_shrunk(call, study.result.params) for call in calls]
     return Methods(paragraph, references, choices, calls, f"This report was written by {versions()}.")
+
+
+def _as_last_shrunk(call: str, params: Mapping[str, Any]) -> str:
+    """`tl.shrink` may have been called again since `run`, and the page shows the later numbers."""
+    if not call.startswith("ruv_sc.tl.shrink("):
+        return call
+    options = {"likelihood": params.get("shrink_likelihood"), "across": params.get("shrink_across")}
+    options["sample"] = [str(name) for name in params.get("shrink_sample", ())]
+    given = "".join(f", {name}={value!r}" for name, value in options.items() if value and value != "t")
+    return f"{call.removesuffix(')')}{given})"
 
 
 def _span(values: Any) -> str:
@@ -94,12 +106,15 @@ def _sentences(study: Study) -> Iterator[str]:
     yield f"Differential expression was tested with {record.get('versions', 'ruv-sc')}."
     if summed := loaded(study.adata.uns.get("pseudobulk")):
         by = ", ".join(dict.fromkeys([*summed["sample"], *filter(None, [summed.get("groupby")])]))
-        yield f"Cells were summed by {by}, and sums of fewer than {summed['min_cells']} cells were left out."
+        if summed["min_cells"] > 1:
+            yield f"Cells were summed by {by}, and sums of fewer than {summed['min_cells']} cells were left out."
+        else:
+            yield f"Counts were summed by {by}."
     if "min_count" in record:
-        yield (
-            f"A gene was tested if it reached {record['min_count']:g} counts, at the median depth, in about as many "
-            "samples as the smallest level of the tested term has."
-        )
+        enough = "about as many samples as the smallest level of the tested term has"
+        if not all(compared_levels(study, test) for test in study.tests):
+            enough = "enough samples for the design (as in edgeR's filterByExpr)"
+        yield f"A gene was tested if it reached {record['min_count']:g} counts, at the median depth, in {enough}."
     yield _SCALES[params["transform"]]
     for argument, what in (("size_factors", "Size factors"), ("offsets", "Offsets"), ("weights", "Sample weights")):
         if argument in params:

@@ -125,6 +125,8 @@ def run(
     record = Log()
     with bars(shown=not check_choice("quiet", quiet, (True, False))), hold_warnings() as held:
         out = to_samples(adata, find_counts(adata, layer), sample, groupby, min_cells, offsets, record)
+        if layer is None and adata.raw is not None and adata.raw.shape[1] > out.n_vars:
+            record.choices.append(f"They hold {out.n_vars:,} of the {adata.raw.shape[1]:,} genes of .raw.")
         symbols = symbol_column(out.var) if gene_symbols is None else str(column(out.var, gene_symbols, ".var").name)
         tested: dict[str, Any] = {"term": term, "groupby": groupby}
         record.call(ruv_sc.pp.filter_expressed, Name("out", out), design, **tested, min_count=min_count)

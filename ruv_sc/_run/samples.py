@@ -112,7 +112,7 @@ def flag_controls(
         if source not in out.var:
             _carry(gene_mask(adata, source, "controls"), adata, out, source, f"adata.var[{source!r}]", record)
     elif isinstance(source, str) and source.lower() in ("housekeeping", "ercc", "empirical"):
-        origin = f"the {source.lower()} ones"
+        origin = f"the {source.lower().replace('ercc', 'ERCC')} ones"
         options = first_pass if source.lower() == "empirical" else {}
         _flag_by_name(out, source, options, None if options else symbols, record)
     elif isinstance(source, str | os.PathLike):
@@ -127,7 +127,8 @@ def flag_controls(
             raise InputError("controls= flags no gene.", "Flag some, or leave it out.")
         record.choices.append(f"No control genes were used, since the column {CONTROL!r} flags none.")
         return None
-    record.choices.append(f"{n:,} genes were controls, {origin}.")
+    used = (gene_mask(out, column, "controls") & out.var[first_pass["mask_var"]].to_numpy()).sum()
+    record.choices.append(f"{n:,} genes were controls, {origin}{f'; {used:,} of them are expressed' * bool(used < n)}.")
     return column
 
 

@@ -17,15 +17,22 @@ def findings(result: Result) -> str:
     tests, padj = result.tests, result.arrays["padj"]
     called, tested = (padj < _FDR).sum(axis=0), np.isfinite(padj).sum(axis=0)
     parts = [tests[name].astype(str) for name in ("group", "contrast") if tests[name].nunique() > 1]
+    lost = result.emptied()
     if not parts:
-        return f"{called[0]:,} of {tested[0]:,} genes differ at an FDR of {_FDR:.0%} ({tests['contrast'].iloc[0]})."
+        found = f"{called[0]:,} of {tested[0]:,} genes differ at an FDR of {_FDR:.0%} ({tests['contrast'].iloc[0]})."
+        if len(lost):
+            found += f" Without the adjustment {result.diagnostics['calls_before'][0]:,.0f} would: see the report."
+        return found
     labels = np.array([", ".join(row) for row in zip(*parts, strict=True)])
     order = [i for i in np.argsort(-called, kind="stable") if tested[i]]
-    listed = "; ".join(f"{labels[i]}: {called[i]:,} of {tested[i]:,}" for i in order[:_MOST_NAMED])
-    more = f"; and {len(order) - _MOST_NAMED} more" * (len(order) > _MOST_NAMED)
+    named = [f"{labels[i]}: {called[i]:,} of {tested[i]:,}" for i in order[:_MOST_NAMED] if called[i]]
+    if rest := order[len(named) :]:
+        amount = f"at most {called[rest[0]]:,}" if called[rest[0]] else "none"
+        named.append(f"{amount} in {len(rest):,} {'other ' * bool(named)}comparison{'s' * (len(rest) > 1)}")
     contrast = f" ({tests['contrast'].iloc[0]})" * (tests["contrast"].nunique() == 1)
     untested = f" Not tested: {preview(labels[tested == 0])}." * (len(order) < len(tests))
-    return f"Genes that differ at an FDR of {_FDR:.0%}{contrast}: {listed}{more}.{untested}"
+    removed = f" The adjustment removed nearly all calls of {preview(labels[lost], 3)}." * bool(len(lost))
+    return f"Genes that differ at an FDR of {_FDR:.0%}{contrast}: {'; '.join(named)}.{untested}{removed}"
 
 
 def show(result: Result) -> None:

@@ -150,3 +150,53 @@ def test_refusals_write_nothing(tmp_path):
     with pytest.raises(ruv_sc.InputError, match=r"End it in \.html"):
         ruv_sc.report(adata, tmp_path / "counts.h5ad")
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_numeric_column_is_told_as_it_was_fitted(tmp_path):
+    adata = three_levels()
+    adata.obs["hours"] = adata.obs["dose"].map({"low": 0, "mid": 6, "high": 24}).astype(int)
+    adata.X[adata.obs["hours"] == 24, np.flatnonzero(~adata.var["control"])[:10, None]] *= 30
+    table("ruv4", adata, "~ C(hours)")
+    text = Page(adata, tmp_path).text
+    assert "lower in 24 than in 0" in text
+    assert "It compares 5 samples of 6 with 5 of 0." in text
+    table("ruv4", adata, "~ I(hours)")
+    text = Page(adata, tmp_path).text
+    assert "as I(hours) rises" in text
+    assert "for each unit of I(hours)" in text
+
+
+def test_donors_are_the_replicates(tmp_path):
+    adata = ruv_sc.datasets.simulated(n_genes=200)
+    place = adata.obs.groupby("group", observed=True).cumcount()
+    adata.obs["donor"] = np.where(adata.obs["group"] == "a", "a", "b") + (place // 2).astype(str)
+    adata.obs.loc[adata.obs["group"] == "b", "donor"] = np.repeat(["b0", "b1"], 5)
+    table("ruv_adaptive", adata, "~ group + (1|donor)", controls=None)
+    assert "They come from 2 and 5 donors ('donor'). With so few" in Page(adata, tmp_path).text
+
+
+def test_a_warning_stands_only_by_the_contrast_that_it_concerns(tmp_path):
+    adata = ruv_sc.datasets.simulated(n_genes=300)
+    adata.obs["dose"] = ["lone", *["low"] * 7, *["same"] * 6, *["strong"] * 6]
+    rng = np.random.default_rng(0)
+    means = np.full(adata.shape, 200.0)
+    means[-6:] *= 2 ** rng.normal(0, 1.5, adata.n_vars)
+    adata.X = rng.poisson(means * rng.gamma(30, 1 / 30, adata.shape))
+    table("ruv_adaptive", adata, "~ dose", controls=None, reference="low")
+    rows = re.findall(r"(?s)<tr data-test.*?</tr>", Page(adata, tmp_path).source)
+    assert ["Few samples" in row for row in rows] == [True, False, False]
+    assert ["A strong effect" in row for row in rows] == [False, False, True]
+
+
+def test_an_empty_list_says_when_it_proves_little(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    group = np.repeat([0, 1], 15)
+    hidden = np.outer(1.5 * group + rng.normal(size=30), rng.normal(0, 0.5, 300))
+    counts = rng.poisson(200 * 2**hidden * rng.gamma(30, 1 / 30, hidden.shape))
+    adata = ad.AnnData(counts, obs={"group": np.array(["a", "b"])[group]})
+    out = ruv_sc.run(adata, "~ group")
+    assert "Without the adjustment" in capsys.readouterr().out
+    assert re.search(r'"caution">At a false discovery rate[^<]*Either unwanted variation', Page(out, tmp_path).source)
+    noisy = adata[12:18].copy()
+    noisy.X = rng.poisson(2000 * 2 ** rng.normal(0, 2, noisy.shape))
+    assert '"caution">A gene that is not called' in Page(ruv_sc.run(noisy, "~ group"), tmp_path).source

@@ -239,3 +239,26 @@ def test_warnings_take_a_line_each_and_are_stored_whole(cells, tmp_path):
 def test_refusals(options, message):
     with pytest.raises(ruv_sc.InputError, match=message):
         ruv_sc.run(bare(), **{"design": "group"} | options)
+
+
+def test_the_symbols_and_a_later_shrink_reach_every_reader(cells, tmp_path):
+    cells.var["symbol"] = [f"S{i}" for i in range(cells.n_vars)]
+    out = ruv_sc.run(cells[:, :150], **PAIRED, controls=False, quiet=True)
+    ruv_sc.tl.shrink(out, "de", across="groups")
+    differences = ruv_sc.get.group_differences(out, "de")
+    assert list(differences["symbol"]) == list(out.var.loc[differences["variable"], "symbol"])
+    for genes in (["S7", "S3"], out.var_names[[7, 3]]):
+        assert [text.get_text() for text in ruv_sc.pl.effects(out, genes=genes)[0].get_yticklabels()] == ["S7", "S3"]
+    best = results(out).iloc[0]
+    for name in best[["variable", "symbol"]]:
+        assert [text.get_text() for text in ruv_sc.pl.volcano(out, group=best["group"], label=name).texts] == [
+            best.symbol
+        ]
+    ruv_sc.report(out, tmp_path / "report.html")
+    assert "shrink(out, &#39;de&#39;, across=&#39;groups&#39;" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_it_says_when_the_counts_lack_genes():
+    adata = bare()
+    adata.raw = ad.AnnData(logged(adata.X), var=adata.var)
+    assert "They hold 100 of the 300 genes of .raw." in choices(ruv_sc.run(adata[:, :100], "group", quiet=True))
