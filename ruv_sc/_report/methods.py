@@ -80,16 +80,19 @@ def describe_methods(study: Study) -> Methods:
     paragraph = " ".join(_sentences(study))
     references = [f"{source}. {rest}" for source, rest in _REFERENCES.items() if source in paragraph]
     choices, calls = (list(record.get(name, ())) for name in ("choices", "calls"))
-    calls = [_as_last_shrunk(call, study.result.params) for call in calls]
+    calls = [_as_last_shrunk(call, study) for call in calls]
     return Methods(paragraph, references, choices, calls, f"This report was written by {versions()}.")
 
 
-def _as_last_shrunk(call: str, params: Mapping[str, Any]) -> str:
+def _as_last_shrunk(call: str, study: Study) -> str:
     """`tl.shrink` may have been called again since `run`, and the page shows the later numbers."""
     if not call.startswith("ruv_sc.tl.shrink("):
         return call
+    params = study.result.params
     options = {"likelihood": params.get("shrink_likelihood"), "across": params.get("shrink_across")}
-    options["sample"] = [str(name) for name in params.get("shrink_sample", ())]
+    matched = [str(name) for name in params.get("shrink_sample", ())]
+    if set(matched) <= set(study.adata.obs.columns):  # otherwise they were found unaided, as by the row names
+        options["sample"] = matched
     given = "".join(f", {name}={value!r}" for name, value in options.items() if value and value != "t")
     return f"{call.removesuffix(')')}{given})"
 
