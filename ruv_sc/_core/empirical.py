@@ -25,6 +25,7 @@ from ruv_sc._errors import DataWarning, InputError, warn
 _MOST_DF = 30  # real noise has heavier tails than a normal, however many samples there are
 _LEFT_OVER = 1.5  # a few factors leave more noise behind than the adaptive method, for which the ceiling was set
 _MOST_EXCESS = 2.0  # unwanted variation often doubles the noise; controls that show more are taken to respond
+_SWAMPING = 2.0  # a common error of this many times the typical variance leaves hardly any call
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class _Noise:
     scale: float  # c
     common: float  # a², or 0 for a shift that is real
     dense: float  # the chance that the fitted noise was real effects
+    swamped: bool  # by the common error
 
 
 def with_fitted_noise(data: Rotated, effects: Effects, reported: Mask, expected: float) -> Effects:
@@ -46,6 +48,12 @@ def with_fitted_noise(data: Rotated, effects: Effects, reported: Mask, expected:
             "The groups differ in many genes, far more than replicates do, and the calibration takes this for a real "
             "effect, although a batch that coincides with the groups would look the same.",
             DataWarning,
+        )
+    if any(noise.swamped for noise in found):
+        warn(
+            "Most genes change by a like amount, and the calibration counts that shift as noise, so few can be called.",
+            DataWarning,
+            "If the shift is real, as one against spike-ins may be, leave calibrate out or use tl.ruv_adaptive.",
         )
     se = np.sqrt([noise.scale * own**2 + noise.common for noise, own in zip(found, effects.se, strict=True)])
     widening = se / effects.se
@@ -80,7 +88,8 @@ def _noise(
     dense, shifted = dense_probability(peak, limit), dense_probability(common / genes.typical, limit)
     if dense:
         scale = scale ** (1 - dense) * (expected * _excess_of_controls(data, contrast, q)) ** dense
-    return _Noise(scale, common * (1 - max(dense, shifted)), dense)
+    common *= 1 - max(dense, shifted)
+    return _Noise(scale, common, dense, common > _SWAMPING * scale * genes.typical)
 
 
 def _excess_of_controls(data: Rotated, contrast: Floats, q: int) -> float:

@@ -45,6 +45,11 @@ def test_an_error_common_to_all_genes_counts_as_noise_and_a_large_shift_does_not
     assert calibrated(1, effect=-1.0)[0] == pytest.approx(1, rel=0.08)
 
 
+def test_a_shift_that_counts_as_noise_and_leaves_no_calls_is_named():
+    with pytest.warns(ruv_sc.DataWarning, match="counts that shift as noise"):
+        calibrated(1, effect=0.35)
+
+
 @pytest.mark.parametrize("expected", [0.5, 1])
 def test_strong_effects_on_all_genes_are_not_taken_for_noise(expected):
     with pytest.warns(ruv_sc.DataWarning, match="a batch that coincides with the groups"):
