@@ -24,6 +24,7 @@ class _Suspect:
     n_labels: int
     evident: bool  # by its name or its origin
     likeness: float
+    has_gaps: bool
 
 
 def warn_about_replication(problem: Problem) -> None:
@@ -34,6 +35,8 @@ def warn_about_replication(problem: Problem) -> None:
             return
         if stratum.name == WITHIN:
             _warn_about_technical_replicates(problem, stratum)
+        elif stratum.name != BETWEEN:
+            _warn_about_repeated_samples(problem, stratum)
 
 
 def _warn_about_forgotten_groups(problem: Problem) -> bool:
@@ -51,14 +54,20 @@ def _warn_about_forgotten_groups(problem: Problem) -> bool:
     return False
 
 
-def _likeness(stratum: Stratum, labels: np.ndarray) -> float:
-    """`labels` has one entry for each of the stratum's rows before the rotation."""
+def _likeness(stratum: Stratum, labels: np.ndarray, beside: np.ndarray | None = None) -> float:
+    """`labels` has one entry for each of the stratum's rows before the rotation, and so do those to allow for."""
     data = stratum.data
     n_genes = min(MOST_GENES, _MOST_VALUES // len(labels), data.y.shape[1])
     if n_genes < _FEWEST_GENES:
         return 0.0
     residuals = data.rotation.unrotate(data.y3[:, :: data.y.shape[1] // n_genes])
-    return likeness(residuals, data.rotation.x, labels)
+    return likeness(residuals, data.rotation.x, labels, beside)
+
+
+def _codes(values: pd.Series) -> np.ndarray:
+    """From 0 up. A row without a label is alone."""
+    codes = pd.factorize(values)[0]
+    return np.where(codes < 0, codes.max() + np.cumsum(codes < 0), codes)
 
 
 def _warn_about_shared_donors(problem: Problem, stratum: Stratum) -> bool:
@@ -72,7 +81,9 @@ def _warn_about_shared_donors(problem: Problem, stratum: Stratum) -> bool:
         better: ParsedFormula | None = ParsedFormula(terms, (Random((lookup(name),)),))
         if stratum.name == WITHIN:  # the present random term crosses these donors, and must stay in some form
             better = search.nearest(ParsedFormula(terms, (Random((lookup(name),)), *design.model.random)))
-        if better is not None and search.redundant_terms(better) is not None:
+        if better is not None and suspect.has_gaps:
+            advice = f"Fill in {name!r} where it is missing, and use the design {written(better)!r}."
+        elif better is not None and search.redundant_terms(better) is not None:
             advice = f"Use the design {written(better)!r}."
         elif names_donors(name):
             advice = "They are too few for this design: add donors, or drop terms that differ between them."
@@ -104,17 +115,18 @@ def _suspects(problem: Problem, stratum: Stratum) -> list[_Suspect]:
         if stratum.name == WITHIN and not names_donors(name):  # samples with replicates get other advice
             continue
         try:
-            codes, labels = pd.factorize(values.iloc[rows])
+            codes = _codes(values.iloc[rows])
         except TypeError:  # lists in its cells
             continue
-        if codes.min() < 0 or len(labels) >= len(first) or not constant_within(interest, codes):
+        n_labels, has_gaps = int(codes.max()) + 1, bool(values.iloc[rows].isna().any())
+        if (has_gaps and not evident) or n_labels >= len(first) or not constant_within(interest, codes):
             continue
         # A few large sets with a value of the term each, such as the days of a time course, are the term itself.
-        is_the_term = len(labels) ** 2 <= len(first) and len(_distinct(interest)[0]) == len(labels)
+        is_the_term = n_labels**2 <= len(first) and len(_distinct(interest)[0]) == n_labels
         if (is_the_term and not names_donors(name)) or not constant_within(codes, units):
             continue
         if (alike := _likeness(stratum, codes[first])) or evident:
-            suspects.append(_Suspect(name, len(labels), evident, alike))
+            suspects.append(_Suspect(name, n_labels, evident, alike, has_gaps))
     return suspects
 
 
@@ -130,19 +142,57 @@ def _warn_about_technical_replicates(problem: Problem, stratum: Stratum) -> None
         return
     tested, obs = choose_term(design.model.terms, design.term), problem.inputs.samples.obs
     counts, codes = _distinct(np.c_[design.donors.values[rows], design.interest[rows], design.nuisance[rows]])
+    otherwise = "If they are different samples of one donor, add what tells them apart to the design."
     if counts.max() == 1:
+        otherwise = "If they are different samples, each donor seems to respond in its own way: sum them likewise."
         # A lane in the design tells replicates apart, but so does a region or a visit, so the values must decide.
         own = [pd.factorize(obs[name].iloc[rows])[0] for name in columns_of(tested)]
         counts, codes = _distinct(np.column_stack([design.donors.values[rows], *own]))
         crossed = any(design.containing)  # the rest of an interaction is no lane
         if counts.max() == 1 or crossed or not _likeness(stratum, codes):
             return
-    columns = columns_of(*(random.groups for random in design.model.random), tested)
+    columns = columns_of(*(random.groups for random in design.model.random))
     warn(
         f"{preview(obs.index[rows[codes == counts.argmax()]], 3)} have the same "
         f"{design.donors.name!r} and {design.term!r}. In a comparison within donors, technical replicates pass for "
         "independent samples and make false discoveries.",
         PseudoreplicationWarning,
-        advice=f"If that is what they are, sum each sample's replicates first, as pp.pseudobulk(sample={columns}, "
-        "min_cells=1) does. If they are different samples, add what tells them apart to the design.",
+        advice=f"{_sum_or_nest(problem, columns)} {otherwise}",
     )
+
+
+def _warn_about_repeated_samples(problem: Problem, stratum: Stratum) -> None:
+    """Without a random term: donors on both sides of the term, whose rows on one side are alike beyond the donor."""
+    design, rows, obs = problem.inputs.design, problem.group.rows, problem.inputs.samples.obs
+    tested = columns_of(choose_term(design.model.terms, design.term))
+    for name in filter(names_donors, obs.columns):
+        if name in tested or "`" in name:
+            continue
+        try:
+            donors, *sides = (_codes(obs[column].iloc[rows]) for column in [name, *tested])
+        except TypeError:  # lists in its cells
+            continue
+        counts, codes = _distinct(np.column_stack([donors, *sides]))
+        if counts.max() > 1 and len(counts) > donors.max() + 1 and _likeness(stratum, codes, beside=donors):
+            warn(
+                f"{preview(obs.index[rows[codes == counts.argmax()]], 3)} have the same {name!r} and {design.term!r}, "
+                "and such rows are far more alike than others. If they are technical replicates, or otherwise not "
+                "independent, they make false discoveries.",
+                PseudoreplicationWarning,
+                advice=_sum_or_nest(problem, [name]),
+            )
+            return
+
+
+def _sum_or_nest(problem: Problem, donors: list[str]) -> str:
+    """The two ways in which rows come to share the donors' columns and the tested ones."""
+    design = problem.inputs.design
+    tested = choose_term(design.model.terms, design.term)
+    columns = list(dict.fromkeys([*donors, *columns_of(tested)]))
+    advice = f"Sum technical replicates first, as pp.pseudobulk(sample={columns}, min_cells=1) does."
+    terms = tuple(term for term in design.model.terms if not set(columns_of(term)) <= set(donors))
+    nested = ParsedFormula(terms, (Random(tuple(map(lookup, columns))),))
+    search = Search(problem.inputs.samples.of_part(problem.group.rows), tested)
+    if design.levels is not None and search.redundant_terms(nested) is not None:
+        advice += f" If the same label means another donor in each group, use the design {written(nested)!r}."
+    return advice

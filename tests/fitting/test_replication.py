@@ -141,3 +141,28 @@ def test_ages_are_a_line():
     adata = counts(sheet(15, 2), 100)
     adata.obs["age"] = np.repeat(np.arange(30, 60, 2), 2)
     assert not said(adata, "~ age + visit + (1|donor)", category=ruv_sc.DesignWarning)
+
+
+def test_a_missing_label_does_not_hide_the_donors():
+    adata = counts(sheet(), 100)
+    adata.obs.loc["s0", "donor"] = None
+    message = said(adata, "~ disease")
+    assert "Fill in 'donor' where it is missing, and use the design '~ disease + (1|donor)'" in message
+
+
+@pytest.mark.parametrize("design", ["~ disease", "~ mouse + disease", "~ disease + (1|mouse)"])
+def test_labels_that_start_again_in_each_group(design):
+    adata = counts(sheet(), 500)
+    right = run("ols", adata, "~ disease + (1|donor)")
+    adata.obs["mouse"] = [f"m{code % 4}" for code in pd.factorize(adata.obs.pop("donor"))[0]]
+    message = said(adata, design)
+    assert "pp.pseudobulk(sample=['mouse', 'disease']" in message
+    offer = re.search(r"'(~.*?)'", message)[1]
+    np.testing.assert_allclose(run("ols", adata, offer)["p_value"], right["p_value"])
+
+
+@pytest.mark.parametrize("design", ["~ visit", "~ donor + visit"])
+def test_samples_that_share_only_their_donor_are_no_replicates(design):
+    adata = counts(sheet(8, 4), 500)
+    adata.obs["visit"] = np.tile(list("aabb"), 8)
+    assert not said(adata, design)

@@ -15,15 +15,17 @@ _LEAST_Z = 3.0
 _LEAST_RATIO = 1.2  # if variances are understated by less, p < 0.05 holds for under 7.5% of the null genes
 
 
-def likeness(y: Floats, x: Floats, labels: np.ndarray) -> float:
+def likeness(y: Floats, x: Floats, labels: np.ndarray, beside: np.ndarray | None = None) -> float:
     """By how many standard deviations the residuals vary less within labels than between them; 0 unless clearly.
 
     A hidden factor that happens to follow the labels is one direction, whereas donors differ in all directions between
     them. So the comparison uses the inverse of the samples' covariance, in which even a strong factor counts little.
+    What the coarser labels `beside` explain is left out, as the design `x` is.
     """
     rows = _subset(labels)
     y = y[rows][:, :: -(-y.shape[1] // MOST_GENES)]
-    x, labels = span(x[rows]), labels[rows]
+    x = x[rows] if beside is None else np.c_[x[rows], beside[rows, None] == np.unique(beside[rows])]
+    x, labels = span(x), labels[rows]
     residuals = without(x, y)
     residuals /= np.sqrt(floored(column_squares(residuals)))
     donors = Donors.of(labels)
