@@ -5,11 +5,12 @@ There are q factors and m control genes. The rotation splits Y into Y1 (ignored)
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 Floats: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -43,3 +44,15 @@ class Effects:
     extra: Mapping[str, Floats] = field(default_factory=dict)  # further arrays, tests × p × ...
     diagnostics: Mapping[str, float | Floats] = field(default_factory=dict)  # one number, or one per test
     scarcity: Floats | None = None  # tests × p; counting variance that an effect itself adds, which widens its interval
+
+    def widened(self, factor: Floats, f_stat: Floats) -> "Effects":
+        """With the standard errors, and all else that measures doubt about an estimate, times `factor`."""
+        tails, extra = self.tails, dict(self.extra)
+        if tails is not None:
+            lfsr, low, high = tails
+            low, high = (self.coef + factor * (end - self.coef) for end in (low, high))
+            tails = special.ndtr(special.ndtri(lfsr) / factor), low, high
+        if "draws" in extra:
+            centre = self.coef[..., None, None]
+            extra["draws"] = centre + factor[..., None, None] * (extra["draws"] - centre)
+        return replace(self, se=self.se * factor, f_stat=f_stat, tails=tails, extra=extra)

@@ -90,7 +90,7 @@ class Across:
         data = problem.strata.of_test(own)
         basis = self.places.basis(problem.strata.each[problem.strata.leaders[own]], problem.group)
         genes, k2 = np.flatnonzero(problem.fitted), len(data.y2)
-        stretch = np.ones(len(genes)) if problem.gene_scale is None else problem.gene_scale[own]
+        stretch = np.ones(len(genes)) if problem.way_back is None else problem.way_back.stretch[own]
         return Replicates(data.y3, genes, data.mean, stretch, basis[:, k2:], basis[:, :k2] @ data.contrasts[0])
 
     def counting(self, label: str, test: int) -> Counting | None:

@@ -80,14 +80,14 @@ class Driver:
     def effects(self, method: Method, options: Options, problem: Problem) -> Fit:
         """A fit without its checks, for a caller that makes many fits of one problem and checks it once."""
         steps.check_strata(problem.strata, options)
-        if (prior := options.prior) is not None and problem.gene_scale is not None:
-            units = problem.gene_scale[:, ~problem.data.control].T  # the user's prior is on the effects as reported
+        if (prior := options.prior) is not None and problem.way_back is not None:
+            units = problem.way_back.stretch[:, ~problem.data.control].T  # the prior is on the effects as reported
             options = replace(options, prior=lambda effects: prior(effects * units))
         qs, answers = zip(
             *steps.each_stratum(problem.strata, partial(self._answer, method, options, problem)), strict=True
         )
         joined = join(problem.strata, answers, moderated=bool(options.moderate or options.calibrate))
-        return Fit(problem, qs, replace(steps.rescaled(joined, problem.gene_scale), scarcity=problem.scarcity))
+        return Fit(problem, qs, steps.as_reported(joined, problem.way_back))
 
     def _answer(self, method: Method, options: Options, problem: Problem, data: Rotated) -> tuple[int | None, Effects]:
         """One stratum's number of factors and effects."""

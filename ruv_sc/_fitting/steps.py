@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from ruv_sc._core.control_effects import LEAST_CONTROLS, control_effects
+from ruv_sc._core.count_scale.values import WayBack
 from ruv_sc._core.donors.strata import Strata
 from ruv_sc._core.n_factors import bi_cross_validation, parallel_analysis
 from ruv_sc._core.p_values import benjamini_hochberg
@@ -155,12 +156,28 @@ def infer(data: Rotated, fitted: Fitted, options: Options) -> Effects:
     )
 
 
-def rescaled(effects: Effects, gene_scale: Floats | None) -> Effects:
-    """All that is in the units of an effect, times the scale's factor for its test and gene. No p-value changes."""
-    if gene_scale is None:
+def as_reported(effects: Effects, way_back: WayBack | None) -> Effects:
+    """From effects on the count scale's values to log fold changes."""
+    if way_back is None:
         return effects
+    return replace(_at_least(_stretched(effects, way_back.stretch), way_back.least_se), scarcity=way_back.scarcity)
+
+
+def _stretched(effects: Effects, stretch: Floats) -> Effects:
+    """All that is in the units of an effect, times the factor for its test and gene. No p-value changes."""
     extra = dict(effects.extra)
     for name in extra.keys() & {"mcse", "draws"}:
-        extra[name] = (extra[name].T * gene_scale.T).T
-    tails = effects.tails and (effects.tails[0], effects.tails[1] * gene_scale, effects.tails[2] * gene_scale)
-    return replace(effects, coef=effects.coef * gene_scale, se=effects.se * gene_scale, tails=tails, extra=extra)
+        extra[name] = (extra[name].T * stretch.T).T
+    tails = effects.tails and (effects.tails[0], effects.tails[1] * stretch, effects.tails[2] * stretch)
+    return replace(effects, coef=effects.coef * stretch, se=effects.se * stretch, tails=tails, extra=extra)
+
+
+def _at_least(effects: Effects, least_se: Floats) -> Effects:
+    """The joint test loses as much as the tests' squared statistics do together."""
+    if not least_se.any():
+        return effects
+    with np.errstate(divide="ignore", invalid="ignore"):
+        factor = np.where(effects.se > 0, np.maximum(least_se / effects.se, 1), 1)
+        squares = (effects.coef / effects.se) ** 2
+        kept = np.nansum(squares / factor**2, axis=0) / np.nansum(squares, axis=0)
+    return effects.widened(factor, effects.f_stat * np.nan_to_num(kept, nan=1.0))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ruv_sc._core.count_scale.values import WayBack
 from ruv_sc._core.donors.means import Donors
 from ruv_sc._core.donors.strata import Strata, Stratum, split
 from ruv_sc._core.rotation import Rotated, Rotation, rotate
@@ -36,12 +37,11 @@ class Problem:
     state: np.ndarray  # all genes; FITTED, or why not
     mean: Floats  # all genes
     estimable: Mask  # tests
-    gene_scale: Floats | None  # estimable tests × fitted genes; see `Scaled`
+    way_back: WayBack | None  # estimable tests × fitted genes; see `Scaled`
     inputs: Inputs
     group: Group
     size_factors: Floats | None  # of the count scale
     weights: Floats | None  # each sample's, as the scale made them
-    scarcity: Floats | None  # like `gene_scale`; see `Effects`
 
     @property
     def data(self) -> Rotated:
@@ -80,11 +80,8 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
             "The design explains every gene exactly, which leaves no variance to test against. Remove duplicated "
             "samples, or drop terms."
         )
-    gene_scale = None if scaled.gene_scale is None else scaled.gene_scale[:, fitted[inputs.chosen]]
-    scarcity = None if scaled.scarcity is None else scaled.scarcity[:, fitted[inputs.chosen]]
-    return Problem(
-        strata, state, mean, basis.estimable, gene_scale, inputs, group, scaled.size_factors, scaled.weights, scarcity
-    )
+    way_back = scaled.way_back and scaled.way_back.of_genes(fitted[inputs.chosen])
+    return Problem(strata, state, mean, basis.estimable, way_back, inputs, group, scaled.size_factors, scaled.weights)
 
 
 def _rotated(y: Floats, basis: Basis, weights: Floats | None, control: Mask) -> Strata:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ruv_sc._core.count_scale.values import CountModel, sample_weights, to_values
+from ruv_sc._core.count_scale.values import CountModel, WayBack, sample_weights, to_values
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._inputs.counts import Transform
 from ruv_sc._inputs.design import Basis
@@ -18,9 +18,8 @@ class Scaled:
     varies: Mask  # the genes whose counts differ between these samples
     weights: Floats | None  # each sample's precision
     mean: Floats  # each gene's, on the log scale; 0 where all counts are
-    gene_scale: Floats | None = None  # estimable tests × chosen genes; turns effects on `values` into those reported
+    way_back: WayBack | None = None  # estimable tests × chosen genes; turns effects on `values` into those reported
     size_factors: Floats | None = None
-    scarcity: Floats | None = None  # like `gene_scale`; see `Effects`
 
 
 def scale(inputs: Inputs, group: Group, basis: Basis | None = None) -> Scaled:
@@ -46,8 +45,8 @@ def _count_scale(
     if basis is None:
         return Scaled(normalised(y, size, offsets), varies, weights, np.log2(1 + mean), None, size)
     model = CountModel.of(size, given, weights, basis.x, basis.contrasts)
-    stretch, scarcity = to_values(y, genes, offsets, model, even=inputs.even, pooled=_pooled(inputs, group, basis))
-    return Scaled(y, varies, weights, np.log2(1 + mean), stretch, size, scarcity)
+    way_back = to_values(y, genes, offsets, model, even=inputs.even, pooled=_pooled(inputs, group, basis))
+    return Scaled(y, varies, weights, np.log2(1 + mean), way_back, size)
 
 
 def _pooled(inputs: Inputs, group: Group, basis: Basis) -> float:

@@ -255,3 +255,18 @@ def test_no_warning_where_depth_is_removed_or_the_shift_is_real():
     assert not about_depth("ruv_adaptive", twice_as_deep(means=(30, 300)))
     assert not about_depth("ruv4", twice_as_deep(), transform="log2cpm")
     assert not about_depth("ruv4", experiment(depth=np.ones(12), effect_sd=0, shift=-1))
+
+
+@pytest.mark.parametrize("method", ["ols", "ruv4", "ruv_adaptive"])
+@pytest.mark.parametrize("depth", [[1, 0.01], [1, 0.05, 1, 1, 1, 1]], ids=["a hundredth", "two shallow samples"])
+def test_a_far_shallower_group_makes_no_false_calls(method, depth):
+    depth = np.resize(depth, 12)
+    adata = experiment(p=1000, means=(10, 1000), effect_sd=0, depth=depth)
+    adata.obs["group"] = np.where(depth < 1, "b", "a")
+    adata.X[depth < 1, -10:] = adata.X[depth == 1, -10:].mean(axis=0) * depth.min() * 30
+    found = fit(method, adata, q=1)
+    null, changed = found[N_CONTROLS:-10], found[-10:]
+    assert (null["p_value"] < 0.05).mean() < 0.08
+    assert (null["p_value"] < 0.001).mean() < 0.005
+    assert (changed["adj_p_value"] < 0.1).sum() >= 9
+    np.testing.assert_allclose(ruv_sc.get.joint_test(adata)["p_value"], found["p_value"], rtol=0.3, atol=1e-3)

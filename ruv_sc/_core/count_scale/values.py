@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ruv_sc._core.count_scale.lopsided import find_lopsided, least_variance
 from ruv_sc._core.count_scale.regression import PSEUDO, improve, log_ratio, orthonormal, response
 from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.stages import Floats, Mask
@@ -30,6 +31,7 @@ class CountModel:
     estimators: Floats  # tests × n; a: weighted least squares estimates a test as aᵀ times the values
     directions: Floats  # tests × n; d: the smallest change of the values that moves that estimate by 1
     exposure: Floats  # tests; N: the samples of mean depth that a test rests on, which is n for two like groups
+    lopsided: Mask  # tests; those that equation 8 applies to
 
     @classmethod
     def of(cls, size: Floats, given: Floats, weights: Floats, x: Floats, contrasts: Floats) -> "CountModel":
@@ -39,19 +41,32 @@ class CountModel:
         a = np.linalg.solve(r[-k2:, -k2:].T, contrasts.T).T @ q[:, -k2:].T * root
         d = a / weights / (a**2 / weights).sum(axis=1, keepdims=True)
         exposure = np.abs(a).sum(axis=1) / (a * d * np.abs(a) / size).sum(axis=1)
-        return cls(size, given, orthonormal(x, given), a, d, exposure)
+        lopsided = find_lopsided(a, size, weights, leverage=(q**2).sum(axis=1))
+        return cls(size, given, orthonormal(x, given), a, d, exposure, lopsided)
+
+
+@dataclass(frozen=True)
+class WayBack:
+    """From effects on the values to those that are reported. Each is tests × genes."""
+
+    stretch: Floats  # equation 5: the factor on all that is in the units of an effect
+    scarcity: Floats  # equation 7; see `Effects`
+    least_se: Floats  # equation 8, as reported; 0 for a test that is not lopsided
+
+    def of_genes(self, genes: Mask) -> "WayBack":
+        return WayBack(self.stretch[:, genes], self.scarcity[:, genes], self.least_se[:, genes])
 
 
 def to_values(
     y: Floats, genes: Mask, offsets: Floats | None, model: CountModel, *, even: bool, pooled: float = 1.0
-) -> tuple[Floats, Floats]:
-    """Turn these genes of `y` into values, in place, and return `_stretch` for all genes.
+) -> WayBack:
+    """Turn these genes of `y` into values, in place, and return the way back for all genes.
 
     `even` makes weak genes vary about as much as strong ones, so that they do not decide a factor analysis.
     `pooled` samples are averaged into each row of that analysis, where their counts add up.
     """
     stretch, width = np.ones((len(model.estimators), y.shape[1])), max(_BLOCK // len(y), 64)
-    scarcity = np.zeros_like(stretch)
+    scarcity, least_se = np.zeros((2, *stretch.shape))
     for start in range(0, y.shape[1], width):
         block = slice(start, start + width)
         own = block if genes[block].all() else start + np.flatnonzero(genes[block])
@@ -69,8 +84,11 @@ def to_values(
         level = np.log(mu.sum(axis=0) / unit.sum(axis=0))
         y[:, own] = (level + shrink * (values - values.mean(axis=0))) / np.log(2)
         stretch[:, own], scarcity[:, own] = _stretch(fitted, mean, _bias(residual, response(mu), mean, model), model)
+        if model.lopsided.any():
+            least = model.lopsided[:, None] * least_variance(counts, flat, values, model.estimators)
+            least_se[:, own] = stretch[:, own] * np.sqrt(least) / np.log(2)
         stretch[:, own] /= shrink
-    return stretch, scarcity
+    return WayBack(stretch, scarcity, least_se)
 
 
 def _stretch(fitted: Floats, mean: Floats, bias: Floats, model: CountModel) -> tuple[Floats, Floats]:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from ruv_sc._core.donors.strata import Components, Strata, Stratum
 from ruv_sc._core.stages import Effects, Floats
@@ -29,16 +28,7 @@ def join(strata: Strata, answers: Sequence[Effects], *, moderated: bool = True) 
 def _corrected(stratum: Stratum, effects: Effects) -> Effects:
     if stratum.correction is None:
         return effects
-    widening, tails, extra = np.sqrt(stratum.correction), effects.tails, dict(effects.extra)
-    if tails is not None:
-        lfsr, low, high = tails
-        low, high = (effects.coef + widening * (end - effects.coef) for end in (low, high))
-        tails = special.ndtr(special.ndtri(lfsr) / widening), low, high
-    if "draws" in extra:
-        centre = effects.coef[..., None, None]
-        extra["draws"] = centre + widening[..., None, None] * (extra["draws"] - centre)
-    f_stat = effects.f_stat / stratum.correction.mean(axis=0)
-    return replace(effects, se=effects.se * widening, f_stat=f_stat, tails=tails, extra=extra)
+    return effects.widened(np.sqrt(stratum.correction), effects.f_stat / stratum.correction.mean(axis=0))
 
 
 @dataclass(frozen=True)
