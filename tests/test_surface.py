@@ -50,8 +50,8 @@ def test_every_argument_is_documented_and_in_the_manual(name):
 
 
 def test_the_core_works_on_arrays_alone():
-    allowed = ("ruv_sc._core", "ruv_sc._errors", "ruv_sc._memory")
-    for path in [*PACKAGE.glob("_core/**/*.py"), PACKAGE / "_errors.py", PACKAGE / "_memory.py"]:
+    allowed = ("ruv_sc._core", "ruv_sc._errors", "ruv_sc._locale", "ruv_sc._memory")
+    for path in [*PACKAGE.glob("_core/**/*.py"), *(PACKAGE / f"_{name}.py" for name in ("errors", "locale", "memory"))]:
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 for module in [node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names]:

@@ -19,6 +19,7 @@ from ruv_sc._errors import DataWarning, InputError, preview, warn
 from ruv_sc.io._table import column_names
 
 STANDARD_OUTPUT = Path("-")
+_TEMPORARY = ".ruv-sc-"
 _SEPARATORS = {".tsv": "\t", ".txt": "\t", ".tab": "\t", ".csv": ","}
 
 
@@ -30,9 +31,10 @@ class WriteError(OSError):
 def atomic(path: Path) -> Iterator[Path]:
     """A temporary path of the same name. What is written there takes the place of `path` only if all goes well."""
     target = path.resolve()  # through a link, not over it
-    with _writing(path):
+    # `path` may itself be the temporary one of a caller that writes several files together.
+    with _writing(path.parent.with_name(path.name) if path.parent.name.startswith(_TEMPORARY) else path):
         target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".ruv-sc-", dir=target.parent) as folder:
+        with tempfile.TemporaryDirectory(prefix=_TEMPORARY, dir=target.parent) as folder:
             yield (temporary := Path(folder, path.name))
             with temporary.open("r+b") as file:
                 os.fsync(file.fileno())
@@ -146,6 +148,6 @@ def _check_writable(option: str, path: Path, target: Path) -> None:
         raise InputError(f"{option} {path} is read-only. Delete it, or choose another name.")
     folder = next(parent for parent in target.parents if parent.exists())
     try:
-        tempfile.TemporaryDirectory(prefix=".ruv-sc-", dir=folder).cleanup()
+        tempfile.TemporaryDirectory(prefix=_TEMPORARY, dir=folder).cleanup()
     except OSError as error:
         raise InputError(f"Cannot write {option} {path} in {folder}: {error.strerror}. Choose another place.") from None

@@ -20,6 +20,7 @@ from ruv_sc._inputs.contrasts import Contrasts
 from ruv_sc._inputs.formula import Formula, columns_of, parse_model
 from ruv_sc._inputs.gene_names import symbol_column
 from ruv_sc._inputs.genes import Genes
+from ruv_sc._locale import from_system
 from ruv_sc._run import summary
 from ruv_sc._run.counts import find_counts
 from ruv_sc._run.record import Log, Name
@@ -143,9 +144,9 @@ def run(
         record.call(ruv_sc.tl.shrink, Name("out", out), _storage.MAIN_KEY)
         checked = flags is not None and method == _ADAPTIVE and _second_opinion(out, design, shared, record)
     facts = {
-        "choices": np.array(record.choices, dtype=object),
-        "calls": np.array(record.calls, dtype=object),
-        "warnings": np.array(before_fit, dtype=object) if before_fit else None,
+        "choices": _storable(record.choices),
+        "calls": _storable(record.calls),
+        "warnings": _storable(before_fit) if before_fit else None,
         "versions": versions(),
         "min_count": min_count,
         "gene_symbols": symbols,
@@ -188,6 +189,11 @@ def _second_opinion(out: AnnData, design: Formula, options: dict[str, Any], reco
         record.choices.append(f"RUVB could not be fitted as a check: {error.cause.python}")
         return False
     return True
+
+
+def _storable(lines: list[str]) -> np.ndarray:
+    """They may name files."""
+    return np.array([from_system(line) for line in lines], dtype=object)
 
 
 def _note(out: AnnData, key: str, facts: dict[str, Any]) -> _storage.Result:

@@ -17,6 +17,8 @@ from ruv_sc._inputs.matrix import RAW, describe, is_raw, stored
 X = "X"
 _ROWS = 100  # enough to tell counts from other values; every row is checked when it is read
 _COUNTS = re.compile(r"(?i)^(?!.*(norm|log|scale|sct|velo|splic)).*(count|umi|raw)")
+# Whole numbers that count no reads, such as the cells with any read in scanpy.get.aggregate's "count_nonzero".
+_OTHER_FIGURES = re.compile(r"(?i)non.?zero|nnz|detect|cell.?count|n_?cells|median|binar|rank")
 _SUMMED = ("n_cells", "ncells", "psbulk_cells", "psbulk_n_cells", "n_obs_aggregated")  # as aggregating tools write it
 
 # A cell detects a minority of genes, or has few counts in all. A library of many cells does neither.
@@ -38,6 +40,7 @@ def find_counts(adata: AnnData, layer: str | None) -> Found:
     layers = [name for name in adata.layers.keys() if name is not None]  # noqa: SIM118
     if layer is not None:
         return _look(adata, None if layer == X and X not in layers else layer)
+    layers = [name for name in layers if not _OTHER_FIGURES.search(name)]
     x = [] if adata.X is None else [_look(adata, None)]
     if x and x[0].whole:
         return x[0]
@@ -48,24 +51,28 @@ def find_counts(adata: AnnData, layer: str | None) -> Found:
         return max(whole, key=lambda found: found.n_genes)
     if estimated := [found for found in named + x + raw if not found.doubt]:  # salmon's counts are fractions
         return estimated[0]
-    others = [found for name in layers if not _COUNTS.match(name) and (found := _look(adata, name)).whole]
+    unnamed = [_look(adata, name) for name in layers if not _COUNTS.match(name)]
+    others = [found for found in unnamed if found.whole]
     if len(others) == 1:
         return others[0]
     if others:
         names = preview(found.layer for found in others)
         raise InputError(f".X holds no raw counts, and the layers {names} all might.", "Say which with layer=.")
-    doubts = " ".join(f"{found.where}: {found.doubt}" for found in x + named + raw)
+    doubts = " ".join(f"{found.where}: {found.doubt}" for found in x + named + raw + unnamed if found.doubt)
     raise InputError(
         f"No raw counts were found in .X, a layer or .raw. {doubts}".strip(),
-        f"Load the data from before it was normalised. If .X does hold counts, pass layer={X!r}.",
+        "Load the data from before it was normalised. "
+        + (f"If .X does hold counts, pass layer={X!r}." if x else "If a layer does hold counts, name it with layer=."),
     )
 
 
 def _look(adata: AnnData, layer: str | None) -> Found:
     matrix = stored(adata, layer)
-    y, where = _some_rows(matrix), describe(adata, layer)
+    (rows, y), where = _some_rows(matrix), describe(adata, layer)
     if not (np.isfinite(y).all() and (y >= 0).all()):
         return Found(layer, where, matrix.shape[1], "Some values are negative or missing.", False, False)
+    if y.shape[1] == matrix.shape[1] and y.min() == y.max():  # a stand-in, as converters from R leave in .X
+        return Found(layer, where, matrix.shape[1], f"All values are {y.max():g}.", False, False)
     look = Appearance(len(y))
     look.add(slice(0, len(y)), y)
     n_detected = max(int(y.any(axis=0).sum()), 1)
@@ -75,19 +82,20 @@ def _look(adata: AnnData, layer: str | None) -> Found:
         or np.median(look.total) < _LEAST_MEAN * n_detected
         or depth < _LEAST_TOTAL
     )
-    doubt = look.doubt(pd.Index([f"row {i + 1} of those looked at" for i in range(len(y))]))
+    doubt = look.doubt(adata.obs_names[rows])
     return Found(layer, where, matrix.shape[1], doubt, not look.n_fractional.any(), bool(shallow))
 
 
-def _some_rows(matrix: Any) -> np.ndarray:
-    """Dense. Of a file or a Dask array they come from the first block, which may lack some genes."""
+def _some_rows(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Their numbers and dense values: of a file or a Dask array, from the first block, which may lack some genes."""
     if getattr(matrix, "format", "csr") not in ("csr", "csc") or not (
         sparse.issparse(matrix) or isinstance(matrix, np.ndarray)
     ):
         nothing = (None, None, np.zeros((1, 1)))
         matrix = next(blocks(matrix, np.ones(matrix.shape[0], bool)), nothing)[2]
-    y = matrix[np.unique(np.linspace(0, matrix.shape[0] - 1, _ROWS).astype(int))].astype(np.float64)
-    return y.toarray() if sparse.issparse(y) else np.asarray(np.ma.filled(y, np.nan))
+    rows = np.unique(np.linspace(0, matrix.shape[0] - 1, _ROWS).astype(int))
+    y = matrix[rows].astype(np.float64)
+    return rows, y.toarray() if sparse.issparse(y) else np.asarray(np.ma.filled(y, np.nan))
 
 
 def may_be_cells(adata: AnnData, found: Found) -> bool:

@@ -114,8 +114,8 @@ def _beyond_threshold(values: dict[str, Floats], threshold: float, level: float,
 
     if not np.allclose(adjusted(values["pvalue"]), values["padj"], rtol=1e-6, atol=0, equal_nan=True):
         warn(
-            "Genes were dropped since the fit, and with min_log_fc, adj_p_value allows only for those that are left. "
-            "If they were chosen by their results, it is too small.",
+            "Genes were dropped or repeated since the fit, and with min_log_fc, adj_p_value allows only for those "
+            "that are here. If they were chosen by their results, it is too small.",
             DataWarning,
             "Get the table first, and subset that.",
         )

@@ -17,6 +17,7 @@ from scipy import sparse
 
 import ruv_sc
 from ruv_sc._cli import inputs, main
+from ruv_sc._cli.output import atomic
 from ruv_sc._cli.parser import METHODS, build_parser
 
 pytestmark = pytest.mark.filterwarnings("ignore::ruv_sc.RuvWarning", "ignore:.*[Zz]arr")
@@ -134,6 +135,50 @@ def process(*arguments, **options):
     return subprocess.run(command, **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options})
 
 
+def undecoded(name, encoding="utf-8"):
+    """An argument as Python gets it in an ASCII locale."""
+    return name.encode(encoding).decode("ascii", "surrogateescape")
+
+
+@on_linux
+@pytest.mark.parametrize("command", ["fit", "run"])
+@pytest.mark.parametrize(
+    "controls",
+    [
+        [undecoded("kö.txt")],
+        [undecoded("kö.txt", "latin-1")],
+        [undecoded("bücher.xlsx::Kö")],
+        [undecoded("kö")],
+        ["russian.txt", "--encoding", "cp1251"],
+    ],
+    ids=["file", "file that is not UTF-8", "sheet", "column", "code page"],
+)
+def test_both_commands_take_the_same_controls(adata, command, controls):
+    adata = adata[25:35].copy()
+    adata.var_names, adata.var["kö"] = [f"g{i}" for i in range(40)], np.arange(40) >= 20
+    save(adata, "in.h5ad")
+    genes = pd.Series(adata.var_names[20:], name="gene")
+    for encoding in ("utf-8", "latin-1"):
+        Path(undecoded("kö.txt", encoding)).write_text("\n".join(genes))
+    Path("russian.txt").write_text("\n".join(["Контрольные гены", *genes]), "cp1251")
+    genes.to_excel(undecoded("bücher.xlsx"), sheet_name="Kö", index=False)
+    out = ["--out", "out"] if command == "run" else ["--out", "out.tsv", "--h5ad", "out/results.h5ad"]
+    named = ["--weighted-contrast", undecoded("ö", "latin-1"), "a=1", "b=-1"]
+    assert (
+        main([command, "in.h5ad", "--design", "group", "--method", "ols", *named, *out, "--controls", *controls]) == 0
+    )
+    table = ruv_sc.get.results(ad.read_h5ad("out/results.h5ad"))
+    assert set(table["variable"][table["is_control"]]) == set(genes)
+    assert set(table["contrast"]) == {r"\xf6"}
+
+
+def test_the_column_of_names_is_not_said_to_be_absent(adata, fit):
+    adata.to_df().T.to_csv("counts.csv")
+    adata.obs.rename_axis("library").to_csv("sheet.csv")
+    said = fit("counts.csv", "--samples", "sheet.csv", "--pseudobulk", "library", status=2)
+    assert "'library' holds the names of the rows of the sample sheet" in said
+
+
 @on_linux
 def test_names_in_an_ascii_locale(adata):
     Path("counts").mkdir()
@@ -186,3 +231,9 @@ def test_help_gives_the_defaults_that_are_used(command):
                 assert {"yes" if value is True else str(value) for value in used} == {shown[1]}, option.dest
                 compared.add(option.dest)
     assert compared >= {"min_cells", "min_count", "rng"}
+
+
+def test_a_failed_write_names_the_file_that_was_asked_for(tmp_path):
+    path = tmp_path / "report.html"
+    with pytest.raises(OSError, match=re.escape(f"Cannot write {path}: No")), atomic(path) as outer, atomic(outer):
+        raise OSError(28, "No space left on device")

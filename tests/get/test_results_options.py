@@ -73,7 +73,7 @@ def test_dropping_genes_first_is_noticed_and_reordering_is_harmless():
     adata = small()
     plain = table("ruv4", adata)
     assert_same(get.results(adata[:, ::-1], min_log_fc=0.2)[::-1], get.results(adata, min_log_fc=0.2))
-    with pytest.warns(ruv_sc.DataWarning, match="Genes were dropped"):
+    with pytest.warns(ruv_sc.DataWarning, match="Genes were dropped or repeated"):
         get.results(adata[:, (plain["p_value"] < 0.05).to_numpy()], min_log_fc=0.2)
 
 

@@ -4,7 +4,7 @@ import anndata as ad
 import numpy as np
 import pytest
 
-from ruv_sc import DataWarning, pp, tl
+from ruv_sc import DataWarning, DesignWarning, InputError, pp, run, tl
 
 
 def counts(n, p):
@@ -68,3 +68,26 @@ def test_counts_in_raw_are_offered_and_used_on_request():
         tl.ols(adata, "group")
     tl.ols(adata, "group", layer="raw")
     np.testing.assert_allclose(adata.varm["ols_coef"], fitted.varm["ols_coef"])
+
+
+@pytest.mark.parametrize(("decimals", "dtype"), [(2, np.float64), (15, np.float64), (15, np.float32)])
+def test_counts_over_size_factors_get_a_warning(decimals, dtype):
+    adata = counts(6, 2000)
+    adata.X = (adata.X / np.geomspace(0.7, 1.4, 6)[:, None]).round(decimals).astype(dtype)
+    with pytest.warns(DataWarning, match="over a factor for each sample"):
+        fit(adata)
+
+
+def test_run_names_the_sample_that_holds_no_counts():
+    adata = counts(6, 300)
+    adata.obs_names, adata.X[4] = list("ABCDEF"), np.log1p(adata.X[4])
+    with pytest.raises(InputError, match="values of 'E' look logged"):
+        run(adata, "group")
+
+
+@pytest.mark.parametrize("level", ["unknown", "Not Collected", "missing: control sample", "--", "#REF!"])
+def test_an_archives_word_for_no_value_gets_a_warning(level):
+    adata = counts(6, 300)
+    adata.obs["group"] = ["a", "b", "a", "b", level, level]
+    with pytest.warns(DesignWarning, match="for '4', '5', which is fitted as a group of its own"):
+        fit(adata)

@@ -262,3 +262,17 @@ def test_it_says_when_the_counts_lack_genes():
     adata = bare()
     adata.raw = ad.AnnData(logged(adata.X), var=adata.var)
     assert "They hold 100 of the 300 genes of .raw." in choices(ruv_sc.run(adata[:, :100], "group", quiet=True))
+
+
+@pytest.mark.parametrize("x", [None, np.zeros, np.ones])
+def test_whole_numbers_that_count_no_reads_are_passed_over(x):
+    """scanpy.get.aggregate writes such layers."""
+    adata = bare()
+    sums = adata.X
+    adata.layers.update(count_nonzero=np.minimum(sums, 30), median=sums // 30, mean=sums / 37, sum=sums)
+    adata.X = x and x(sums.shape)
+    np.testing.assert_array_equal(ruv_sc.run(adata, "group", method="ols", quiet=True).X, sums)
+    if x is None:
+        del adata.layers["sum"]
+        with pytest.raises(ruv_sc.InputError, match=r"No raw counts.*'mean'.*means over cells.*name it with layer="):
+            ruv_sc.run(adata, "group")
