@@ -8,7 +8,7 @@ from ruv_sc import _storage
 from ruv_sc._core.p_values import benjamini_hochberg
 from ruv_sc._core.stages import Floats
 from ruv_sc._core.threshold import beyond, se_towards_zero
-from ruv_sc._errors import DataWarning, warn
+from ruv_sc._errors import DataWarning, preview, warn
 from ruv_sc._inputs.arguments import check_choice, check_number
 from ruv_sc.get._tables import add_symbols, flat, long_table
 
@@ -98,8 +98,17 @@ def results(
         ranked = bool(result.params.get("run"))
     if check_choice("ranked", ranked, (True, False)):
         table = table[table["p_value"].notna()]
+        if group is not None or table.empty:
+            _warn_of_untested(result.tests.iloc[columns])
         table = table.iloc[np.lexsort((-table["stat"].abs(), table["p_value"]))].reset_index(drop=True)
     return table
+
+
+def _warn_of_untested(tests: pd.DataFrame) -> None:
+    """A ranked table has no row whose status could say why a test that was asked for is missing."""
+    if len(failed := tests[tests["status"] != "ok"]):
+        labels = (f"{group}, {contrast}" for group, contrast in zip(failed["group"], failed["contrast"], strict=True))
+        warn(f"There are no rows for {preview(labels)}: {failed['status'].iloc[0].rstrip('.')}.", DataWarning)
 
 
 def _beyond_threshold(values: dict[str, Floats], threshold: float, level: float, n_genes: int) -> dict[str, Floats]:

@@ -276,3 +276,11 @@ def test_whole_numbers_that_count_no_reads_are_passed_over(x):
         del adata.layers["sum"]
         with pytest.raises(ruv_sc.InputError, match=r"No raw counts.*'mean'.*means over cells.*name it with layer="):
             ruv_sc.run(adata, "group")
+
+
+def test_the_table_of_an_untested_group_says_why_it_is_empty(cells):
+    rare = cells.obs["cell_type"].iloc[0]
+    kept = (cells.obs["cell_type"] != rare) | (cells.obs["condition"] == "control")
+    out = ruv_sc.run(cells[kept, :100], **PAIRED, controls=False, quiet=True)
+    with pytest.warns(ruv_sc.DataWarning, match="no rows for .*allow no test"):
+        assert ruv_sc.get.results(out, "de", group=rare).empty
