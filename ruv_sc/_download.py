@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ruv_sc._errors import InputError
+from ruv_sc._locale import user_path
 
 HOST = "https://raw.githubusercontent.com"
 _YEAST = "bartongroup/profDGE48/5ff79149b1eb06629f6dea059c586ebd34086106"
@@ -44,7 +45,7 @@ def fetch(name: str) -> Path:
     folder, digest = FILES[name]
     url = f"{HOST}/{folder}/{name}"
     own = Path(pooch.os_cache("ruv-sc")) / name
-    path = Path(os.environ.get("RUV_SC_CACHE") or own.parent).expanduser() / name
+    path = user_path(os.environ.get("RUV_SC_CACHE") or own.parent) / name
     places, found = [path], ""
     if os.path.lexists(path):
         if not (fault := _fault(path, digest)):

@@ -19,6 +19,7 @@ from ruv_sc._cli.output import STANDARD_OUTPUT, atomic, check_outputs, separator
 from ruv_sc._cli.parser import FIT_OPTIONS, FLAGS, METHODS
 from ruv_sc._cli.plots import draw_plots, plot_paths
 from ruv_sc._errors import InputError
+from ruv_sc._locale import user_path
 
 _FDR = 0.05
 _NEEDS = {"min_cells": "pseudobulk", "min_count": "filter_expressed", "column": "controls", "organism": "controls"}
@@ -29,9 +30,9 @@ def run(arguments: Namespace) -> None:
     method = arguments.method
     options = _fit_options(arguments)
     groups.check(arguments)
-    out = Path(arguments.out).expanduser()
-    h5ad = None if arguments.h5ad is None else Path(arguments.h5ad).expanduser()
-    differences = None if arguments.differences is None else Path(arguments.differences).expanduser()
+    out = user_path(arguments.out)
+    h5ad = None if arguments.h5ad is None else user_path(arguments.h5ad)
+    differences = None if arguments.differences is None else user_path(arguments.differences)
     plots = plot_paths(arguments)
     _check_outputs(out, h5ad, differences, plots, arguments)
 

@@ -1,5 +1,6 @@
 """From the command's arguments to an AnnData with flagged controls."""
 
+import os
 from argparse import Namespace
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from ruv_sc._cli.parser import FLAGS, READ_OPTIONS
 from ruv_sc._cli.stored import open_anndata
 from ruv_sc._errors import InputError, preview, suggest
 from ruv_sc._inputs.gene_names import gene_labels
-from ruv_sc._locale import from_system
+from ruv_sc._locale import from_system, user_path
 from ruv_sc.io._bytes import no_such_file, refuse_unless_table
 from ruv_sc.io._folder import count_files
 from ruv_sc.io._formats import holds_anndata, is_zarr, refuse_mudata
@@ -60,6 +61,8 @@ def input_paths(arguments: Namespace) -> list[Path]:
     paths = []
     for name in filter(None, (*arguments.counts, arguments.samples, arguments.controls, arguments.tx2gene)):
         path = split_sheet(name)[0]
+        if not _exists(path):
+            continue
         if path.is_dir() and not is_zarr(path):
             paths += [
                 file for file in count_files(path, transcripts=bool(arguments.tx2gene)) if not _is_earlier_result(file)
@@ -67,6 +70,11 @@ def input_paths(arguments: Namespace) -> list[Path]:
         else:
             paths.append(path)
     return paths
+
+
+def _exists(path: Path) -> bool:
+    """`Path.exists` fails on text that is too long for a name, such as genes joined by commas."""
+    return os.path.exists(path)  # noqa: PTH110
 
 
 def _is_earlier_result(path: Path) -> bool:
@@ -77,7 +85,7 @@ def _is_earlier_result(path: Path) -> bool:
 @contextmanager
 def load(arguments: Namespace) -> Iterator[ad.AnnData]:
     """The counts. Those of cells stay on disk, so that an atlas can be summed without being loaded."""
-    paths = [Path(name).expanduser() for name in arguments.counts]
+    paths = [user_path(name) for name in arguments.counts]
     options = given(arguments, READ_OPTIONS)
     path = next((path for path in paths if holds_anndata(path)), None)
     if missing := [path for path in paths if not split_sheet(path)[0].exists()]:
@@ -108,7 +116,7 @@ def _no_sheet(paths: list[Path]) -> InputError:
 def kind_of_controls(name: str, columns: Collection[str]) -> Literal["file", "column", "known"]:
     """What --controls names, given the columns of `.var`."""
     path = split_sheet(name)[0]
-    is_file, is_column = path.exists() and not path.is_dir(), from_system(name) in columns
+    is_file, is_column = _exists(path) and not path.is_dir(), from_system(name) in columns
     is_known = name in _KNOWN_CONTROLS or (name.lower() in _KNOWN_CONTROLS and not is_file)
     if is_file and (is_column or is_known):
         other = "a column of .var" if is_column else "a built-in list"

@@ -10,13 +10,14 @@ from anndata import AnnData
 import ruv_sc
 from ruv_sc._cli.parser import PLOTS, SHARING_PLOT
 from ruv_sc._errors import InputError, RuvWarning, warn, wording
+from ruv_sc._locale import user_path
 
 
 def plot_paths(arguments: Namespace) -> dict[str, Path]:
     """Where each plot goes. The method is in the name, so that several fits can share a folder."""
     if arguments.plots is None:
         return {}
-    folder = Path(arguments.plots).expanduser()
+    folder = user_path(arguments.plots)
     names = (*PLOTS, SHARING_PLOT) if arguments.shrink_across or arguments.differences else PLOTS
     return {name: folder / f"{arguments.method}_{name}.{arguments.plot_format}" for name in names}
 

@@ -3,7 +3,6 @@
 import io
 from argparse import Namespace
 from contextlib import ExitStack, redirect_stdout
-from pathlib import Path
 from typing import Any
 
 from anndata import AnnData
@@ -16,7 +15,7 @@ from ruv_sc._cli.output import atomic, check_outputs, write_h5ad, write_table
 from ruv_sc._cli.parser import READ_OPTIONS, RUN_OPTIONS
 from ruv_sc._errors import InputError
 from ruv_sc._inputs.gene_names import gene_labels
-from ruv_sc._locale import from_system
+from ruv_sc._locale import from_system, user_path
 from ruv_sc.io._formats import holds_anndata
 from ruv_sc.io._gene_list import read_gene_list
 
@@ -24,7 +23,7 @@ _FILES = ("results.tsv", "results.h5ad", "report.html")
 
 
 def run(arguments: Namespace) -> None:
-    folder, options = Path(arguments.out).expanduser(), _options(arguments)
+    folder, options = user_path(arguments.out), _options(arguments)
     if arguments.out == "-" or folder.is_file() or folder.suffix.lower() in (".tsv", ".csv", ".gz", ".html", ".h5ad"):
         raise InputError(f"--out {arguments.out} must name a folder, for {', '.join(_FILES)}.")
     table, h5ad, page = (folder / name for name in _FILES)
@@ -70,7 +69,7 @@ def _controls(adata: AnnData, arguments: Namespace) -> Any:
 def _reading(arguments: Namespace) -> str:
     """The call that comes before those of `run`."""
     counts = arguments.counts if len(arguments.counts) > 1 else arguments.counts[0]
-    if holds_anndata(path := Path(arguments.counts[0]).expanduser()):
+    if holds_anndata(path := user_path(arguments.counts[0])):
         return f"adata = anndata.read_{'zarr' if path.is_dir() else 'h5ad'}({counts!r})"
     options = "".join(f", {name}={value!r}" for name, value in inputs.given(arguments, READ_OPTIONS).items())
     shown = repr(counts) if len(arguments.counts) <= 3 else "files"

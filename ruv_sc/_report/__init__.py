@@ -8,6 +8,7 @@ from anndata import AnnData
 from ruv_sc._cli.output import atomic, check_outputs
 from ruv_sc._errors import InputError
 from ruv_sc._inputs.arguments import check_adata, check_number
+from ruv_sc._locale import user_path
 from ruv_sc._report.render import render
 from ruv_sc._report.study import read_study
 
@@ -53,7 +54,7 @@ def report(
     check_adata(adata)
     if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path!r} is not the name of an HTML file.", "End it in .html.")
-    path = Path(path).expanduser()
+    path = user_path(path)
     check_outputs({"the report": [path]}, [])
     study = read_study(adata, key, check_number("fdr", fdr, 0, 1), gene_symbols)
     # A name can hold half of a surrogate pair, from a file in another encoding.

@@ -12,7 +12,7 @@ from anndata import AnnData
 import ruv_sc
 from ruv_sc import _storage
 from ruv_sc._bars import bars
-from ruv_sc._errors import InputError, NoControlsWarning, hold_warnings
+from ruv_sc._errors import InputError, hold_warnings
 from ruv_sc._fitting.borrowing import worth_borrowing
 from ruv_sc._fitting.methods import METHODS
 from ruv_sc._inputs.arguments import Seed, check_adata, check_choice, check_number, check_seed, column
@@ -124,7 +124,7 @@ def run(
     if method != _ADAPTIVE and (given := [name for name, value in only_adaptive.items() if value]):
         raise InputError(f"{given[0]}= applies only to method={_ADAPTIVE!r}.", "Leave one of them out.")
     record = Log()
-    with bars(shown=not check_choice("quiet", quiet, (True, False))), hold_warnings() as held:
+    with bars(shown=not check_choice("quiet", quiet, (True, False))), summary.warnings_last() as held:
         out = to_samples(adata, find_counts(adata, layer), sample, groupby, min_cells, offsets, record)
         if layer is None and adata.raw is not None and adata.raw.shape[1] > out.n_vars:
             record.choices.append(f"They hold {out.n_vars:,} of the {adata.raw.shape[1]:,} genes of .raw.")
@@ -157,7 +157,7 @@ def run(
         _note(out, _SECOND, {name: facts[name] for name in ("versions", "min_count", "gene_symbols")})
     if not quiet:
         summary.show(result)
-    summary.warn_briefly([warning for warning in held if not isinstance(warning, NoControlsWarning)])
+    summary.warn_briefly(held)
     return out
 
 

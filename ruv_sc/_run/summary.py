@@ -2,11 +2,12 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
-from ruv_sc._errors import RuvWarning, Wording, preview
+from ruv_sc._errors import InputError, NoControlsWarning, RuvWarning, Wording, hold_warnings, preview
 from ruv_sc._storage import Result
 
 _FDR = 0.05
@@ -43,9 +44,20 @@ def show(result: Result) -> None:
         print(plain.encode(encoding, "backslashreplace").decode(encoding))
 
 
+@contextmanager
+def warnings_last() -> Iterator[list[RuvWarning]]:
+    """Hold them until the summary is shown. A refusal gets them at once, since they often tell its cause."""
+    try:
+        with hold_warnings() as held:
+            yield held
+    except InputError:
+        warn_briefly(held)
+        raise
+
+
 def warn_briefly(held: Sequence[RuvWarning]) -> None:
     """Each on one line. `warnings.warn` would repeat the caller's source line after every one."""
-    for warning in {str(warning): warning for warning in held}.values():
+    for warning in {str(warning): warning for warning in held if not isinstance(warning, NoControlsWarning)}.values():
         text = warning.text
         brief = type(warning)(Wording(text.python.replace("\n  ", " "), text.command.replace("\n  ", " ")))
         warnings.warn_explicit(brief, type(warning), "ruv_sc.run", 0, "ruv_sc")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ruv_sc._core.workers import progress
 from ruv_sc._errors import DataWarning, InputError, hold_warnings, issue, preview, warn
+from ruv_sc._locale import user_path
 from ruv_sc._memory import require_memory
 from ruv_sc.io._body import read_body
 from ruv_sc.io._bytes import TOO_LARGE
@@ -59,7 +60,7 @@ def read_files(source: Path | Sequence[Path], sheet: Sheet, options: FileOptions
     if folder:
         refuse_other_format(folder)
     paths = count_files(source, transcripts=bool(options.tx2gene)) if isinstance(source, Path) else source
-    tables = [Path(table.name).expanduser().resolve() for table in (sheet.table, options.tx2gene) if table]
+    tables = [user_path(table.name).resolve() for table in (sheet.table, options.tx2gene) if table]
     samples: dict[Path, _Sample] = {}
     var, first, to_genes = pd.DataFrame(), Path(), None
     for path, file in _files([p for p in paths if not folder or p.resolve() not in tables], folder, sheet, options):

@@ -12,6 +12,7 @@ from anndata import AnnData
 
 from ruv_sc._errors import DataWarning, InputError, warn
 from ruv_sc._inputs.arguments import check_adata, check_choice
+from ruv_sc._locale import user_path
 from ruv_sc.io._genes import GeneCounts, check_gene_names
 from ruv_sc.io._matrix import read_matrix
 from ruv_sc.io._numbers import whole_if_possible
@@ -133,12 +134,12 @@ def _source(counts: object) -> Path | list[Path] | pd.DataFrame:
     if isinstance(counts, pd.DataFrame):
         return counts
     if isinstance(counts, str | os.PathLike):
-        return Path(counts).expanduser()
+        return user_path(counts)
     if isinstance(counts, AnnData) or type(counts).__name__ == "MuData":
         check_adata(counts)
         raise InputError("counts is already an AnnData.", "Fit it as it is, with the samples' columns in its .obs.")
     if isinstance(counts, Iterable) and not isinstance(counts, dict):
         paths = list(counts)
         if all(isinstance(path, str | os.PathLike) for path in paths):
-            return [Path(path).expanduser() for path in paths]
+            return [user_path(path) for path in paths]
     raise InputError(f"counts must be a path, a list of paths or a DataFrame, not {type(counts).__name__}.")

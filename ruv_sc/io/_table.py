@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ruv_sc._errors import InputError
-from ruv_sc._locale import from_system
+from ruv_sc._locale import from_system, user_path
 from ruv_sc._memory import require_memory
 from ruv_sc.io._bytes import TOO_LARGE, as_utf8, read_bytes
 from ruv_sc.io._cells import Block
@@ -80,7 +80,7 @@ def _trimmed(table: Table) -> Table:
 def split_sheet(path: PathLike) -> tuple[Path, str | None]:
     """The file and, from ``book.xlsx::name``, the sheet."""
     found = re.fullmatch(r"(.+\.xls[xm])::(.+)", os.fspath(path), re.IGNORECASE)
-    return Path(found[1] if found else path).expanduser(), from_system(found[2]) if found else None
+    return user_path(found[1] if found else path), from_system(found[2]) if found else None
 
 
 def open_table(source: PathLike | pd.DataFrame, argument: str, encoding: str | None, *, bare_na: bool = False) -> Table:

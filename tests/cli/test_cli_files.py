@@ -237,3 +237,22 @@ def test_a_failed_write_names_the_file_that_was_asked_for(tmp_path):
     path = tmp_path / "report.html"
     with pytest.raises(OSError, match=re.escape(f"Cannot write {path}: No")), atomic(path) as outer, atomic(outer):
         raise OSError(28, "No space left on device")
+
+
+def test_a_name_may_start_with_a_tilde(adata, fit):
+    adata.to_df().T.to_csv("./~counts.csv")
+    adata.obs.to_csv("./~sheet.csv")
+    fit("~counts.csv", "--samples", "~sheet.csv", "--h5ad", "~out.h5ad")
+    assert_fit(adata, "./~out.h5ad")
+
+
+def test_a_long_text_is_no_file_of_controls(adata, fit):
+    save(adata, "in.h5ad")
+    assert "is not a file" in fit("in.h5ad", "--controls", "ACTB," * 100, status=2)
+
+
+def test_a_refusal_of_run_comes_with_the_warnings_before_it(adata, capsys):
+    save(adata[25:35].copy(), "in.h5ad")
+    Path("controls.txt").write_text("39\nACTB\nGAPDH")
+    assert main(["run", "in.h5ad", "--design=group", "--reference=c", "--controls=controls.txt", "--out=out"]) == 2
+    assert "1 of the 3 controls" in capsys.readouterr().err
