@@ -1,13 +1,13 @@
 """From the inputs to one group's rotated data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ruv_sc._core.count_scale.values import WayBack
 from ruv_sc._core.donors.means import Donors
-from ruv_sc._core.donors.strata import Strata, Stratum, split
+from ruv_sc._core.donors.strata import BETWEEN, Strata, Stratum, split
 from ruv_sc._core.rotation import Rotated, Rotation, rotate
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import (
@@ -80,6 +80,8 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
             "The design explains every gene exactly, which leaves no variance to test against. Remove duplicated "
             "samples, or drop terms."
         )
+    if scaled.nearly_empty is not None and scaled.nearly_empty.any():
+        strata = replace(strata, each=tuple(_marked(each, scaled.nearly_empty, basis) for each in strata.each))
     way_back = scaled.way_back and scaled.way_back.of_genes(fitted[inputs.chosen])
     return Problem(strata, state, mean, basis.estimable, way_back, inputs, group, scaled.size_factors, scaled.weights)
 
@@ -88,6 +90,13 @@ def _rotated(y: Floats, basis: Basis, weights: Floats | None, control: Mask) -> 
     if basis.donors is None:
         return Strata((Stratum(rotate(y, Rotation.of(basis.x, basis.k2, weights), control, basis.contrasts)),))
     return split(y, basis.x, basis.k2, basis.contrasts, control, Donors.of(basis.donors, weights), basis.containing)
+
+
+def _marked(stratum: Stratum, nearly_empty: Mask, basis: Basis) -> Stratum:
+    """A donor's row is nearly empty if all its samples are."""
+    if stratum.name == BETWEEN and basis.donors is not None:
+        nearly_empty = np.bincount(Donors.of(basis.donors).codes, ~nearly_empty) == 0
+    return replace(stratum, data=replace(stratum.data, nearly_empty=nearly_empty))
 
 
 def check_controls(control: Mask, fitted: Mask, names: pd.Index, *, needed: bool, masked: Mask | None = None) -> None:

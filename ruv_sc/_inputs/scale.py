@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ruv_sc._core.count_scale.lopsided import find_nearly_empty
 from ruv_sc._core.count_scale.values import CountModel, WayBack, sample_weights, to_values
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._inputs.counts import Transform
@@ -20,6 +21,7 @@ class Scaled:
     mean: Floats  # each gene's, on the log scale; 0 where all counts are
     way_back: WayBack | None = None  # estimable tests × chosen genes; turns effects on `values` into those reported
     size_factors: Floats | None = None
+    nearly_empty: Mask | None = None  # the samples that have no counts in most genes
 
 
 def scale(inputs: Inputs, group: Group, basis: Basis | None = None) -> Scaled:
@@ -44,9 +46,10 @@ def _count_scale(
     weights = given * sample_weights(size, mean[genes])
     if basis is None:
         return Scaled(normalised(y, size, offsets), varies, weights, np.log2(1 + mean), None, size)
-    model = CountModel.of(size, given, weights, basis.x, basis.contrasts)
+    nearly_empty = find_nearly_empty(y, genes)
+    model = CountModel.of(size, given, weights, basis.x, basis.contrasts, any_empty=bool(nearly_empty.any()))
     way_back = to_values(y, genes, offsets, model, even=inputs.even, pooled=_pooled(inputs, group, basis))
-    return Scaled(y, varies, weights, np.log2(1 + mean), way_back, size)
+    return Scaled(y, varies, weights, np.log2(1 + mean), way_back, size, nearly_empty)
 
 
 def _pooled(inputs: Inputs, group: Group, basis: Basis) -> float:

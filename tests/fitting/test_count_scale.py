@@ -270,3 +270,28 @@ def test_a_far_shallower_group_makes_no_false_calls(method, depth):
     assert (null["p_value"] < 0.001).mean() < 0.005
     assert (changed["adj_p_value"] < 0.1).sum() >= 9
     np.testing.assert_allclose(ruv_sc.get.joint_test(adata)["p_value"], found["p_value"], rtol=0.3, atol=1e-3)
+
+
+@pytest.mark.parametrize("design", ["~ group", "~ group + (1|pair)", "~ group + (1|donor)"])
+def test_nearly_empty_samples_do_not_lead_the_adaptive_method_astray(design):
+    adata = experiment(n=16, p=1500, means=(0.3, 30), effect_sd=0, depth=np.r_[[0.005] * 4, [1] * 12])
+    adata.obs["pair"] = [f"p{i // 2}" for i in range(16)]
+    adata.obs["donor"] = [f"d{i // 4}{i % 2}" for i in range(16)]
+    changed = np.argsort(adata.var["mean"].to_numpy())[-N_CONTROLS - 10 : -N_CONTROLS]
+    adata.X[1::2, changed] *= 8
+    found = fit("ruv_adaptive", adata, design)
+    null = found.drop(index=found.index[changed])
+    assert (null["adj_p_value"] < 0.1).sum() <= 4
+    assert null["log_fc"].abs().max() < 10
+    assert (found["adj_p_value"].iloc[changed] < 0.1).all()
+
+
+def test_too_many_nearly_empty_samples_are_named():
+    adata = experiment(p=1500, means=(0.3, 30), effect_sd=0, depth=np.r_[[0.005] * 8, [1] * 4])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        run("ruv_adaptive", adata, transform="counts")
+    assert any("8 of the 12 replicates have no counts in most genes" in str(each.message) for each in caught)
+    adata = experiment(p=1500, means=(0.3, 30), effect_sd=0, depth=np.full(12, 0.005))
+    with pytest.raises(ruv_sc.InputError, match="nothing to learn from"):
+        fit("ruv_adaptive", adata)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ruv_sc._core.adaptive.contrast import Contrast, fit_contrast
 from ruv_sc._core.adaptive.doubts import warn_of_doubts
+from ruv_sc._core.adaptive.empty_rows import without_empty_rows
 from ruv_sc._core.adaptive.factors import leading_factors
 from ruv_sc._core.adaptive.regression import LEAST_GENES
 from ruv_sc._core.adaptive.tails import Tails, draw_scores, match_tails, sample_weights, shuffle
@@ -22,6 +23,7 @@ _MOST_ROWS = 5000  # the samples' covariance takes about a minute to decompose, 
 def adaptive(data: Rotated, rng: np.random.Generator, *, trust_controls: bool = False, n_jobs: int = 1) -> Effects:
     """Effects, standard errors and the joint test, with no number of factors to choose."""
     _check_size(*data.y3.shape)
+    data = without_empty_rows(data)
     white = whiten(data.y3, data.mean, data.loan)
     lengths = np.linalg.norm(data.contrasts, axis=1, keepdims=True)
     axes, directions = _principal_axes(data.y2, white), data.contrasts / lengths

@@ -83,8 +83,8 @@ class Whitened:
     @cached_property
     def plain(self) -> tuple[Floats, Floats]:
         """Least squares' moderated variances, which hold all unwanted variation, and their degrees of freedom."""
-        n3 = len(self.centred)
-        return moderate(floored(column_squares(self.centred) / n3), n3, self.mean)
+        df = self.directions.rank
+        return moderate(floored(column_squares(self.centred) / df), df, self.mean)
 
     @cached_property
     def expected_scale(self) -> float:

@@ -11,6 +11,14 @@ from ruv_sc._core.stages import Floats, Mask
 
 # Up to these, which are what real pseudobulk reaches in groups of like size, the tests hold their level as they are.
 _MOST_DEPTH_RATIO, _MOST_EXCESS = 10.0, 1.15
+_MOST_ZEROS = 0.7  # of a sample's genes; the adaptive method goes astray from about 0.85 on
+_MANY_ROWS = 100
+
+
+def find_nearly_empty(y: Floats, genes: Mask) -> Mask:
+    """The samples without counts in most of these genes. Among many like them, as cells are, none stands out."""
+    empty = np.count_nonzero((y > 0) & genes, axis=1) < (1 - _MOST_ZEROS) * genes.sum()
+    return empty & (len(y) < _MANY_ROWS or empty.mean() < 0.5)
 
 
 def find_lopsided(estimators: Floats, size: Floats, weights: Floats, leverage: Floats) -> Mask:

@@ -34,14 +34,16 @@ class CountModel:
     lopsided: Mask  # tests; those that equation 8 applies to
 
     @classmethod
-    def of(cls, size: Floats, given: Floats, weights: Floats, x: Floats, contrasts: Floats) -> "CountModel":
+    def of(
+        cls, size: Floats, given: Floats, weights: Floats, x: Floats, contrasts: Floats, *, any_empty: bool = False
+    ) -> "CountModel":
         """`weights` are those of the fit, and `contrasts` weigh the last columns of the design `x`."""
         root, k2 = np.sqrt(weights), contrasts.shape[1]
         q, r = np.linalg.qr(x * root[:, None])
         a = np.linalg.solve(r[-k2:, -k2:].T, contrasts.T).T @ q[:, -k2:].T * root
         d = a / weights / (a**2 / weights).sum(axis=1, keepdims=True)
         exposure = np.abs(a).sum(axis=1) / (a * d * np.abs(a) / size).sum(axis=1)
-        lopsided = find_lopsided(a, size, weights, leverage=(q**2).sum(axis=1))
+        lopsided = find_lopsided(a, size, weights, leverage=(q**2).sum(axis=1)) | any_empty
         return cls(size, given, orthonormal(x, given), a, d, exposure, lopsided)
 
 
