@@ -51,8 +51,8 @@ def share_removed(before: Floats, after: Floats) -> float:
     return float(1 - spread @ after[both] / (spread @ spread)) if spread.any() else np.nan
 
 
-def controls_excess(data: Rotated, q: int) -> float:
-    """The controls' variance along the first contrast that q factors leave, as a multiple of their noise.
+def controls_excess(data: Rotated, q: int) -> list[float]:
+    """The controls' variance along each contrast that q factors leave, as a multiple of their noise.
 
     The controls' effects are regressed on their loadings and a common shift, with slopes b. If the controls are sound,
     control j's residual has the variance σⱼ² (1 + bᵀb), since its loadings have errors of variance σⱼ² too. The slopes
@@ -61,14 +61,14 @@ def controls_excess(data: Rotated, q: int) -> float:
     y3, m = data.y3, int(data.control.sum())
     own = y3[:, data.control]
     if m < LEAST_CONTROLS or not own.any():
-        return np.nan
+        return [np.nan] * len(data.contrasts)
     some = y3[:, :: max(y3.shape[1] // _MOST_GENES, -(-y3.size // _MOST_VALUES))]
     z = principal_axes(some - some.mean(axis=1, keepdims=True), min(q, len(y3) - 1, m // 4))[0]
     own -= own.mean(axis=1, keepdims=True)
     alpha, df = z.T @ own, len(z) - z.shape[1]
     s2, moderated_df = moderate(residual_squares(own, column_squares(alpha)) / df, df)
-    sd, contrast = np.sqrt(floored(s2)), data.contrasts[0] / np.linalg.norm(data.contrasts[0])
-    x, y = (np.vstack([alpha, np.ones(m)]) / sd).T, contrast @ data.y2[:, data.control] / sd
+    sd, contrasts = np.sqrt(floored(s2)), data.contrasts / np.linalg.norm(data.contrasts, axis=1, keepdims=True)
+    x, y = (np.vstack([alpha, np.ones(m)]) / sd).T, (contrasts @ data.y2[:, data.control] / sd).T
     slopes = np.linalg.lstsq(x, y)[0]
-    typical = np.median((y - x @ slopes) ** 2) / special.stdtrit(moderated_df[0], 0.75) ** 2
-    return float(typical * m / (m - len(slopes)) / (1 + slopes[:-1] @ slopes[:-1]))
+    typical = np.median((y - x @ slopes) ** 2, axis=0) / special.stdtrit(moderated_df[0], 0.75) ** 2
+    return list(typical * m / (m - len(slopes)) / (1 + column_squares(slopes[:-1])))

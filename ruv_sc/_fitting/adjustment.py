@@ -27,11 +27,7 @@ def unadjusted(problem: Problem) -> Effects | None:
 
 def excess(problem: Problem, qs: tuple[int | None, ...]) -> Floats:
     """For each test."""
-    found = []
-    for test, stratum in enumerate(problem.strata.leaders):
-        data = problem.strata.of_test(test)
-        found.append(controls_excess(data, steps.checking_q(data, qs[stratum])))
-    return np.array(found)
+    return np.array(problem.strata.each_test(lambda data, s: controls_excess(data, steps.checking_q(data, qs[s]))))
 
 
 def record(

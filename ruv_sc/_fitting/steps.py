@@ -121,7 +121,7 @@ def warn_about_controls(problem: Problem, q: int | None) -> bool:
     m = int(data.control.sum())
     if m < LEAST_CONTROLS or not data.y3[:, data.control].any():
         return False
-    effects = problem.strata.each_test(lambda own: control_effects(own, min(checking_q(data, q), len(own.y3) - 1)))
+    effects = problem.strata.each_test(lambda own, _: control_effects(own, min(checking_q(data, q), len(own.y3) - 1)))
     p_values = np.array([found.p_value for found in effects])
     worst = p_values[p_values.min(axis=1).argmin()]
     # The bar for speaking up is high. The count is then the one that pl.controls shows.

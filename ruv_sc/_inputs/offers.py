@@ -129,6 +129,9 @@ class Search:
         for term in self._fixed_donors(model) if model.random else []:  # they may take the random term's place
             others = tuple(other for other in model.terms if other != term)
             starts += self._with_one_intercept(ParsedFormula(others, (*model.random, Random(_bare(term)))))
+        # A grouping that is the tested term itself, such as one site for each arm, gives way to the donors inside it.
+        if any(self._relabels_the_tested(random.groups) for random in model.random):
+            starts += [own for own in [self._with_evident_donors(replace(model, random=()))] if own.random]
         starts = [variant for start in starts for variant in self._rewritten(start)]
         yield from chain.from_iterable(map(self._with_a_term_made_random, starts))
         donors = [] if starts[0].random else self._fixed_donors(model)

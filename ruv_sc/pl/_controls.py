@@ -132,7 +132,7 @@ def _check(inputs: Inputs, test: Test) -> _Checked | str:
         return f"Controls are judged against each other, which takes {LEAST_CONTROLS} that vary. There are {m}."
     q = min(test.n_factors or estimate_q(data, Options()), len(data.y3) - 1)
     places = np.flatnonzero(problem.estimable).tolist()
-    found = problem.strata.each_test(lambda own: control_effects(own, min(q, len(own.y3) - 1)))
+    found = problem.strata.each_test(lambda own, _: control_effects(own, min(q, len(own.y3) - 1)))
     return _Checked(problem, q, dict(zip(places, found, strict=True)))
 
 

@@ -43,6 +43,7 @@ def offered(message):
 @pytest.mark.parametrize(
     ("design", "offer"),
     [
+        ("~ disease + (1|run)", "~ disease + (1|donor)"),
         ("~ donor + disease", "~ disease + (1|donor)"),
         ("~ donor + visit + disease", "~ visit + disease + (1|donor)"),
         ("~ donor + age", "~ age + (1|donor)"),
@@ -136,8 +137,6 @@ def test_a_very_long_formula_gets_an_offer_that_fits():
     adata, rng = small(20), np.random.default_rng(0)
     for name in "abcdef":
         adata.obs[name] = rng.permutation(np.resize(["no", "yes"], 20))
-    with pytest.raises(ruv_sc.InputError, match="can be fitted with") as refusal:
-        table("ols", adata, "~ a * b * c * d * e * f + group")
-    offer = re.search("fitted with '(.*?)'", str(refusal.value))[1]
+    offer = offered(refusal(adata, "~ a * b * c * d * e * f + group"))
     assert set("abcdef") <= set(offer.split())
     assert set(table("ols", adata, offer)["contrast"]) == {"b vs a"}

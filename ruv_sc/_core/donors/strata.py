@@ -90,12 +90,12 @@ class Strata:
         """The leading stratum's data, with one contrast: what that stratum can tell of this test."""
         return self._of_tests(self.leaders[test], [test])
 
-    def each_test(self, work: Callable[[Rotated], list[T]]) -> list[T]:
-        """`work` has an answer for each contrast. It runs once for the tests that one stratum leads."""
+    def each_test(self, work: Callable[[Rotated, int], list[T]]) -> list[T]:
+        """`work` has an answer for each contrast. It gets the tests that one stratum leads, and that stratum."""
         answers: dict[int, T] = {}
         for stratum in np.unique(self.leaders):
             tests = np.flatnonzero(self.leaders == stratum).tolist()
-            answers |= zip(tests, work(self._of_tests(stratum, tests)), strict=True)
+            answers |= zip(tests, work(self._of_tests(stratum, tests), stratum), strict=True)
         return [answers[test] for test in range(len(answers))]
 
     def _of_tests(self, stratum: int, tests: list[int]) -> Rotated:
