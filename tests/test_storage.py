@@ -153,3 +153,18 @@ def test_format_1_opens_whole():
     with quiet():
         ruv_sc.pp.remove_unwanted(adata, "ruvb", key_added="again")
     np.testing.assert_allclose(adata.layers["again"], adata.layers["adjusted"])
+
+
+def test_a_stored_run_opens_whole(tmp_path):
+    adata = ad.read_h5ad(DATA / "format1_run.h5ad")
+    expected = pd.read_csv(DATA / "format1_run.tsv.gz", sep="\t")
+    for (key, reader), rows in expected.groupby(["key", "reader"]):
+        rows = rows.drop(columns=["key", "reader"]).dropna(axis=1, how="all").reset_index(drop=True)
+        found = getattr(ruv_sc.get, reader)(adata, key)
+        assert_frame_equal(found, rows, check_dtype=False, check_like=True, rtol=1e-9)
+    with quiet():
+        ruv_sc.report(adata, tmp_path / "report.html")
+        compared = ruv_sc.get.group_differences(adata)["p_value"].notna()
+        ruv_sc.pp.remove_unwanted(adata, "de")
+    np.testing.assert_array_equal(compared, np.isfinite(adata.varm["de_se"]).sum(axis=1) > 1)
+    assert "could not be checked" not in (tmp_path / "report.html").read_text("utf-8")
