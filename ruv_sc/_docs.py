@@ -13,6 +13,9 @@ ARGUMENTS = {
         There is always an intercept. Add ``(1|donor)`` if donors have several samples. See :doc:`/designs`.""",
     "controls": """The genes that the term of interest does not affect: a boolean column of ``.var``, a boolean mask,
         or gene names. Only :func:`ols` and :func:`ruv_adaptive` can do without.""",
+    "effect": """``"total"`` asks what differs between the groups: it removes the unwanted variation that chance
+        explains, and keeps a broad difference that is beyond chance. ``"specific"`` removes every factor. It is safe
+        against a hidden batch that partly follows the groups, but loses real effects that lie along the factors.""",
     "borrow": """With ``groupby``, learn each gene's noise and the directions of unwanted variation from the other
         groups' residuals too. Their effects are never used. It gains most with few donors and many cell types; see
         :doc:`/cell-types`.""",
@@ -30,7 +33,8 @@ ARGUMENTS = {
         understate weak genes' fold changes. ``"log2"`` is log2(count + 1), as in the paper. ``"log2cpm"`` is
         log2(counts per million + 1), and ``"none"`` takes the values as they are.""",
     "size_factors": """With ``transform="counts"``: a column of ``.obs`` with each sample's depth, up to a common
-        factor. By default it is estimated from the controls if the method rests on them, and else from all genes.""",
+        factor. By default it is estimated from the controls if the method rests on them, and else from all genes.
+        Those that you give also decide whether all genes change together.""",
     "offsets": """With ``transform="counts"``: a layer of positive factors, such as transcript lengths, that each
         count is expected to be proportional to. They are not logarithms, and size factors apply on top of them.""",
     "mask_var": "The genes to fit, given like ``controls``. By default all.",

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ruv_sc._core.reference import equivalent_df
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError, preview, suggest
 from ruv_sc._inputs.arguments import check_adata, check_choice
@@ -17,10 +18,11 @@ from ruv_sc._inputs.variables import level_text
 
 FORMAT = 1
 MAIN_KEY = "de"  # of what `ruv_sc.run` returns
+SPECIFIC_KEY = "specific"  # of the answer that it stores beside that
 
 # The arrays of every result, and those that some have.
 _USUAL = "coef se df pvalue padj lfsr low high mean fstat fdf fpvalue fpadj status control".split()  # noqa: SIM905
-_FURTHER = "mcse ess rhat draws shrunk shrunkse shrunklfsr svalue".split()  # noqa: SIM905
+_FURTHER = "mcse ess rhat draws shrunk shrunkse shrunklfsr svalue broad".split()  # noqa: SIM905
 _RECORD = "fitted_to"
 
 
@@ -68,6 +70,20 @@ class Result:
     @property
     def grouped(self) -> bool:
         return "groupby" in self.params
+
+    @property
+    def rare(self) -> Floats:
+        """For each test, the share of rare genes in its reference distribution."""
+        return np.nan_to_num(np.asarray(self.diagnostics.get("rare_share", np.zeros(len(self.tests))), float))
+
+    def student_df(self, test: int) -> Floats:
+        """Return the degrees of freedom on which a plain t distribution gives each gene its p-value."""
+        coef, se, df = (self.arrays[name][:, test] for name in ("coef", "se", "df"))
+        return equivalent_df(df, coef / se, self.rare[test]) if self.rare[test] else df
+
+    def broad(self) -> np.ndarray:
+        """Return the tests in which the adaptive method kept a broad difference that is beyond chance."""
+        return np.flatnonzero(np.asarray(self.diagnostics.get("broad_kept", ()), float) == 1)
 
     def emptied(self) -> np.ndarray:
         """The tests that had 20 calls or more before the adjustment and keep 5% at most, whether rightly or not."""
@@ -296,6 +312,19 @@ def read(adata: AnnData, key: str | None) -> Result:
         factors=None if factors is None else np.asarray(factors),
         size_factors=None if size_factors is None else np.asarray(size_factors)[:, 0],
         record=record,
+    )
+
+
+def read_beside(adata: AnnData, result: Result, role: str) -> Result | None:
+    """Return the result that `run` stored beside this one in that role, unless it is gone or was fitted anew."""
+    key = result.params.get("run", {}).get(role)
+    if key not in keys(adata) or "run" not in adata.uns[key].get("params", ()):
+        return None
+    other = read(adata, key)
+    return (
+        other
+        if other.tests[["contrast", "group"]].astype(str).equals(result.tests[["contrast", "group"]].astype(str))
+        else None
     )
 
 

@@ -12,13 +12,13 @@ SHARING_PLOT = "effects"
 READ_OPTIONS = ("sample_column", "genes_in", "strand", "decimal", "encoding", "tx2gene")
 FIT_OPTIONS = (
     *("term", "reference", "contrasts", "groupby", "weights", "layer", "transform", "mask_var"),
-    *("size_factors", "offsets", "borrow", "trust_controls"),
+    *("size_factors", "offsets", "borrow", "effect", "trust_controls"),
     *("n_factors", "factor_analysis", "moderate", "calibrate", "level", "inflate"),
     *("n_draws", "burn_in", "n_chains", "likelihood", "hyperparameters", "rng", "n_jobs"),
 )
 RUN_OPTIONS = (
     *("term", "reference", "groupby", "layer", "method", "min_cells", "min_count", "size_factors", "offsets"),
-    *("trust_controls", "gene_symbols", "rng", "n_jobs"),
+    *("effect", "trust_controls", "gene_symbols", "rng", "n_jobs"),
 )
 _RENAMED = {
     "rng": "--seed",
@@ -157,10 +157,19 @@ def _run_choices(run: argparse.ArgumentParser) -> None:
     add("--min-count", type=float, metavar="N", help="what a gene must reach in enough samples (default: 10)")
     _depth(add, "")
     add("--method", choices=METHODS, metavar="METHOD", help=f"{', '.join(METHODS)} (default: ruv_adaptive)")
+    _effect(add, "")
     add("--trust-controls", action="store_true", default=None, help="let the controls alone decide what is unwanted")
     add("--borrow", choices=("yes", "no"), help="learn each gene's noise from the other groups too (default: by rule)")
     add("--gene-symbols", metavar="COLUMN", help="the annotation column with the names to show (default: looked for)")
     _computing(add)
+
+
+def _effect(add: Callable[..., object], when: str) -> None:
+    add(
+        "--effect",
+        choices=("total", "specific"),
+        help=f"{when}keep a broad difference that is beyond chance, or remove every factor (default: total)",
+    )
 
 
 def _depth(add: Callable[..., object], when: str) -> None:
@@ -276,6 +285,7 @@ def _model(fit: argparse.ArgumentParser) -> None:
         choices=("controls", "mad", "mle", "empirical"),
         help="rescale the standard errors (default: not)",
     )
+    _effect(add, "ruv_adaptive only: ")
     add("--trust-controls", action="store_true", default=None, help="ruv_adaptive only: the controls alone decide")
     add("--inflate", action="store_true", default=None, help="cate only: add the variance of the estimated factors")
     add("--level", type=float, metavar="P", help="of the intervals (default: 0.95)")

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from ruv_sc._core import reference
 from ruv_sc._core.factor_analysis import residual_squares
 from ruv_sc._core.linalg import column_squares, principal_axes
 from ruv_sc._core.moderation import floored, moderate
@@ -11,6 +12,8 @@ from ruv_sc._core.stages import Effects, Estimate, Floats, Mask
 
 FDR = 0.05
 LEAST_CONTROLS = 10
+# What q factors leave of real unwanted variation brings sound controls up to about this, even with confounded groups.
+MOST_EXCESS = 2.5
 _MOST_GENES, _MOST_VALUES = 1000, 500_000  # that the leading factors are estimated from; they need few
 
 
@@ -36,7 +39,7 @@ def calls(effects: Effects, control: Mask) -> Floats:
             # t tails take long. They are heavier than normal ones, so a gene under the normal bound is never called.
             near = tested & (t >= -special.ndtri(FDR / 2))
             near &= t >= -special.ndtri(step * near.sum() / 2)
-            tail = special.stdtr(effects.df[test, near], -t[near])
+            tail = reference.tail(t[near], effects.df[test, near], effects.rare[test])
         else:
             tail = effects.tails[0][test, tested]
         ranks = np.arange(1, len(tail) + 1)
@@ -51,6 +54,17 @@ def share_removed(before: Floats, after: Floats) -> float:
     return float(1 - spread @ after[both] / (spread @ spread)) if spread.any() else np.nan
 
 
+def generous_q(data: Rotated) -> int:
+    """Return the number of factors with which to check the controls of a method that has none of its own."""
+    return min(len(data.y3) // 3, 10)
+
+
+def leading_axes(y3: Floats, q: int) -> Floats:
+    """Return the q leading directions among the residual rows, beside what all genes of a row have in common."""
+    some = y3[:, :: max(y3.shape[1] // _MOST_GENES, -(-y3.size // _MOST_VALUES))]
+    return principal_axes(some - some.mean(axis=1, keepdims=True), q)[0]
+
+
 def controls_excess(data: Rotated, q: int) -> list[float]:
     """The controls' variance along each contrast that q factors leave, as a multiple of their noise.
 
@@ -62,8 +76,7 @@ def controls_excess(data: Rotated, q: int) -> list[float]:
     own = y3[:, data.control]
     if m < LEAST_CONTROLS or not own.any():
         return [np.nan] * len(data.contrasts)
-    some = y3[:, :: max(y3.shape[1] // _MOST_GENES, -(-y3.size // _MOST_VALUES))]
-    z = principal_axes(some - some.mean(axis=1, keepdims=True), min(q, len(y3) - 1, m // 4))[0]
+    z = leading_axes(y3, min(q, len(y3) - 1, m // 4))
     own -= own.mean(axis=1, keepdims=True)
     alpha, df = z.T @ own, len(z) - z.shape[1]
     s2, moderated_df = moderate(residual_squares(own, column_squares(alpha)) / df, df)

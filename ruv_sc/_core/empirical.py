@@ -3,7 +3,7 @@
     estimate[j] = real effect[j] + a + √c se[j] t[j]
 
 The effects are the adaptive method's mixture. a is an error common to all genes, which few controls leave; it is not
-taken out, but counts as noise. The noise has the adaptive method's ceiling, since here too strong effects on most genes
+taken out, but counts as noise. The noise has a ceiling, since strong effects on most genes
 would pass for it. Above the ceiling only the controls can tell c, and as they may respond, only within bounds.
 """
 
@@ -12,18 +12,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.adaptive.ceiling import ceiling, dense_probability, dilution
-from ruv_sc._core.adaptive.doubts import LIKELY
 from ruv_sc._core.adaptive.priors import Expected
 from ruv_sc._core.adaptive.regression import LEAST_GENES, GeneFacts, regress
-from ruv_sc._core.adaptive.tails import sample_weights, with_rare_genes
+from ruv_sc._core.adaptive.tails import sample_weights
 from ruv_sc._core.control_effects import LEAST_CONTROLS, control_effects
+from ruv_sc._core.empirical_ceiling import LIKELY, ceiling, dense_probability, dilution
+from ruv_sc._core.reference import equivalent_df
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats, Mask
 from ruv_sc._errors import DataWarning, InputError, warn
 
 _MOST_DF = 30  # real noise has heavier tails than a normal, however many samples there are
-_LEFT_OVER = 1.5  # a few factors leave more noise behind than the adaptive method, for which the ceiling was set
+_LEFT_OVER = 1.5  # a few factors leave more noise behind than all of them, for which the ceiling was set
 _MOST_EXCESS = 2.0  # unwanted variation often doubles the noise; controls that show more are taken to respond
 _SWAMPING = 2.0  # a common error of this many times the typical variance leaves hardly any call
 
@@ -60,7 +60,7 @@ def with_fitted_noise(data: Rotated, effects: Effects, reported: Mask, expected:
     return replace(
         effects,
         se=se,
-        df=with_rare_genes(df, effects.coef / se),
+        df=equivalent_df(df, effects.coef / se),
         f_stat=effects.f_stat / (widening**2).mean(axis=0),
         f_df=np.minimum(effects.f_df, _MOST_DF),
         diagnostics={**effects.diagnostics, "calibration": np.nanmedian(widening, axis=1), "dense_probability": dense},

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
+from ruv_sc._core import reference
 from ruv_sc._core.stages import Effects, Floats, Mask
 
 _MOST_WIDENING = 3.0  # beyond it one side has no counts, and the far end of an interval says nothing
-_DEGREE = 40  # gives a t quantile to twelve digits from one degree of freedom on
 
 
 @dataclass(frozen=True)
@@ -24,8 +23,8 @@ class Significance:
 
 def significance(effects: Effects, control: Mask, level: float) -> Significance:
     if effects.tails is None:
-        lfsr = special.stdtr(effects.df, -np.abs(effects.coef / effects.se))
-        half = t_quantile(effects.df, (1 + level) / 2) * effects.se
+        lfsr = reference.tail(np.abs(effects.coef / effects.se), effects.df, effects.rare)
+        half = reference.quantile(effects.df, (1 + level) / 2, effects.rare) * effects.se
         low, high = effects.coef - half, effects.coef + half
     else:
         lfsr, low, high = effects.tails
@@ -40,23 +39,6 @@ def _widened(end: Floats, coef: Floats, power: Floats) -> Floats:
     """Equation 7 of the count scale. An end keeps its sign, so the interval still agrees with the p-value."""
     ratio = np.divide(end, coef, out=np.ones_like(end), where=coef != 0)
     return end * np.minimum(np.abs(ratio) ** (power - 1), _MOST_WIDENING)
-
-
-def t_quantile(df: Floats, share: float) -> Floats:
-    """For `share` over a half. Each exact quantile is a search, so many are read from a polynomial in 1/df."""
-    distinct, where = np.unique(df, return_inverse=True)
-    inverse = 1 / distinct
-    if np.isfinite(inverse).sum() <= _DEGREE or np.nanmax(inverse) > 1 or np.nanmax(inverse) == np.nanmin(inverse):
-        return special.stdtrit(distinct, share)[where].reshape(df.shape)
-    ends = np.nanmin(inverse), np.nanmax(inverse)
-    log_quantile = np.polynomial.Chebyshev.interpolate(lambda x: np.log(special.stdtrit(1 / x, share)), _DEGREE, ends)
-    return np.exp(log_quantile(inverse))[where].reshape(df.shape)
-
-
-def f_tail(f_stat: Floats, k2: int, df: Floats) -> Floats:
-    if k2 == 1:
-        return 2 * special.stdtr(df, -np.sqrt(f_stat))
-    return np.where(np.isinf(df), special.chdtrc(k2, k2 * f_stat), special.fdtrc(k2, np.minimum(df, 1e15), f_stat))
 
 
 def benjamini_hochberg(p_value: Floats, control: Mask) -> Floats:

@@ -6,7 +6,7 @@ There are q factors and m control genes. The rotation splits Y into Y1 (ignored)
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from scipy import special
 
 Floats: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
+Effect: TypeAlias = Literal["total", "specific"]
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,11 @@ class Effects:
     extra: Mapping[str, Floats] = field(default_factory=dict)  # further arrays, tests × p × ...
     diagnostics: Mapping[str, float | Floats] = field(default_factory=dict)  # one number, or one per test
     scarcity: Floats | None = None  # tests × p; counting variance that an effect itself adds, which widens its interval
+
+    @property
+    def rare(self) -> Floats:
+        """For each test, as a column, the share of rare genes in its `reference` distribution."""
+        return np.zeros((len(self.coef), 1)) + np.reshape(self.diagnostics.get("rare_share", 0), (-1, 1))
 
     def widened(self, factor: Floats, f_stat: Floats) -> "Effects":
         """With the standard errors, and all else that measures doubt about an estimate, times `factor`."""

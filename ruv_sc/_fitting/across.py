@@ -77,7 +77,8 @@ class Across:
             if not len(columns) or (only is not None and name not in names[only]):
                 continue
             known = (arrays["se"][:, columns] > 0).T
-            coef, se, df = (np.where(known, arrays[a][:, columns].T, np.nan).copy("C") for a in ("coef", "se", "df"))
+            coef, se = (np.where(known, arrays[name][:, columns].T, np.nan).copy("C") for name in ("coef", "se"))
+            df = np.where(known, [self.result.student_df(column) for column in columns.tolist()], np.nan)
             if normal:
                 df[known] = np.inf
             groups = [self._replicates(self.problems[label], test) for label in tests["group"].iloc[columns]]

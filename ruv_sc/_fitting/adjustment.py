@@ -2,18 +2,23 @@
 
 import numpy as np
 
-from ruv_sc._core.adjustment import calls, controls_excess, depth_removed, share_removed
+from ruv_sc._core.adaptive import adaptive
+from ruv_sc._core.adaptive.chance import BEYOND
+from ruv_sc._core.adjustment import MOST_EXCESS, calls, controls_excess, depth_removed, share_removed
+from ruv_sc._core.broad import controls_show_unwanted
 from ruv_sc._core.donors.joining import join
+from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats
 from ruv_sc._core.standard_errors import standard_errors
-from ruv_sc._errors import ControlWarning, InputError, warn
+from ruv_sc._errors import ControlWarning, DataWarning, InputError, hold_warnings, warn
 from ruv_sc._fitting import steps
+from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import Problem
 
-# What q factors leave of real unwanted variation brings sound controls up to about this, even with confounded groups.
-MOST_EXCESS = 2.5
 # A loss counts only if there was much to lose: a few calls come and go with any change of method.
-_LEAST_CALLS, _LEAST_SHARE_CALLED = 20, 0.05
+_LEAST_CALLS = 20
+_SHARE_BEYOND_CHANCE = 0.05  # of the genes; chance seldom gives least squares so many calls
+_MOST_ROWS = 1000  # for the adaptive method's test of chance, whose time grows with their cube
 
 
 def unadjusted(problem: Problem) -> Effects | None:
@@ -33,26 +38,43 @@ def excess(problem: Problem, qs: tuple[int | None, ...]) -> Floats:
 def record(
     problem: Problem, before: Effects | None, after: Effects, excesses: Floats, many_controls_respond: bool
 ) -> dict[str, Floats]:
-    """Each figure has one value for each test."""
+    """Return the figures, each with one value for each test."""
     control, unknown = problem.data.control, np.full(len(after.coef), np.nan)
     calls_before, calls_after, removed = unknown, calls(after, control), unknown
     if before is not None:
         calls_before = calls(before, control)
         removed = np.array(list(map(share_removed, before.coef[:, ~control], after.coef[:, ~control])))
-    strong = calls_before >= max(_LEAST_CALLS, _LEAST_SHARE_CALLED * (~control).sum())
     # Factors erase an effect by taking it into the estimate of the unwanted part, or into the standard errors.
-    gone = (removed > 0.5) | (calls_after < 0.5 * calls_before)
-    respond = (excesses > MOST_EXCESS) | many_controls_respond
+    lost = (calls_before >= _LEAST_CALLS) & ((removed > 0.5) | (calls_after < 0.5 * calls_before))
+    overcorrected = np.zeros(len(lost))
+    for test in np.flatnonzero(lost).tolist():
+        data = problem.strata.of_test(test)
+        if many_controls_respond or excesses[test] > MOST_EXCESS or not controls_show_unwanted(data, clearly=False)[0]:
+            evident = calls_before[test] >= _SHARE_BEYOND_CHANCE * (~control).sum()
+            overcorrected[test] = evident or _broad_p_value(data, after, test) <= BEYOND
     return {
         "calls_before": calls_before,
         "calls_after": calls_after,
         "effect_removed": removed,
         "controls_excess": excesses,
-        "overcorrected": (strong & gone & respond).astype(np.float64),
+        "overcorrected": overcorrected,
     }
 
 
-def warn_about_overcorrection(problem: Problem, figures: dict[str, Floats], method: str, trusted: bool) -> None:
+def _broad_p_value(data: Rotated, fitted: Effects, test: int) -> float:
+    """Return the chance of so broad a difference, as the adaptive method judges it, or NaN if it cannot."""
+    if "broad_p_value" in fitted.diagnostics:
+        return float(np.asarray(fitted.diagnostics["broad_p_value"])[test])
+    if len(data.y3) > _MOST_ROWS:
+        return np.nan
+    try:
+        with hold_warnings():
+            return _broad_p_value(data, adaptive(data, np.random.default_rng(0)).total, 0)
+    except InputError:
+        return np.nan
+
+
+def warn_about_overcorrection(problem: Problem, figures: dict[str, Floats], method: str, options: Options) -> None:
     flagged = np.flatnonzero(figures["overcorrected"])
     if not len(flagged):
         return
@@ -61,18 +83,21 @@ def warn_about_overcorrection(problem: Problem, figures: dict[str, Floats], meth
     name = np.array(problem.inputs.design.tests.names, dtype=object)[problem.estimable][worst]
     others = f" and {len(flagged) - 1} more" * (len(flagged) > 1)
     shrunk = f", and fold changes fell by {min(removed, 1):.0%}" if removed > 0.5 else ""
+    doubt = ", and the controls do not show that this is unwanted" * bool(problem.data.control.any())
     warn(
         f"The adjustment removed most of the effect of {name!r}{others}: {before:,.0f} genes were called before it and "
-        f"{after:,.0f} after{shrunk}. The controls seem to respond too, so a strong real effect may have been taken "
-        "for unwanted variation.",
-        ControlWarning,
-        _way_on(method, trusted),
+        f"{after:,.0f} after{shrunk}. The groups differ far more than chance explains{doubt}, so a real effect may "
+        "have been taken for unwanted variation.",
+        ControlWarning if problem.data.control.any() else DataWarning,
+        _way_on(method, options),
     )
 
 
-def _way_on(method: str, trusted: bool) -> str:
+def _way_on(method: str, options: Options) -> str:
     if method != "ruv_adaptive":
-        return "Use tl.ruv_adaptive, which allows for that, or controls that the treatment cannot move."
-    if trusted:
+        return "Use tl.ruv_adaptive, which keeps such a difference, or controls that the treatment cannot move."
+    if options.effect == "specific":
+        return "To keep such a difference, use effect='total'."
+    if options.trust_controls:
         return "Unless the treatment cannot move these controls, leave trust_controls out."
     return "If the samples were randomised or paired, compare with tl.ols, and look for outlying samples."

@@ -3,7 +3,7 @@
 import pickle
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -15,9 +15,8 @@ from scipy import sparse
 
 import ruv_sc
 from ruv_sc._core.workers import checkpoint, one_blas_thread, progress
-from ruv_sc._errors import InputError, RuvWarning, hold_warnings, issue, warn
-from ruv_sc._fitting.driver import Driver
-from ruv_sc._fitting.gather import Outcome
+from ruv_sc._errors import InputError, RuvWarning, warn
+from ruv_sc._fitting.driver import Driver, Finished
 from ruv_sc._fitting.methods import METHODS, Method
 from ruv_sc._inputs.counts import Counts
 from ruv_sc._inputs.options import Options
@@ -31,7 +30,7 @@ class _Job:
     version: str
     driver: Driver
     method: str
-    options: Options
+    variants: list[Options]
     inputs: Inputs
     group: Group
 
@@ -63,23 +62,24 @@ class Cluster:
         n_threads = min(sum(client.nthreads().values()), _MOST_AT_ONCE)  # type: ignore[no-untyped-call]
         return cls(client, n_threads, threading.Semaphore(n_jobs)) if n_threads else None
 
-    def fit(self, driver: Driver, method: Method, options: Options, inputs: Inputs, group: Group) -> Outcome:
-        """Blocks, so call it from a thread for each group."""
-        bare = replace(driver, adata=AnnData(), shared=None), method.name, replace(options, n_jobs=1)
+    def outcomes(
+        self, driver: Driver, method: Method, variants: Sequence[Options], inputs: Inputs, group: Group
+    ) -> list[Finished]:
+        """Return `Driver.outcomes` from a worker. It blocks, so call it from a thread for each group."""
+        bare = replace(driver, adata=AnnData(), shared=None), method.name, [replace(o, n_jobs=1) for o in variants]
         try:
-            outcome, held = self._run(lambda: _Job(ruv_sc.__version__, *bare, _for_one(inputs, group), group))
+            found = self._run(lambda: _Job(ruv_sc.__version__, *bare, _for_one(inputs, group), group))
         except Exception as error:  # the workers may lack the package, or the user's function
             checkpoint()
             cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
             warn(f"The Dask cluster could not run the fit, so it ran in this process ({cause}).", RuvWarning)
             with self.here:
-                return Outcome.of(driver.fit(method, options, inputs, group))
-        if isinstance(outcome, InputError):
-            raise outcome
-        issue(*held)
-        return outcome
+                return driver.outcomes(method, variants, inputs, group)
+        if isinstance(found, InputError):
+            raise found
+        return found
 
-    def _run(self, job: Callable[[], _Job]) -> tuple[Outcome | InputError, list[RuvWarning]]:
+    def _run(self, job: Callable[[], _Job]) -> list[Finished] | InputError:
         import cloudpickle
         import distributed
 
@@ -119,12 +119,12 @@ def _only(counts: Counts, rows: np.ndarray) -> Counts:
     return replace(counts, stored=stored, columns=np.arange(counts.shape[1]))
 
 
-def _fit_group(packed: bytes) -> tuple[Outcome | InputError, list[RuvWarning]]:
+def _fit_group(packed: bytes) -> list[Finished] | InputError:
     job: _Job = pickle.loads(packed)
     if job.version != ruv_sc.__version__:
         raise RuntimeError(f"a worker has ruv-sc {ruv_sc.__version__}, not {job.version}")
-    with one_blas_thread, progress(0, ""), hold_warnings() as held:
+    with one_blas_thread, progress(0, ""):
         try:
-            return Outcome.of(job.driver.fit(METHODS[job.method], job.options, job.inputs, job.group)), held
+            return job.driver.outcomes(METHODS[job.method], job.variants, job.inputs, job.group)
         except InputError as error:
-            return error.with_traceback(None), []
+            return error.with_traceback(None)

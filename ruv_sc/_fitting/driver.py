@@ -1,6 +1,6 @@
 """The one path of a fit: inputs → problem → number of factors → estimate → effects → checks."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -12,9 +12,12 @@ from ruv_sc._core.loan import Loan
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects
 from ruv_sc._core.workers import checkpoint
+from ruv_sc._errors import RuvWarning, hold_warnings
 from ruv_sc._fitting import adjustment, steps
+from ruv_sc._fitting.batches import check_batches
 from ruv_sc._fitting.borrowing import with_loans
 from ruv_sc._fitting.depth import warn_about_depth
+from ruv_sc._fitting.gather import Outcome
 from ruv_sc._fitting.methods import Method
 from ruv_sc._fitting.replication import warn_about_replication
 from ruv_sc._fitting.room import require_room
@@ -25,9 +28,10 @@ from ruv_sc._inputs.problem import Problem, pose
 from ruv_sc._inputs.reading import Group, Inputs, read_inputs
 
 T = TypeVar("T")
+Finished = tuple[Outcome, list[RuvWarning]]
 
 # The options that only the later stages read, so that variants which differ in no others share the earlier ones.
-_AFTER_ESTIMATE = ("moderate", "calibrate", "likelihood", "prior", "level", "n_jobs")
+_AFTER_ESTIMATE = ("effect", "moderate", "calibrate", "likelihood", "prior", "level", "n_jobs")
 _SAMPLER = ("n_draws", "burn_in", "n_chains", "hyperparameters", "keep_draws")
 _AFTER_Q = (*_AFTER_ESTIMATE, *_SAMPLER, "factor_analysis", "inflate", "imputer", "predictor")
 _AFTER_PROBLEM = (*_AFTER_Q, "n_factors", "rng")
@@ -42,6 +46,12 @@ class Fit:
     @property
     def q(self) -> int | None:
         return self.qs[self.problem.strata.leader]
+
+    def outcome(self) -> Outcome:
+        """Return what is kept of the fit."""
+        p = self.problem
+        per_gene, per_sample = (p.data.control, p.state, p.mean), (p.size_factors, p.weights)
+        return Outcome(self.effects, self.q, p.strata.term_df, *per_gene, p.estimable, *per_sample)
 
 
 @dataclass(frozen=True)
@@ -108,8 +118,17 @@ class Driver:
     def check_controls(self, problem: Problem, q: int | None) -> bool:
         return self._stage(("controls", id(problem), q), lambda: steps.warn_about_controls(problem, q))
 
+    def outcomes(self, method: Method, variants: Sequence[Options], inputs: Inputs, group: Group) -> list[Finished]:
+        """Fit one group under options that differ only after the estimate, which is therefore made once."""
+        driver, found = replace(self, shared=Shared()) if len(variants) > 1 else self, []
+        for options in variants:
+            with hold_warnings() as held:
+                found.append((driver.fit(method, options, inputs, group).outcome(), held))
+        return found
+
     def fit(self, method: Method, options: Options, inputs: Inputs, group: Group) -> Fit:
-        fit = self.effects(method, options, with_loans(self.problem(method, options, inputs, group), self.loans))
+        own = self.problem(method, options, inputs, group)
+        fit = self.effects(method, options, self._stage(("loans", id(own)), partial(with_loans, own, self.loans)))
         self.check_replication(fit.problem)
         warn_about_depth(fit.problem, fit.effects)
         steps.warn_about_few_df(fit.problem.data, fit.q or 0)
@@ -123,5 +142,13 @@ class Driver:
         before = after if method.name == "ols" else self._stage(("unadjusted", id(problem)), unadjusted)
         excess = self._stage(("excess", id(problem), fit.qs), partial(adjustment.excess, problem, fit.qs))
         figures = adjustment.record(problem, before, after, excess, many_controls_respond)
-        adjustment.warn_about_overcorrection(problem, figures, method.name, options.trust_controls)
+        adjustment.warn_about_overcorrection(problem, figures, method.name, options)
+        if "broad_kept" in after.diagnostics:
+            figures["batch_suspects"] = check_batches(problem, after, partial(self._refit, method, options, problem))
         return replace(fit, effects=replace(after, diagnostics={**after.diagnostics, **figures}))
+
+    def _refit(self, method: Method, options: Options, problem: Problem, inputs: Inputs) -> tuple[Problem, Effects]:
+        """Fit the problem's group to other inputs. Loans fit only the design that they were made for."""
+        alone = Driver(self.adata, self.design)
+        fit = alone.effects(method, options, alone.problem(method, options, inputs, problem.group))
+        return fit.problem, fit.effects

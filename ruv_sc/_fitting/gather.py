@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ruv_sc._core.p_values import benjamini_hochberg, f_tail, significance
+from ruv_sc._core.p_values import benjamini_hochberg, significance
+from ruv_sc._core.reference import f_tail
 from ruv_sc._core.stages import Effects, Floats, Mask
-from ruv_sc._fitting.driver import Fit
 from ruv_sc._inputs.problem import FITTED
 from ruv_sc._inputs.reading import Inputs
 from ruv_sc._memory import require_memory
@@ -43,21 +43,6 @@ class Outcome:
     size_factors: Floats | None
     weights: Floats | None
 
-    @classmethod
-    def of(cls, fit: Fit) -> "Outcome":
-        p = fit.problem
-        return cls(
-            fit.effects,
-            fit.q,
-            p.strata.term_df,
-            p.data.control,
-            p.state,
-            p.mean,
-            p.estimable,
-            p.size_factors,
-            p.weights,
-        )
-
 
 class Gatherer:
     """Groups write to their own columns, so they may do so from several threads."""
@@ -91,7 +76,7 @@ class Gatherer:
         if fit.term_df == 1:  # F is t²
             f_p, f_adjusted = tested.p_value[0], tested.adj_p_value[0]
         else:
-            f_p = f_tail(f_stat, fit.term_df, effects.f_df)
+            f_p = f_tail(f_stat, fit.term_df, effects.f_df, effects.rare.max())
             f_adjusted = benjamini_hochberg(f_p, fit.control)
         values = {
             "coef": effects.coef,

@@ -43,15 +43,25 @@ def each_group(
                 done(1)
 
         outcomes = in_threads(attempt, range(len(groups)), threads)
-    failures: list[tuple[str, InputError]] = []
-    warnings: dict[type[RuvWarning], list[tuple[str, RuvWarning]]] = {}
-    for group, (outcome, held) in zip(groups, outcomes, strict=True):
-        failures += [(str(group.label), outcome)] if isinstance(outcome, InputError) else []
-        for warning in held:
-            warnings.setdefault(type(warning), []).append((str(group.label), warning))
-    _report(failures, len(groups), options.groupby)
-    issue(*(about_groups(f"In groups of {options.groupby!r}:", said, kind) for kind, said in warnings.items()))
+    labelled = zip(groups, outcomes, strict=True)
+    _report(
+        [(str(g.label), error) for g, (error, _) in labelled if isinstance(error, InputError)],
+        len(groups),
+        options.groupby,
+    )
+    issue(*by_group(groups, options.groupby, [held for _, held in outcomes]))
     return [outcome for outcome, _ in outcomes]
+
+
+def by_group(groups: list[Group], groupby: str | None, said: list[list[RuvWarning]]) -> list[RuvWarning]:
+    """Return the groups' warnings as one of each class, which names the groups."""
+    if groupby is None:
+        return said[0]
+    classes: dict[type[RuvWarning], list[tuple[str, RuvWarning]]] = {}
+    for group, held in zip(groups, said, strict=True):
+        for warning in held:
+            classes.setdefault(type(warning), []).append((str(group.label), warning))
+    return [about_groups(f"In groups of {groupby!r}:", own, kind) for kind, own in classes.items()]
 
 
 def _report(failures: list[tuple[str, InputError]], n_groups: int, groupby: str) -> None:

@@ -9,14 +9,15 @@ from typing import TypeAlias
 import numpy as np
 
 from ruv_sc._core import estimators, imputation, inverse
+from ruv_sc._core.adaptive import Answers, adaptive
 from ruv_sc._core.posterior import Posterior
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.ruvb.model import Hyperparameters
-from ruv_sc._core.stages import Effects, Estimate
+from ruv_sc._core.stages import Estimate
 from ruv_sc._errors import InputError, Wording
 from ruv_sc._inputs.options import Options
 
-Fitted: TypeAlias = Estimate | Posterior | Effects
+Fitted: TypeAlias = Estimate | Posterior | Answers
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,6 @@ def _ruvb(data: Rotated, q: int, o: Options) -> Fitted:
 
 
 def _adaptive(data: Rotated, q: int, o: Options) -> Fitted:
-    from ruv_sc._core.adaptive import adaptive
-
     return adaptive(data, _stream(o), trust_controls=o.trust_controls, n_jobs=o.n_jobs)
 
 

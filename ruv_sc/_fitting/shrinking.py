@@ -64,8 +64,9 @@ def _known(result: Result, tests: int | slice = slice(None)) -> np.ndarray:
 
 
 def _alone(result: Result, test: int, likelihood: str) -> Shrunk:
-    coef, se, df = (result.arrays[name][_known(result, test), test] for name in ("coef", "se", "df"))
-    return shrink(coef, se, df if likelihood == "t" else np.full(len(df), np.inf))
+    known = _known(result, test)
+    coef, se = (result.arrays[name][known, test] for name in ("coef", "se"))
+    return shrink(coef, se, result.student_df(test)[known] if likelihood == "t" else np.full(len(se), np.inf))
 
 
 def _with(result: Result, fits: dict[Any, Shrunk], params: dict[str, Any]) -> Result:

@@ -6,6 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from ruv_sc._core.adaptive import Answers
+from ruv_sc._core.adjustment import generous_q
 from ruv_sc._core.control_effects import LEAST_CONTROLS, control_effects
 from ruv_sc._core.count_scale.values import WayBack
 from ruv_sc._core.donors.strata import Strata
@@ -13,7 +15,7 @@ from ruv_sc._core.n_factors import bi_cross_validation, parallel_analysis
 from ruv_sc._core.p_values import benjamini_hochberg
 from ruv_sc._core.posterior import Posterior, reweighted, summarise
 from ruv_sc._core.rotation import Rotated
-from ruv_sc._core.stages import Effects, Estimate, Floats
+from ruv_sc._core.stages import Effects, Floats
 from ruv_sc._core.standard_errors import standard_errors
 from ruv_sc._errors import (
     ControlWarning,
@@ -112,7 +114,7 @@ def warn_about_few_df(data: Rotated, q: int) -> None:
 
 def checking_q(data: Rotated, q: int | None) -> int:
     """The controls of a method without a q of its own are checked with a generous one."""
-    return q or min(len(data.y3) // 3, 10)
+    return q or generous_q(data)
 
 
 def warn_about_controls(problem: Problem, q: int | None) -> bool:
@@ -143,6 +145,8 @@ def warn_about_controls(problem: Problem, q: int | None) -> bool:
 
 def infer(data: Rotated, fitted: Fitted, options: Options) -> Effects:
     """Standard errors. Variants that differ only in these options can share what was fitted."""
+    if isinstance(fitted, Answers):
+        return fitted.chosen(options.effect, int(data.control.sum()))
     if isinstance(fitted, Posterior):
         posterior = fitted if options.prior is None else reweighted(fitted, data.contrasts, options.prior)
         return summarise(data, posterior, options.likelihood, options.moderation, options.calibrate, options.level)
@@ -151,9 +155,7 @@ def infer(data: Rotated, fitted: Fitted, options: Options) -> Effects:
             "likelihood and prior summarise a stack of imputations, but the imputer returned a single one. Leave them "
             "out, or return several."
         )
-    return (
-        standard_errors(data, fitted, options.moderation, options.calibrate) if isinstance(fitted, Estimate) else fitted
-    )
+    return standard_errors(data, fitted, options.moderation, options.calibrate)
 
 
 def as_reported(effects: Effects, way_back: WayBack | None) -> Effects:

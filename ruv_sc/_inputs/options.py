@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias, cast
 from ruv_sc._core import factor_analysis as analyses
 from ruv_sc._core.posterior import Likelihood, Prior
 from ruv_sc._core.ruvb.model import BURN_IN, Hyperparameters
+from ruv_sc._core.stages import Effect
 from ruv_sc._core.standard_errors import Calibrate, Moderate, Moderation
 from ruv_sc._errors import InputError, suggest
 from ruv_sc._inputs.arguments import check_choice, check_count, check_jobs, check_number, check_seed
@@ -26,6 +27,7 @@ class Options:
     """Fields are named after the public arguments; a method that lacks one leaves it at its default."""
 
     controls: Genes = "control"
+    effect: Effect = "total"
     trust_controls: bool = False
     borrow: bool = False
     term: str | None = None
@@ -141,6 +143,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "calibrate": _choice(None, "controls", "mad", "mle", "empirical"),
     "factor_analysis": lambda name, value: value if callable(value) else check_choice(name, value, ("svd", "ml")),
     "inflate": _choice(True, False),
+    "effect": _choice("total", "specific"),
     "trust_controls": _choice(True, False),
     "borrow": _choice(True, False),
     "n_draws": lambda name, value: None if value is None else check_count(name, value, 2, MOST_DRAWS),

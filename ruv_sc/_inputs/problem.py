@@ -82,6 +82,8 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
         )
     if scaled.nearly_empty is not None and scaled.nearly_empty.any():
         strata = replace(strata, each=tuple(_marked(each, scaled.nearly_empty, basis) for each in strata.each))
+    if inputs.depth.given is not None:
+        strata = replace(strata, each=tuple(replace(s, data=replace(s.data, level_known=True)) for s in strata.each))
     way_back = scaled.way_back and scaled.way_back.of_genes(fitted[inputs.chosen])
     return Problem(strata, state, mean, basis.estimable, way_back, inputs, group, scaled.size_factors, scaled.weights)
 

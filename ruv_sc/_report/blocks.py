@@ -71,6 +71,7 @@ def _study(study: Study, answers: list[Finding]) -> Block:
 
 def _test(study: Study, test: Test, genes: np.ndarray) -> Block:
     controls = study.groups[test.group].controls.get(test.contrast)
+    survives = study.survives(test)
     return {
         "gene": genes,
         "effect": test["coef"][genes],
@@ -80,6 +81,7 @@ def _test(study: Study, test: Test, genes: np.ndarray) -> Block:
         "logP": _minus_log10(test["pvalue"][genes]),
         "logFdr": _minus_log10(test["padj"][genes]),
         "called": study.called(test)[genes],
+        "survives": None if survives is None else survives[genes],
         "control": test["control"][genes] == 1,
         "histogram": np.histogram(test["pvalue"][test.tested], _BINS, (0, 1))[0],
         "controls": controls and vars(controls),

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ruv_sc._core.adaptive.doubts import LIKELY
+from ruv_sc._core.adaptive.chance import BEYOND
+from ruv_sc._core.empirical_ceiling import LIKELY
 from ruv_sc._errors import preview
+from ruv_sc._fitting.batches import SUSPECTED
 from ruv_sc._inputs.formula import columns_of, parse_model
 from ruv_sc._inputs.variables import categories
 from ruv_sc._report.samples import OUTLYING
@@ -26,12 +28,14 @@ _FEW_GENES = 200  # too few for the shape of their p-values to mean much
 _TOO_MANY_LARGE = 0.6  # of the p-values over one half, where even a test that finds nothing has 0.5
 _RESPONDING = 0.05  # of the controls; a few stragglers do not steer a fit
 _REMOVAL = ("calls_before", "calls_after", "effect_removed")
+_LEADING_GENES = 8
 _AGREEING = 0.9  # of the calls
 _OUT_OF_REACH = 3  # a log2 fold change that few real effects exceed
 _STRONG, _SINGLE = "a batch that coincides with the groups would look the same", "has only one sample of"
 # For the overview, where a warning's first words would not do.
 _GISTS = {
     _STRONG: "A strong effect, or a batch that coincides with it.",
+    SUSPECTED: "A recorded column follows the difference.",
     _SINGLE: "Few samples.",
     "of freedom are left": "Few samples.",
     "of freedom is left": "Few samples.",
@@ -50,7 +54,17 @@ class Check:
 
 def checks(study: Study, test: Test) -> list[Check]:
     """Cautions first."""
-    questions = (_replicates, _outliers, _p_values, _controls, _second_opinion, _warnings, _removal, _errors_expected)
+    questions = (
+        _replicates,
+        _outliers,
+        _p_values,
+        _controls,
+        _broad,
+        _second_opinion,
+        _warnings,
+        _removal,
+        _errors_expected,
+    )
     return sorted((check for ask in questions for check in ask(study, test)), key=lambda c: c.level != "caution")
 
 
@@ -85,6 +99,8 @@ def _errors_expected(study: Study, test: Test) -> Iterator[Check]:
         yield Check(
             "note", f"The false discovery rate is {rate}: on average, up to that share of such a list is wrong."
         )
+    if _lost_most_calls(test):  # the effects that were removed may be larger than any that could be found
+        return
     # The effect that a test of this precision detects four times in five, at the p-value that a call needs.
     needed = study.fdr * max(n_called, 1) / test.tested.sum()
     se, df = (np.median(test[name][test.tested]) for name in ("se", "df"))
@@ -97,6 +113,45 @@ def _errors_expected(study: Study, test: Test) -> Iterator[Check]:
         f"{size:.2g}{unit} to be found four times in five.",
         "Only huge effects could be found.",
     )
+
+
+def _lost_most_calls(test: Test) -> bool:
+    before, after = (test.result.diagnostics.get(name) for name in _REMOVAL[:2])
+    if before is None or after is None:
+        return False
+    flagged = test.result.diagnostics.get("overcorrected")
+    return bool(after[test.column] < before[test.column] / 2 or (flagged is not None and flagged[test.column] == 1))
+
+
+def _broad(study: Study, test: Test) -> Iterator[Check]:
+    """Say how far a broad difference is beyond chance, what was done with it, and which calls do not rest on it."""
+    params, figures = study.result.params, study.result.diagnostics
+    if "broad_p_value" in figures and (p_value := figures["broad_p_value"][test.column]) <= BEYOND:
+        chance = f"p = {p_value:.1g}" if p_value >= 0.001 else "p < 0.001"
+        sentence = (
+            f"The groups differ broadly, up to {figures['broad_excess'][test.column]:.1f} times as much as chance "
+            f"makes replicates differ ({chance})."
+        )
+        if test.column in study.result.broad():
+            leading = np.argsort(-np.nan_to_num(np.abs(test["broad"])) * test.tested)[:_LEADING_GENES]
+            sentence += (
+                f" It is led by {', '.join(map(study.name, leading))}. It was kept, although a hidden batch that "
+                "follows the groups would look the same."
+                + " No column of the sample table points to one."
+                * (not figures["batch_suspects"][test.column])
+            )
+        elif params["effect"] == "specific" or params.get("trust_controls"):
+            sentence += " As asked, it was removed as far as it lies along the factors."
+        else:
+            sentence += " The controls move with it as other genes do, so it was removed as unwanted."
+        yield Check("note", sentence)
+    called, survives = study.called(test), study.survives(test)
+    if survives is not None and called.any():
+        yield Check(
+            "note",
+            f"Of the {count(called.sum(), 'call')}, {(called & survives).sum():,} also survive the removal of every "
+            "factor, and so hold even if a hidden batch partly follows the groups. The table marks them as specific.",
+        )
 
 
 def _replicates(study: Study, test: Test) -> Iterator[Check]:
@@ -214,6 +269,8 @@ def _bears_on(sentence: str, study: Study, test: Test) -> bool:
     """A warning is given for a whole group, but some hold for only one of its contrasts."""
     if _STRONG in sentence and (dense := study.result.diagnostics.get("dense_probability")) is not None:
         return bool(dense[test.column] > LIKELY)
+    if SUSPECTED in sentence:
+        return bool(study.result.diagnostics["batch_suspects"][test.column])
     if _SINGLE in sentence:
         return not compared_levels(study, test)  # otherwise `_replicates` has counted both sides
     return True

@@ -134,6 +134,10 @@ def _sentences(study: Study) -> Iterator[str]:
         yield f"{_span(fitted['n_controls']) if some else 'No'} genes served as negative controls."
     if params.get("trust_controls"):
         yield "The controls alone decided what was unwanted."
+    elif params.get("effect") == "total":
+        yield "A broad difference between the groups was kept if it was beyond chance (total effects)."
+    elif params.get("effect") == "specific":
+        yield "Every factor was removed (specific effects)."
     if "n_factors_method" in params:
         how = _FACTORS_BY[params["n_factors_method"]]
         yield f"The number of unwanted factors was {_span(fitted['n_factors'])}{how}."

@@ -22,12 +22,20 @@ class Study:
     table: SampleTable
     groups: dict[str | None, GroupView]
     second_opinion: _storage.Result | None  # the RUVB fit that `run` made beside its main one
+    specific: _storage.Result | None  # the adaptive method's answer with every factor removed, likewise
 
     def name(self, gene: int) -> str:
         return (self.symbols[gene] if self.symbols else "") or str(self.adata.var_names[gene])
 
     def called(self, test: Test) -> np.ndarray:
         return test["padj"] < self.fdr
+
+    def survives(self, test: Test) -> np.ndarray | None:
+        """Return the genes that the specific answer calls in the same direction, if that is another answer."""
+        if self.specific is None or self.result.params.get("effect") == "specific":
+            return None
+        other = Test("", self.specific, test.column)
+        return self.called(other) & (other["coef"] * test["coef"] > 0)
 
 
 def read_study(adata: AnnData, key: str | None, fdr: float, gene_symbols: str | None) -> Study:
@@ -38,12 +46,13 @@ def read_study(adata: AnnData, key: str | None, fdr: float, gene_symbols: str | 
     symbols = None if gene_symbols is None else gene_labels(adata.var, gene_symbols)
     table = sample_table(adata, result)
     groups = describe_groups(adata, tests, table)
-    return Study(adata, result, tests, fdr, symbols, table, groups, _second_opinion(adata, result))
-
-
-def _second_opinion(adata: AnnData, result: _storage.Result) -> _storage.Result | None:
-    key = result.params.get("run", {}).get("second_opinion")
-    if key not in _storage.keys(adata):
-        return None
-    other = _storage.read(adata, key)
-    return other if "run" in other.params else None  # otherwise it was fitted anew, perhaps to another design
+    return Study(
+        adata,
+        result,
+        tests,
+        fdr,
+        symbols,
+        table,
+        groups,
+        *(_storage.read_beside(adata, result, role) for role in ("second_opinion", "specific")),
+    )

@@ -12,9 +12,11 @@ from anndata import AnnData
 import ruv_sc
 from ruv_sc import _storage
 from ruv_sc._bars import bars
+from ruv_sc._core.stages import Effect
 from ruv_sc._errors import InputError, hold_warnings
 from ruv_sc._fitting.borrowing import worth_borrowing
 from ruv_sc._fitting.methods import METHODS
+from ruv_sc._fitting.run import fit
 from ruv_sc._inputs.arguments import Seed, check_adata, check_choice, check_number, check_seed, column
 from ruv_sc._inputs.contrasts import Contrasts
 from ruv_sc._inputs.formula import Formula, columns_of, parse_model
@@ -46,6 +48,7 @@ def run(
     min_count: float = 10,
     size_factors: str | None = None,
     offsets: str | None = None,
+    effect: Effect = "total",
     trust_controls: bool = False,
     borrow: bool | None = None,
     gene_symbols: str | None = None,
@@ -84,7 +87,7 @@ def run(
         Sums of fewer rows are left out. By default 5 for cells, and 1 for the lanes of a library.
     min_count
         As in :func:`ruv_sc.pp.filter_expressed`.
-    size_factors, offsets, trust_controls
+    size_factors, offsets, effect, trust_controls
         As in :func:`ruv_sc.tl.ruv_adaptive`.
     borrow
         Learn each gene's noise from the other groups too. By default it does if at least three groups have three
@@ -102,6 +105,8 @@ def run(
 
     ``uns["de"]``
         The result. Its ``["params"]["run"]`` holds the ``"choices"``, the ``"calls"`` and the ``"versions"``.
+    ``uns["specific"]``
+        The adaptive method's answer with every factor removed. The table of ``"de"`` has two columns from it.
     ``uns["ruvb"]``
         RUVB's result, if there are controls.
 
@@ -123,6 +128,8 @@ def run(
     only_adaptive = {"trust_controls": check_choice("trust_controls", trust_controls, (True, False)), "borrow": borrow}
     if method != _ADAPTIVE and (given := [name for name, value in only_adaptive.items() if value]):
         raise InputError(f"{given[0]}= applies only to method={_ADAPTIVE!r}.", "Leave one of them out.")
+    if check_choice("effect", effect, ("total", "specific")) != "total" and method != _ADAPTIVE:
+        raise InputError(f"effect= applies only to method={_ADAPTIVE!r}.", "Leave one of them out.")
     record = Log()
     with bars(shown=not check_choice("quiet", quiet, (True, False))), summary.warnings_last() as held:
         out = to_samples(adata, find_counts(adata, layer), sample, groupby, min_cells, offsets, record)
@@ -140,9 +147,19 @@ def run(
         if only_adaptive["borrow"]:
             record.choices.append("Each gene's noise was learnt from all groups.")
         before_fit = [str(warning) for warning in held]
-        _fit(method, out, design, shared | only_adaptive, _storage.MAIN_KEY, record)
+        beside: dict[str, str | None] = {}
+        if method == _ADAPTIVE:
+            _fit_both_answers(out, design, shared | only_adaptive | {"effect": effect}, record)
+            beside["specific"] = _storage.SPECIFIC_KEY
+        else:
+            _fit(method, out, design, shared, _storage.MAIN_KEY, record)
         record.call(ruv_sc.tl.shrink, Name("out", out), _storage.MAIN_KEY)
-        checked = flags is not None and method == _ADAPTIVE and _second_opinion(out, design, shared, record)
+        if method != _ADAPTIVE:
+            beside["specific"] = _check(
+                _ADAPTIVE, out, design, shared | {"effect": "specific"}, _storage.SPECIFIC_KEY, record
+            )
+        elif flags is not None:
+            beside["second_opinion"] = _check(_SECOND, out, design, shared, _SECOND, record)
     facts = {
         "choices": _storable(record.choices),
         "calls": _storable(record.calls),
@@ -150,13 +167,13 @@ def run(
         "versions": versions(),
         "min_count": min_count,
         "gene_symbols": symbols,
-        "second_opinion": _SECOND if checked else None,
+        **beside,
     }
     result = _note(out, _storage.MAIN_KEY, facts)
-    if checked:
-        _note(out, _SECOND, {name: facts[name] for name in ("versions", "min_count", "gene_symbols")})
+    for key in filter(None, beside.values()):
+        _note(out, key, {name: facts[name] for name in ("versions", "min_count", "gene_symbols")})
     if not quiet:
-        summary.show(result)
+        summary.show(result, _storage.read_beside(out, result, "specific"))
     summary.warn_briefly(held)
     return out
 
@@ -169,26 +186,41 @@ def _check_design(adata: AnnData, design: Formula) -> None:
             column(adata.obs, name, ".obs")
 
 
-def _fit(method: str, out: AnnData, design: Formula, options: dict[str, Any], key: str, record: Log) -> None:
-    function = getattr(ruv_sc.tl, method)
-    takes = inspect.signature(function).parameters
+def _arguments(method: str, out: AnnData, options: dict[str, Any]) -> dict[str, Any]:
+    """Return those of the options that the method's function takes."""
+    takes = inspect.signature(getattr(ruv_sc.tl, method)).parameters
     if options["controls"] is None and "control" not in out.var:
         options = options | {"controls": takes["controls"].default}
     if method == _SECOND:
         options = options | {"calibrate": "empirical"}
-    own = {name: value for name, value in options.items() if name in takes}
-    record.call(function, Name("out", out), design, **own, key_added=None if key == method else key)
+    return {name: value for name, value in options.items() if name in takes}
 
 
-def _second_opinion(out: AnnData, design: Formula, options: dict[str, Any], record: Log) -> bool:
-    """RUVB's warnings are stored with its own result, and its failure costs only the check."""
+def _fit(method: str, out: AnnData, design: Formula, options: dict[str, Any], key: str, record: Log) -> None:
+    own: dict[str, Any] = _arguments(method, out, options) | {"key_added": None if key == method else key}
+    record.call(getattr(ruv_sc.tl, method), Name("out", out), design, **own)
+
+
+def _fit_both_answers(out: AnnData, design: Formula, options: dict[str, Any], record: Log) -> None:
+    """Store what two calls of the public function would, from one fit."""
+    function, own = ruv_sc.tl.ruv_adaptive, _arguments(_ADAPTIVE, out, options) | {"key_added": _storage.MAIN_KEY}
+    call = inspect.signature(function).bind(out, design, **own)
+    call.apply_defaults()
+    fit(_ADAPTIVE, specific_key=_storage.SPECIFIC_KEY, **call.arguments)
+    record.write(function, Name("out", out), design, **own)
+    record.write(function, Name("out", out), design, **own | {"effect": "specific", "key_added": _storage.SPECIFIC_KEY})
+
+
+def _check(method: str, out: AnnData, design: Formula, options: dict[str, Any], key: str, record: Log) -> str | None:
+    """Fit a check, and return its key. Its warnings are stored with its own result, and its failure costs only it."""
     try:
         with hold_warnings():
-            _fit(_SECOND, out, design, options, _SECOND, record)
+            _fit(method, out, design, options, key, record)
     except InputError as error:
-        record.choices.append(f"RUVB could not be fitted as a check: {error.cause.python}")
-        return False
-    return True
+        name = "RUVB" if method == _SECOND else "The specific answer"
+        record.choices.append(f"{name} could not be fitted as a check: {error.cause.python}")
+        return None
+    return key
 
 
 def _storable(lines: list[str]) -> np.ndarray:

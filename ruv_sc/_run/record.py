@@ -24,15 +24,18 @@ class Log:
     calls: list[str] = field(default_factory=list)
 
     def call(self, function: Callable[..., Any], *args: Any, into: str = "", **options: Any) -> Any:
-        """Make a call of a public function, and write down the same call. None and defaults are left out."""
-        defaults = {name: p.default for name, p in inspect.signature(function).parameters.items()}
-        options = {name: value for name, value in options.items() if not _same(value, defaults[name])}
-        texts = [_text(value, "design") for value in args]
-        texts += [f"{name}={_text(value, name)}" for name, value in options.items()]
-        package = function.__module__.split("._")[0]
+        """Make a call of a public function, and write down the same call."""
         returned = function(*map(_value, args), **{name: _value(value) for name, value in options.items()})
-        self.calls.append(f"{into} = " * bool(into) + f"{package}.{function.__name__}({', '.join(texts)})")
+        self.write(function, *args, into=into, **options)
         return returned
+
+    def write(self, function: Callable[..., Any], *args: Any, into: str = "", **options: Any) -> None:
+        """Write down a call of a public function, without its defaults."""
+        defaults = {name: p.default for name, p in inspect.signature(function).parameters.items()}
+        texts = [_text(value, "design") for value in args]
+        texts += [f"{name}={_text(value, name)}" for name, value in options.items() if not _same(value, defaults[name])]
+        package = function.__module__.split("._")[0]
+        self.calls.append(f"{into} = " * bool(into) + f"{package}.{function.__name__}({', '.join(texts)})")
 
 
 def _same(value: Any, default: Any) -> bool:

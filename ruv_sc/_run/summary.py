@@ -36,10 +36,27 @@ def findings(result: Result) -> str:
     return f"Genes that differ at an FDR of {_FDR:.0%}{contrast}: {'; '.join(named)}.{untested}{removed}"
 
 
-def show(result: Result) -> None:
+def _broad_difference(result: Result, specific: Result | None) -> str:
+    """Return a note on the tests whose broad difference was kept, or nothing if there are none."""
+    called, broad = result.arrays["padj"] < _FDR, result.broad()
+    if specific is None or not called[:, broad].any():
+        return ""
+    survivors = (called & (specific.arrays["padj"] < _FDR))[:, broad].sum()
+    where = f" in {len(broad):,} of the comparisons" * (len(result.tests) > 1)
+    return (
+        f" The groups differ more broadly than chance explains{where}, and that was kept; {survivors:,} of those "
+        f"{called[:, broad].sum():,} calls also survive the removal of every factor."
+    )
+
+
+def show(result: Result, specific: Result | None) -> None:
     record = result.params["run"]
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    for line in (f"# {' '.join(record['choices'])}", f"# {findings(result)}", *record["calls"]):
+    for line in (
+        f"# {' '.join(record['choices'])}",
+        f"# {findings(result)}{_broad_difference(result, specific)}",
+        *record["calls"],
+    ):
         plain = "".join(letter if letter.isprintable() else " " for letter in line)
         print(plain.encode(encoding, "backslashreplace").decode(encoding))
 

@@ -8,7 +8,7 @@ from ruv_sc import _storage
 from ruv_sc._core.p_values import benjamini_hochberg
 from ruv_sc._core.stages import Floats
 from ruv_sc._core.threshold import beyond, se_towards_zero
-from ruv_sc._errors import DataWarning, preview, warn
+from ruv_sc._errors import DataWarning, hold_warnings, preview, warn
 from ruv_sc._inputs.arguments import check_choice, check_number
 from ruv_sc.get._tables import add_symbols, flat, long_table
 
@@ -61,7 +61,8 @@ def results(
     ``log_fc``, ``p_value``, ``adj_p_value``, ``se``, ``stat``, ``df``, ``ci_low``, ``ci_high``, ``lfsr``,
     ``mean_expr``, ``is_control`` and ``status``. ``groupby`` adds ``group``; :func:`~ruv_sc.tl.shrink` adds
     ``log_fc_shrunk``, ``se_shrunk``, ``lfsr_shrunk`` and ``s_value``; :func:`~ruv_sc.tl.ruvb` adds ``mcse``, ``ess``
-    and ``r_hat``. :doc:`/results` explains each.
+    and ``r_hat``; :func:`ruv_sc.run` adds ``specific_log_fc`` and ``specific_adj_p_value``.
+    :doc:`/results` explains each.
 
     Examples
     --------
@@ -73,9 +74,8 @@ def results(
     """
     result = _storage.read(adata, key)
     columns = result.select(contrast=contrast, group=group)
-    values = {name: flat(array, columns) for name, array in result.arrays.items() if array.ndim == 2}
-    if threshold := check_number("min_log_fc", min_log_fc, closed=True):
-        values |= _beyond_threshold(values, threshold, result.params["level"], adata.n_vars)
+    threshold = check_number("min_log_fc", min_log_fc, closed=True)
+    values = _values(result, columns, threshold)
     table = long_table(
         adata,
         result,
@@ -93,6 +93,10 @@ def results(
             "lfsr": values["lfsr"],
         },
     ).assign(**{column: values[name] for column, name in _OPTIONAL.items() if name in values})
+    if (specific := _storage.read_beside(adata, result, "specific")) is not None:
+        with hold_warnings():  # they have been given for the same genes
+            beside = _values(specific, columns, threshold)
+        table = table.assign(specific_log_fc=beside["coef"], specific_adj_p_value=beside["padj"])
     add_symbols(table, adata, result.symbols(adata.var, gene_symbols))
     if ranked is None:
         ranked = bool(result.params.get("run"))
@@ -111,10 +115,22 @@ def _warn_of_untested(tests: pd.DataFrame) -> None:
         warn(f"There are no rows for {preview(labels)}: {failed['status'].iloc[0].rstrip('.')}.", DataWarning)
 
 
-def _beyond_threshold(values: dict[str, Floats], threshold: float, level: float, n_genes: int) -> dict[str, Floats]:
+def _values(result: _storage.Result, columns: np.ndarray, threshold: float) -> dict[str, Floats]:
+    """Return the arrays of these tests as columns of the table."""
+    values = {name: flat(array, columns) for name, array in result.arrays.items() if array.ndim == 2}
+    if not threshold:
+        return values
+    n_genes = len(result.arrays["coef"])
+    rare = np.repeat(result.rare[columns], n_genes)
+    return values | _beyond_threshold(values, threshold, result.params["level"], rare, n_genes)
+
+
+def _beyond_threshold(
+    values: dict[str, Floats], threshold: float, level: float, rare: Floats, n_genes: int
+) -> dict[str, Floats]:
     coef, df = values["coef"], values["df"]
-    inner = se_towards_zero(coef, values["low"], values["high"], df, level)
-    p_value = beyond(threshold, coef, np.where(inner > 0, inner, values["se"]), df)
+    inner = se_towards_zero(coef, values["low"], values["high"], df, level, rare)
+    p_value = beyond(threshold, coef, np.where(inner > 0, inner, values["se"]), df, rare)
     p_value = np.maximum(p_value, values["pvalue"])  # a posterior's own tails can be heavier than the t's
 
     def adjusted(flat_p: Floats) -> Floats:

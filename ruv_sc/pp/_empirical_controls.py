@@ -29,12 +29,12 @@ def empirical(adata: AnnData, n_controls: int | None, first_pass: dict[str, Any]
 
     # The warnings would be about the stand-ins, and the real fit repeats the others.
     with one_blas_thread, waiting("empirical controls"), hold_warnings():
-        first = fit_groups(driver, METHODS["ols"], options).arrays
+        first = _arrays(driver, "ols", options)
         fitted = np.isfinite(first["pvalue"]).any(axis=1)
         level = np.where(fitted, np.nansum(first["mean"], axis=1), -np.inf)
         # Least squares alone would pick the genes that the unwanted factors spare, which are the worst controls.
         stand_ins = replace(options, controls=level > np.median(level[fitted]))
-        p_values = fit_groups(driver, METHODS["ruv4"], stand_ins).arrays["pvalue"].T
+        p_values = _arrays(driver, "ruv4", stand_ins)["pvalue"].T
     tests = np.isfinite(p_values).sum(axis=0)
     quiet = np.flatnonzero((tests > 0) & (np.fmin.reduce(p_values) * tests > _QUIET))
     if not len(quiet):
@@ -49,3 +49,8 @@ def empirical(adata: AnnData, n_controls: int | None, first_pass: dict[str, Any]
         ControlWarning,
     )
     return np.isin(np.arange(adata.n_vars), chosen)
+
+
+def _arrays(driver: Driver, method: str, options: Options) -> dict[str, np.ndarray]:
+    [(gatherer, _)] = fit_groups(driver, METHODS[method], [options])
+    return gatherer.arrays

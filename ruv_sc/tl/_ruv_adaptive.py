@@ -1,5 +1,6 @@
 from anndata import AnnData
 
+from ruv_sc._core.stages import Effect
 from ruv_sc._docs import documented
 from ruv_sc._fitting.run import fit
 from ruv_sc._inputs.arguments import Seed
@@ -15,6 +16,7 @@ def ruv_adaptive(
     design: Formula,
     *,
     controls: Genes = "control",
+    effect: Effect = "total",
     trust_controls: bool = False,
     term: str | None = None,
     reference: object = None,
@@ -35,9 +37,9 @@ def ruv_adaptive(
 ) -> AnnData | None:
     """Intervals that are calibrated on each data set, with no number of factors to choose.
 
-    It regresses on all directions of the residuals across all genes, and lets the controls overrule that fit. Groups
-    that differ far more than replicates do are taken to differ for real, with a warning. The method is this package's
-    own and has not been peer reviewed; :doc:`/adaptive` gives its assumptions and where it fails.
+    It regresses on all directions of the residuals across all genes, and lets the controls overrule that fit. By
+    default it keeps a broad difference between the groups that is beyond chance. The method is this package's own
+    and has not been peer reviewed; :doc:`/adaptive` gives its assumptions and where it fails.
 
     {parameters}
 

@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from ruv_sc import ControlWarning, ConvergenceWarning, DataWarning, InputError
+from ruv_sc._core import reference
 from ruv_sc._core.adaptive import adaptive, regression
 from ruv_sc._core.adaptive.mixture import Mixture
-from ruv_sc._core.adaptive.tails import draw_scores, shuffle, with_rare_genes
+from ruv_sc._core.adaptive.tails import draw_scores, shuffle
 from ruv_sc._core.adaptive.variances import fit_prior
 from ruv_sc._core.adaptive.whitening import whiten
 from ruv_sc._core.moderation import moderate
@@ -53,8 +54,9 @@ def rotated(y, x, control, k2=1, contrasts=None, weights=None):
     return rotate(y.copy(), Rotation.of(x, k2, weights), control, np.eye(k2) if contrasts is None else contrasts)
 
 
-def fit(*args, trust_controls=False, **options):
-    return adaptive(rotated(*args, **options), np.random.default_rng(0), trust_controls=trust_controls)
+def fit(*args, trust_controls=False, answer="specific", **options):
+    data = rotated(*args, **options)
+    return adaptive(data, np.random.default_rng(0), trust_controls=trust_controls).chosen(answer, data.control.sum())
 
 
 def fit_effect(y, effect, control, **options):
@@ -63,7 +65,7 @@ def fit_effect(y, effect, control, **options):
 
 
 def coverage(result, truth):
-    return (np.abs(result.coef - truth) < stats.t.isf(0.025, result.df) * result.se).mean(axis=1)
+    return (np.abs(result.coef - truth) < reference.quantile(result.df, 0.975, result.rare) * result.se).mean(axis=1)
 
 
 def rms(a):
@@ -123,7 +125,7 @@ def treatment(rng, loadings):
 
 @pytest.mark.parametrize("m", [0, 100], ids=["no controls", "controls that respond"])
 @pytest.mark.parametrize("design", ["two groups", "paired", "numeric", "three levels"])
-def test_a_strong_treatment_is_kept_and_named(design, m):
+def test_a_strong_treatment_is_kept(design, m):
     rng, n = np.random.default_rng(13), 12
     y, loadings = noise(rng, n)
     effect, k2 = treatment(rng, loadings), 2 if design == "three levels" else 1
@@ -132,15 +134,15 @@ def test_a_strong_treatment_is_kept_and_named(design, m):
         "numeric": np.c_[np.ones(n), np.linspace(0, 1.6, n)],
     }.get(design, groups(n, k2 + 1))
     y += np.outer(x[:, -1], effect)
-    with pytest.warns(DataWarning, match="a batch that coincides with the groups would look the same"):
-        result = fit(y, x, first(m), k2)
+    with hold_warnings():
+        result = fit(y, x, first(m), k2, answer="total")
     least_squares = np.linalg.lstsq(x, y)[0][-1]
     assert np.polyfit(effect, result.coef[-1], 1)[0] == pytest.approx(np.polyfit(effect, least_squares, 1)[0], abs=0.06)
     assert np.std(result.coef[-1] - effect) < 1.1 * np.std(least_squares - effect)
     assert coverage(result, effect)[-1] > 0.85
-    assert result.diagnostics["dense_probability"][-1] == 1
+    assert result.diagnostics["broad_kept"][-1] == 1
     if k2 == 2:  # the untreated levels do not differ
-        assert result.diagnostics["dense_probability"][0] == 0
+        assert result.diagnostics["broad_kept"][0] < 1
         assert coverage(result, 0)[0] > 0.92
 
 
@@ -149,11 +151,10 @@ def test_trusted_controls_remove_a_batch_that_coincides_with_the_groups():
     y, loadings = noise(rng, 12)
     y += np.outer(groups(12)[:, 1], treatment(rng, loadings))
     effect = 4 * sparse(rng, control)
-    result = fit_effect(y, effect, control, trust_controls=True)
+    result = fit_effect(y, effect, control, trust_controls=True, answer="total")
     assert coverage(result, effect) > 0.92
-    assert result.diagnostics["dense_probability"] == 0
-    with pytest.warns(DataWarning, match="batch that coincides"):
-        assert coverage(fit_effect(y, effect, control), effect) < 0.6
+    assert result.diagnostics["broad_kept"] == 0
+    assert coverage(fit_effect(y, effect, control, answer="total"), effect) < 0.6
 
 
 def test_the_share_of_responding_controls_is_learnt():
@@ -169,15 +170,17 @@ def test_weak_genes_do_not_hide_a_strong_treatment():
     rng, p = np.random.default_rng(16), 4000
     level, x = np.r_[np.full(3000, 1.0), np.full(1000, 10.0)] + rng.normal(0, 0.3, p), groups(8)
     log_mean = level + np.outer(x[:, 1], rng.normal(0, 0.2, p)) + rng.normal(0, 0.1, (8, p))
-    with pytest.warns(DataWarning, match="batch that coincides"):
-        figures = fit(np.log2(rng.poisson(2**log_mean) + 1), x, first(0, p)).diagnostics
+    figures = fit(np.log2(rng.poisson(2**log_mean) + 1), x, first(0, p), answer="total").diagnostics
+    assert figures["broad_kept"] == 1
     assert figures["noise_scale"] < 2
 
 
 def test_confounding_that_the_factors_explain_is_no_treatment():
     rng, n, x = np.random.default_rng(17), 200, groups(200)
     hidden = rng.standard_normal((n, 10)) + 1.2 * x[:, 1:]
-    result = fit(8 + hidden @ rng.normal(0, 0.3, (10, 2000)) + rng.normal(0, 0.2, (n, 2000)), x, first(50, 2000))
+    result = fit(
+        8 + hidden @ rng.normal(0, 0.3, (10, 2000)) + rng.normal(0, 0.2, (n, 2000)), x, first(50, 2000), answer="total"
+    )
     assert result.diagnostics["noise_scale"] > 3
     assert coverage(result, 0) == pytest.approx(0.95, abs=0.015)
 
@@ -273,10 +276,58 @@ def test_tails_are_heavier_when_genes_are_noisier_in_some_contrasts():
 @pytest.mark.parametrize("df", [3, 8, 25, 400])
 def test_the_reported_degrees_of_freedom_give_the_mixture_s_p_value(df):
     t = np.linspace(0, 25, 200)
-    found = stats.t.logsf(t, with_rare_genes(np.full(200, float(df)), t))
+    found = stats.t.logsf(t, reference.equivalent_df(np.full(200, float(df)), t))
     exact = np.logaddexp(np.log(0.99) + stats.t.logsf(t, df), np.log(0.01) + stats.t.logsf(t, max(df / 5, 3)))
     np.testing.assert_allclose(found, exact, rtol=0.04)
     assert (np.diff(found) < 0).all()
+
+
+@pytest.mark.parametrize("share", [0.8, 0.975, 0.9999])
+def test_the_quantile_and_the_tail_are_the_mixture_s(share):
+    df = np.geomspace(1, 1e4, 100)
+    t = reference.quantile(df, share, 0.01)
+    exact = 0.99 * stats.t.sf(t, df) + 0.01 * stats.t.sf(t, np.minimum(df, np.maximum(df / 5, 3)))
+    np.testing.assert_allclose(exact, 1 - share, rtol=1e-6)
+    np.testing.assert_allclose(reference.tail(t, df, 0.01), exact)
+    np.testing.assert_allclose(reference.f_tail(t**2, 1, df, 0.01), 2 * exact)
+
+
+def test_a_gene_s_degrees_of_freedom_do_not_follow_its_statistic():
+    y = noise(np.random.default_rng(0), 20)[0]
+    without, large = (fit_effect(y - size / 2 * first(5), size * first(5), ~first(900)) for size in (0, 4))
+    assert (large.coef / large.se)[0, :5].min() > 10
+    change = (1 / large.df - 1 / without.df)[0]  # the shuffles, and with them the excess of all genes, are others
+    np.testing.assert_allclose(change[:5], np.median(change), atol=1e-9)
+
+
+@pytest.mark.parametrize("n", [4, 6, 12, 40])
+def test_the_test_of_chance_holds_its_level(n):
+    rng = np.random.default_rng(n)
+    with hold_warnings():
+        found = [fit(noise(rng, n, 300)[0], groups(n), first(0, 300)).diagnostics["broad_p_value"] for _ in range(100)]
+    assert np.mean(np.array(found) <= 0.04) < 0.04 + 3 * np.sqrt(0.04 * 0.96 / 100)
+    assert 0.3 < np.mean(found) < 0.7
+
+
+def test_an_effect_along_the_factors_is_in_the_total_answer_alone():
+    rng = np.random.default_rng(20)
+    y, loadings = noise(rng, 30)
+    with hold_warnings():
+        total, specific = (fit_effect(y, 3 * loadings[0], first(0), answer=name) for name in ("total", "specific"))
+    assert np.polyfit(loadings[0], total.coef[0], 1)[0] == pytest.approx(3, abs=1)  # chance adds 0.37 SD
+    assert np.polyfit(loadings[0], specific.coef[0], 1)[0] == pytest.approx(0, abs=0.2)
+    assert total.diagnostics["broad_p_value"] < 0.001
+
+
+def test_a_balanced_batch_costs_the_total_answer_little():
+    rng = np.random.default_rng(21)
+    y, loadings = noise(rng, 24)
+    batch = np.outer(np.arange(24) < 12, rng.normal(0, 4, 1000))
+    effect = treatment(rng, loadings) / 2
+    clean, hidden = (fit_effect(y + added, effect, first(0), answer="total") for added in (0, batch))
+    plain = stats.sem((y + batch)[::2]) * np.sqrt(2)
+    assert np.median(hidden.se) < 1.5 * np.median(clean.se) < np.median(plain) / 2
+    assert coverage(hidden, effect) > 0.9
 
 
 def test_intervals_hold_at_low_and_high_counts():
@@ -321,11 +372,12 @@ def test_the_scores_are_the_derivatives_of_the_likelihood():
     assert area * stats.t.pdf(0, 6) == pytest.approx(1, rel=1e-4)
 
 
-def test_several_contrasts_add_up_and_are_each_covered():
+@pytest.mark.parametrize("answer", ["total", "specific"])
+def test_several_contrasts_add_up_and_are_each_covered(answer):
     rng, x, control = np.random.default_rng(10), groups(18, 3), first(50)
     effects = np.array([sparse(rng, control, 0.4), np.zeros(1000)])
     contrasts = np.array([[1.0, 0], [0, 1], [-1, 1]])
-    result = fit(noise(rng, 18)[0] + x[:, 1:] @ effects, x, control, 2, contrasts)
+    result = fit(noise(rng, 18)[0] + x[:, 1:] @ effects, x, control, 2, contrasts, answer=answer)
     np.testing.assert_allclose(result.coef[2], result.coef[1] - result.coef[0], atol=1e-12)
     np.testing.assert_allclose(coverage(result, contrasts @ effects), 0.95, atol=0.03)
     p_values = stats.f.sf(result.f_stat, 2, result.f_df)
@@ -336,7 +388,7 @@ def test_several_contrasts_add_up_and_are_each_covered():
 def test_many_arms_are_covered_and_threads_change_nothing():
     rng, x = np.random.default_rng(19), groups(40, 10)
     data = rotated(noise(rng, 40, 400)[0], x, first(40, 400), 9)
-    one, two = (adaptive(data, np.random.default_rng(0), n_jobs=n_jobs) for n_jobs in (1, 2))
+    one, two = (adaptive(data, np.random.default_rng(0), n_jobs=n_jobs).total for n_jobs in (1, 2))
     np.testing.assert_array_equal(one.se, two.se)
     assert coverage(one, 0).mean() == pytest.approx(0.95, abs=0.02)
 
@@ -358,14 +410,15 @@ def test_the_leading_factors_span_the_hidden_ones():
     hidden = rng.standard_normal((20, 2)) + x[:, 1:]
     y = 8 + hidden @ rng.normal(0, 0.5, (2, 1000)) + rng.normal(0, 0.2, (20, 1000))
     data = rotated(y + np.outer(x[:, 1], sparse(rng, first(50))), x, first(50))
-    found = data.rotation.unrotate(adaptive(data, rng).factors)
+    found = data.rotation.unrotate(adaptive(data, rng).specific.factors)
     centred = hidden - hidden.mean(axis=0)
     assert found.shape == (20, 2)
     assert rms(centred - found @ np.linalg.lstsq(found, centred)[0]) < 0.05 * rms(centred)
 
 
+@pytest.mark.parametrize("answer", ["total", "specific"])
 @pytest.mark.parametrize("design", ["unequal", "paired", "numeric", "three levels", "duplicate"])
-def test_order_coding_and_units_do_not_matter(design):
+def test_order_coding_and_units_do_not_matter(design, answer):
     rng, n, p = np.random.default_rng(12), 12, 300
     nuisance = np.eye(6).repeat(2, axis=0) if design == "paired" else np.c_[np.ones(n), rng.standard_normal(n)]
     term = {"unequal": first(4, n)[:, None], "numeric": rng.gamma(1, 1, (n, 1)), "three levels": groups(n, 3)[:, 1:]}
@@ -378,8 +431,8 @@ def test_order_coding_and_units_do_not_matter(design):
     coding = -rng.uniform(1, 2, (k2, k2)) - np.eye(k2)
     other = np.c_[nuisance * np.geomspace(1e-3, 1e6, nuisance.shape[1]), term @ coding + 1]
     with hold_warnings():
-        a = fit(y, np.c_[nuisance, term], control, k2, weights=weights)
-        b = fit(1e3 * y[rows][:, genes], other[rows], control[genes], k2, coding / 1e3, weights[rows])
+        a = fit(y, np.c_[nuisance, term], control, k2, weights=weights, answer=answer)
+        b = fit(1e3 * y[rows][:, genes], other[rows], control[genes], k2, coding / 1e3, weights[rows], answer=answer)
     for name in ("coef", "se", "df", "f_stat", "f_df"):
         np.testing.assert_allclose(getattr(b, name), getattr(a, name)[..., genes], rtol=1e-6, atol=1e-7)
 
@@ -409,7 +462,7 @@ def test_small_and_degenerate_problems_give_finite_results(n, m, flaw, seed):
             fit(y, x, first(m, 60))
         return
     with hold_warnings():
-        result = fit(y, x, first(m, 60))
+        result = fit(y, x, first(m, 60), answer="total" if seed % 2 else "specific")
     for values in (result.coef, result.se, result.df, result.f_stat, result.factors, *result.diagnostics.values()):
         assert np.isfinite(values).all()
     assert (result.se > 0).all()

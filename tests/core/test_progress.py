@@ -11,7 +11,7 @@ import pytest
 from ruv_sc._core import workers
 from ruv_sc._core.workers import progress, waiting
 
-from helpers import run, small
+from helpers import small, table
 
 
 @pytest.fixture(autouse=True)
@@ -38,7 +38,7 @@ def test_a_fit_shows_while_its_first_step_lasts(options, shown, capsys):
 
     adata, seen = small(24), ""
     adata.obs["type"] = ["B", "T"] * 12
-    run("ruv4", adata, factor_analysis=slow, n_jobs=1, **options)
+    table("ruv4", adata, factor_analysis=slow, n_jobs=1, **options)
     assert shown in seen
 
 

@@ -183,9 +183,10 @@ def test_a_warning_stands_only_by_the_contrast_that_it_concerns(tmp_path):
     means[-6:] *= 2 ** rng.normal(0, 1.5, adata.n_vars)
     adata.X = rng.poisson(means * rng.gamma(30, 1 / 30, adata.shape))
     table("ruv_adaptive", adata, "~ dose", controls=None, reference="low")
-    rows = re.findall(r"(?s)<tr data-test.*?</tr>", Page(adata, tmp_path).source)
-    assert ["Few samples" in row for row in rows] == [True, False, False]
-    assert ["A strong effect" in row for row in rows] == [False, False, True]
+    source = Page(adata, tmp_path).source
+    assert ["Few samples" in row for row in re.findall(r"(?s)<tr data-test.*?</tr>", source)] == [True, False, False]
+    sections = re.findall(r"(?s)<section data-answer.*?</section>", source)
+    assert ['"note">The groups differ broadly' in section for section in sections] == [False, False, True]
 
 
 def test_an_empty_list_says_when_it_proves_little(tmp_path, capsys):
@@ -194,7 +195,9 @@ def test_an_empty_list_says_when_it_proves_little(tmp_path, capsys):
     hidden = np.outer(1.5 * group + rng.normal(size=30), rng.normal(0, 0.5, 300))
     counts = rng.poisson(200 * 2**hidden * rng.gamma(30, 1 / 30, hidden.shape))
     adata = ad.AnnData(counts, obs={"group": np.array(["a", "b"])[group]})
-    out = ruv_sc.run(adata, "~ group")
+    with pytest.warns(ruv_sc.DataWarning, match="removed most of the effect.*use effect='total'"):
+        out = ruv_sc.run(adata, "~ group", effect="specific")
+    assert "four times in five" not in Page(out, tmp_path).source
     assert "Without the adjustment" in capsys.readouterr().out
     assert re.search(r'"caution">At a false discovery rate[^<]*Either unwanted variation', Page(out, tmp_path).source)
     noisy = adata[12:18].copy()

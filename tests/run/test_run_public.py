@@ -33,7 +33,7 @@ def test_interferon_in_kangs_cells(table):
     assert ((known["log_fc"] > 1) & (known["adj_p_value"] < 0.05)).sum() >= 11
 
 
-# The last figure is edgeR 4's, as tests/studies/run.py prints it.
+# The last figure is that of edgepython, a port of edgeR 4, on the same genes.
 @pytest.mark.parametrize(
     ("name", "design", "edger"),
     [

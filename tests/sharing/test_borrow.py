@@ -49,7 +49,9 @@ def test_a_factor_that_only_other_groups_replicates_show_is_removed():
     rng = np.random.default_rng(1)
     loadings = rng.normal(0, 0.5, adata.n_vars)
     adata.X += np.outer(np.where(own, 0.7 * treated, rng.normal(size=adata.n_obs)), loadings)
-    alone, together = (fit(adata, transform="none", borrow=b).varm["de_coef"][:, 0] for b in (False, True))
+    alone, together = (
+        fit(adata, transform="none", borrow=b, effect="specific").varm["de_coef"][:, 0] for b in (False, True)
+    )
     assert np.polyfit(loadings, alone, 1)[0] > 0.6
     assert np.polyfit(loadings, together, 1)[0] < 0.3
 

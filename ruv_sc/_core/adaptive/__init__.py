@@ -10,11 +10,11 @@ One contrast y, a combination of length 1 of the rows of Y2, follows at gene j
     β      the real effect
 
 `whitening` finds w and Λ, and `variances` s2. `tails` chooses the t. `regression` fits a, g and c to all genes, with β
-as a `mixture` and the `priors` on them. `anchor` lets the controls correct that, and `ceiling` says how much variation
-can be unwanted at all. `contrast` takes one contrast through these steps and gives back what exceeds the ceiling, and
-`fit` does so for all of them. `borrowing` adds to w and s2 what other groups' residuals know.
+as a `mixture` and the `priors` on them. `anchor` lets the controls correct that. `chance` asks whether replicates
+differ as broadly, and `answers` removes the slopes or keeps them. `contrast` takes one contrast through these steps,
+and `fit` does so for all of them. `borrowing` adds to w and s2 what other groups' residuals know.
 """
 
-from ruv_sc._core.adaptive.fit import adaptive
+from ruv_sc._core.adaptive.fit import Answers, adaptive
 
-__all__ = ["adaptive"]
+__all__ = ["Answers", "adaptive"]

@@ -2,36 +2,31 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 from scipy import special
 
 from ruv_sc._core.adaptive.priors import SOUND
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import ControlWarning, ConvergenceWarning, DataWarning, NoControlsWarning, warn
 
-LIKELY = 0.25  # from this chance on, the dense answer moves the estimates enough to be named
 OUTLYING = 0.01  # the p-value under which a control counts as outlying
 _FALSE_ALARM = 0.001  # the share of sound fits that may get each warning
 _QUIET = 0.6  # sound controls have a spread of 1 or more, but a contrast can be quieter than replicates suggest
 _NO_NOISE = 0.05  # far under the noise scale of any contrast between independent samples
 
 
-def warn_of_doubts(m: int, diagnostics: Mapping[str, Floats], converged: bool) -> None:
-    # A contrast with dense effects has no use for the controls, and assumes nothing that they could contradict.
-    dense = diagnostics["dense_probability"] > LIKELY
-    if dense.any():
+def warn_of_doubts(m: int, figures: Mapping[str, float | Floats], converged: bool) -> None:
+    diagnostics = {name: np.asarray(values) for name, values in figures.items()}
+    # A broad difference that is kept has no use for the controls, and assumes nothing that they could contradict.
+    broad = diagnostics["broad_kept"] == 1
+    if not m and not broad.any():
         warn(
-            "The groups differ in many genes, far more than replicates do, and this is reported as a real effect, "
-            "although a batch that coincides with the groups would look the same.",
-            DataWarning,
-        )
-    elif not m:
-        warn(
-            "Without control genes, the adaptive method assumes that real effects are sparse unless they are strong. "
+            "Without control genes, the adaptive method assumes that real effects are sparse unless they are broad. "
             "Weak effects on most genes, or a shift common to them, are removed as unwanted variation.",
             NoControlsWarning,
             "Give controls to guard against that.",
         )
-    count = round(m * diagnostics["controls_outlying"][~dense].max(initial=0)) if m else 0
+    count = round(m * diagnostics["controls_outlying"][~broad].max(initial=0)) if m else 0
     # Each of the next three faults can bring on those after it, so only the first is named.
     if m and diagnostics["controls_spread"].min() < _QUIET * special.chdtri(m, 1 - _FALSE_ALARM) / m:
         warn(

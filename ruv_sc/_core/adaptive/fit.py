@@ -1,9 +1,11 @@
 """The adaptive method, put together: its limits, the contrasts and the joint test."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ruv_sc._core.adaptive.chance import BEYOND, Chance
 from ruv_sc._core.adaptive.contrast import Contrast, fit_contrast
 from ruv_sc._core.adaptive.doubts import warn_of_doubts
 from ruv_sc._core.adaptive.empty_rows import without_empty_rows
@@ -11,8 +13,10 @@ from ruv_sc._core.adaptive.factors import leading_factors
 from ruv_sc._core.adaptive.regression import LEAST_GENES
 from ruv_sc._core.adaptive.tails import Tails, draw_scores, match_tails, sample_weights, shuffle
 from ruv_sc._core.adaptive.whitening import Whitened, whiten
+from ruv_sc._core.broad import controls_show_unwanted
+from ruv_sc._core.moderation import floored
 from ruv_sc._core.rotation import Rotated
-from ruv_sc._core.stages import Effects, Floats
+from ruv_sc._core.stages import Effect, Effects, Floats
 from ruv_sc._core.workers import checkpoint, in_threads, progress
 from ruv_sc._errors import InputError
 
@@ -20,46 +24,76 @@ _FEW_AXES = 8  # with more, contrasts that are alike share their tails
 _MOST_ROWS = 5000  # the samples' covariance takes about a minute to decompose, and time grows with the cube
 
 
-def adaptive(data: Rotated, rng: np.random.Generator, *, trust_controls: bool = False, n_jobs: int = 1) -> Effects:
-    """Effects, standard errors and the joint test, with no number of factors to choose."""
+@dataclass(frozen=True)
+class Answers:
+    """The two answers of one fit."""
+
+    total: Effects
+    specific: Effects
+    converged: bool
+
+    def chosen(self, effect: Effect, n_controls: int) -> Effects:
+        """Return one of them, and give the warnings that concern it."""
+        effects = self.total if effect == "total" else self.specific
+        warn_of_doubts(n_controls, effects.diagnostics, self.converged)
+        return effects
+
+
+def adaptive(data: Rotated, rng: np.random.Generator, *, trust_controls: bool = False, n_jobs: int = 1) -> Answers:
+    """Fit the total and the specific effects, with no number of factors to choose."""
     _check_size(*data.y3.shape)
     data = without_empty_rows(data)
     white = whiten(data.y3, data.mean, data.loan)
-    lengths = np.linalg.norm(data.contrasts, axis=1, keepdims=True)
-    axes, directions = _principal_axes(data.y2, white), data.contrasts / lengths
+    axes = _principal_axes(data.y2, white)
 
     # Estimates come from the axes, so that contrasts add up. Each contrast has noise of its own, though, so it is also
     # fitted alone, and its variance is the estimate's mean squared error under that fit.
-    every = axes if len(axes) == 1 else np.vstack([axes, directions])
+    every = axes if len(axes) == 1 else np.vstack([axes, _unit(data.contrasts)])
+    tails, chance = _tails(data, white, every, rng), Chance.of(white.directions, rng)
+    unwanted = controls_show_unwanted(replace(data, contrasts=every))
     with progress(len(every), "Contrasts") as advance:
 
-        def fit(job: tuple[Floats, Tails]) -> Contrast:
-            contrast = fit_contrast(data, white, *job, trusted=trust_controls)
+        def fit(job: tuple[Floats, Tails, bool]) -> Contrast:
+            contrast = fit_contrast(data, white, chance, *job, trusted=trust_controls)
             advance(1)
             return contrast
 
-        fits = in_threads(fit, list(zip(every, _tails(data, white, every, rng), strict=True)), n_jobs)
-    along = fits[: len(axes)]
-    effects = np.array([each.answer.effect for each in along])
-    effect = directions @ axes.T @ effects
-    if len(axes) == 1:
-        alone, signs = along * len(directions), directions @ axes.T
-    else:
-        alone, signs = fits[len(axes) :], np.ones_like(lengths)
-    disagreement = (effect - signs * [each.answer.effect for each in alone]) ** 2
-    # A dense answer keeps its unwanted variation in the variance, so an estimate that has less of it is no worse.
-    variance = [each.answer.variance + (1 - each.dense) * gap for each, gap in zip(alone, disagreement, strict=True)]
+        fits = in_threads(fit, list(zip(every, tails, unwanted, strict=True)), n_jobs)
+    along, alone = fits[: len(axes)], fits[len(axes) :] or fits * len(data.contrasts)
+    total, specific = (_effects(data, white, axes, along, alone, effect) for effect in ("total", "specific"))
+    total = replace(total, extra={"broad": (total.coef - specific.coef) / total.se})
+    return Answers(total, specific, all(each.converged for each in fits))
 
-    diagnostics = {name: np.array([each.diagnostics[name] for each in alone]) for name in alone[0].diagnostics}
-    warn_of_doubts(int(data.control.sum()), diagnostics, all(each.converged for each in along + alone))
+
+def _unit(contrasts: Floats) -> Floats:
+    return contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True)
+
+
+def _effects(
+    data: Rotated, white: Whitened, axes: Floats, along: list[Contrast], alone: list[Contrast], effect: Effect
+) -> Effects:
+    """Put one answer together, from the fits `along` the axes and of each contrast `alone`."""
+    of_axes, of_tests = ([fit.answers[effect] for fit in fits] for fits in (along, alone))
+    on_axes, lengths = np.array([answer.effect for answer in of_axes]), np.linalg.norm(data.contrasts, axis=1)[:, None]
+    estimates = _unit(data.contrasts) @ axes.T @ on_axes
+    signs = np.sign(data.contrasts) if len(axes) == 1 else 1
+    disagreement = (estimates - signs * np.array([answer.effect for answer in of_tests])) ** 2
+    # An answer that keeps its slopes has them in its variance, so an estimate that has less of them is no worse.
+    kept = np.array([answer.kept for answer in of_tests])
+    variance = [answer.variance for answer in of_tests] + (1 - kept[:, None]) * disagreement
+
+    diagnostics = {name: np.array([fit.diagnostics[name] for fit in alone]) for name in alone[0].diagnostics}
+    diagnostics |= {"broad_kept": kept, "rare_share": np.array([answer.rare for answer in of_tests])}
+    # Programs written against earlier releases read these two.
+    diagnostics |= {"dense_probability": np.floor(kept), "noise_over_ceiling": BEYOND / diagnostics["broad_p_value"]}
     own = np.r_[: len(white.w), -1]  # borrowed profiles belong to no sample of this group
     return Effects(
-        coef=lengths * effect,
+        coef=lengths * estimates,
         se=lengths * np.sqrt(variance),
-        df=np.array([each.answer.df for each in alone]),
-        f_stat=(effects**2 / [each.answer.variance for each in along]).mean(axis=0),
-        f_df=np.array([each.answer.df for each in along]).min(axis=0),
-        factors=leading_factors(white, axes.T @ [each.answer.unwanted[own] for each in along]),
+        df=np.array([answer.df for answer in of_tests]),
+        f_stat=(on_axes**2 / [answer.variance for answer in of_axes]).mean(axis=0),
+        f_df=np.array([answer.df for answer in of_axes]).min(axis=0),
+        factors=leading_factors(white, axes.T @ [answer.unwanted[own] for answer in of_axes]),
         diagnostics=diagnostics,
     )
 
@@ -99,7 +133,6 @@ def _principal_axes(y2: Floats, white: Whitened) -> Floats:
     """A basis for the term that does not depend on its coding, and that keeps large effects apart from small ones."""
     if len(y2) == 1:
         return np.ones((1, 1))
-    root = np.sqrt(white.s2)
-    x, y = np.vstack([white.w, np.ones(len(root))]) / root, y2 / root
-    residual = y - np.linalg.lstsq(x @ x.T, x @ y.T)[0].T @ x
-    return np.linalg.eigh(residual @ residual.T)[1].T
+    precision = 1 / floored(white.plain_squares)
+    centred = y2 - np.average(y2, axis=1, weights=precision, keepdims=True)
+    return np.linalg.eigh(centred * precision @ centred.T)[1].T

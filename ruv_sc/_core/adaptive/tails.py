@@ -20,10 +20,6 @@ _EXCESSES = np.r_[0, np.geomspace(1 / 200, 1 / _LEAST_DF, 12)]  # tried in turn
 # Shuffles see only the directions in which replicates differ. A real contrast has others too, the more the fewer rows
 # there are, so its excess is at least this over their number.
 _UNSEEN = 0.05
-# A few genes are on in some donors and off in others, and now and then that split is the groups'. They are too rare for
-# the shuffles to measure, but they make the first false discovery. Their t has a fifth of the degrees of freedom.
-_RARE_SHARE, _RARE_DF_SHARE, _LEAST_RARE_DF = 0.01, 0.2, 3
-_HALVINGS = 24  # which find the degrees of freedom to six digits
 
 
 @dataclass(frozen=True)
@@ -105,25 +101,6 @@ def _statistics(u2: Floats, rows: Floats, chosen: np.ndarray, white: Whitened) -
     prior = white.prior_without(genes, rows, chosen // u2.shape[1])
     pooled, df = prior.posterior(np.maximum(white.squares[genes] - own, 0), white.directions.rank - 1)
     return np.sqrt(own / pooled * (white.pooled / white.s2)[genes]), df
-
-
-def with_rare_genes(df: Floats, t: Floats) -> Floats:
-    """The degrees of freedom on which each `t` has the tail area of a mixture with those rare genes."""
-    t2 = np.maximum(t**2, 1)  # nearer zero, all degrees of freedom give the same area
-
-    def z2(own_df: Floats) -> Floats:
-        """The squared normal score with the same tail area (Wallace 1959)."""
-        return (own_df - 0.5) * np.log1p(t2 / own_df)
-
-    rare_df = np.minimum(df, np.maximum(_RARE_DF_SHARE * df, _LEAST_RARE_DF))
-    usual, rare = special.log_ndtr(-np.sqrt(z2(df))), special.log_ndtr(-np.sqrt(z2(rare_df)))
-    with np.errstate(invalid="ignore"):  # genes without an estimate
-        wanted = special.ndtri_exp(np.logaddexp(np.log1p(-_RARE_SHARE) + usual, np.log(_RARE_SHARE) + rare)) ** 2
-    found, step = rare_df, df - rare_df
-    for _ in range(_HALVINGS):
-        step = step / 2
-        found = found + step * (z2(found + step) < wanted)
-    return found
 
 
 def _inverse_df(df: Floats, excess: float) -> Floats:

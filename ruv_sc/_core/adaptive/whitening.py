@@ -81,10 +81,9 @@ class Whitened:
         )
 
     @cached_property
-    def plain(self) -> tuple[Floats, Floats]:
-        """Least squares' moderated variances, which hold all unwanted variation, and their degrees of freedom."""
-        df = self.directions.rank
-        return moderate(floored(column_squares(self.centred) / df), df, self.mean)
+    def plain_squares(self) -> Floats:
+        """Least squares' residual sums of squares, which hold all unwanted variation."""
+        return column_squares(self.centred)
 
     @cached_property
     def expected_scale(self) -> float:

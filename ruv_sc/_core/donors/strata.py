@@ -31,7 +31,12 @@ class Stratum:
     data: Rotated
     name: str = ""
     to_samples: Callable[[Floats], Floats] | None = None  # from the rows before the rotation, if they are not samples
+    from_samples: Callable[[Floats], Floats] | None = None  # the other way
     correction: Floats | None = None  # contrasts × p; equation 6: each test's variance over that of the residual rows
+
+    def rotated(self, columns: Floats) -> Floats:
+        """Return columns that have one row for each sample as the estimators would see them: Y2's rows above Y3's."""
+        return self.data.rotation.rotate(columns if self.from_samples is None else self.from_samples(columns))
 
     def sample_factors(self, factors: Floats) -> Floats:
         """From Z2 above Z3 to one row for each sample."""
@@ -237,4 +242,6 @@ def _between(
         # Equation 6. In an unbalanced design a test holds s times as much of τ² as a residual row does.
         between = mean_precision * floored(moderate(column_squares(data.y3) / df, df)[0])
         correction = s + (1 - s) * np.minimum(moderate(within, df_within)[0] / between, 1 / least_ratio)
-    return Stratum(data, BETWEEN, lambda z: rows.samples(root * z), correction), least_ratio
+    return Stratum(
+        data, BETWEEN, lambda z: rows.samples(root * z), lambda a: rows.rows(a) / root, correction
+    ), least_ratio

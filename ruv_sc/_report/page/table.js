@@ -24,6 +24,13 @@ class GeneTable {
       genes.shrunk && number("shrunk", "Shrunk", "The effect, pulled towards zero by as much as it is uncertain", genes.shrunk),
       chance("p", "P-value", "", genes.logP),
       chance("fdr", "FDR", "The p-value, adjusted for the number of genes", genes.logFdr),
+      genes.survives && {
+        id: "specific",
+        title: "Specific",
+        about: "Whether the call also survives the removal of every factor",
+        key: (i) => (genes.called[i] ? -genes.survives[i] : NaN),
+        text: (i) => (genes.called[i] ? (genes.survives[i] ? "yes" : "no") : ""),
+      },
     ].filter(Boolean);
     byId("gene-table").tHead.rows[0].replaceChildren(...this.columns.map((column) => this.heading(column)));
     this.arrange();
@@ -79,7 +86,7 @@ class GeneTable {
     row.append(element("td", "", called[i] ? (effect[i] > 0 ? "up" : "down") : ""), ...numbers.map((text) => element("td", text)));
     row.cells[0].append(element("button", name));
     row.cells[0].title = study.genes[gene[i]];
-    if (control[i]) row.lastChild.textContent = "control";
+    if (control[i]) row.cells[this.columns.findIndex(({ id }) => id === "fdr")].textContent = "control";
     row.onclick = () => this.onChoose(gene[i]);
     return row;
   }

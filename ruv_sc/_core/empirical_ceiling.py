@@ -1,4 +1,4 @@
-"""Step 5: the prior on how much noisier than replicates unwanted variation can make a contrast (equation 9).
+"""For the empirical calibration: how much noisier than replicates unwanted variation can make a contrast.
 
 Beyond it, no majority of genes sits at the replicates' noise. The fit then had no genes without an effect to learn
 from, and has taken real effects for noise.
@@ -9,19 +9,20 @@ import numpy as np
 from ruv_sc._core.adaptive.regression import fit_scale
 from ruv_sc._core.stages import Floats, Mask
 
-# In random splits of real samples, log C has a variance of about 0.03 + 0.8/n3. One in a hundred is 2.3 SD above.
+# In random splits of real samples, log c has a variance of about 0.03 + 0.8/n3. One in a hundred is 2.3 SD above.
 _LEAST_LOG_VARIANCE, _LOG_VARIANCE_PER_ROW, _RARE = 0.03, 0.8, 2.3
-# A batch that follows the groups adds to C in proportion to the samples. It may have this much of a sample's variance.
+# A batch that follows the groups adds to c in proportion to the samples. It may have this much of a sample's variance.
 _BATCH_SHARE = 0.4
 # A doubling is common at any size. With few samples, threefold is where unwanted variation ends and treatments begin.
 _LOWEST, _WITH_FEW_SAMPLES = 2.0, 3.0
 _BLUR = 1.2  # the ceiling is itself known only to within this factor
+LIKELY = 0.25  # from this chance on, taking the noise for real effects moves the results enough to be named
 _TELLING_SHARE, _LEAST_TELLING = 1 / 4, 1000  # the most expressed genes; the figures above are for the top 1,000
 
 
-def ceiling(weights: Floats, n3: int, inflation: float = 1.0) -> float:
-    """For the contrast with these sample `weights`. Large slopes give it an expected `inflation` of its noise."""
-    by_chance = inflation * np.exp(_RARE * np.sqrt(_LEAST_LOG_VARIANCE + _LOG_VARIANCE_PER_ROW / n3))
+def ceiling(weights: Floats, n3: int) -> float:
+    """Return the ceiling on the noise scale of the contrast with these sample `weights`."""
+    by_chance = np.exp(_RARE * np.sqrt(_LEAST_LOG_VARIANCE + _LOG_VARIANCE_PER_ROW / n3))
     by_batch = max(_BATCH_SHARE * effective_samples(weights), _WITH_FEW_SAMPLES)
     return float(max(min(by_chance, by_batch), _LOWEST))
 

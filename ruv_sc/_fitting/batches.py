@@ -1,0 +1,97 @@
+"""Could a broad difference be a batch? The recorded columns that are not in the design are asked."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ruv_sc._core.adjustment import calls
+from ruv_sc._core.broad import batch_p_value, scores_along
+from ruv_sc._core.stages import Effects, Floats
+from ruv_sc._errors import DataWarning, InputError, hold_warnings, preview, warn
+from ruv_sc._inputs.design import full_rank
+from ruv_sc._inputs.formula import columns_of
+from ruv_sc._inputs.problem import Problem
+from ruv_sc._inputs.reading import Inputs
+
+SUSPECTED = "so the broad difference may be a batch"
+_MOST_REFITS = 3  # each takes as long as the fit; further columns are named without one
+_MOST_LEVELS = 100  # a column with more names samples, not batches
+
+
+def check_batches(problem: Problem, effects: Effects, refit: Callable[[Inputs], tuple[Problem, Effects]]) -> Floats:
+    """Warn of columns that may have made a broad difference that was kept, and return their number for each test."""
+    n_suspects = np.zeros(len(effects.coef))
+    n_calls = calls(effects, problem.data.control)
+    broad = np.flatnonzero((np.asarray(effects.diagnostics["broad_kept"]) == 1) & (n_calls > 0))
+    if not len(broad):
+        return n_suspects
+    columns = dict(_recorded_columns(problem))
+    suspects: dict[str, tuple[float, int]] = {}  # each one's p-value, in the test that has the most calls
+    for test in sorted(broad.tolist(), key=lambda test: -n_calls[test]):
+        stratum, data = problem.strata.each[problem.strata.leaders[test]], problem.strata.of_test(test)
+        scores = scores_along(data)
+        for name, values in columns.items():
+            if (p_value := batch_p_value(stratum.rotated(values), data.contrasts[0], scores)) < 1:
+                suspects.setdefault(name, (p_value, test))
+                n_suspects[test] += 1
+
+    ranked, tests = sorted(suspects, key=suspects.__getitem__), np.flatnonzero(problem.estimable)
+    for name in ranked[:_MOST_REFITS]:
+        test = suspects[name][1]
+        left = _calls_beside(problem, name, columns[name], tests[test], refit)
+        outcome = "It cannot be told apart from the tested term, so it cannot join the design."
+        if left is not None:
+            outcome = f"With it in the design, {left:,.0f} calls remain of {n_calls[test]:,.0f}."
+        others = ranked[_MOST_REFITS:] if name == ranked[0] else []
+        warn(
+            f"{name!r} differs between the groups of {problem.inputs.design.tests.names[tests[test]]!r} and follows "
+            f"their difference within them, {SUSPECTED}. {outcome}"
+            + f" The columns {preview(others)} follow it too."
+            * bool(others),
+            DataWarning,
+            "If it is a sign or a result of the condition, leave it out."
+            + (" Otherwise add it to the design." if left is not None else " Otherwise, use effect='specific'."),
+        )
+    return n_suspects
+
+
+def _recorded_columns(problem: Problem) -> Iterator[tuple[str, Floats]]:
+    """Yield each column that is not in the design, as a design would code it for the group's samples."""
+    model, obs = problem.inputs.design.model, problem.inputs.samples.obs.iloc[problem.group.rows]
+    named = columns_of(*model.terms, *(random.groups for random in model.random))
+    for name, values in obs.items():
+        if name in named or not isinstance(name, str):
+            continue
+        if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_complex_dtype(values):
+            numbers = values.to_numpy(np.float64, na_value=np.nan)
+            known = np.isfinite(numbers)
+            if known.any() and np.ptp(numbers[known]):
+                centred = np.where(known, numbers - numbers[known].mean(), 0)
+                yield name, centred[:, None] / np.abs(centred).max()
+            continue
+        codes, levels = pd.factorize(values.astype(str), use_na_sentinel=False)  # a missing label is one more level
+        if 1 < len(levels) <= _MOST_LEVELS:
+            yield name, (codes[:, None] == np.arange(1, len(levels))).astype(np.float64)
+
+
+def _calls_beside(
+    problem: Problem, name: str, values: Floats, test: int, refit: Callable[[Inputs], tuple[Problem, Effects]]
+) -> float | None:
+    """Return the number of calls with these values among the nuisance terms, or None if the test is then impossible."""
+    design = problem.inputs.design
+    added = np.zeros((len(design.nuisance), values.shape[1]))
+    added[problem.group.rows] = values
+    design = replace(
+        design,
+        nuisance=np.c_[design.nuisance, added],
+        owners=design.owners + (name,) * added.shape[1],
+        containing=np.r_[design.containing, np.zeros(added.shape[1], bool)],
+    )
+    try:
+        with hold_warnings():
+            other, effects = refit(replace(problem.inputs, design=design, basis=full_rank(design)))
+    except InputError:
+        return None
+    return float(calls(effects, other.data.control)[other.estimable[:test].sum()]) if other.estimable[test] else None
