@@ -22,7 +22,7 @@ SPECIFIC_KEY = "specific"  # of the answer that it stores beside that
 
 # The arrays of every result, and those that some have.
 _USUAL = "coef se df pvalue padj lfsr low high mean fstat fdf fpvalue fpadj status control".split()  # noqa: SIM905
-_FURTHER = "mcse ess rhat draws shrunk shrunkse shrunklfsr svalue broad".split()  # noqa: SIM905
+_FURTHER = "mcse ess rhat draws shrunk shrunkse shrunklfsr svalue broad outlier".split()  # noqa: SIM905
 _RECORD = "fitted_to"
 
 
@@ -228,6 +228,11 @@ def write(adata: AnnData, key: str, result: Result) -> None:
     except BaseException:
         adata.varm, adata.obsm = before
         raise
+
+
+def add_params(adata: AnnData, key: str, params: dict[str, Any]) -> None:
+    """Add to the arguments of a result that this process has just written."""
+    adata.uns[key]["params"] = adata.uns[key]["params"] | params
 
 
 def _storable_table(table: pd.DataFrame) -> pd.DataFrame:

@@ -13,6 +13,7 @@ RARE_SHARE = 0.01  # in random splits of real samples, this brings the share of 
 _RARE_DF_SHARE, _LEAST_RARE_DF = 0.2, 3  # their t has a fifth of the degrees of freedom, and a finite variance
 _DEGREE = 40  # gives a t quantile to twelve digits from one degree of freedom on
 _NEWTON_STEPS, _LAST_STEP = 8, 1e-4  # from the t's quantile; a step leaves an error of about its square
+_TABLE = 1000  # quantiles of the mixture, between which the others are good to five digits
 _HALVINGS = 24  # which find the degrees of freedom to six digits
 
 Share = Floats | float
@@ -37,10 +38,20 @@ def f_tail(f_stat: Floats, k2: int, df: Floats, rare: Share = 0.0) -> Floats:
     return (1 - rare) * area(df) + rare * area(_rare_df(df)) if np.any(rare) else area(df)
 
 
-def quantile(df: Floats, share: float, rare: Share = 0.0) -> Floats:
+def quantile(df: Floats, share: float, rare: float = 0.0) -> Floats:
     """Return the statistic under which `share` of the distribution lies, for a share over a half."""
+    inverse = 1 / df[~np.isnan(df)]
+    if not rare or not len(inverse):
+        return _t_quantile(df, share)
+    # Its logarithm is nearly straight in 1/df, but for the two bends of `_rare_df`.
+    bends = [_RARE_DF_SHARE / _LEAST_RARE_DF, 1 / _LEAST_RARE_DF]
+    table = np.union1d(np.linspace(max(inverse.min(), 1e-9), max(inverse.max(), 1e-9), _TABLE), bends)
+    return np.exp(np.interp(1 / df, table, np.log(_mixture_quantile(1 / table, share, rare))))
+
+
+def _mixture_quantile(df: Floats, share: float, rare: float) -> Floats:
     t = _t_quantile(df, share)
-    for _ in range(_NEWTON_STEPS if np.any(rare) else 0):
+    for _ in range(_NEWTON_STEPS):
         area = tail(t, df, rare)
         density = (1 - rare) * _t_density(t, df) + rare * _t_density(t, _rare_df(df))
         step = np.log(area / (1 - share)) * area / (t * density)  # a tail is nearly straight on log scales

@@ -44,12 +44,13 @@ class Effects:
     tails: tuple[Floats, Floats, Floats] | None = None  # lfsr and interval ends, where they are not a t's
     extra: Mapping[str, Floats] = field(default_factory=dict)  # further arrays, tests × p × ...
     diagnostics: Mapping[str, float | Floats] = field(default_factory=dict)  # one number, or one per test
-    scarcity: Floats | None = None  # tests × p; counting variance that an effect itself adds, which widens its interval
+    interval: tuple[Floats, Floats] | None = None  # its ends, where it is skewed
+    uninformed: Mask | None = None  # tests × p; no counts bear on these, so they have no estimate
 
     @property
     def rare(self) -> Floats:
-        """For each test, as a column, the share of rare genes in its `reference` distribution."""
-        return np.zeros((len(self.coef), 1)) + np.reshape(self.diagnostics.get("rare_share", 0), (-1, 1))
+        """For each test, the share of rare genes in its `reference` distribution."""
+        return np.zeros(len(self.coef)) + self.diagnostics.get("rare_share", 0)
 
     def widened(self, factor: Floats, f_stat: Floats) -> "Effects":
         """With the standard errors, and all else that measures doubt about an estimate, times `factor`."""
@@ -62,3 +63,20 @@ class Effects:
             centre = self.coef[..., None, None]
             extra["draws"] = centre + factor[..., None, None] * (extra["draws"] - centre)
         return replace(self, se=self.se * factor, f_stat=f_stat, tails=tails, extra=extra)
+
+    def moved(self, coef: Floats, se: Floats, f_stat: Floats) -> "Effects":
+        """Return the effects with other estimates and standard errors. Draws and their summaries move along."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            factor = se / self.se
+        tails, extra = self.tails, dict(self.extra)
+        if tails is not None:
+            lfsr, low, high = tails
+            # The tail keeps its distance from that of a normal distribution.
+            score = special.ndtri(np.maximum(lfsr, 1e-300)) * np.abs(coef / se) / np.abs(self.coef / self.se)
+            tails = special.ndtr(score), coef + factor * (low - self.coef), coef + factor * (high - self.coef)
+        if "draws" in extra:
+            deviations = extra["draws"] - self.coef[..., None, None]
+            extra["draws"] = coef[..., None, None] + factor[..., None, None] * deviations
+        if "mcse" in extra:
+            extra["mcse"] = extra["mcse"] * factor
+        return replace(self, coef=coef, se=se, f_stat=f_stat, tails=tails, extra=extra)

@@ -1,11 +1,13 @@
 """The test for an effect beyond a threshold τ: TREAT (McCarthy & Smyth 2009).
 
-Of all true effects within ±τ, those at the ends make a large estimate b most likely. So with T from the
-reference distribution,
+Of all true effects within ±τ, those at the ends make a large estimate most likely. Let r(b) be the statistic for the
+hypothesis that the size of the effect is b, and let T follow the reference distribution. Then
 
-    p = P(|τ + se T| ≥ |b|) = P(T ≥ (|b| − τ) / se) + P(T ≥ (|b| + τ) / se),
+    p = P(T ≥ r(τ)) + P(T ≥ r(−τ)),
 
-which is uniform when the true effect is ±τ, and larger when it lies between.
+which is uniform when the true effect is ±τ, and larger when it lies between. With a symmetric interval, r(b) is
+(|estimate| − b) / se. A skewed one gives r at four points, between which it is taken to be straight: it is 0 at the
+estimate, the reported statistic at 0, and the quantile at the interval's ends. So the three always agree.
 """
 
 import numpy as np
@@ -14,14 +16,22 @@ from ruv_sc._core import reference
 from ruv_sc._core.stages import Floats
 
 
-def beyond(threshold: float, coef: Floats, se: Floats, df: Floats, rare: reference.Share = 0.0) -> Floats:
-    size = np.abs(coef)
-    return np.minimum(
-        reference.tail((size - threshold) / se, df, rare) + reference.tail((size + threshold) / se, df, rare), 1
+def beyond(
+    threshold: float, coef: Floats, se: Floats, df: Floats, interval: tuple[Floats, Floats], level: float, rare: float
+) -> Floats:
+    """Return the p-value of each estimate for the hypothesis that its true size is at most `threshold`."""
+    size, (low, high), bound = np.abs(coef), interval, reference.quantile(df, (1 + level) / 2, rare)
+    inner, outer = np.where(coef > 0, [coef - low, high - coef], [high - coef, coef - low])
+    inner, outer = (np.where(arm > 0, arm, bound * se) for arm in (inner, outer))  # draws may all lie on one side
+    # The known points on the side of zero, as distances from the estimate, and the statistic at each.
+    (near, far), (at_near, at_far) = np.where(
+        inner < size, [[inner, size], [bound, size / se]], [[size, inner], [size / se, bound]]
     )
 
+    def statistic(distance: Floats) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):  # points that coincide, whose stretch is then not used
+            between = at_near + (distance - near) * (at_far - at_near) / (far - near)
+            stretches = [distance * bound / outer, distance * at_near / near, between]
+        return np.select([distance <= 0, distance <= near, distance < far], stretches, distance * at_far / far)
 
-def se_towards_zero(coef: Floats, low: Floats, high: Floats, df: Floats, level: float, rare: Floats) -> Floats:
-    """The standard error that the interval's inner arm implies. It differs from `se` only if the interval is skewed."""
-    arm = np.where(coef > 0, coef - low, high - coef)
-    return arm / reference.quantile(df, (1 + level) / 2, rare)
+    return np.minimum(sum(reference.tail(statistic(size - end), df, rare) for end in (threshold, -threshold)), 1)

@@ -1,26 +1,26 @@
 """A stored result's groups side by side: each contrast's estimates, with errors that correlate through the donors."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from anndata import AnnData
 
-from ruv_sc._core.count_scale.values import CountModel, sample_weights
+from ruv_sc._core.count_scale.inference import secant_se
 from ruv_sc._core.sharing.correlation import Replicates, correlated
-from ruv_sc._core.sharing.counting import Counting
 from ruv_sc._core.sharing.errors import Errors
+from ruv_sc._core.stages import Floats
 from ruv_sc._core.workers import in_threads
 from ruv_sc._errors import DataWarning, InputError, hold_warnings, preview, warn
 from ruv_sc._fitting.places import Places
 from ruv_sc._fitting.record import restore
-from ruv_sc._inputs.design import full_rank
 from ruv_sc._inputs.problem import Problem, pose
 from ruv_sc._inputs.reading import Group
 from ruv_sc._inputs.specimens import SampleColumns, find_specimens
 from ruv_sc._storage import Result
 
 MOST_GROUPS = 200  # the time grows with their cube
+_ROUNDS = 3  # between the common effect and the errors at it
 
 
 @dataclass(frozen=True)
@@ -81,25 +81,43 @@ class Across:
             df = np.where(known, [self.result.student_df(column) for column in columns.tolist()], np.nan)
             if normal:
                 df[known] = np.inf
-            groups = [self._replicates(self.problems[label], test) for label in tests["group"].iloc[columns]]
+            labels = tests["group"].iloc[columns]
+            groups = [
+                self._replicates(self.problems[label], test, *own) for label, *own in zip(labels, coef, se, strict=True)
+            ]
             adjusted = self.result.params["method"] != "ols" and self.result.params.get("n_factors") != 0
             errors = correlated(coef, se, df, groups, adjusted=adjusted)
             yield SideBySide(name, test, columns, errors, float(np.median([len(group.y3) for group in groups])))
 
-    def _replicates(self, problem: Problem, test: int) -> Replicates:
+    def _replicates(self, problem: Problem, test: int, coef: Floats, se: Floats) -> Replicates:
         own = int(problem.estimable[:test].sum())
         data = problem.strata.of_test(own)
         basis = self.places.basis(problem.strata.each[problem.strata.leaders[own]], problem.group)
         genes, k2 = np.flatnonzero(problem.fitted), len(data.y2)
-        stretch = np.ones(len(genes)) if problem.way_back is None else problem.way_back.stretch[own]
-        return Replicates(data.y3, genes, data.mean, stretch, basis[:, k2:], basis[:, :k2] @ data.contrasts[0])
+        on_values = se[genes]
+        if (fit := problem.count_fit) is not None:
+            on_values = fit.nominal_se[own] * np.sqrt(fit.variance_ratio(own, coef[genes], se[genes]))
+        return Replicates(data.y3, genes, data.mean, on_values, basis[:, k2:], basis[:, :k2] @ data.contrasts[0])
 
-    def counting(self, label: str, test: int) -> Counting | None:
-        """None unless the group was fitted on the count scale."""
-        problem = self.problems[label]
-        if (size := problem.size_factors) is None:
-            return None
-        basis, mean = full_rank(problem.inputs.design, problem.group.rows), 2**problem.mean - 1
-        contrast = basis.contrasts[[problem.estimable[:test].sum()]]
-        model = CountModel.of(size, np.ones(len(size)), sample_weights(size, mean[problem.fitted]), basis.x, contrast)
-        return Counting(model, np.where(problem.fitted, mean, np.inf))
+    def at_the_common_effect(self, found: SideBySide, labels: list[str]) -> Errors:
+        """Return these groups' errors as they are if each gene has the same effect in all of them.
+
+        A count's variance follows its mean, so a standard error holds for one hypothesis: the stored one for no effect.
+        """
+        own = list(self.result.tests["group"].iloc[found.columns])
+        rows = [own.index(label) if label in own else None for label in labels]
+        errors, likelihoods = found.errors.among(rows), {}
+        for number, (label, row) in enumerate(zip(labels, rows, strict=True)):
+            problem = self.problems[label]
+            if row is not None and (fit := problem.count_fit) is not None:
+                coef, se = (self.result.arrays[name][problem.fitted, found.columns[row]] for name in ("coef", "se"))
+                test = int(problem.estimable[: found.test].sum())
+                likelihood = fit.likelihood(test, fit.variance_ratio(test, coef, se))
+                likelihoods[number] = problem.fitted, likelihood, coef, secant_se(likelihood, coef)
+        factors = np.ones(errors.coef.shape)
+        for _ in range(_ROUNDS):
+            precision = np.nan_to_num(1 / (errors.variance * factors))
+            common = (precision * np.nan_to_num(errors.coef)).sum(axis=0) / (precision.sum(axis=0) + 1e-300)
+            for number, (genes, likelihood, coef, at_zero) in likelihoods.items():
+                factors[number, genes] = (secant_se(likelihood, coef - common[genes]) / at_zero) ** 2
+        return replace(errors, own=errors.own * factors)

@@ -27,7 +27,7 @@ def unadjusted(problem: Problem) -> Effects | None:
         answers = [standard_errors(s.data, depth_removed(s.data), "trend", None) for s in problem.strata.each]
     except InputError:
         return None
-    return steps.as_reported(join(problem.strata, answers), problem.way_back)
+    return steps.as_reported(join(problem.strata, answers), problem, level=None)
 
 
 def excess(problem: Problem, qs: tuple[int | None, ...]) -> Floats:

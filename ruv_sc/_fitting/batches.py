@@ -13,14 +13,17 @@ from ruv_sc._errors import DataWarning, InputError, hold_warnings, preview, warn
 from ruv_sc._inputs.design import full_rank
 from ruv_sc._inputs.formula import columns_of
 from ruv_sc._inputs.problem import Problem
-from ruv_sc._inputs.reading import Inputs
+from ruv_sc._inputs.reading import Group, Inputs
+
+Refit = Callable[[Inputs, Group], tuple[Problem, Effects]]
 
 SUSPECTED = "so the broad difference may be a batch"
 _MOST_REFITS = 3  # each takes as long as the fit; further columns are named without one
+_ENOUGH_GENES = 2500  # for a refit to count the calls to within a few percent of the genes
 _MOST_LEVELS = 100  # a column with more names samples, not batches
 
 
-def check_batches(problem: Problem, effects: Effects, refit: Callable[[Inputs], tuple[Problem, Effects]]) -> Floats:
+def check_batches(problem: Problem, effects: Effects, refit: Refit) -> Floats:
     """Warn of columns that may have made a broad difference that was kept, and return their number for each test."""
     n_suspects = np.zeros(len(effects.coef))
     n_calls = calls(effects, problem.data.control)
@@ -40,10 +43,12 @@ def check_batches(problem: Problem, effects: Effects, refit: Callable[[Inputs], 
     ranked, tests = sorted(suspects, key=suspects.__getitem__), np.flatnonzero(problem.estimable)
     for name in ranked[:_MOST_REFITS]:
         test = suspects[name][1]
-        left = _calls_beside(problem, name, columns[name], tests[test], refit)
+        stride = max(int(problem.fitted.sum()) // _ENOUGH_GENES, 1)
+        left = _calls_beside(_with_fewer_genes(problem, stride), name, columns[name], tests[test], refit)
         outcome = "It cannot be told apart from the tested term, so it cannot join the design."
         if left is not None:
-            outcome = f"With it in the design, {left:,.0f} calls remain of {n_calls[test]:,.0f}."
+            amount = f"{left:,.0f}" if stride == 1 else f"about {float(f'{stride * left:.2g}'):,.0f}"
+            outcome = f"With it in the design, {amount} calls remain of {n_calls[test]:,.0f}."
         others = ranked[_MOST_REFITS:] if name == ranked[0] else []
         warn(
             f"{name!r} differs between the groups of {problem.inputs.design.tests.names[tests[test]]!r} and follows "
@@ -76,9 +81,14 @@ def _recorded_columns(problem: Problem) -> Iterator[tuple[str, Floats]]:
             yield name, (codes[:, None] == np.arange(1, len(levels))).astype(np.float64)
 
 
-def _calls_beside(
-    problem: Problem, name: str, values: Floats, test: int, refit: Callable[[Inputs], tuple[Problem, Effects]]
-) -> float | None:
+def _with_fewer_genes(problem: Problem, stride: int) -> Problem:
+    """Return the problem with every `stride`-th gene along the mean left to be fitted, and all controls."""
+    fitted, genes = np.flatnonzero(problem.fitted), problem.fitted & problem.inputs.control
+    genes[fitted[np.argsort(problem.mean[fitted])[::stride]]] = True
+    return replace(problem, group=replace(problem.group, genes=genes))
+
+
+def _calls_beside(problem: Problem, name: str, values: Floats, test: int, refit: Refit) -> float | None:
     """Return the number of calls with these values among the nuisance terms, or None if the test is then impossible."""
     design = problem.inputs.design
     added = np.zeros((len(design.nuisance), values.shape[1]))
@@ -91,7 +101,7 @@ def _calls_beside(
     )
     try:
         with hold_warnings():
-            other, effects = refit(replace(problem.inputs, design=design, basis=full_rank(design)))
+            other, effects = refit(replace(problem.inputs, design=design, basis=full_rank(design)), problem.group)
     except InputError:
         return None
     return float(calls(effects, other.data.control)[other.estimable[:test].sum()]) if other.estimable[test] else None

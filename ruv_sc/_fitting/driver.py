@@ -71,12 +71,17 @@ class Driver:
         return run() if self.shared is None else self.shared.once(key, run)
 
     def inputs(self, method: Method, options: Options) -> Inputs:
-        needs_controls, even = method.needs_controls(options), not method.controls_optional
+        needs_controls, even, removes = (
+            method.needs_controls(options),
+            not method.controls_optional,
+            method.name != "ols",
+        )
 
         def read() -> Inputs:
-            return replace(read_inputs(self.adata, self.design, options, needs_controls=needs_controls), even=even)
+            inputs = read_inputs(self.adata, self.design, options, needs_controls=needs_controls)
+            return replace(inputs, even=even, removes=removes)
 
-        own_scale = (needs_controls, even) if options.transform == "counts" else None
+        own_scale = (needs_controls, even, removes) if options.transform == "counts" else None
         inputs = self._stage(("inputs", own_scale, all_but(options, _AFTER_PROBLEM)), read)
         require_room(method.name, options, inputs)
         # A variant that does without controls may have come first. On its own, this one is refused with the cause.
@@ -90,14 +95,14 @@ class Driver:
     def effects(self, method: Method, options: Options, problem: Problem) -> Fit:
         """A fit without its checks, for a caller that makes many fits of one problem and checks it once."""
         steps.check_strata(problem.strata, options)
-        if (prior := options.prior) is not None and problem.way_back is not None:
-            units = problem.way_back.stretch[:, ~problem.data.control].T  # the prior is on the effects as reported
-            options = replace(options, prior=lambda effects: prior(effects * units))
+        if (prior := options.prior) is not None and (fit := problem.count_fit) is not None:
+            # The prior is on the effects as reported.
+            options = replace(options, prior=lambda effects: prior(fit.adjusted(effects.T, ~problem.data.control).T))
         qs, answers = zip(
             *steps.each_stratum(problem.strata, partial(self._answer, method, options, problem)), strict=True
         )
         joined = join(problem.strata, answers, moderated=bool(options.moderate or options.calibrate))
-        return Fit(problem, qs, steps.as_reported(joined, problem.way_back))
+        return Fit(problem, qs, steps.as_reported(joined, problem, options.level))
 
     def _answer(self, method: Method, options: Options, problem: Problem, data: Rotated) -> tuple[int | None, Effects]:
         """One stratum's number of factors and effects."""
@@ -144,11 +149,11 @@ class Driver:
         figures = adjustment.record(problem, before, after, excess, many_controls_respond)
         adjustment.warn_about_overcorrection(problem, figures, method.name, options)
         if "broad_kept" in after.diagnostics:
-            figures["batch_suspects"] = check_batches(problem, after, partial(self._refit, method, options, problem))
+            figures["batch_suspects"] = check_batches(problem, after, partial(self._refit, method, options))
         return replace(fit, effects=replace(after, diagnostics={**after.diagnostics, **figures}))
 
-    def _refit(self, method: Method, options: Options, problem: Problem, inputs: Inputs) -> tuple[Problem, Effects]:
-        """Fit the problem's group to other inputs. Loans fit only the design that they were made for."""
+    def _refit(self, method: Method, options: Options, inputs: Inputs, group: Group) -> tuple[Problem, Effects]:
+        """Fit a group to other inputs. Loans fit only the design that they were made for."""
         alone = Driver(self.adata, self.design)
-        fit = alone.effects(method, options, alone.problem(method, options, inputs, problem.group))
+        fit = alone.effects(method, options, alone.problem(method, options, inputs, group))
         return fit.problem, fit.effects

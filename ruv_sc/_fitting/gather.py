@@ -24,8 +24,9 @@ _STATUSES = (
     "no residual variance",
     "contrast cannot be estimated in this group",
     "the prior leaves too few draws",
+    "no counts bear on this contrast",
 )
-_CONTROL, _NO_VARIANCE, _NOT_ESTIMABLE, _NO_DRAWS = range(4, 8)
+_CONTROL, _NO_VARIANCE, _NOT_ESTIMABLE, _NO_DRAWS, _UNINFORMED = range(4, 9)
 _ALWAYS = ("coef", "se", "df", "pvalue", "padj", "lfsr", "low", "high", "mean", "fstat", "fdf", "fpvalue", "fpadj")
 
 
@@ -72,8 +73,12 @@ class Gatherer:
         q, effects, columns, fitted = fit.q, fit.effects, self._columns(index), fit.state == FITTED
         genes, tested = np.flatnonzero(fitted), significance(effects, fit.control, self.level)
         ok = np.isfinite(effects.se) & np.isfinite(effects.coef)
-        f_stat = np.where(ok.any(axis=0), effects.f_stat, np.nan)
+        uninformed = np.zeros(ok.shape, bool) if effects.uninformed is None else effects.uninformed
+        # Other levels of the term may have counts where a contrast has none.
+        has_f = ok | (uninformed & (fit.term_df > 1))
+        f_stat = np.where(has_f.any(axis=0), effects.f_stat, np.nan)
         if fit.term_df == 1:  # F is t²
+            f_stat = (effects.coef[0] / effects.se[0]) ** 2
             f_p, f_adjusted = tested.p_value[0], tested.adj_p_value[0]
         else:
             f_p = f_tail(f_stat, fit.term_df, effects.f_df, effects.rare.max())
@@ -94,12 +99,12 @@ class Gatherer:
         }
         place = np.ix_(genes, columns[fit.estimable])
         for name, array in values.items():
-            self.arrays[name][place] = np.where(ok, array, np.nan).T
+            self.arrays[name][place] = np.where(has_f if name.startswith("f") else ok, array, np.nan).T
         self.arrays["mean"][:, columns] = fit.mean[:, None]
         self.arrays["status"][:, columns] = np.where(fitted, _NOT_ESTIMABLE, fit.state)[:, None]
         unreported = fit.control & ~ok[:, fit.control].any()
         lacking = _NO_DRAWS if "prior_ess" in effects.diagnostics else _NO_VARIANCE
-        self.arrays["status"][place] = np.where(ok, 0, np.where(unreported, _CONTROL, lacking)).T
+        self.arrays["status"][place] = np.select([ok, unreported, uninformed], [0, _CONTROL, _UNINFORMED], lacking).T
         self.extras[index] = [(name, place, array.swapaxes(0, 1)) for name, array in effects.extra.items()]
         self.diagnostics[index] = {name: np.full(self.width, np.nan) for name in effects.diagnostics}
         for name, value in effects.diagnostics.items():

@@ -149,6 +149,7 @@ def restore(adata: AnnData, result: Result, *, all_genes: bool = False, partial:
     totals = np.where(np.isnan(found.figure("total")), inputs.counts.totals, found.figure("total"))
     sizes = inputs.depth.given if result.size_factors is None else result.size_factors
     inputs = replace(inputs, counts=replace(inputs.counts, totals=totals), depth=replace(inputs.depth, given=sizes))
+    inputs = replace(inputs, removes=params["method"] != "ols")
     if not _check_counts_unchanged(inputs, found, result):
         # Without the same samples to compare, the look of the values is all there is to go by.
         issue(*(warning for warning in held if isinstance(warning, DataWarning)))

@@ -35,6 +35,7 @@ _METHODS = {
 }
 _COPIES_OF_DESIGN = 5  # in which each donor of a random term is a column too
 _BLOCKS, _BLOCK = 3, 2**20  # that the stages which work in blocks hold at once
+_PER_COUNT_TEST = 40  # for each gene and test of a group that is being fitted: its likelihood, and searches along it
 _PER_RESULT = 30  # for each gene and test, on the way into the AnnData
 
 
@@ -53,7 +54,10 @@ def peak_bytes(method: str, options: Options, inputs: Inputs) -> float:
     stages += [_RANDOM_TERM] * (inputs.basis.donors is not None) + [_CROSS_VALIDATION] * (options.n_factors == "bcv")
     each = sorted(max(_values(stage, inputs, group) for stage in stages) for group in inputs.groups)
     results = _PER_RESULT * len(inputs.chosen) * len(inputs.design.tests.names) * len(inputs.groups)
-    return 8 * (sum(each[-options.n_jobs :]) + results)
+    at_once = each[-options.n_jobs :]
+    if options.transform == "counts":
+        results += _PER_COUNT_TEST * inputs.counts.shape[1] * (1 + len(inputs.design.tests.names)) * len(at_once)
+    return 8 * (sum(at_once) + results)
 
 
 def _values(appetite: Appetite, inputs: Inputs, group: Group) -> float:

@@ -1,7 +1,6 @@
 """The steps of one fit that every method shares, before and after its estimator."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -9,13 +8,12 @@ import numpy as np
 from ruv_sc._core.adaptive import Answers
 from ruv_sc._core.adjustment import generous_q
 from ruv_sc._core.control_effects import LEAST_CONTROLS, control_effects
-from ruv_sc._core.count_scale.values import WayBack
 from ruv_sc._core.donors.strata import Strata
 from ruv_sc._core.n_factors import bi_cross_validation, parallel_analysis
 from ruv_sc._core.p_values import benjamini_hochberg
 from ruv_sc._core.posterior import Posterior, reweighted, summarise
 from ruv_sc._core.rotation import Rotated
-from ruv_sc._core.stages import Effects, Floats
+from ruv_sc._core.stages import Effects
 from ruv_sc._core.standard_errors import standard_errors
 from ruv_sc._errors import (
     ControlWarning,
@@ -158,28 +156,6 @@ def infer(data: Rotated, fitted: Fitted, options: Options) -> Effects:
     return standard_errors(data, fitted, options.moderation, options.calibrate)
 
 
-def as_reported(effects: Effects, way_back: WayBack | None) -> Effects:
-    """From effects on the count scale's values to log fold changes."""
-    if way_back is None:
-        return effects
-    return replace(_at_least(_stretched(effects, way_back.stretch), way_back.least_se), scarcity=way_back.scarcity)
-
-
-def _stretched(effects: Effects, stretch: Floats) -> Effects:
-    """All that is in the units of an effect, times the factor for its test and gene. No p-value changes."""
-    extra = dict(effects.extra)
-    for name in extra.keys() & {"mcse", "draws"}:
-        extra[name] = (extra[name].T * stretch.T).T
-    tails = effects.tails and (effects.tails[0], effects.tails[1] * stretch, effects.tails[2] * stretch)
-    return replace(effects, coef=effects.coef * stretch, se=effects.se * stretch, tails=tails, extra=extra)
-
-
-def _at_least(effects: Effects, least_se: Floats) -> Effects:
-    """The joint test loses as much as the tests' squared statistics do together."""
-    if not least_se.any():
-        return effects
-    with np.errstate(divide="ignore", invalid="ignore"):
-        factor = np.where(effects.se > 0, np.maximum(least_se / effects.se, 1), 1)
-        squares = (effects.coef / effects.se) ** 2
-        kept = np.nansum(squares / factor**2, axis=0) / np.nansum(squares, axis=0)
-    return effects.widened(factor, effects.f_stat * np.nan_to_num(kept, nan=1.0))
+def as_reported(effects: Effects, problem: Problem, level: float | None) -> Effects:
+    """Return effects on the count scale's values as log2 fold changes. Intervals are made only at a `level`."""
+    return effects if problem.count_fit is None else problem.count_fit.reported(effects, level)

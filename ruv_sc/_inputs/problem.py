@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ruv_sc._core.count_scale.values import WayBack
+from ruv_sc._core.count_scale.inference import CountFit
 from ruv_sc._core.donors.means import Donors
 from ruv_sc._core.donors.strata import BETWEEN, Strata, Stratum, split
 from ruv_sc._core.rotation import Rotated, Rotation, rotate
@@ -37,7 +37,7 @@ class Problem:
     state: np.ndarray  # all genes; FITTED, or why not
     mean: Floats  # all genes
     estimable: Mask  # tests
-    way_back: WayBack | None  # estimable tests × fitted genes; see `Scaled`
+    count_fit: CountFit | None  # of the estimable tests and the fitted genes
     inputs: Inputs
     group: Group
     size_factors: Floats | None  # of the count scale
@@ -84,8 +84,9 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
         strata = replace(strata, each=tuple(_marked(each, scaled.nearly_empty, basis) for each in strata.each))
     if inputs.depth.given is not None:
         strata = replace(strata, each=tuple(replace(s, data=replace(s.data, level_known=True)) for s in strata.each))
-    way_back = scaled.way_back and scaled.way_back.of_genes(fitted[inputs.chosen])
-    return Problem(strata, state, mean, basis.estimable, way_back, inputs, group, scaled.size_factors, scaled.weights)
+    return Problem(
+        strata, state, mean, basis.estimable, scaled.count_fit, inputs, group, scaled.size_factors, scaled.weights
+    )
 
 
 def _rotated(y: Floats, basis: Basis, weights: Floats | None, control: Mask) -> Strata:

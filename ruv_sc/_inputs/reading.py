@@ -51,6 +51,7 @@ class Inputs:
     groups: list[Group]  # an all-zero sample is in none of them
     gene_names: pd.Index
     depth: Depth  # for the count scale
+    removes: bool = True  # whether the method takes unwanted variation out, as all but least squares do
     even: bool = False  # on it, give weak and strong genes like variances, as a factor analysis needs
 
 

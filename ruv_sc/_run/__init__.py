@@ -3,7 +3,6 @@
 import inspect
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -169,10 +168,11 @@ def run(
         "gene_symbols": symbols,
         **beside,
     }
-    result = _note(out, _storage.MAIN_KEY, facts)
+    _note(out, _storage.MAIN_KEY, facts)
     for key in filter(None, beside.values()):
         _note(out, key, {name: facts[name] for name in ("versions", "min_count", "gene_symbols")})
     if not quiet:
+        result = _storage.read(out, _storage.MAIN_KEY)
         summary.show(result, _storage.read_beside(out, result, "specific"))
     summary.warn_briefly(held)
     return out
@@ -228,8 +228,5 @@ def _storable(lines: list[str]) -> np.ndarray:
     return np.array([from_system(line) for line in lines], dtype=object)
 
 
-def _note(out: AnnData, key: str, facts: dict[str, Any]) -> _storage.Result:
-    result = _storage.read(out, key)
-    kept = {name: value for name, value in facts.items() if value is not None}
-    _storage.write(out, key, result := replace(result, params=result.params | {"run": kept}))
-    return result
+def _note(out: AnnData, key: str, facts: dict[str, Any]) -> None:
+    _storage.add_params(out, key, {"run": {name: value for name, value in facts.items() if value is not None}})

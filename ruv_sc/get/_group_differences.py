@@ -6,7 +6,6 @@ from anndata import AnnData
 
 from ruv_sc import _storage
 from ruv_sc._core.p_values import benjamini_hochberg
-from ruv_sc._core.sharing.counting import at_the_common_effect
 from ruv_sc._core.sharing.differences import among_all, between_two
 from ruv_sc._core.sharing.errors import Errors
 from ruv_sc._core.stages import Mask
@@ -82,10 +81,7 @@ def group_differences(
     with one_blas_thread:
         across = Across(adata, result, sample, threads)
         for found in across.contrasts(only=asked):
-            own = list(result.tests["group"].iloc[found.columns])
-            errors = found.errors.among([own.index(label) if label in own else None for label in labels])
-            counting = [across.counting(label, found.test) if label in own else None for label in labels]
-            errors = at_the_common_effect(errors, counting)
+            errors = across.at_the_common_effect(found, labels)
             tables.append(pd.DataFrame({"variable": adata.var_names, "contrast": found.name, **_test(errors, control)}))
     if not any(table["p_value"].notna().any() for table in tables):
         raise InputError(f"No gene has an estimate of the same contrast in two of {preview(labels)}.")

@@ -36,7 +36,7 @@ def joint_test(adata: AnnData, key: str | None = None, *, group: str | Iterable[
     """
     result = _storage.read(adata, key)
     columns = np.intersect1d(result.select(group=group), list(result.group_columns().values()))
-    return long_table(
+    table = long_table(
         adata,
         result,
         columns,
@@ -49,3 +49,5 @@ def joint_test(adata: AnnData, key: str | None = None, *, group: str | Iterable[
             "df": flat(result.arrays["fdf"], columns),
         },
     )
+    table.loc[table["p_value"].notna(), "status"] = "ok"  # the first contrast alone may lack counts
+    return table

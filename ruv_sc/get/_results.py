@@ -7,7 +7,7 @@ from anndata import AnnData
 from ruv_sc import _storage
 from ruv_sc._core.p_values import benjamini_hochberg
 from ruv_sc._core.stages import Floats
-from ruv_sc._core.threshold import beyond, se_towards_zero
+from ruv_sc._core.threshold import beyond
 from ruv_sc._errors import DataWarning, hold_warnings, preview, warn
 from ruv_sc._inputs.arguments import check_choice, check_number
 from ruv_sc.get._tables import add_symbols, flat, long_table
@@ -61,7 +61,8 @@ def results(
     ``log_fc``, ``p_value``, ``adj_p_value``, ``se``, ``stat``, ``df``, ``ci_low``, ``ci_high``, ``lfsr``,
     ``mean_expr``, ``is_control`` and ``status``. ``groupby`` adds ``group``; :func:`~ruv_sc.tl.shrink` adds
     ``log_fc_shrunk``, ``se_shrunk``, ``lfsr_shrunk`` and ``s_value``; :func:`~ruv_sc.tl.ruvb` adds ``mcse``, ``ess``
-    and ``r_hat``; :func:`ruv_sc.run` adds ``specific_log_fc`` and ``specific_adj_p_value``.
+    and ``r_hat``; the count scale adds ``one_outlier``;
+    :func:`ruv_sc.run` adds ``specific_log_fc`` and ``specific_adj_p_value``.
     :doc:`/results` explains each.
 
     Examples
@@ -97,6 +98,8 @@ def results(
         with hold_warnings():  # they have been given for the same genes
             beside = _values(specific, columns, threshold)
         table = table.assign(specific_log_fc=beside["coef"], specific_adj_p_value=beside["padj"])
+    if "outlier" in values:
+        table["one_outlier"] = values["outlier"] == 1
     add_symbols(table, adata, result.symbols(adata.var, gene_symbols))
     if ranked is None:
         ranked = bool(result.params.get("run"))
@@ -118,23 +121,23 @@ def _warn_of_untested(tests: pd.DataFrame) -> None:
 def _values(result: _storage.Result, columns: np.ndarray, threshold: float) -> dict[str, Floats]:
     """Return the arrays of these tests as columns of the table."""
     values = {name: flat(array, columns) for name, array in result.arrays.items() if array.ndim == 2}
-    if not threshold:
+    if not threshold or not len(columns):
         return values
-    n_genes = len(result.arrays["coef"])
-    rare = np.repeat(result.rare[columns], n_genes)
-    return values | _beyond_threshold(values, threshold, result.params["level"], rare, n_genes)
+    return values | _beyond_threshold(result, columns, threshold, values)
 
 
 def _beyond_threshold(
-    values: dict[str, Floats], threshold: float, level: float, rare: Floats, n_genes: int
+    result: _storage.Result, columns: np.ndarray, threshold: float, values: dict[str, Floats]
 ) -> dict[str, Floats]:
-    coef, df = values["coef"], values["df"]
-    inner = se_towards_zero(coef, values["low"], values["high"], df, level, rare)
-    p_value = beyond(threshold, coef, np.where(inner > 0, inner, values["se"]), df, rare)
-    p_value = np.maximum(p_value, values["pvalue"])  # a posterior's own tails can be heavier than the t's
+    def p_values(test: int) -> Floats:
+        coef, se, df, low, high = (result.arrays[name][:, test] for name in ("coef", "se", "df", "low", "high"))
+        return beyond(threshold, coef, se, df, (low, high), result.params["level"], result.rare[test])
+
+    # A posterior's own tails can be heavier than the t's.
+    p_value = np.maximum(np.concatenate([p_values(test) for test in columns]), values["pvalue"])
 
     def adjusted(flat_p: Floats) -> Floats:
-        tests = zip(flat_p.reshape(-1, n_genes), values["control"].reshape(-1, n_genes) == 1, strict=True)
+        tests = zip(np.split(flat_p, len(columns)), np.split(values["control"] == 1, len(columns)), strict=True)
         return np.ravel([benjamini_hochberg(*test) for test in tests])
 
     if not np.allclose(adjusted(values["pvalue"]), values["padj"], rtol=1e-6, atol=0, equal_nan=True):

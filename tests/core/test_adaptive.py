@@ -65,7 +65,9 @@ def fit_effect(y, effect, control, **options):
 
 
 def coverage(result, truth):
-    return (np.abs(result.coef - truth) < reference.quantile(result.df, 0.975, result.rare) * result.se).mean(axis=1)
+    return (np.abs(result.coef - truth) < reference.quantile(result.df, 0.975, result.rare.max()) * result.se).mean(
+        axis=1
+    )
 
 
 def rms(a):
@@ -287,7 +289,7 @@ def test_the_quantile_and_the_tail_are_the_mixture_s(share):
     df = np.geomspace(1, 1e4, 100)
     t = reference.quantile(df, share, 0.01)
     exact = 0.99 * stats.t.sf(t, df) + 0.01 * stats.t.sf(t, np.minimum(df, np.maximum(df / 5, 3)))
-    np.testing.assert_allclose(exact, 1 - share, rtol=1e-6)
+    np.testing.assert_allclose(exact, 1 - share, rtol=1e-4)
     np.testing.assert_allclose(reference.tail(t, df, 0.01), exact)
     np.testing.assert_allclose(reference.f_tail(t**2, 1, df, 0.01), 2 * exact)
 

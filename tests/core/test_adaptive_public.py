@@ -32,11 +32,11 @@ def test_the_adjusted_layer_loses_the_confounding_and_keeps_the_effects():
     assert error(adata.layers["adjusted"]) < 0.6 * error(np.log2(adata.X + 1))
 
 
-def test_the_specific_answer_finds_more_sex_genes_than_least_squares():
+def test_it_finds_more_sex_genes_than_least_squares():
     adata = islets()
     sex_gene, tested = adata.var["sex_gene"].to_numpy(), ~adata.var["control"].to_numpy()
     found = {
-        method: sex_gene[table(method, adata, "~ sex", **options)[tested].nsmallest(50, "p_value").index].sum()
-        for method, options in (("ols", {}), ("ruv_adaptive", {"effect": "specific"}))
+        method: sex_gene[table(method, adata, "~ sex")[tested].nsmallest(50, "p_value").index].sum()
+        for method in ("ols", "ruv_adaptive")
     }
     assert found["ruv_adaptive"] >= found["ols"] + 5

@@ -88,11 +88,15 @@ def test_a_deeper_group_gives_no_hits(method):
     assert (result["adj_p_value"] < 0.05).sum() <= 3
 
 
-def test_genes_that_are_on_in_a_third_level_do_not_differ_by_depth_between_the_other_two():
+def test_genes_that_are_on_in_a_third_level_have_no_test_between_the_other_two():
     adata = experiment(levels=3, depth=np.resize([1.0, 3, 2], 12), means=(200, 300))
     adata.X[(adata.obs["group"] != "c").to_numpy(), 100:120] = 0
     result = fit("ols", adata, contrasts=[("b", "a")]).iloc[100:120]
-    assert result["p_value"].min() > 0.2
+    assert set(result["status"]) == {"no counts bear on this contrast"}
+    assert result[["log_fc", "p_value"]].isna().all(axis=None)
+    joint = ruv_sc.get.joint_test(adata).iloc[100:120]
+    assert (joint["p_value"] < 1e-6).all()
+    assert set(joint["status"]) == {"ok"}
 
 
 @pytest.mark.parametrize("method", ["ols", "ruv4", "ruvb", "ruv_adaptive"])
@@ -138,7 +142,7 @@ def test_too_few_controls_for_size_factors_are_reported():
 
 def test_given_size_factors_decide_the_level():
     adata = experiment(effect_sd=0, shift=-1)
-    assert fit("ols", adata, size_factors="depth")["log_fc"].median() == pytest.approx(-1, abs=0.08)
+    assert fit("ols", adata, size_factors="depth")["log_fc"][N_CONTROLS:].median() == pytest.approx(-1, abs=0.08)
 
 
 def with_lengths():

@@ -90,7 +90,10 @@ def test_the_count_scale_gives_fold_changes_back_at_any_depth(design, mean):
     adata.X = random.poisson(means * depth * 2 ** (donors + np.outer(treated - 0.5, truth)))
     found = table("ols", adata, design, transform="counts")
     log_fc, p_values = (found[name].to_numpy().reshape(-1, 2000) for name in ("log_fc", "p_value"))
-    assert (log_fc @ truth / (truth @ truth)).mean() == pytest.approx(1, abs=0.07)
+    untested = found["status"].to_numpy().reshape(-1, 2000) == "no counts bear on this contrast"
+    np.testing.assert_array_equal(np.isnan(log_fc), untested)
+    assert untested.mean() < 0.01
+    assert (np.nan_to_num(log_fc) @ truth / (truth @ truth)).mean() == pytest.approx(1, abs=0.07)
     assert 0.03 < (p_values[:, truth == 0] < 0.05).mean() < 0.07
 
 

@@ -26,6 +26,11 @@ FEW, WIDE, CONTROLS, TALL = (12, 20_000, 500), (200, 25_000, 1000), (200, 15_000
 CASES = [
     *((method, FEW, {}) for method in METHODS),
     *((method, FEW, {"design": "~ arm"}) for method in ("cate", "ruvb", "ruv_adaptive")),
+    *(
+        (method, FEW, {"design": design, "transform": "counts"})
+        for method in ("ols", "ruv_adaptive")
+        for design in ("~ group", "~ arm")
+    ),
     ("ruv4", FEW, {"groupby": "type", "n_jobs": 2}),
     *(
         pytest.param(*case, marks=pytest.mark.slow)

@@ -54,9 +54,9 @@ def _replication(study, n, seed):
     add("housekeeping", table["log_fc"], table["p_value"], tested)
     for tool, name in r_packages.NAMES.items():
         [answer] = r_packages.answers(tool, [(problem.counts, problem.matrix)])
-        add(name, *answer)
+        add(name, *answer[:2])
         if tool == "edger":
-            add("edgeR, other genes", *answer, tested)
+            add("edgeR, other genes", *answer[:2], tested)
     return rows
 
 
@@ -150,7 +150,9 @@ def whole():
     for label, adata, design in _whole_studies():
         out = ruv_sc.run(adata, design, quiet=True)
         total, specific = ((ruv_sc.get.results(out, key)["adj_p_value"] < 0.05).sum() for key in ("de", "specific"))
-        [(_, p_value)] = r_packages.answers("edger", [(out.X[:, out.var["expressed"]], model_matrix(design, out.obs))])
+        [(_, p_value, *_)] = r_packages.answers(
+            "edger", [(out.X[:, out.var["expressed"]], model_matrix(design, out.obs))]
+        )
         rows.append(
             {
                 "Data": label,

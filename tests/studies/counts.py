@@ -1,7 +1,8 @@
-"""The count scale on real pseudobulk, beside edgeR 4, voom, PyDESeq2 and causarray. Writes docs/counts.md's tables.
+"""The count scale on real pseudobulk, beside R's edgeR, voom and DESeq2. Writes docs/counts.md's tables.
 
-It needs `pip install ".[rivals]"`, prints each target that it misses, and then exits with 1. Scores are saved in the
-folder that is the first argument, and are not computed twice: delete its subfolder `ours` when the package has changed.
+It prints each target that it misses, and then exits with 1. Scores are saved in the folder that is the first argument,
+and are not computed twice: delete its subfolder `ours` when the package has changed. The part `causarray` takes an hour
+and needs `pip install ".[rivals]"`, so it runs only when it is named.
 """
 
 import argparse
@@ -10,7 +11,7 @@ import re
 import sys
 import warnings
 from functools import partial
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 
 import anndata as ad
@@ -23,11 +24,13 @@ from ruv_sc._fitting.methods import METHODS
 
 from shared_data import bulk
 from studies.count_problems import DONORS, SOURCES, b_cells, score, stream, two_groups
-from studies.rivals import RIVALS
+from studies.r_packages import NAMES
+from studies.rivals import CAUSARRAY, in_r
 from studies.tables import write_table
 
 SEED, REPLICATES = 13_001, 20
 NULL_REPLICATES = 42  # with 12 scenarios, over 500 data sets
+CAUSARRAY_SETS = 141
 PAPER_REPLICATES = 10  # of 24 scenarios
 ADAPTIVE, RUVB = "`ruv_adaptive`", '`ruvb`, `calibrate="empirical"`'
 
@@ -58,15 +61,24 @@ def interferon(design):
 
 
 def scores(problems, methods, folder):
-    """A row for each method and data set. A method that is None is not run, and has only its saved rows."""
+    """A row for each method and data set."""
     rows = []
     for name, problem in problems:
         for label, method in methods.items():
-            path = folder / ("" if label in RIVALS else "ours") / re.sub(r'[`"]', "", f"{label} {name}.json")
-            if method is not None and not path.exists():
+            path = folder / ("" if label in CAUSARRAY else "ours") / re.sub(r'[`"]', "", f"{label} {name}.json")
+            if not path.exists():
                 path.write_text(json.dumps(score(problem, *method(problem))))
-            if path.exists():
-                rows.append({"method": label, "data": name} | json.loads(path.read_text()))
+            rows.append({"method": label, "data": name} | json.loads(path.read_text()))
+    return pd.DataFrame(rows).set_index(["method", "data"])
+
+
+def scores_in_r(problems, tools):
+    names, problems = zip(*problems, strict=True)
+    rows = [
+        {"method": NAMES[tool], "data": name} | score(problem, *answer)
+        for tool in tools
+        for name, problem, answer in zip(names, problems, in_r(tool, problems), strict=True)
+    ]
     return pd.DataFrame(rows).set_index(["method", "data"])
 
 
@@ -85,7 +97,8 @@ def shown(table, columns):
 
 
 def rivals(folder):
-    table = scores(donors("sparse"), BEST | ON_LOG2 | RIVALS, folder)
+    theirs = scores_in_r(donors("sparse"), ["edger", "voom_weights", "deseq2"])
+    table = pd.concat([scores(donors("sparse"), BEST | ON_LOG2, folder), theirs])
     mean, auc = means(table), table["auc"].unstack("method")
     behind = auc.rsub(auc[ADAPTIVE], axis=0)
     mean["behind"] = behind.drop(columns=ADAPTIVE).apply(_with_error).reindex(mean.index, fill_value="")
@@ -107,12 +120,21 @@ def rivals(folder):
         "fdr": ("False calls", ".0%"),
         "miscalibrated": ("Data sets with miscalibrated intervals", ".0%"),
     }
-    write_table("readme rivals", shown(mean.loc[[ADAPTIVE, RUVB, "edgeR 4", "voom"]], headline))
-    yield "a higher AUC than every rival", (behind[list(RIVALS)].mean() > 0).all()
+    write_table(
+        "readme rivals", shown(mean.loc[[ADAPTIVE, RUVB, "edgeR", "voom, quality weights", "DESeq2"]], headline)
+    )
+    yield "a higher AUC than every rival", (behind[theirs.index.unique("method")].mean() > 0).all()
     for label, power, fdr in [(ADAPTIVE, 0.2, 0.1), (RUVB, 0.18, 0.11)]:
         yield f"{label}: power at least {power}", mean.loc[label, "power"] >= power
         yield f"{label}: FDR at most {fdr}", mean.loc[label, "fdr"] <= fdr
     yield f"{RUVB}: at most 10% miscalibrated", mean.loc[RUVB, "miscalibrated"] <= 0.1
+
+
+def causarray(folder):
+    mean = means(scores(islice(donors("sparse"), CAUSARRAY_SETS), CAUSARRAY, folder))
+    columns = {"n": ("Data sets", "d"), "auc": ("AUC", ".3f"), "power": ("Power", ".3f"), "fdr": ("FDR", ".3f")}
+    write_table("counts causarray", shown(mean, columns | {"miscalibrated": ("Miscalibrated", ".0%")}))
+    return ()
 
 
 def slopes(folder):
@@ -139,9 +161,8 @@ def slopes(folder):
 
 
 def no_effects(folder):
-    edger = {"edgeR 4": RIVALS["edgeR 4"]}
-    plain = scores(donors("null", NULL_REPLICATES, share=0), {ADAPTIVE: EVERY[ADAPTIVE]} | edger, folder)
-    deeper = scores(donors("deeper", share=0, depth_confounding=0.9), {ADAPTIVE: EVERY[ADAPTIVE]} | edger, folder)
+    plain = scores(donors("null", NULL_REPLICATES, share=0), {ADAPTIVE: EVERY[ADAPTIVE]}, folder)
+    deeper = scores(donors("deeper", share=0, depth_confounding=0.9), {ADAPTIVE: EVERY[ADAPTIVE]}, folder)
     # Every call is false, so a data set's FDR says whether it has one.
     columns = {
         "n": ("Data sets", "d"),
@@ -184,15 +205,16 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", help="any of rivals, slopes, no_effects and paper (default: all)")
-    parser.add_argument("--saved-rivals", action="store_true", help="run no rival, and show what is saved of each")
     arguments = parser.parse_args()
     parts = {part.__name__: part for part in (rivals, slopes, no_effects, paper)}
-    if arguments.saved_rivals:
-        RIVALS.update(dict.fromkeys(RIVALS))
     (arguments.folder / "ours").mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
     with np.errstate(all="ignore"):
-        targets = [target for name in arguments.parts or parts for target in parts[name](arguments.folder)]
+        targets = [
+            target
+            for name in arguments.parts or parts
+            for target in (parts | {"causarray": causarray})[name](arguments.folder)
+        ]
     missed = [name for name, met in targets if not met]
     print(*(f"Missed: {name}" for name in missed), sep="\n")
     sys.exit(bool(missed))

@@ -20,9 +20,10 @@ NAMES = {
 
 
 def answers(tool, problems):
-    """For each problem, the log2 fold changes and p-values of its design's last column. R runs only for new ones.
+    """For each problem, the log2 fold changes, p-values and degrees of freedom of its design's last column.
 
-    A problem is counts (samples × genes), a design matrix and, if they are not to be TMM's, size factors.
+    A problem is counts (samples × genes), a design matrix and, if they are not to be TMM's, size factors. R runs
+    only for those that it has not answered before.
     """
     folders = [_saved(*problem) for problem in problems]
     if new := [folder for folder in folders if not (folder / f"{tool}.tsv").exists()]:

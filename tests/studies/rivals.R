@@ -1,18 +1,23 @@
 # R's own packages on saved problems, called as their manuals say. Arguments: a tool, then the problems' folders.
 suppressMessages(library(edgeR))
 
-from_limma <- function(fit, column) topTable(eBayes(fit), column, Inf, sort.by = "none")[, c("logFC", "P.Value")]
+from_limma <- function(fit, column) {
+  fit <- eBayes(fit)
+  data.frame(fit$coefficients[, column], fit$p.value[, column], fit$df.total)
+}
 
 tools <- list(
   edger = function(y, x) {
     fit <- glmQLFit(estimateDisp(y, x), x, robust = TRUE)
-    glmQLFTest(fit, ncol(x))$table[, c("logFC", "PValue")]
+    tested <- glmQLFTest(fit, ncol(x))
+    data.frame(tested$table$logFC, tested$table$PValue, tested$df.total)
   },
   voom = function(y, x) from_limma(lmFit(voom(y, x), x), ncol(x)),
   voom_weights = function(y, x) from_limma(lmFit(voomWithQualityWeights(y, x), x), ncol(x)),
   deseq2 = function(y, x) {
-    data <- DESeq2::DESeqDataSetFromMatrix(round(y$counts), data.frame(row.names = colnames(y)), x)
-    as.data.frame(DESeq2::results(DESeq2::DESeq(data, quiet = TRUE)))[, c("log2FoldChange", "pvalue")]
+    data <- suppressMessages(DESeq2::DESeqDataSetFromMatrix(round(y$counts), data.frame(row.names = colnames(y)), x))
+    tested <- DESeq2::results(DESeq2::DESeq(data, quiet = TRUE))
+    data.frame(tested$log2FoldChange, tested$pvalue, Inf)
   },
   sva = function(y, x) {
     capture.output(found <- sva::svaseq(cpm(y), x, x[, -ncol(x), drop = FALSE]))

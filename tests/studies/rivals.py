@@ -10,6 +10,7 @@ import numpy as np
 from scipy import stats
 
 from pseudobulk_data import pydeseq2
+from studies import r_packages
 
 
 def _design(problem):
@@ -34,17 +35,6 @@ def edger(problem):
     tested = edgepython.glm_ql_ftest(edgepython.glm_ql_fit(_normalised(problem), _design(problem), robust=True))
     log_fc, f_stat, p_value = (tested["table"][name].to_numpy() for name in ("logFC", "F", "PValue"))
     return _with_interval(log_fc, p_value, np.abs(log_fc) / np.sqrt(np.maximum(f_stat, 1e-300)), tested["df.total"])
-
-
-def voom(problem):
-    """With sample weights, and moderated variances."""
-    import edgepython
-
-    fit = edgepython.voom_lmfit(_normalised(problem), _design(problem), sample_weights=True)
-    squeezed = edgepython.squeeze_var(fit["sigma"] ** 2, fit["df_residual"])
-    log_fc, se = fit["coefficients"][:, 1], fit["stdev_unscaled"][:, 1] * np.sqrt(squeezed["var_post"])
-    df = fit["df_residual"] + squeezed["df_prior"]
-    return _with_interval(log_fc, 2 * stats.t.sf(np.abs(log_fc / se), df), se, df)
 
 
 def deseq2(problem):
@@ -73,10 +63,12 @@ def causarray(problem, variance="pooled"):
     return _with_interval(*columns, len(offset) - 2)
 
 
-RIVALS = {
-    "edgeR 4": edger,
-    "voom": voom,
-    "PyDESeq2": deseq2,
-    "causarray": causarray,
-    "causarray, unequal variances": partial(causarray, variance="unequal"),
-}
+def in_r(tool, problems):
+    """One of R's own packages on many problems. The intervals are those that agree with its tests."""
+    for log_fc, p_value, df in r_packages.answers(tool, [(problem.counts, _design(problem)) for problem in problems]):
+        t = np.maximum(stats.t.isf(np.clip(p_value / 2, 1e-300, 0.5), df), 1e-100)
+        yield _with_interval(log_fc, p_value, np.abs(log_fc) / t, df)
+
+
+RIVALS = {"edgeR 4": edger, "PyDESeq2": deseq2}
+CAUSARRAY = {"causarray": causarray, "causarray, unequal variances": partial(causarray, variance="unequal")}

@@ -80,14 +80,9 @@ def _least_squares(removed: Answer, scale: float, genes: GeneFacts, white: White
         shift = fitted_level - level
         level += shift * shift**2 / (shift**2 + genes.typical * (scale + slopes @ slopes))
 
-    # A balanced direction gives up its sum of squares, less the noise that any direction has, and its df.
-    balanced, values, n3 = (
-        _balanced(slopes[: len(white.w)], scale, white),
-        white.directions.values,
-        white.directions.rank,
-    )
-    along_balanced = np.einsum("i,ij,ij->j", balanced * values, white.w, white.w)
-    squares = np.maximum(white.plain_squares - along_balanced, 0) + balanced.sum() * white.expected_scale * white.s2
+    balanced, n3 = _balanced(slopes[: len(white.w)], scale, white), white.directions.rank
+    along_balanced = np.einsum("i,ij,ij->j", balanced * white.directions.values, white.w, white.w)
+    squares = np.maximum(white.plain_squares - along_balanced, 0)
     borrowed = 1.0 if white.guide is None else white.guide.factor()
     variance, df = moderate(floored(squares / n3) / borrowed, max(n3 - balanced.sum(), 1), white.mean)
     df = np.minimum(df, white.df.max())  # it is infinite where all genes seem to have one variance
@@ -101,8 +96,9 @@ def _balanced(slopes: Floats, scale: float, white: Whitened) -> Floats:
     """
     values, noise = white.directions.values, white.expected_scale
     by_chance = values / white.directions.rank
-    real = np.maximum(slopes**2 - by_chance * np.maximum(1 - noise / values, 0) ** 2, 0)
+    shared = np.maximum(1 - noise / values, 0)  # the part of a direction's variance that is not noise
+    real = np.maximum(slopes**2 - by_chance * shared**2, 0)
     prior = _LIKE_THE_REST * (real.sum() - real + max(scale - noise, 0))
     unwanted_share = by_chance / (by_chance + prior)
     expected_error = (unwanted_share * slopes) ** 2 + (1 - unwanted_share) * by_chance
-    return np.where(values > 1, np.maximum(1 - expected_error / by_chance, 0), 0)
+    return np.where(values > 1, shared * np.maximum(1 - expected_error / by_chance, 0), 0)

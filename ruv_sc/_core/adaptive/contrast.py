@@ -52,7 +52,8 @@ def fit_contrast(
     strong_scale = _scale_of_strong_genes(specific, genes, data.mean, scale, tails)
     observed = statistics(specific.unwanted[:-1], white.directions.values, scale, strong_scale)
     p_value = chance.p_value(observed)
-    total = answers.total(specific, scale, 0.0 if trusted or unwanted else share_kept(p_value), genes, white)
+    kept = 0.0 if trusted or unwanted else share_kept(p_value, white.directions.rank)
+    total = answers.total(specific, scale, kept, genes, white)
 
     correction = held.change[:-1] @ genes.w + held.change[-1]
     figures = {

@@ -1,7 +1,7 @@
 """Samples without counts in most genes are kept out of what the regression learns from.
 
-On the count scale all their zeros have about one value. The sample's residual then foretells the contrast exactly in
-those genes, and the regression would take that for unwanted variation, and the other genes for large effects.
+Their residuals are nearly all zero, with a spike at each read. The whitening gives every row the same variance, so it
+would blow the spikes up, and the tails would have to be so heavy that nothing is called.
 """
 
 from dataclasses import replace
@@ -10,7 +10,17 @@ import numpy as np
 
 from ruv_sc._core.donors.means import span, without
 from ruv_sc._core.rotation import Rotated
+from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import DataWarning, InputError, warn
+
+_MOST_ZEROS = 0.7  # of a sample's genes; the adaptive method goes astray from about 0.85 on
+_MANY_ROWS = 100
+
+
+def find_nearly_empty(y: Floats, genes: Mask) -> Mask:
+    """Return the samples without counts in most of these genes. Among many like them, as cells are, none stands out."""
+    empty = np.count_nonzero((y > 0) & genes, axis=1) < (1 - _MOST_ZEROS) * genes.sum()
+    return empty & (len(y) < _MANY_ROWS or empty.mean() < 0.5)
 
 
 def without_empty_rows(data: Rotated) -> Rotated:

@@ -55,7 +55,8 @@ def shuffle(data: Rotated, white: Whitened, direction: Floats, scores: Floats) -
     weights = sample_weights(data, direction if direction @ profile[: rotation.k2] >= 0 else -direction)
     key = (root * rotation.unrotate(profile[:, None]))[:, 0] + np.linalg.norm(profile) / np.e * weights
     scores = root * rotation.unrotate(rotation.rotate(scores[_ranks(key)]))
-    return np.sort(weights)[_ranks(scores)]
+    # What is dealt out is the design. Each sample keeps its own precision, so a shallow one counts as little as ever.
+    return root * np.sort(weights / root[:, 0])[_ranks(scores)]
 
 
 def match_tails(data: Rotated, white: Whitened, shuffles: Floats) -> Tails:

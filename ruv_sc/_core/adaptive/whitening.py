@@ -14,7 +14,7 @@ from ruv_sc._core.stages import Floats
 from ruv_sc._core.workers import checkpoint, progress
 from ruv_sc._errors import InputError
 
-_ROUNDS = 3  # a fourth changes no variance by more than its sampling error
+_ROUNDS = 3  # a fourth changes no variance by more than its sampling error. With many rows, nor does the third
 _NO_VARIANCE = 1e-10  # an eigenvalue under this share of the largest is rounding error, left by duplicate samples
 _LEAST_WEAK_SHARE = 0.1  # a spline can dip under zero at its ends
 _BORROWED_SLOPE = 0.02  # of c₀: what a borrowed profile is expected to explain. Thousands of genes soon overrule it
@@ -101,8 +101,9 @@ class Whitened:
 def whiten(y3: Floats, mean: Floats, loan: Loan | None = None) -> Whitened:
     """The genes' variances are moderated towards a trend along `mean`."""
     squares, rank = column_squares(y3 - y3.mean(axis=1, keepdims=True)), len(y3)
-    with progress(_ROUNDS, "Unwanted variation") as advance:
-        for _ in range(_ROUNDS):
+    rounds = _ROUNDS - (rank >= _SHARP_EDGE)
+    with progress(rounds, "Unwanted variation") as advance:
+        for _ in range(rounds):
             checkpoint()
             precision = 1 / floored(moderate(squares / rank, len(y3))[0])
             level = y3 @ precision / precision.sum()

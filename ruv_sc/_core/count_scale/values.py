@@ -1,24 +1,41 @@
-"""From counts to values, sample weights, and the stretch that turns effects on the values into log fold changes."""
+"""Equations 3 and 4: from counts to the values that every estimator takes, and to each test's `CountFit`."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ruv_sc._core.count_scale.lopsided import find_lopsided, least_variance
-from ruv_sc._core.count_scale.regression import PSEUDO, improve, log_ratio, orthonormal, response
+from ruv_sc._core.count_scale.inference import LOG2, CountFit
+from ruv_sc._core.count_scale.likelihood import pooled
+from ruv_sc._core.count_scale.regression import (
+    LEAST_BLOCK,
+    LinearModel,
+    LogScores,
+    NegativeBinomial,
+    typical_dispersion,
+)
+from ruv_sc._core.count_scale.size_factors import spread_over
 from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._core.workers import checkpoint
 
-_BLOCK = 2**15  # values that are worked on at once, so that they stay in the cache
-_MOST_STRETCH = 5.0  # which is reached only where the samples that a test compares have under one count each
-_LARGE_EFFECT = 2.0  # beyond it the lower side runs out of counts, and its bias stops growing
-_LEAST_EFFECT = 1e-5  # a smaller one would leave the stretch to rounding error
+_BLOCK = 2**16  # values that are worked on at once, so that they stay in the cache
+_DISPERSION_GENES = 300  # enough for a median
+_PRIOR_COUNT = 0.5  # for each level of the term: it keeps a group of zeros finite, and removes the logarithm's bias
+_EMPTY = 1.5  # a sample is fitted to have no counts if its mean is under this many times its prior count
+_EMPTY_SHARE = 0.1  # of a side's weight; less is that of donors without counts, which the others make up for
+_LEAST_WITHOUT = 0.01  # of a fitted mean; one count may be all that its level has
+_OUTLYING = 4.0  # standard deviations from what the other samples predict
 
 
-def sample_weights(size: Floats, means: Floats) -> Floats:
-    """Equation 4: each sample's precision at a typical gene, among those that have counts enough to test."""
+def sample_weights(size: Floats, given: Floats, means: Floats, dispersion: float = 0.25) -> Floats:
+    """Return equation 3: each sample's precision at the median gene among those with counts enough to test.
+
+    The default dispersion, that of noisy pseudobulk, serves the plots, which fit no design.
+    """
     testable = means[means >= 1]
-    return response(size * (np.median(testable) if len(testable) else 1))
+    mu = size[:, None] * (np.median(testable) if len(testable) else 1)
+    weights = NegativeBinomial(dispersion, given[:, None]).precision(mu)[:, 0]
+    return weights / weights.mean()
 
 
 @dataclass(frozen=True)
@@ -26,95 +43,135 @@ class CountModel:
     """What all genes share."""
 
     size: Floats  # n
-    given: Floats  # n; the user's weights
-    basis: Floats  # n × k; the design, orthonormal under them
-    estimators: Floats  # tests × n; a: weighted least squares estimates a test as aᵀ times the values
-    directions: Floats  # tests × n; d: the smallest change of the values that moves that estimate by 1
-    exposure: Floats  # tests; N: the samples of mean depth that a test rests on, which is n for two like groups
-    lopsided: Mask  # tests; those that equation 8 applies to
+    noise: NegativeBinomial
+    full: LinearModel
+    without_term: LinearModel
+    weights: Floats  # n; w of equation 3, with mean 1
+    basis: Floats  # n × k; an orthonormal basis of the design, with its rows scaled by √w and the term's columns last
+    k2: int
+    estimators: Floats  # tests × n; weighted least squares estimates a test as this times the values
 
     @classmethod
     def of(
-        cls, size: Floats, given: Floats, weights: Floats, x: Floats, contrasts: Floats, *, any_empty: bool = False
+        cls,
+        y: Floats,
+        genes: Mask,
+        size: Floats,
+        offsets: Floats | None,
+        given: Floats,
+        x: Floats,
+        contrasts: Floats,
+        levels: tuple[np.ndarray, np.ndarray],
+        family: type[NegativeBinomial],
     ) -> "CountModel":
-        """`weights` are those of the fit, and `contrasts` weigh the last columns of the design `x`."""
-        root, k2 = np.sqrt(weights), contrasts.shape[1]
-        q, r = np.linalg.qr(x * root[:, None])
-        a = np.linalg.solve(r[-k2:, -k2:].T, contrasts.T).T @ q[:, -k2:].T * root
-        d = a / weights / (a**2 / weights).sum(axis=1, keepdims=True)
-        exposure = np.abs(a).sum(axis=1) / (a * d * np.abs(a) / size).sum(axis=1)
-        lopsided = find_lopsided(a, size, weights, leverage=(q**2).sum(axis=1)) | any_empty
-        return cls(size, given, orthonormal(x, given), a, d, exposure, lopsided)
+        """`contrasts` weigh the last columns of `x`. `levels` are those of a factor in `x`, and of one in the rest."""
+        k2, given = contrasts.shape[1], given[:, None] / given.mean()
+        full, without_term = LinearModel.of(x, levels[0]), LinearModel.of(x[:, :-k2], levels[1])
+        mean = (1 / size) @ y / len(y)
+        # The dispersion shows beside counting noise in the better-expressed half.
+        some = spread_over(mean, genes & (mean >= np.median(mean[genes]) * (1 - 1e-9)), _DISPERSION_GENES)
+        unit = size[:, None] * (1 if offsets is None else offsets[:, some])
+        noise = family(typical_dispersion(y[:, some] + _prior(unit, k2), unit, given, full, family), given)
+
+        root = np.sqrt(sample_weights(size, given[:, 0], mean[genes], noise.dispersion))
+        basis, r = np.linalg.qr(x * root[:, None])
+        estimators = np.linalg.solve(r[-k2:, -k2:].T, contrasts.T).T @ basis[:, -k2:].T * root
+        return cls(size, noise, full, without_term, root**2, basis, k2, estimators)
 
 
-@dataclass(frozen=True)
-class WayBack:
-    """From effects on the values to those that are reported. Each is tests × genes."""
+def to_values(y: Floats, genes: Mask, offsets: Floats | None, model: CountModel, *, even: float | None) -> CountFit:
+    """Turn these genes of `y` into values, in place, and return their fit.
 
-    stretch: Floats  # equation 5: the factor on all that is in the units of an effect
-    scarcity: Floats  # equation 7; see `Effects`
-    least_se: Floats  # equation 8, as reported; 0 for a test that is not lopsided
-
-    def of_genes(self, genes: Mask) -> "WayBack":
-        return WayBack(self.stretch[:, genes], self.scarcity[:, genes], self.least_se[:, genes])
-
-
-def to_values(
-    y: Floats, genes: Mask, offsets: Floats | None, model: CountModel, *, even: bool, pooled: float = 1.0
-) -> WayBack:
-    """Turn these genes of `y` into values, in place, and return the way back for all genes.
-
-    `even` makes weak genes vary about as much as strong ones, so that they do not decide a factor analysis.
-    `pooled` samples are averaged into each row of that analysis, where their counts add up.
+    With `even`, weak genes vary about as much as strong ones, so that they do not decide a factor analysis. It is the
+    number of samples that are averaged into each row of that analysis, where their counts add up.
     """
-    stretch, width = np.ones((len(model.estimators), y.shape[1])), max(_BLOCK // len(y), 64)
-    scarcity, least_se = np.zeros((2, *stretch.shape))
-    for start in range(0, y.shape[1], width):
-        block = slice(start, start + width)
-        own = block if genes[block].all() else start + np.flatnonzero(genes[block])
-        counts, unit = np.array(y[:, own], order="C"), model.size[:, None]
-        if offsets is not None:
-            unit = unit * offsets[:, own]
-        mean = model.given @ counts / (model.given @ unit)
-        flat = unit * mean
-        mu = improve(counts, flat, model.basis, model.given)
-        fitted, residual = mu / unit, log_ratio(counts, mu)
-        # Equation 3: what the design explains is taken at the mean depth, and the rest at the sample's own.
-        shrink = response(pooled * mean) if even else 1.0
-        values = log_ratio(fitted, mean) / response(mean) + residual / response(flat)
-        # Moderation reads the mean count off the values. The fitted one has no ties for the genes' order to break.
-        level = np.log(mu.sum(axis=0) / unit.sum(axis=0))
-        y[:, own] = (level + shrink * (values - values.mean(axis=0))) / np.log(2)
-        stretch[:, own], scarcity[:, own] = _stretch(fitted, mean, _bias(residual, response(mu), mean, model), model)
-        if model.lopsided.any():
-            least = model.lopsided[:, None] * least_variance(counts, flat, values, model.estimators)
-            least_se[:, own] = stretch[:, own] * np.sqrt(least) / np.log(2)
-        stretch[:, own] /= shrink
-    return WayBack(stretch, scarcity, least_se)
+    chosen, parts = np.flatnonzero(genes), []
+    width = max(_BLOCK // max(len(y), model.full.x.shape[1] ** 2), LEAST_BLOCK)
+    for start in range(0, len(chosen), width):
+        checkpoint()
+        own = chosen[start : start + width]
+        unit = model.size[:, None] * (1 if offsets is None else offsets.take(own, axis=1))
+        y[:, own], fit = _fit_block(y.take(own, axis=1), unit, model, even)
+        parts.append(fit)
+    return CountFit.joined(parts)
 
 
-def _stretch(fitted: Floats, mean: Floats, bias: Floats, model: CountModel) -> tuple[Floats, Floats]:
-    """Equation 5: a test's fitted effect δ, over the change in its estimate from the values when δ is taken out.
-
-    And V of equation 7: the counting variance that δ adds, by leaving its lower side few counts. Each is tests × genes.
-    """
-    fitted = np.maximum(fitted, np.minimum(1 / len(fitted), mean / 4))  # for zeros: half a count in half of the samples
-    stretch, scarcity = np.empty((2, len(model.estimators), len(mean)))
-    effects = model.estimators @ np.log(fitted)
-    for test, (a, d, effect) in enumerate(zip(model.estimators, model.directions, effects, strict=True)):
-        least = _LEAST_EFFECT / np.abs(d).max()
-        effect[np.abs(effect) < least] = least
-        change = np.exp(np.outer(d, effect))
-        without, counting = fitted / change, a**2 / model.size
-        scarcity[test] = (counting @ (1 / change) * (model.size @ change) / model.size.sum() - counting.sum()) / mean
-        unbiased = effect / (1 + bias[test] / (1 + (effect / _LARGE_EFFECT) ** 2))
-        stretch[test] = unbiased * response(mean) / (a @ log_ratio(fitted, without))
-    return np.minimum(stretch, _MOST_STRETCH), np.maximum(scarcity, 0) / np.log(2) ** 2
+def _prior(unit: Floats, k2: int) -> Floats:
+    """Return the prior counts. They follow the depth, so they can make no difference between samples."""
+    return unit * (_PRIOR_COUNT * (k2 + 1) / unit.sum(axis=0))
 
 
-def _bias(residual: Floats, slope: Floats, mean: Floats, model: CountModel) -> Floats:
-    """Equation 6: the share by which a small effect is overstated, for few counts and for a dispersion under 1/c."""
-    n, k = model.basis.shape
-    excess = (column_squares(residual) * n / (n - k) - slope.sum(axis=0) / PSEUDO) / column_squares(slope)  # φ − 1/c
-    r = response(mean)
-    return 1 / np.outer(model.exposure, mean) - np.clip(excess, -1 / PSEUDO, 1 / PSEUDO) * r * (1 - r) / 2
+def _fit_block(y: Floats, unit: Floats, model: CountModel, even: float | None) -> tuple[Floats, CountFit]:
+    noise, basis, term = model.noise, model.basis, model.basis[:, -model.k2 :]
+    prior, free = _prior(unit, model.k2), 1 - column_squares(basis.T)
+    y += prior
+    mu, null_mu = noise.fit(y, unit, model.full), noise.fit(y, unit, model.without_term)
+    residuals, empty = noise.residuals(y, mu), mu < _EMPTY * prior
+
+    # Y3: the residuals. A sample that is fitted to have no counts has none, and so does not count.
+    rows = residuals - basis @ (basis.T @ residuals)
+    rows *= np.sqrt(free.sum() / np.maximum(free @ ~empty, 1))
+    # Y2: the way from the fit without the term to the one with it, as long as the root of the deviance between them.
+    deviances = noise.deviances(mu, null_mu)
+    y2 = term.T @ np.copysign(np.sqrt(deviances), mu - null_mu)
+    y2 *= np.sqrt(deviances.sum(axis=0) / np.maximum(column_squares(y2), 1e-300))
+    explained = term @ y2 / np.sqrt(model.weights)[:, None]
+
+    mean = mu.sum(axis=0) / unit.sum(axis=0)
+    typical = noise.precision(unit * mean).mean(axis=0)
+    sd = 1 / np.sqrt(typical) / LOG2  # of a value, at the model's variance
+    if even is not None:
+        sd = sd * even * mean / (even * mean + 1 / noise.dispersion)
+    values = sd * (rows / np.sqrt(model.weights)[:, None] + explained)
+    values += np.log2(mean) - values.mean(axis=0)  # moderation reads the mean count off the values
+
+    null_precision = noise.precision(null_mu)
+    # Maximum likelihood follows an outlier so far that all residuals look large. Those of the logarithm do not.
+    logs = residuals if isinstance(noise, LogScores) else LogScores(noise.dispersion, noise.given).residuals(y, mu)
+    pools, uninformed, outlier_pull = _tests(mu, empty, *_outlier(y, mu, logs, free, model), model)
+    return values, CountFit(
+        coef=model.estimators @ np.log2(mu / unit),
+        pools=pools,
+        uninformed=uninformed,
+        outlier_pull=outlier_pull / LOG2,
+        on_values=sd * (model.estimators @ explained),
+        nominal_se=np.outer(np.sqrt(model.estimators**2 @ (1 / model.weights)), sd),
+        per_log2=sd * np.sqrt(null_precision.mean(axis=0)) * LOG2,
+        counting_in_residuals=free @ (~empty / (1 + noise.dispersion * mu)) / np.maximum(free @ ~empty, 1),
+        counting_in_term=column_squares(term.T) @ (1 / (1 + noise.dispersion * null_mu)) / model.k2,
+    )
+
+
+def _tests(
+    mu: Floats, empty: Mask, outlier: np.ndarray, displacement: Floats, model: CountModel
+) -> tuple[Floats, Mask, Floats]:
+    """Return each test's pools, whether its counts say nothing, and the pull of each gene's one outlying count."""
+    precision = model.noise.precision(mu)
+    information, genes = model.full.information(precision), np.arange(mu.shape[1])
+    some_empty = np.flatnonzero(empty.any(axis=0))
+    pools, uninformed, pulls = [], np.zeros((len(model.estimators), len(genes)), bool), []
+    for test, common in enumerate(model.estimators):
+        movement = information.solve(common[:, None])
+        estimator = precision * movement  # equation 5
+        pools.append(pooled(estimator, movement, mu, model.noise))
+        pulls.append(estimator[outlier, genes] * displacement)
+        own, lacking = estimator[:, some_empty], empty[:, some_empty]
+        sides = np.maximum(own, 0), np.maximum(-own, 0)
+        shares = [(side * lacking).sum(axis=0) > _EMPTY_SHARE * side.sum(axis=0) for side in sides]
+        uninformed[test, some_empty] = shares[0] & shares[1]
+    return np.array(pools), uninformed, np.array(pulls)
+
+
+def _outlier(y: Floats, mu: Floats, residuals: Floats, free: Floats, model: CountModel) -> tuple[np.ndarray, Floats]:
+    """Return each gene's furthest sample, and the change in its η that moves the fit as much; 0 if it is ordinary."""
+    judged = np.where(free > 1e-6, 1 / np.maximum(free, 1e-6), 0)  # the design fits the others exactly
+    squares, genes = (residuals - model.basis @ (model.basis.T @ residuals)) ** 2, np.arange(y.shape[1])
+    furthest = (squares * judged[:, None]).argmax(axis=0)
+    own = squares[furthest, genes] * judged[furthest]
+    others = np.maximum((squares.sum(axis=0) - own) / max(free.sum() - 1, 1), 1)  # at least the model's variance
+    outlying = np.flatnonzero(own > _OUTLYING**2 * others)
+
+    place, leverage, displacement = (furthest[outlying], outlying), 1 - free[furthest[outlying]], np.zeros(len(genes))
+    without = np.maximum(model.noise.without_own_count(y[place], mu[place], leverage), _LEAST_WITHOUT * mu[place])
+    displacement[outlying] = np.log(mu[place] / without) / leverage
+    return furthest, displacement

@@ -41,7 +41,7 @@ class Replicates:
     y3: Floats  # residual rows × the group's genes
     genes: np.ndarray  # their positions among all genes
     mean: Floats  # their expression
-    stretch: Floats  # their factor from an effect on the values to the one reported
+    se: Floats  # their standard errors, in the units of `y3`
     basis: Floats  # specimens × residual rows; takes a column of `y3` to each specimen's residual
     contrast: Floats  # specimens; the weight that least squares gives each in the estimate
 
@@ -104,7 +104,7 @@ def _squares(se: Floats, groups: Sequence[Replicates], adjusted: bool) -> _Squar
         known = np.isfinite(se[r, group.genes])
         genes, y3 = group.genes[known], group.y3[:, known]
         y3 = whitened(*centred(y3)) if adjusted else y3
-        variance = (se[r, genes] / group.stretch[known]) ** 2
+        variance = group.se[known] ** 2
         usual_variance, usual_residual = usual(np.array([variance, column_squares(y3) / len(y3)]), group.mean[known])
         weight[r, genes], relative[r, genes] = (
             group.contrast @ group.contrast / usual_variance,
