@@ -323,14 +323,14 @@ def read(adata: AnnData, key: str | None) -> Result:
 def read_beside(adata: AnnData, result: Result, role: str) -> Result | None:
     """Return the result that `run` stored beside this one in that role, unless it is gone or was fitted anew."""
     key = result.params.get("run", {}).get(role)
-    if key not in keys(adata) or "run" not in adata.uns[key].get("params", ()):
+    try:
+        other = None if key is None else read(adata, key)
+    except InputError:
         return None
-    other = read(adata, key)
-    return (
-        other
-        if other.tests[["contrast", "group"]].astype(str).equals(result.tests[["contrast", "group"]].astype(str))
-        else None
-    )
+    if other is None or "run" not in other.params:
+        return None
+    labels = [own.tests[["contrast", "group"]].to_numpy(str) for own in (result, other)]
+    return other if np.array_equal(*labels) else None
 
 
 def _check_genes(key: str, arrays: Mapping[str, Floats], n_tests: int, record: FitRecord | None) -> None:

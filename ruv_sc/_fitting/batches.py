@@ -18,7 +18,7 @@ from ruv_sc._inputs.reading import Group, Inputs
 Refit = Callable[[Inputs, Group], tuple[Problem, Effects]]
 
 SUSPECTED = "so the broad difference may be a batch"
-_MOST_REFITS = 3  # each takes as long as the fit; further columns are named without one
+_MOST_REFITS = 3  # further columns are named without one
 _ENOUGH_GENES = 2500  # for a refit to count the calls to within a few percent of the genes
 _MOST_LEVELS = 100  # a column with more names samples, not batches
 
@@ -47,14 +47,13 @@ def check_batches(problem: Problem, effects: Effects, refit: Refit) -> Floats:
         left = _calls_beside(_with_fewer_genes(problem, stride), name, columns[name], tests[test], refit)
         outcome = "It cannot be told apart from the tested term, so it cannot join the design."
         if left is not None:
-            amount = f"{left:,.0f}" if stride == 1 else f"about {float(f'{stride * left:.2g}'):,.0f}"
+            amount = f"{left:,.0f}" if stride == 1 else _roughly(stride * left)
             outcome = f"With it in the design, {amount} calls remain of {n_calls[test]:,.0f}."
-        others = ranked[_MOST_REFITS:] if name == ranked[0] else []
+        if name == ranked[0] and len(ranked) > _MOST_REFITS:
+            outcome += f" The columns {preview(ranked[_MOST_REFITS:])} follow it too."
         warn(
             f"{name!r} differs between the groups of {problem.inputs.design.tests.names[tests[test]]!r} and follows "
-            f"their difference within them, {SUSPECTED}. {outcome}"
-            + f" The columns {preview(others)} follow it too."
-            * bool(others),
+            f"their difference within them, {SUSPECTED}. {outcome}",
             DataWarning,
             "If it is a sign or a result of the condition, leave it out."
             + (" Otherwise add it to the design." if left is not None else " Otherwise, use effect='specific'."),
@@ -79,6 +78,10 @@ def _recorded_columns(problem: Problem) -> Iterator[tuple[str, Floats]]:
         codes, levels = pd.factorize(values.astype(str), use_na_sentinel=False)  # a missing label is one more level
         if 1 < len(levels) <= _MOST_LEVELS:
             yield name, (codes[:, None] == np.arange(1, len(levels))).astype(np.float64)
+
+
+def _roughly(n_calls: float) -> str:
+    return f"about {float(f'{n_calls:.2g}'):,.0f}" if n_calls else "next to no"
 
 
 def _with_fewer_genes(problem: Problem, stride: int) -> Problem:

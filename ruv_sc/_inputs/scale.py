@@ -69,7 +69,7 @@ def _count_model(
     if basis.donors is not None:
         # The strata may estimate the term together with its interactions, so the values must hold those too.
         others, joined = ~design.containing, np.r_[basis.containing, np.ones(basis.k2, bool)]
-        x, contrasts = np.c_[x[:, ~joined], x[:, joined]], np.pad(contrasts, ((0, 0), (basis.containing.sum(), 0)))
+        x, contrasts = np.c_[x[:, ~joined], x[:, joined]], np.pad(contrasts, ((0, 0), (int(basis.containing.sum()), 0)))
     owners = np.array(design.owners, dtype=object)
     terms = {name: design.nuisance[:, owners == name] for name in dict.fromkeys(owners)}
     levels = (

@@ -60,6 +60,7 @@ def checks(study: Study, test: Test) -> list[Check]:
         _p_values,
         _controls,
         _broad,
+        _single_counts,
         _second_opinion,
         _warnings,
         _removal,
@@ -147,11 +148,22 @@ def _broad(study: Study, test: Test) -> Iterator[Check]:
         yield Check("note", sentence)
     called, survives = study.called(test), study.survives(test)
     if survives is not None and called.any():
-        yield Check(
-            "note",
-            f"Of the {count(called.sum(), 'call')}, {(called & survives).sum():,} also survive the removal of every "
-            "factor, and so hold even if a hidden batch partly follows the groups. The table marks them as specific.",
-        )
+        n_calls, n_specific = count(called.sum(), "call"), (called & survives).sum()
+        sentence = f"None of the {n_calls} survives the removal of every factor."
+        if n_specific:
+            sentence = (
+                f"Of the {n_calls}, {n_specific:,} would also survive the removal of every factor, and so hold even "
+                "if a hidden batch partly follows the groups. The table marks them as specific."
+            )
+        elif test.column in study.result.broad():
+            sentence += " That is usual when a disease moves many genes together."
+        yield Check("note", sentence)
+
+
+def _single_counts(study: Study, test: Test) -> Iterator[Check]:
+    if "outlier" in study.result.arrays and len(genes := np.flatnonzero(study.called(test) & (test["outlier"] == 1))):
+        names = preview(map(study.name, genes[np.argsort(test["pvalue"][genes])]))
+        yield Check("note", f"One outlying count makes most of the effect in {count(len(genes), 'call')}: {names}.")
 
 
 def _replicates(study: Study, test: Test) -> Iterator[Check]:
@@ -215,7 +227,8 @@ def _controls(study: Study, test: Test) -> Iterator[Check]:
         sentence = "Least squares removes no unwanted variation, so a hidden batch can cause false discoveries."
         yield Check("caution", sentence, "Not adjusted.")
     elif not (m := test.result.tests["n_controls"].iloc[test.column]):
-        yield Check("note", "There are no control genes, so a shift or a weak effect that most genes share is missed.")
+        missed = "a weak effect" if "size_factors" in params else "a shift or a weak effect"
+        yield Check("note", f"There are no control genes, so {missed} that most genes share is missed.")
     elif checked is None:
         yield Check("note", f"The {count(m, 'control gene')} could not be checked against each other.")
     elif any(

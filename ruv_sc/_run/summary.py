@@ -41,7 +41,8 @@ def _broad_difference(result: Result, specific: Result | None) -> str:
     called, broad = result.arrays["padj"] < _FDR, result.broad()
     if specific is None or not called[:, broad].any():
         return ""
-    survivors = (called & (specific.arrays["padj"] < _FDR))[:, broad].sum()
+    same_way = result.arrays["coef"] * specific.arrays["coef"] > 0
+    survivors = (called & (specific.arrays["padj"] < _FDR) & same_way)[:, broad].sum()
     where = f" in {len(broad):,} of the comparisons" * (len(result.tests) > 1)
     return (
         f" The groups differ more broadly than chance explains{where}, and that was kept; {survivors:,} of those "

@@ -181,7 +181,7 @@ def test_the_threshold_test_holds_its_level_at_the_threshold():
 
 
 @pytest.mark.parametrize("method", ["ols", "ruv_adaptive"])
-def test_a_call_that_rests_on_one_count_is_flagged(method):
+def test_a_call_that_rests_on_one_count_is_flagged(method, tmp_path):
     group = np.arange(8) % 2
     adata = counts({"group": group}, np.outer(group, 2 * (np.arange(1000) >= 900)), dispersion=0.01)
     adata.X[1, 100:120] *= 40
@@ -193,6 +193,9 @@ def test_a_call_that_rests_on_one_count_is_flagged(method):
     assert found["one_outlier"][100:120][significant].all()
     assert not found["one_outlier"][900:].any()
     assert found["one_outlier"].drop(range(100, 120)).mean() < 0.003
+    ruv_sc.report(adata, tmp_path / "report.html")
+    named = "One outlying count makes most of the effect" in (tmp_path / "report.html").read_text("utf-8")
+    assert named == (found["one_outlier"] & (found["adj_p_value"] < 0.05)).any()
 
 
 def test_comparisons_of_groups_follow_the_user_s_weights():
