@@ -89,3 +89,15 @@ def test_its_advice_names_only_options_that_it_has():
     assert for_command_line(advice, Namespace(command="run")) == (
         "Look at the report, sum with --sample, and set --min-count 5 or ruv-sc fit --n-factors 2."
     )
+
+
+@pytest.mark.parametrize("failing", ["write_h5ad", "write_table"])
+def test_no_file_takes_its_place_unless_all_are_written(failing, adata, tmp_path, monkeypatch):
+    def fail(*_):
+        raise OSError(28, "No space left on device")
+
+    assert main(TABLES) == 0
+    before = {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+    monkeypatch.setattr(f"ruv_sc._cli.run.{failing}", fail)
+    assert main([*TABLES, "--reference", "b"]) != 0
+    assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before

@@ -203,3 +203,21 @@ def test_an_empty_list_says_when_it_proves_little(tmp_path, capsys):
     noisy = adata[12:18].copy()
     noisy.X = rng.poisson(2000 * 2 ** rng.normal(0, 2, noisy.shape))
     assert '"caution">A gene that is not called' in Page(ruv_sc.run(noisy, "~ group"), tmp_path).source
+
+
+def test_the_check_against_ruvb_says_whether_the_directions_agree(tmp_path):
+    with quiet():
+        out = ruv_sc.run(ruv_sc.datasets.simulated(), "~ group", quiet=True)
+    assert re.search(r'"good">RUVB, [^<]* gives 100% of these genes the same', Page(out, tmp_path).source)
+    out.varm["ruvb_coef"] = -out.varm["ruvb_coef"]
+    assert re.search(r'"caution">RUVB, [^<]* gives 0% of these genes the same', Page(out, tmp_path).source)
+
+
+def test_a_shortened_report_keeps_the_best_genes(tmp_path, monkeypatch):
+    monkeypatch.setattr("ruv_sc._report.blocks._MOST_ROWS", 110)
+    monkeypatch.setattr("ruv_sc._report.samples._MOST_VALUES", 12 * 25)
+    adata = small(n_genes=300)
+    best = table("ruv4", adata)["p_value"].sort_values().index
+    page = Page(adata, tmp_path)
+    np.testing.assert_array_equal(page.block("test-0")["gene"], best[:110])
+    assert set(page.block("group-0")["genes"]) == set(best[:25])

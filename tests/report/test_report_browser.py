@@ -110,3 +110,14 @@ def test_a_slope_without_factors_and_a_group_without_a_test(visit):
     page.click("#overview tbody tr")
     assert page.locator("[data-answer]:visible .verdict").text_content() == "Not tested"
     assert not page.locator("#gene-table").is_visible()
+
+
+def test_counts_are_drawn_at_equal_depth_and_specific_calls_are_marked(visit):
+    with quiet():
+        out = ruv_sc.run(ruv_sc.datasets.simulated(), "~ group", controls=False, quiet=True)
+    table, page = ruv_sc.get.results(out), visit(out)
+    survives = (table["specific_adj_p_value"] < 0.05) & (table["specific_log_fc"] * table["log_fc"] > 0)
+    assert column(page, 7) == list(np.where(survives[:12], "yes", "no"))
+    drawn = page.evaluate("document.getElementById('gene-counts').data.flatMap((trace) => Array.from(trace.y))")
+    sizes, counts = out.obsm["de_size_factors"][:, 0], out[:, table["variable"][0]].X[:, 0]
+    np.testing.assert_allclose(np.sort(drawn), np.sort(np.log10(1 + counts * np.median(sizes) / sizes)), rtol=1e-5)
