@@ -14,6 +14,7 @@ from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError, preview, suggest
 from ruv_sc._inputs.arguments import check_adata, check_choice
 from ruv_sc._inputs.lazy import loaded, on_disk
+from ruv_sc._inputs.scales import SCALES, Scale
 from ruv_sc._inputs.variables import level_text
 
 FORMAT = 1
@@ -66,6 +67,10 @@ class Result:
         if self.record is None or (n := n_estimated(self.arrays)) == self.record.n_estimated:
             return None
         return f"This result had estimates for {self.record.n_estimated:,} genes, and has them for {n:,} now."
+
+    @property
+    def scale(self) -> Scale:
+        return SCALES[self.params["transform"]]
 
     @property
     def grouped(self) -> bool:
@@ -127,8 +132,9 @@ def _is_result(entry: object) -> bool:
     return isinstance(entry, Mapping) and "format" in entry and ("tests" in entry or "params" in entry)
 
 
-def _on_count_scale(entry: Mapping[str, Any]) -> bool:
-    return bool(entry.get("params", {}).get("transform") == "counts")
+def _has_size_factors(entry: Mapping[str, Any]) -> bool:
+    scale = SCALES.get(str(entry.get("params", {}).get("transform")))
+    return scale is not None and scale.has_size_factors
 
 
 def keys(adata: AnnData) -> list[str]:
@@ -176,7 +182,7 @@ def _replaceable(adata: AnnData, key: str, default: bool) -> tuple[set[str], set
     factors, sizes = f"X_{key}", f"{key}_size_factors"
     if "arrays" in entry:
         has_factors = "factors" not in entry.get(_RECORD, ()) or entry[_RECORD]["factors"].ndim == 2
-        obsm = [factors] * has_factors + [sizes] * _on_count_scale(entry)
+        obsm = [factors] * has_factors + [sizes] * _has_size_factors(entry)
         return {f"{key}_{name}" for name in loaded(entry["arrays"])}, set(obsm)
     known = {f"{key}_{name}" for name in _USUAL + _FURTHER} & set(adata.varm)
     normed = {name for name, power in ((factors, 2), (sizes, 1)) if _mean_one(loaded(adata.obsm.get(name)), power)}
@@ -307,7 +313,7 @@ def read(adata: AnnData, key: str | None) -> Result:
     arrays = {str(name): np.asarray(adata.varm[f"{key}_{name}"]) for name in entry["arrays"]}
     _check_genes(key, arrays, len(entry["tests"]), record)
     factors = adata.obsm.get(f"X_{key}") if record is None or record.factors is not None else None
-    size_factors = adata.obsm.get(f"{key}_size_factors") if _on_count_scale(entry) else None
+    size_factors = adata.obsm.get(f"{key}_size_factors") if _has_size_factors(entry) else None
     return Result(
         arrays=arrays,
         tests=entry["tests"],

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
@@ -57,6 +58,35 @@ def test_the_core_works_on_arrays_alone():
                 for module in [node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names]:
                     assert module.split(".")[0] not in ("anndata", "pandas", "matplotlib", "scanpy"), path
                     assert not module.startswith("ruv_sc") or module.startswith(allowed), path
+
+
+# A module of the package may import only those before it.
+LAYERS = [
+    *("_locale", "_errors", "_memory", "_writing", "_download", "_versions", "_docs"),
+    *("_core", "_bars", "_inputs", "_storage", "_fitting"),
+    *("io", "tl", "get", "pp", "sim", "pl", "datasets"),
+    *("_run", "_report", "_cli"),
+]
+
+
+def test_imports_go_one_way():
+    assert {path.stem for path in PACKAGE.iterdir() if not path.name.startswith("__")} - {"py"} == set(LAYERS)
+    for path in PACKAGE.rglob("*.py"):
+        if (own := path.relative_to(PACKAGE).parts[0].removesuffix(".py")) not in LAYERS:
+            continue
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and (parts := node.module.split("."))[0] == "ruv_sc":
+                imported = set(parts[1:2] or [alias.name for alias in node.names])
+                assert not imported & set(LAYERS[LAYERS.index(own) + 1 :]), path
+
+
+def test_the_command_offers_every_method_and_scale():
+    from ruv_sc._cli import parser
+    from ruv_sc._fitting.methods import METHODS
+    from ruv_sc._inputs.scales import SCALES, Transform
+
+    assert tuple(METHODS) == parser.METHODS
+    assert tuple(SCALES) == parser.TRANSFORMS == get_args(Transform)
 
 
 def test_importing_loads_nothing_heavy():

@@ -9,7 +9,8 @@ from anndata import AnnData
 from matplotlib.figure import Figure
 
 from ruv_sc import datasets, get, pl, report, tl
-from ruv_sc._cli.output import atomic, check_outputs, write_table
+from ruv_sc._cli.output import write_table
+from ruv_sc._writing import atomic, check_outputs
 
 _METHODS = {"ols": "least squares", "ruvb": "RUVB"}
 _FDR = 0.05

@@ -15,11 +15,13 @@ import ruv_sc
 from ruv_sc._bars import bars
 from ruv_sc._cli import groups, inputs
 from ruv_sc._cli.messages import say
-from ruv_sc._cli.output import STANDARD_OUTPUT, atomic, check_outputs, separator, write_h5ad, write_table
-from ruv_sc._cli.parser import FIT_OPTIONS, FLAGS, METHODS
+from ruv_sc._cli.output import STANDARD_OUTPUT, separator, write_h5ad, write_table
+from ruv_sc._cli.parser import FIT_OPTIONS, FLAGS
 from ruv_sc._cli.plots import draw_plots, plot_paths
 from ruv_sc._errors import InputError
+from ruv_sc._fitting.methods import METHODS
 from ruv_sc._locale import user_path
+from ruv_sc._writing import atomic, check_outputs
 
 _FDR = 0.05
 _NEEDS = {"min_cells": "pseudobulk", "min_count": "filter_expressed", "column": "controls", "organism": "controls"}
@@ -120,7 +122,7 @@ def _prepared(adata: AnnData, arguments: Namespace, options: dict[str, Any], tel
         tell(f"{adata.var['expressed'].sum():,} genes have enough counts")
     if arguments.controls is not None:
         options["controls"] = inputs.flag_controls(adata, arguments, options)
-    elif "control" not in adata.var and arguments.method not in ("ols", "ruv_adaptive"):
+    elif "control" not in adata.var and not METHODS[arguments.method].controls_optional:
         raise InputError(
             f"{arguments.method} needs negative control genes. Give --controls with a file of gene names, "
             "housekeeping, ercc or a column of .var; or use --method ruv_adaptive, which can do without."

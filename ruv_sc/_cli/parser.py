@@ -6,6 +6,8 @@ from typing import NoReturn
 
 from ruv_sc import __version__
 
+# Listed here too, since the help must not wait for NumPy to load. A test holds them to the library's.
+TRANSFORMS = ("log2", "log2cpm", "counts", "none")
 METHODS = ("ols", "ruv2", "ruv3", "ruv4", "cate", "ruvinv", "ruvrinv", "ruvb", "ruv_star", "ruvfun", "ruv_adaptive")
 PLOTS = ("pvalue_histogram", "volcano", "controls", "factors", "rle", "convergence")
 SHARING_PLOT = "effects"
@@ -242,7 +244,7 @@ def _data(fit: argparse.ArgumentParser) -> None:
     add("--mask-var", metavar="COLUMN", help="fit only genes that are true in this column of .var")
     add(
         "--transform",
-        choices=("log2", "log2cpm", "counts", "none"),
+        choices=TRANSFORMS,
         help="counts is best for counts (default: log2, of count + 1)",
     )
     _depth(add, "with --transform counts: ")

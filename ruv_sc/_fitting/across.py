@@ -12,6 +12,7 @@ from ruv_sc._core.sharing.errors import Errors
 from ruv_sc._core.stages import Floats
 from ruv_sc._core.workers import in_threads
 from ruv_sc._errors import DataWarning, InputError, hold_warnings, preview, warn
+from ruv_sc._fitting.methods import METHODS
 from ruv_sc._fitting.places import Places
 from ruv_sc._fitting.record import restore
 from ruv_sc._inputs.problem import Problem, pose
@@ -85,7 +86,7 @@ class Across:
             groups = [
                 self._replicates(self.problems[label], test, *own) for label, *own in zip(labels, coef, se, strict=True)
             ]
-            adjusted = self.result.params["method"] != "ols" and self.result.params.get("n_factors") != 0
+            adjusted = METHODS[self.result.params["method"]].removes and self.result.params.get("n_factors") != 0
             errors = correlated(coef, se, df, groups, adjusted=adjusted)
             yield SideBySide(name, test, columns, errors, float(np.median([len(group.y3) for group in groups])))
 

@@ -12,6 +12,7 @@ from ruv_sc._core.stages import Effects, Floats
 from ruv_sc._core.standard_errors import standard_errors
 from ruv_sc._errors import ControlWarning, DataWarning, InputError, hold_warnings, warn
 from ruv_sc._fitting import steps
+from ruv_sc._fitting.methods import Method
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import Problem
 
@@ -74,7 +75,7 @@ def _broad_p_value(data: Rotated, fitted: Effects, test: int) -> float:
         return np.nan
 
 
-def warn_about_overcorrection(problem: Problem, figures: dict[str, Floats], method: str, options: Options) -> None:
+def warn_about_overcorrection(problem: Problem, figures: dict[str, Floats], method: Method, options: Options) -> None:
     flagged = np.flatnonzero(figures["overcorrected"])
     if not len(flagged):
         return
@@ -93,8 +94,8 @@ def warn_about_overcorrection(problem: Problem, figures: dict[str, Floats], meth
     )
 
 
-def _way_on(method: str, options: Options) -> str:
-    if method != "ruv_adaptive":
+def _way_on(method: Method, options: Options) -> str:
+    if not method.has_two_answers:
         return "Use tl.ruv_adaptive, which keeps such a difference, or controls that the treatment cannot move."
     if options.effect == "specific":
         return "To keep such a difference, use effect='total'."

@@ -17,7 +17,7 @@ _RARE = 0.02  # a difference in depth with a larger p-value is chance, unless it
 
 
 def warn_about_depth(problem: Problem, effects: Effects) -> None:
-    if problem.inputs.transform != "log2":
+    if not problem.inputs.scale.leaves_depth:
         return
     names = np.array(problem.inputs.design.tests.names, dtype=object)[problem.estimable]
     for test, (coef, se) in enumerate(zip(effects.coef, effects.se, strict=True)):

@@ -71,19 +71,15 @@ class Driver:
         return run() if self.shared is None else self.shared.once(key, run)
 
     def inputs(self, method: Method, options: Options) -> Inputs:
-        needs_controls, even, removes = (
-            method.needs_controls(options),
-            not method.controls_optional,
-            method.name != "ols",
-        )
+        needs_controls, even, removes = method.needs_controls(options), not method.weighs_genes, method.removes
 
         def read() -> Inputs:
             inputs = read_inputs(self.adata, self.design, options, needs_controls=needs_controls)
             return replace(inputs, even=even, removes=removes)
 
-        own_scale = (needs_controls, even, removes) if options.transform == "counts" else None
+        own_scale = (needs_controls, even, removes) if options.scale.has_size_factors else None
         inputs = self._stage(("inputs", own_scale, all_but(options, _AFTER_PROBLEM)), read)
-        require_room(method.name, options, inputs)
+        require_room(method, options, inputs)
         # A variant that does without controls may have come first. On its own, this one is refused with the cause.
         return read() if needs_controls and not inputs.control.any() else inputs
 
@@ -137,18 +133,18 @@ class Driver:
         self.check_replication(fit.problem)
         warn_about_depth(fit.problem, fit.effects)
         steps.warn_about_few_df(fit.problem.data, fit.q or 0)
-        relies_on_controls = method.name != "ols" or method.needs_controls(options)
+        relies_on_controls = method.removes or method.needs_controls(options)
         return self._with_record(method, options, fit, relies_on_controls and self.check_controls(fit.problem, fit.q))
 
     def _with_record(self, method: Method, options: Options, fit: Fit, many_controls_respond: bool) -> Fit:
         """What the adjustment did joins the diagnostics. Least squares makes none."""
         problem, after = fit.problem, fit.effects
         unadjusted = partial(adjustment.unadjusted, problem)
-        before = after if method.name == "ols" else self._stage(("unadjusted", id(problem)), unadjusted)
+        before = self._stage(("unadjusted", id(problem)), unadjusted) if method.removes else after
         excess = self._stage(("excess", id(problem), fit.qs), partial(adjustment.excess, problem, fit.qs))
         figures = adjustment.record(problem, before, after, excess, many_controls_respond)
-        adjustment.warn_about_overcorrection(problem, figures, method.name, options)
-        if "broad_kept" in after.diagnostics:
+        adjustment.warn_about_overcorrection(problem, figures, method, options)
+        if method.has_two_answers:
             figures["batch_suspects"] = check_batches(problem, after, partial(self._refit, method, options))
         return replace(fit, effects=replace(after, diagnostics={**after.diagnostics, **figures}))
 

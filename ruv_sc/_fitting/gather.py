@@ -61,7 +61,7 @@ class Gatherer:
         self.factors: dict[int, Floats] = {}
         self.failures: dict[int, str] = {}
         self.weights = np.full(inputs.counts.shape[0], np.nan)
-        self.size_factors = np.full(inputs.counts.shape[0], np.nan) if inputs.transform == "counts" else None
+        self.size_factors = np.full(inputs.counts.shape[0], np.nan) if inputs.scale.has_size_factors else None
 
     def _columns(self, index: int) -> np.ndarray:
         return np.arange(index * self.width, (index + 1) * self.width)

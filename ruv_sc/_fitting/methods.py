@@ -1,10 +1,10 @@
-"""Each method's estimator, and which options mean something for it."""
+"""All that the package knows of each method: its estimator, what it can do, its memory and its description."""
 
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,14 +20,31 @@ from ruv_sc._inputs.options import Options
 Fitted: TypeAlias = Estimate | Posterior | Answers
 
 
+class MemoryNeed(NamedTuple):
+    """Peaks that were measured, in float64 values. The defaults are those of any fit."""
+
+    wide: float = 2.1  # copies of samples × genes, if the genes are more
+    tall: float = 2.1  # or else
+    controls: float = 0  # further copies of samples × controls
+    squares: float = 4  # of the shorter side: a Gram matrix, its eigenvectors and LAPACK's workspace
+    per_gene: float = 15  # for each column of the term
+
+
 @dataclass(frozen=True)
 class Method:
-    name: str
+    name: str  # of its function in `tl`
+    label: str  # in a report
+    source: str  # the references that a methods paragraph gives for it
     estimate: Callable[[Rotated, int, Options], Fitted]  # from the data, q and the options
+    memory: MemoryNeed = MemoryNeed()  # noqa: RUF009
+    removes: bool = True  # unwanted variation; least squares alone does not
     takes_q: bool = True
     controls_optional: bool = False
     has_gls: bool = False
     imputes: bool = False  # and so knows nothing about the effects at the controls
+    stores_factors: bool = True
+    weighs_genes: bool = False  # by their own variances; the others need weak genes to vary as much as strong ones
+    has_two_answers: bool = False  # the total and the specific
 
     def check(self, options: Options) -> None:
         if options.moderate == "before" and not self.has_gls:
@@ -85,19 +102,59 @@ def _cate(data: Rotated, q: int, o: Options) -> Fitted:
     return estimators.cate(data, q, o.analyse, before=o.moderate == "before", inflate=o.inflate)
 
 
+_INVERSE = MemoryNeed(3.2, 3.2, controls=1, per_gene=0)
+_IMPUTER = MemoryNeed(4.1, 4.1, per_gene=0)  # a user's own imputer takes what it takes
+_GAGNON_BARTSCH, _PAPER = "Gagnon-Bartsch et al. 2013", "Gerard & Stephens 2017"
+
 METHODS = {
     method.name: method
     for method in (
-        Method("ols", lambda data, q, o: estimators.ols(data), takes_q=False, controls_optional=True),
-        Method("ruv2", lambda data, q, o: estimators.ruv2(data, q, o.analyse)),
-        Method("ruv3", _ruv3, has_gls=True),
-        Method("ruv4", lambda data, q, o: estimators.ruv4(data, q, o.analyse)),
-        Method("cate", _cate, has_gls=True),
-        Method("ruvinv", lambda data, q, o: inverse.ruvinv(data), takes_q=False),
-        Method("ruvrinv", lambda data, q, o: inverse.ruvrinv(data, q, o.analyse)),
-        Method("ruvb", _ruvb, imputes=True),
-        Method("ruv_star", _ruv_star, imputes=True),
-        Method("ruvfun", _ruvfun, imputes=True),
-        Method("ruv_adaptive", _adaptive, takes_q=False, controls_optional=True),
+        Method(
+            "ols",
+            "least squares",
+            "",
+            lambda data, q, o: estimators.ols(data),
+            removes=False,
+            takes_q=False,
+            controls_optional=True,
+            stores_factors=False,
+            weighs_genes=True,
+        ),
+        Method("ruv2", "RUV2", "Gagnon-Bartsch & Speed 2012", lambda data, q, o: estimators.ruv2(data, q, o.analyse)),
+        Method("ruv3", "RUV3", _PAPER, _ruv3, has_gls=True),
+        Method("ruv4", "RUV4", _GAGNON_BARTSCH, lambda data, q, o: estimators.ruv4(data, q, o.analyse)),
+        Method("cate", "CATE", "Wang et al. 2017", _cate, has_gls=True),
+        Method(
+            "ruvinv",
+            "RUVinv",
+            _GAGNON_BARTSCH,
+            lambda data, q, o: inverse.ruvinv(data),
+            _INVERSE,
+            takes_q=False,
+            stores_factors=False,
+        ),
+        Method(
+            "ruvrinv",
+            "RUVrinv",
+            _GAGNON_BARTSCH,
+            lambda data, q, o: inverse.ruvrinv(data, q, o.analyse),
+            _INVERSE,
+            stores_factors=False,
+        ),
+        # Its memory is that of four chains; the sampler asks again before each run.
+        Method("ruvb", "RUVB", _PAPER, _ruvb, MemoryNeed(3.4, 2.1, per_gene=150), imputes=True),
+        Method("ruv_star", "RUV*", _PAPER, _ruv_star, _IMPUTER, imputes=True, stores_factors=False),
+        Method("ruvfun", "RUVfun", _GAGNON_BARTSCH, _ruvfun, _IMPUTER, imputes=True, stores_factors=False),
+        Method(
+            "ruv_adaptive",
+            "the adaptive method",
+            f"not peer reviewed; it builds on {_PAPER}, {_GAGNON_BARTSCH} and Gerard & Stephens 2020",
+            _adaptive,
+            MemoryNeed(3.2, 3.6, controls=3.2, squares=6, per_gene=130),
+            takes_q=False,
+            controls_optional=True,
+            weighs_genes=True,
+            has_two_answers=True,
+        ),
     )
 }

@@ -11,6 +11,7 @@ from anndata import AnnData
 from ruv_sc._core.ruvb.model import Hyperparameters
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import DataWarning, InputError, hold_warnings, issue
+from ruv_sc._fitting.methods import METHODS
 from ruv_sc._fitting.roster import Roster, roster
 from ruv_sc._inputs.blocks import row_runs
 from ruv_sc._inputs.contrasts import Comparisons
@@ -20,13 +21,11 @@ from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import MASKED
 from ruv_sc._inputs.reading import Group, Inputs, SampleLayout, read_inputs
-from ruv_sc._inputs.scale import scale
+from ruv_sc._inputs.scales.base import ROUNDING
 from ruv_sc._inputs.variables import Samples, categories, level_text
 from ruv_sc._storage import FitRecord, Result, gene_marks, n_estimated
 
 _CHANGED = "The data have changed since this result was fitted, and no longer suit it."
-_ROUNDING = 1e-6  # relative; that of single precision
-_CPM_SLACK = 0.01  # log2; constant genes do not count towards the totals, and a reader may see more or fewer of them
 
 
 def parameters(
@@ -149,7 +148,7 @@ def restore(adata: AnnData, result: Result, *, all_genes: bool = False, partial:
     totals = np.where(np.isnan(found.figure("total")), inputs.counts.totals, found.figure("total"))
     sizes = inputs.depth.given if result.size_factors is None else result.size_factors
     inputs = replace(inputs, counts=replace(inputs.counts, totals=totals), depth=replace(inputs.depth, given=sizes))
-    inputs = replace(inputs, removes=params["method"] != "ols")
+    inputs = replace(inputs, removes=METHODS[params["method"]].removes)
     if not _check_counts_unchanged(inputs, found, result):
         # Without the same samples to compare, the look of the values is all there is to go by.
         issue(*(warning for warning in held if isinstance(warning, DataWarning)))
@@ -159,22 +158,21 @@ def restore(adata: AnnData, result: Result, *, all_genes: bool = False, partial:
 def _check_counts_unchanged(inputs: Inputs, found: Roster, result: Result) -> bool:
     """Refuse counts that do not give the stored depths and means. False if no group still has all its samples."""
     means, columns = result.arrays["mean"][inputs.chosen], result.group_columns()
-    relative = inputs.transform == "log2cpm"
     same = []
     for group in inputs.groups:
         if len(group.rows) == found.n_fitted.get(group.label):
             stored = means[:, columns[group.label]]
-            gap = np.abs(scale(inputs, group).mean - stored)
-            same.append(not (gap > (_CPM_SLACK if relative else _ROUNDING * (1 + np.abs(stored)))).any())
+            gap = np.abs(inputs.scale.scaled(inputs, group).mean - stored)
+            same.append(not (gap > inputs.scale.mean_tolerance(stored)).any())
     compared = bool(same)
     if np.array_equal(gene_marks(result.arrays), found.record.genes):  # means do not see rows change places
         depth, stored = _depth(inputs.counts, ~np.isnan(means).all(axis=1)), found.figure("depth")
-        same.append(not (np.abs(depth - stored) > _ROUNDING * (len(means) + np.abs(stored))).any())
+        same.append(not (np.abs(depth - stored) > ROUNDING * (len(means) + np.abs(stored))).any())
     if not all(same):
         where = f"layers[{result.params['layer']!r}]" if "layer" in result.params else ".X"
+        where += ", or the genes that make up its totals," * inputs.scale.uses_totals
         raise InputError(
-            f"The values in {where}{', or the genes that make up its totals,' * relative} have changed since this "
-            "result was fitted.",
+            f"The values in {where} have changed since this result was fitted.",
             "Do this step before you normalise or subset, or keep the counts in a layer and fit with layer=.",
         )
     return compared

@@ -10,7 +10,6 @@ from ruv_sc._errors import InputError
 from ruv_sc._fitting.record import restore
 from ruv_sc._fitting.roster import roster
 from ruv_sc._inputs.design import full_rank
-from ruv_sc._inputs.scale import logged, scale
 from ruv_sc._storage import Result
 
 
@@ -25,11 +24,12 @@ def before_and_after(adata: AnnData, result: Result, *, partial: bool = False) -
     before, after = np.zeros(adata.shape), np.zeros(adata.shape)
     empty = np.setdiff1d(np.arange(adata.n_obs), [row for group in inputs.groups for row in group.rows])
     if len(empty):  # left out of the fit, but genes outside its mask may have counts
-        plain = "log2" if inputs.transform == "counts" else inputs.transform
-        before[empty] = after[empty] = logged(inputs.counts.dense(empty), inputs.counts.totals[empty].clip(1), plain)
+        before[empty] = after[empty] = inputs.scale.logged(
+            inputs.counts.dense(empty), inputs.counts.totals[empty].clip(1)
+        )
     weights = roster(adata, result).figure("weight")  # those of the count scale depend on which genes there are
     for group in inputs.groups:
-        scaled = scale(inputs, group)
+        scaled = inputs.scale.scaled(inputs, group)
         y, z = scaled.values, result.factors[group.rows]
         before[group.rows], z = y, z[:, ~np.isnan(z).any(axis=0)]
         if z.size:

@@ -92,7 +92,7 @@ def choose_q(data: Rotated, options: Options, *, may_cap: bool = False) -> int:
     q = estimate_q(data, options)
     if q > most:
         warn(f"The data suggest {q} factors, but with {limit} the number was capped at {most}.", DesignWarning)
-    elif q == 0 and options.transform != "counts":  # where depth is no factor, finding none is no surprise
+    elif q == 0 and not options.scale.has_size_factors:  # where depth is no factor, finding none is no surprise
         warn(
             "No factor was found, so the result is close to least squares, and sequencing depth is corrected only by "
             "transform='counts' or 'log2cpm'. Set n_factors to remove some.",

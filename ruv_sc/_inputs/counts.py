@@ -1,7 +1,7 @@
 """The counts of the chosen genes: read from any storage, checked, and never changed."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,8 @@ from ruv_sc._inputs.blocks import blocks, row_runs
 from ruv_sc._inputs.matrix import locate, where_else
 from ruv_sc._memory import require_memory
 
-Transform: TypeAlias = Literal["log2", "log2cpm", "counts", "none"]
-TRANSFORMS = ("log2", "log2cpm", "counts", "none")
+if TYPE_CHECKING:  # the count scale reads its offsets as counts
+    from ruv_sc._inputs.scales.base import Scale
 
 _LARGEST = 1e100  # so that squares and their sums are finite
 
@@ -91,12 +91,12 @@ def _joined(tiles: list[tuple[int, int, Any]], shape: tuple[int, int]) -> Any:
 
 
 def check(
-    counts: Counts, adata: AnnData, layer: str | None, genes: Mask, transform: Transform, *, allow_empty: bool = False
+    counts: Counts, adata: AnnData, layer: str | None, genes: Mask, scale: "Scale", *, allow_empty: bool = False
 ) -> tuple[Appearance, Mask]:
     """Refuse what cannot be fitted, and warn of what is doubtful. Returns the values' look and the empty samples."""
     n, p = counts.shape
     look, signature, mixer = Appearance(n), np.empty(n), np.sqrt(np.arange(2.0, p + 2))
-    least = -_LARGEST if transform == "none" else 0
+    least = 0 if scale.holds_counts else -_LARGEST
     for rows in row_runs(n, p):
         y = counts.dense(rows)
         if not (y.min() >= least and y.max() <= _LARGEST):
@@ -108,13 +108,7 @@ def check(
         raise InputError(
             f"All counts of the chosen genes are zero in {preview(adata.obs_names[empty])}.", "Leave those samples out."
         )
-    if transform == "log2cpm" and not (np.isfinite(counts.totals) & (counts.totals > 0))[~empty].all():
-        raise InputError("Genes outside mask_var hold negative or missing counts, so there is no total for 'log2cpm'.")
-    if transform == "none":
-        _warn_about_raw_counts(look)
-    elif doubt := look.doubt(adata.obs_names, counts.totals):
-        advice = ', or pass transform="none" for values that are already on a log scale.'
-        warn(doubt, DataWarning, where_else(adata, layer) + advice)
+    scale.check(look, counts.totals, adata.obs_names, where_else(adata, layer))
     _warn_about_cells(adata, int((~empty).sum()), zeros=1 - look.n_nonzero[~empty].mean() / p)
     _warn_about_twins(counts, signature, np.flatnonzero(~empty), adata.obs_names)
     return look, empty
@@ -132,16 +126,6 @@ def _no_counts(y: Floats, least: float, samples: pd.Index, genes: pd.Index, else
         f"The values must be finite, not NaN or infinite, but there is {where}.",
         "Correct them, or leave those genes out with mask_var.",
     )
-
-
-def _warn_about_raw_counts(look: Appearance) -> None:
-    if not look.n_fractional.any() and look.largest.max() > 100:
-        warn(
-            f"The values are whole numbers up to {look.largest.max():,.0f} and look like raw counts, but "
-            "transform='none' takes them to be on a log scale.",
-            DataWarning,
-            "Use transform='counts' or transform='log2'.",
-        )
 
 
 def _warn_about_cells(adata: AnnData, n: int, zeros: float) -> None:

@@ -12,8 +12,8 @@ from ruv_sc._core.standard_errors import Calibrate, Moderate, Moderation
 from ruv_sc._errors import InputError, suggest
 from ruv_sc._inputs.arguments import check_choice, check_count, check_jobs, check_number, check_seed
 from ruv_sc._inputs.contrasts import Contrasts
-from ruv_sc._inputs.counts import TRANSFORMS, Transform
 from ruv_sc._inputs.genes import Genes
+from ruv_sc._inputs.scales import SCALES, Scale, Transform
 
 NFactors: TypeAlias = int | Literal["parallel", "bcv"] | None
 Analysis: TypeAlias = Literal["svd", "ml"] | analyses.FactorAnalysis
@@ -69,7 +69,7 @@ class Options:
                 "Leave moderate= and calibrate= out, or use likelihood='t'.",
             )
         for name in ("size_factors", "offsets"):
-            if getattr(options, name) is not None and options.transform != "counts":
+            if getattr(options, name) is not None and not options.scale.has_size_factors:
                 raise InputError(f"{name}= belongs to the count scale.", "Add transform='counts', or leave it out.")
         if options.borrow and options.groupby is None:
             raise InputError(
@@ -78,11 +78,12 @@ class Options:
         return options
 
     @property
+    def scale(self) -> Scale:
+        return SCALES[self.transform]
+
+    @property
     def moderation(self) -> Moderation:
-        """On the count scale the variance falls steeply with the mean, so moderation follows it."""
-        if self.transform != "counts" or not self.moderate:
-            return self.moderate
-        return "robust counts" if self.moderate == "robust" else "counts"
+        return self.scale.moderation(self.moderate)
 
     @property
     def analyse(self) -> analyses.FactorAnalysis:
@@ -136,7 +137,7 @@ def _name(of: str) -> Callable[[str, Any], Any]:
 
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "n_factors": _n_factors,
-    "transform": _choice(*TRANSFORMS),
+    "transform": _choice(*SCALES),
     "size_factors": _name("a column of .obs"),
     "offsets": _name("a layer"),
     "moderate": _choice(True, False, "trend", "robust", "before"),

@@ -24,7 +24,6 @@ from ruv_sc._inputs.design import Basis, Design, full_rank, require_residuals
 from ruv_sc._inputs.formula import written
 from ruv_sc._inputs.offers import offering
 from ruv_sc._inputs.reading import Group, Inputs
-from ruv_sc._inputs.scale import scale
 
 FITTED, MASKED, ALL_ZERO, CONSTANT = range(4)
 _FEW_CONTROLS = 10
@@ -64,7 +63,7 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
         raise InputError(f"The {n} samples allow no test of {design.term!r}: too few, or all on one side of it.")
     with offering(inputs.samples.of_part(group.rows), written(design.model), design.term):
         require_residuals(basis)
-    scaled = scale(inputs, group, basis)
+    scaled = inputs.scale.scaled(inputs, group, basis)
     y, varies = scaled.values, scaled.varies
     state, mean = np.full(len(inputs.chosen), MASKED), np.full(len(inputs.chosen), np.nan)
     mean[inputs.chosen] = scaled.mean

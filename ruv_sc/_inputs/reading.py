@@ -18,13 +18,14 @@ from ruv_sc._errors import (
 from ruv_sc._inputs import counts
 from ruv_sc._inputs.arguments import check_adata
 from ruv_sc._inputs.baselines import warn_about_baselines
-from ruv_sc._inputs.counts import Counts, Transform
+from ruv_sc._inputs.counts import Counts
 from ruv_sc._inputs.depth import Depth, read_offsets
 from ruv_sc._inputs.design import Basis, Design, build_design, check_aliasing, full_rank
 from ruv_sc._inputs.formula import Formula, parse
 from ruv_sc._inputs.genes import gene_mask, masks_by_group
 from ruv_sc._inputs.offers import offering
 from ruv_sc._inputs.options import Options
+from ruv_sc._inputs.scales import Scale
 from ruv_sc._inputs.variables import Samples, categories, obs_column
 
 MOST_GROUPS = 2000
@@ -41,7 +42,7 @@ class Group:
 @dataclass(frozen=True)
 class Inputs:
     counts: Counts  # samples × chosen genes
-    transform: Transform
+    scale: Scale
     chosen: Mask  # all genes
     control: Mask  # all genes
     weights: Floats | None
@@ -85,7 +86,7 @@ def read_inputs(
         raise
     allow_empty = options.groupby is not None or layout is not None
     with hold_warnings() as about_counts:  # a refusal of the design comes first
-        _, empty = counts.check(values, adata, options.layer, chosen, options.transform, allow_empty=allow_empty)
+        _, empty = counts.check(values, adata, options.layer, chosen, options.scale, allow_empty=allow_empty)
     layout = layout or _lay_out(adata, design, options, chosen, empty)
     samples, groups, built, basis = layout.samples, layout.groups, layout.design, layout.basis
     weights = _positive(samples, "weights", options.weights)
@@ -94,7 +95,7 @@ def read_inputs(
         depth = replace(depth, anchors=control[chosen])
     issue(*about_counts)
     return Inputs(
-        values, options.transform, chosen, control, weights, samples, built, basis, groups, adata.var_names, depth
+        values, options.scale, chosen, control, weights, samples, built, basis, groups, adata.var_names, depth
     )
 
 

@@ -84,7 +84,7 @@ def answer(study: Study, test: Test) -> Finding:
         sentence = f"None of {count(n_tested, 'gene')} differs clearly."
     top = tuple(study.name(gene) for gene in order[called[order]][:_NAMED_GENES])
     return Finding(
-        test.group, test.contrast, samples, sentence, checks(study, test), n_tested, up, down, top, removal(test)
+        test.group, test.contrast, samples, sentence, checks(study, test), n_tested, up, down, top, removal(study, test)
     )
 
 

@@ -223,7 +223,7 @@ def _p_values(study: Study, test: Test) -> Iterator[Check]:
 
 def _controls(study: Study, test: Test) -> Iterator[Check]:
     params, checked = study.result.params, study.groups[test.group].controls.get(test.contrast)
-    if params["method"] == "ols":
+    if not study.method.removes:
         sentence = "Least squares removes no unwanted variation, so a hidden batch can cause false discoveries."
         yield Check("caution", sentence, "Not adjusted.")
     elif not (m := test.result.tests["n_controls"].iloc[test.column]):
@@ -295,12 +295,12 @@ def _gist(sentence: str) -> str:
     return re.split(r"(?<!donors): |[.;] |, (?!')", sentence.rstrip("."))[0] + "."
 
 
-def removal(test: Test) -> str:
+def removal(study: Study, test: Test) -> str:
     """What the adjustment did, if the result records it."""
     before, after, share = (test.result.diagnostics.get(name) for name in _REMOVAL)
     if before is None or after is None or share is None or not np.isfinite(before[test.column]):
         return ""
-    if test.result.params["method"] == "ols":
+    if not study.method.removes:
         return ""
     if before[test.column] == after[test.column] == 0:
         return "At a false discovery rate of 5%, no gene is called with or without the adjustment."
@@ -315,7 +315,7 @@ def removal(test: Test) -> str:
 
 
 def _removal(study: Study, test: Test) -> Iterator[Check]:
-    if not (sentence := removal(test)):
+    if not (sentence := removal(study, test)):
         return
     if test.column in study.result.emptied():
         yield Check(

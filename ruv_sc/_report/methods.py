@@ -28,28 +28,6 @@ _REFERENCES = {
     "multiple conditions. Nat Genet 51:187–195.",
     "Wang et al. 2017": "Confounder adjustment in multiple hypothesis testing. Ann Stat 45:1863–1894.",
 }
-_METHODS = {
-    "ols": ("least squares", ""),
-    "ruv2": ("RUV2", "Gagnon-Bartsch & Speed 2012"),
-    "ruv3": ("RUV3", "Gerard & Stephens 2017"),
-    "ruv4": ("RUV4", "Gagnon-Bartsch et al. 2013"),
-    "cate": ("CATE", "Wang et al. 2017"),
-    "ruvinv": ("RUVinv", "Gagnon-Bartsch et al. 2013"),
-    "ruvrinv": ("RUVrinv", "Gagnon-Bartsch et al. 2013"),
-    "ruvb": ("RUVB", "Gerard & Stephens 2017"),
-    "ruv_star": ("RUV*", "Gerard & Stephens 2017"),
-    "ruvfun": ("RUVfun", "Gagnon-Bartsch et al. 2013"),
-    "ruv_adaptive": (
-        "the adaptive method",
-        "not peer reviewed; it builds on Gerard & Stephens 2017, Gagnon-Bartsch et al. 2013 and Gerard & Stephens 2020",
-    ),
-}
-_SCALES = {
-    "log2": "Counts were analysed as log2(count + 1).",
-    "log2cpm": "Counts were analysed as log2(counts per million + 1).",
-    "none": "The values were analysed as given.",
-    "counts": "Counts were analysed on ruv-sc's count scale, with a size factor and a weight for each sample.",
-}
 _FACTORS_BY = {
     "parallel": ", by parallel analysis (Buja & Eyuboglu 1992)",
     "bcv": ", by bi-cross-validation (Owen & Wang 2016)",
@@ -64,10 +42,6 @@ class Methods:
     choices: list[str]
     calls: list[str]
     footer: str
-
-
-def method_name(params: Mapping[str, Any]) -> str:
-    return _METHODS[params["method"]][0]
 
 
 def design_text(params: Mapping[str, Any]) -> str:
@@ -104,7 +78,7 @@ def _span(values: Any) -> str:
 def _sentences(study: Study) -> Iterator[str]:
     params, tests = study.result.params, study.result.tests
     record, fitted = params.get("run", {}), tests[tests["status"] == "ok"]
-    name, source = _METHODS[params["method"]]
+    name, source = study.method.label, study.method.source
     # Only `run` records the versions that did the fit.
     yield f"Differential expression was tested with {record.get('versions', 'ruv-sc')}."
     if summed := loaded(study.adata.uns.get("pseudobulk")):
@@ -118,7 +92,7 @@ def _sentences(study: Study) -> Iterator[str]:
         if not all(compared_levels(study, test) for test in study.tests):
             enough = "enough samples for the design (as in edgeR's filterByExpr)"
         yield f"A gene was tested if it reached {record['min_count']:g} counts, at the median depth, in {enough}."
-    yield _SCALES[params["transform"]]
+    yield study.result.scale.description
     for argument, what in (("size_factors", "Size factors"), ("offsets", "Offsets"), ("weights", "Sample weights")):
         if argument in params:
             yield f"{what} were taken from {params[argument]}."
@@ -129,7 +103,7 @@ def _sentences(study: Study) -> Iterator[str]:
     )
     if params.get("borrow"):
         yield "Each gene's noise was learnt from the other groups' residuals too."
-    if params["method"] != "ols" or params.get("calibrate") in ("controls", "mle"):
+    if study.method.removes or params.get("calibrate") in ("controls", "mle"):
         some = fitted["n_controls"].any()
         yield f"{_span(fitted['n_controls']) if some else 'No'} genes served as negative controls."
     if params.get("trust_controls"):

@@ -8,7 +8,7 @@ import jinja2
 
 from ruv_sc._report import blocks
 from ruv_sc._report.answers import answer, headline
-from ruv_sc._report.methods import describe_methods, design_text, method_name
+from ruv_sc._report.methods import describe_methods, design_text
 from ruv_sc._report.samples import PCA_GENES
 from ruv_sc._report.study import Study
 from ruv_sc._report.warnings import stored_warnings
@@ -36,7 +36,7 @@ def render(study: Study, title: str | None) -> Iterator[str]:
     contrasts = list(dict.fromkeys(test.contrast for test in study.tests))
     most_rows = blocks.most_rows(study)
     n_fitted = study.result.tests["n_samples"].iloc[list(study.result.group_columns().values())].sum()
-    facts = [f"{n_fitted:,} samples", method_name(params)]
+    facts = [f"{n_fitted:,} samples", study.method.label]
     if study.result.grouped:
         facts[0] += f" in {len(study.groups):,} groups of {params['groupby']}"
     return environment.from_string(_own("report.html")).generate(
@@ -51,7 +51,7 @@ def render(study: Study, title: str | None) -> Iterator[str]:
         fdr=f"{100 * study.fdr:g}%",
         most_rows=most_rows and f"{most_rows:,}",
         pca_genes=f"{PCA_GENES:,}",
-        values_hint="The values as given." if params["transform"] == "none" else "Counts, scaled to equal depth.",
+        values_hint=study.result.scale.values_hint,
         warnings=[warning.text for warning in stored_warnings(study.result)],
         methods=describe_methods(study),
         blocks=blocks.blocks(study, answers),

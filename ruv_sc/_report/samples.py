@@ -14,12 +14,12 @@ from ruv_sc._core.rotation import Rotation
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._core.workers import one_blas_thread, progress
 from ruv_sc._errors import InputError, hold_warnings
+from ruv_sc._fitting.methods import METHODS
 from ruv_sc._fitting.record import restore
 from ruv_sc._inputs.design import Design, full_rank
 from ruv_sc._inputs.formula import columns_of, parse_model
 from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.reading import Inputs
-from ruv_sc._inputs.scale import scale
 from ruv_sc._storage import Result
 from ruv_sc.pl._controls import _check as check_group
 from ruv_sc.pl._samples import Covariate, design_columns
@@ -110,13 +110,13 @@ def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each:
     group = next((group for group in inputs.groups if group.label == tests[0].group), None)
     if not fitted or group is None or not len(group.rows):
         raise InputError("No fitted sample of this group is left.")
-    rows, scaled = group.rows, scale(inputs, group)
+    rows, scaled = group.rows, inputs.scale.scaled(inputs, group)
     kept = scaled.varies & group.genes[inputs.chosen]
     if not kept.any():
         raise InputError("No fitted gene varies between the samples that are left.")
     genes, before = np.flatnonzero(inputs.chosen)[kept], scaled.values[:, kept]
     given = inputs.counts.dense(rows)[:, kept]
-    depth = None if inputs.transform == "none" else np.maximum(given.sum(axis=1), 1)
+    depth = np.maximum(given.sum(axis=1), 1) if inputs.scale.holds_counts else None
     sizes = depth if scaled.size_factors is None else scaled.size_factors
     columns = [replace(column, values=column.values[rows]) for column in table.columns]
     best = np.unique([np.argsort(test["pvalue"][genes])[:genes_each] for test in fitted])
@@ -134,7 +134,7 @@ def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each:
     if z.size:
         plots["after"] = components(without_factors(before.copy(), z, Rotation.of(basis.x, basis.k2, scaled.weights)))
         plots["factors"] = _what_factors_follow(z, inputs.design.of_rows(rows), columns, table.n_tested, depth)
-    elif result.factors is None and result.params["method"] in ("ruvinv", "ruvrinv", "ruv_star", "ruvfun"):
+    elif (method := METHODS[result.params["method"]]).removes and not method.stores_factors:
         plots["noFactors"] = "This method removes unwanted variation without factors that could be shown."
     else:
         plots["noFactors"] = "No factor was removed."

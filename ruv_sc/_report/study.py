@@ -6,6 +6,7 @@ import numpy as np
 from anndata import AnnData
 
 from ruv_sc import _storage
+from ruv_sc._fitting.methods import METHODS, Method
 from ruv_sc._inputs.gene_names import gene_labels, symbol_column
 from ruv_sc._inputs.lazy import loaded
 from ruv_sc._report.samples import GroupView, SampleTable, describe_groups, sample_table
@@ -23,6 +24,10 @@ class Study:
     groups: dict[str | None, GroupView]
     second_opinion: _storage.Result | None  # the RUVB fit that `run` made beside its main one
     specific: _storage.Result | None  # the adaptive method's answer with every factor removed, likewise
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.result.params["method"]]
 
     def name(self, gene: int) -> str:
         return (self.symbols[gene] if self.symbols else "") or str(self.adata.var_names[gene])

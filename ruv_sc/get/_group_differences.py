@@ -70,7 +70,7 @@ def group_differences(
     labels, asked = _labels(result, groups), result.select(contrast=contrast)
     if not len(asked):
         raise InputError("contrast is empty.", "Name one, or leave it out.")
-    if result.params["transform"] in ("log2", "log2cpm"):
+    if result.scale.understates_weak_effects:
         warn(
             f"With transform={result.params['transform']!r}, a fold change comes out smaller where the gene has few "
             "counts, so effects that are equal will seem to differ between groups that express the gene differently.",

@@ -138,7 +138,7 @@ def _covariates(adata: AnnData, found: Roster, result: Result, names: object) ->
         with suppress(TypeError):  # lists and the like are no covariates
             if name not in tested:
                 candidates.append(read(values))
-    if result.params["transform"] != "none":
+    if result.scale.holds_counts:
         depth = found.record.samples["depth"].to_numpy()[found.positions]
         with suppress(InputError):  # the counts may be gone, and the rest is still worth showing
             if result.record is None:

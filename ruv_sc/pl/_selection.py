@@ -67,7 +67,7 @@ class Test:
 
     @property
     def effect_label(self) -> str:
-        return "effect" if self.result.params.get("transform") == "none" else "log2 fold change"
+        return self.result.scale.effect_label
 
     def discoveries(self, fdr: float) -> str:
         return f"{(self['padj'] < fdr).sum():,} of {self.tested.sum():,} genes at FDR {fdr:g}"

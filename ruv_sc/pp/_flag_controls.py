@@ -10,11 +10,11 @@ from anndata import AnnData
 from ruv_sc import _storage
 from ruv_sc._errors import InputError, suggest
 from ruv_sc._inputs.arguments import check_choice
-from ruv_sc._inputs.counts import Transform
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.gene_names import gene_labels, match_genes
 from ruv_sc._inputs.genes import Genes
 from ruv_sc._inputs.lazy import loaded
+from ruv_sc._inputs.scales import Transform
 from ruv_sc._locale import from_system
 from ruv_sc.pp._known_controls import ORGANISMS, housekeeping, spike_ins
 

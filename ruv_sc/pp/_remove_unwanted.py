@@ -11,12 +11,11 @@ from ruv_sc._errors import DesignWarning, InputError, preview, warn
 from ruv_sc._fitting.removal import before_and_after
 from ruv_sc._inputs import counts
 from ruv_sc._inputs.arguments import check_choice, check_count
-from ruv_sc._inputs.counts import Transform
 from ruv_sc._inputs.genes import Genes, gene_mask
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import check_controls
 from ruv_sc._inputs.reading import read_depth
-from ruv_sc._inputs.scale import logged, normalised
+from ruv_sc._inputs.scales import Transform
 from ruv_sc._inputs.variables import Samples, categories, obs_column
 
 
@@ -128,15 +127,11 @@ def _by_method(
     flagged = gene_mask(adata, controls, "controls")
     genes = np.ones(adata.n_vars, bool)
     read = counts.read(adata, options.layer, genes)
-    counts.check(read, adata, options.layer, genes, options.transform)
+    counts.check(read, adata, options.layer, genes, options.scale)
     y = read.dense()
     varies = y.min(axis=0) < y.max(axis=0)
     check_controls(flagged, varies, adata.var_names, needed=True)
-    if options.transform == "counts":
-        depth = read_depth(adata, Samples.of(adata), options, read, genes)
-        y = normalised(y, *depth.of(y, np.arange(len(y)), varies))
-    else:
-        y = logged(y, read.totals, options.transform)
+    y = options.scale.to_look_at(y, read.totals, read_depth(adata, Samples.of(adata), options, read, genes), varies)
     control = flagged & varies
     if method == "ruv1":
         return removal.ruv1(y, control)

@@ -20,6 +20,7 @@ from ruv_sc._inputs.arguments import check_adata, check_choice, check_count, che
 from ruv_sc._inputs.genes import Genes, gene_mask
 from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.matrix import where_else
+from ruv_sc._inputs.scales import SCALES
 from ruv_sc._inputs.variables import categories, level_text, obs_column
 
 Within: TypeAlias = str | Mapping[str, object] | None
@@ -95,7 +96,7 @@ def read_counts(adata: AnnData, layer: str | None, use: str) -> Floats:
     genes = np.ones(adata.n_vars, bool)
     read = counts.read(adata, layer, genes)
     with hold_warnings() as held:
-        look, _ = counts.check(read, adata, layer, genes, "log2")
+        look, _ = counts.check(read, adata, layer, genes, SCALES["log2"])
     if look.logged.any():
         raise InputError(f"{look.doubt(adata.obs_names)} Only counts can be {use}.", f"{where_else(adata, layer)}.")
     values = read.dense()

@@ -8,10 +8,10 @@ from ruv_sc._fitting.driver import Driver
 from ruv_sc._fitting.methods import METHODS
 from ruv_sc._fitting.steps import estimate_q
 from ruv_sc._inputs.arguments import Seed, check_choice
-from ruv_sc._inputs.counts import Transform
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.genes import Genes
 from ruv_sc._inputs.options import Options
+from ruv_sc._inputs.scales import Transform
 
 
 @documented(

@@ -8,10 +8,10 @@ from ruv_sc._docs import documented
 from ruv_sc._fitting.run import fit
 from ruv_sc._inputs.arguments import Seed
 from ruv_sc._inputs.contrasts import Contrasts
-from ruv_sc._inputs.counts import Transform
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.genes import Genes
 from ruv_sc._inputs.options import NFactors
+from ruv_sc._inputs.scales import Transform
 
 
 @documented()

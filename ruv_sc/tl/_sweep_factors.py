@@ -26,11 +26,11 @@ from ruv_sc._fitting.driver import Driver, Fit
 from ruv_sc._fitting.methods import METHODS, Method
 from ruv_sc._inputs.arguments import Seed, check_choice, check_count, check_number
 from ruv_sc._inputs.contrasts import Contrasts
-from ruv_sc._inputs.counts import Transform
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.genes import Genes
 from ruv_sc._inputs.options import Analysis, Options
 from ruv_sc._inputs.reading import Group, Inputs
+from ruv_sc._inputs.scales import Transform
 
 MOST_STEPS = 200
 _DEFAULT_STEPS = 11

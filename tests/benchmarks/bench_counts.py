@@ -8,7 +8,6 @@ import ruv_sc
 from ruv_sc._core.workers import one_blas_thread
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.reading import read_inputs
-from ruv_sc._inputs.scale import scale
 
 from timing import Row, seconds
 
@@ -17,7 +16,7 @@ SIZES = [(6, 15_000), (12, 15_000), (40, 15_000), (200, 20_000)]
 
 def stage(adata, transform):
     inputs = read_inputs(adata, "~ group", Options(transform=transform), needs_controls=False)
-    return partial(scale, inputs, inputs.groups[0], inputs.basis)
+    return partial(inputs.scale.scaled, inputs, inputs.groups[0], inputs.basis)
 
 
 def run():

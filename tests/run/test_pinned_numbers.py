@@ -1,7 +1,7 @@
 """The numbers of the default analysis, so that no change moves them unnoticed.
 
-Running this file as a script writes `tests/data/pinned_numbers.npz`. Do that only for a change that is meant to move the
-numbers, and that the changelog tells users of.
+Running this file as a script writes `tests/data/pinned_numbers.npz`. Do that only for a change that is meant to move
+the numbers, and that the changelog tells users of.
 """
 
 from functools import partial

@@ -1,0 +1,12 @@
+"""The scales that `transform=` names. Each is a `Scale`, which owns all that differs between them."""
+
+from typing import Literal, TypeAlias
+
+from ruv_sc._inputs.scales.base import Scale
+from ruv_sc._inputs.scales.logarithms import AsGiven, Log2, Log2Cpm
+from ruv_sc._inputs.scales.negative_binomial import CountScale
+
+__all__ = ["SCALES", "Scale", "Transform"]
+
+Transform: TypeAlias = Literal["log2", "log2cpm", "counts", "none"]
+SCALES: dict[str, Scale] = {"log2": Log2(), "log2cpm": Log2Cpm(), "counts": CountScale(), "none": AsGiven()}

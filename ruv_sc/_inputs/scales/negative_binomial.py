@@ -1,0 +1,101 @@
+"""The count scale: what a group's design, size factors and weights give its negative binomial regression."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ruv_sc._core.adaptive.empty_rows import find_nearly_empty
+from ruv_sc._core.count_scale.regression import LogScores, NegativeBinomial
+from ruv_sc._core.count_scale.values import CountModel, sample_weights, to_values
+from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._core.standard_errors import Moderate, Moderation
+from ruv_sc._inputs.depth import Depth
+from ruv_sc._inputs.design import Basis
+from ruv_sc._inputs.offers import constant_within
+from ruv_sc._inputs.scales.base import Scale, Scaled
+
+if TYPE_CHECKING:
+    from ruv_sc._inputs.reading import Group, Inputs
+
+
+class CountScale(Scale):
+    description = "Counts were modelled by a negative binomial regression, with a size factor for each sample."
+    has_size_factors = True
+    understates_weak_effects = False
+    values_per_test = 40  # its likelihood, and the searches along it
+
+    def to_look_at(self, y: Floats, totals: Floats, depth: Depth, genes: Mask) -> Floats:
+        return self._normalised(y, *depth.of(y, np.arange(len(y)), genes))
+
+    def scaled(self, inputs: "Inputs", group: "Group", basis: Basis | None = None) -> Scaled:
+        y = inputs.counts.dense(group.rows)
+        varies = y.min(axis=0) < y.max(axis=0)
+        given = np.ones(len(y)) if inputs.weights is None else inputs.weights[group.rows]
+        genes = varies & group.genes[inputs.chosen]
+        size, offsets = inputs.depth.of(y, group.rows, genes)
+        mean = y.sum(axis=0) / (size.sum() if offsets is None else size @ offsets)
+        if basis is None or not genes.any():
+            weights = sample_weights(size, given, mean[genes])
+            return Scaled(self._normalised(y, size, offsets), varies, weights, np.log2(1 + mean), None, size)
+        model, nearly_empty = (
+            _count_model(y, genes, size, offsets, given, inputs, group, basis),
+            find_nearly_empty(y, genes),
+        )
+        count_fit = to_values(y, genes, offsets, model, even=_pooled(inputs, group, basis) if inputs.even else None)
+        return Scaled(y, varies, model.weights, np.log2(1 + mean), count_fit, size, nearly_empty)
+
+    def moderation(self, moderate: Moderate) -> Moderation:
+        """The variance falls steeply with the mean, so moderation follows it."""
+        if not moderate:
+            return moderate
+        return "robust counts" if moderate == "robust" else "counts"
+
+    def _normalised(self, y: Floats, size: Floats, offsets: Floats | None) -> Floats:
+        """Return log2(count / size factor + 1). `y` is overwritten."""
+        y /= size[:, None]
+        if offsets is not None:
+            y /= offsets
+        return self.logged(y, size)
+
+
+def _count_model(
+    y: Floats,
+    genes: Mask,
+    size: Floats,
+    offsets: Floats | None,
+    given: Floats,
+    inputs: "Inputs",
+    group: "Group",
+    basis: Basis,
+) -> CountModel:
+    design, x, contrasts = inputs.design.of_rows(group.rows), basis.x, basis.contrasts
+    others = np.ones(len(design.owners), bool)
+    if basis.donors is not None:
+        # The strata may estimate the term together with its interactions, so the values must hold those too.
+        others, joined = ~design.containing, np.r_[basis.containing, np.ones(basis.k2, bool)]
+        x, contrasts = np.c_[x[:, ~joined], x[:, joined]], np.pad(contrasts, ((0, 0), (int(basis.containing.sum()), 0)))
+    owners = np.array(design.owners, dtype=object)
+    terms = {name: design.nuisance[:, owners == name] for name in dict.fromkeys(owners)}
+    levels = (
+        _largest_factor([*terms.values(), design.interest], len(y)),
+        _largest_factor([terms[name] for name in dict.fromkeys(owners[others])], len(y)),
+    )
+    # Factors and donors multiply the counts, so they can be taken out only from residuals that follow the logarithm.
+    family = LogScores if inputs.removes or basis.donors is not None else NegativeBinomial
+    return CountModel.of(y, genes, size, offsets, given, x, contrasts, levels, family)
+
+
+def _largest_factor(terms: list[Floats], n: int) -> np.ndarray:
+    """Return each row's level, from 0 up, in the term with the most levels. Without any such term, all are 0."""
+    found = [np.zeros(n, int)]
+    for columns in terms:
+        if np.isin(columns, (0, 1)).all() and (columns.sum(axis=1) <= 1).all():
+            found.append(np.unique(columns @ np.arange(1, columns.shape[1] + 1), return_inverse=True)[1])
+    return max(found, key=np.max)
+
+
+def _pooled(inputs: "Inputs", group: "Group", basis: Basis) -> float:
+    """The samples in each row of the fit: a donor's, on average, if the term is constant within donors."""
+    if basis.donors is None or not constant_within(inputs.design.interest[group.rows], basis.donors):
+        return 1.0
+    return len(basis.donors) / len(np.unique(basis.donors))
