@@ -1,14 +1,13 @@
 """Errors and warnings, and the wording that they share."""
 
 import difflib
-import re
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
-from typing import Self, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self, TypeAlias
 
 from ruv_sc._locale import from_system
 
@@ -33,11 +32,22 @@ def wording(*parts: Text, between: str = "") -> Wording:
     )
 
 
+@dataclass(frozen=True)
+class Notice:
+    """What a warning or a refusal means, for code to act on. Its words may change, and its code never does."""
+
+    code: str = ""  # empty for one that concerns no fit, and so is not stored
+    severity: Literal["note", "caution"] = "caution"  # a note casts no doubt on the result
+    group: str | None = None  # None if it concerns them all
+    contrasts: tuple[str, ...] = ()  # none if it concerns them all
+    values: Mapping[str, object] = field(default_factory=dict)
+
+
 class Explained(Exception):
     """What is wrong, and what to do about it. The message is the one after the other."""
 
-    def __init__(self, cause: Text = "", advice: Text = "") -> None:
-        self.cause, self.advice = wording(cause), wording(advice)
+    def __init__(self, cause: Text = "", advice: Text = "", notice: Notice | None = None) -> None:
+        self.cause, self.advice, self.notice = wording(cause), wording(advice), notice or Notice()
         super().__init__(self.text.python)
 
     @property
@@ -46,7 +56,7 @@ class Explained(Exception):
 
     def prefixed(self, context: Text) -> Self:
         """The same, with `context` ahead of the cause."""
-        return type(self)(wording(context, self.cause, between=" "), self.advice)
+        return type(self)(wording(context, self.cause, between=" "), self.advice, self.notice)
 
 
 class InputError(Explained, ValueError):
@@ -60,7 +70,8 @@ class DesignError(InputError):
 class RuvWarning(Explained, UserWarning):
     """The base class of every warning that ruv-sc gives."""
 
-    _in_full = ""  # what is stored with a result, if the message is a summary of it
+    heading = ""  # of a summary of several groups' warnings
+    parts: tuple[Explained, ...] = ()  # those, each with its group
 
 
 class DataWarning(RuvWarning):
@@ -75,10 +86,6 @@ class ControlWarning(RuvWarning):
     """Control genes are missing, were dropped, or seem to respond to the term of interest."""
 
 
-class NoControlsWarning(ControlWarning):
-    """What a method assumes without controls. Not public: it lets `run`, which expects none, leave the notice out."""
-
-
 class ConvergenceWarning(RuvWarning):
     """A sampler or an iterative solver has not settled."""
 
@@ -91,13 +98,11 @@ class PseudoreplicationWarning(RuvWarning):
     """The rows are not independent replicates: they look like cells, or several come from one donor or library."""
 
 
-# The stratum, lists of quoted names, numbers and plurals, by which messages of one kind differ.
-_PARTICULARS = re.compile(r"^\w+ donors: |(?<!\w)'[^']*'(?:, | and [\d,]+ more)?|\d(?:[\d,.]*\d)?|\b(?:is|are)\b|s\b")
 _held: ContextVar[list[RuvWarning] | None] = ContextVar("held warnings", default=None)
 
 
-def warn(cause: Text, category: type[RuvWarning], advice: Text = "") -> None:
-    issue(category(cause, advice))
+def warn(cause: Text, category: type[RuvWarning], advice: Text = "", notice: Notice | None = None) -> None:
+    issue(category(cause, advice, notice))
 
 
 def issue(*given: RuvWarning) -> None:
@@ -118,21 +123,25 @@ def listing(head: Text, items: Iterable[Explained]) -> Wording:
 
 
 def in_full(warning: RuvWarning) -> str:
-    return warning._in_full or str(warning)
+    """Return the text that is stored with a result. A summary of groups has a line for each there."""
+    if not warning.parts:
+        return str(warning)
+    return listing(warning.heading, (part.prefixed(f"{part.notice.group!r}:") for part in warning.parts)).python
 
 
 def about_groups(head: str, said: Sequence[tuple[str, Explained]], category: type[RuvWarning]) -> RuvWarning:
     """What was said of several groups, with one line for each kind of message, however many groups it concerns."""
     kinds: dict[str, list[tuple[str, Explained]]] = {}
     for label, item in said:
-        kinds.setdefault(_PARTICULARS.sub("", item.cause.python), []).append((label, item))
+        kinds.setdefault(item.notice.code or item.cause.python, []).append((label, item))
     lines = []
     for alike in kinds.values():
         (label, first), labels = alike[0], preview(dict.fromkeys(label for label, _ in alike))
         same = all(str(item) == str(first) for _, item in alike)
         lines.append(first.prefixed(f"{labels}:" if same else f"{labels}, as in {label!r}:"))
-    warning = category(listing(head, lines))
-    warning._in_full = listing(head, (item.prefixed(f"{label!r}:") for label, item in said)).python
+    warning = category(listing(head, lines), notice=Notice(severity=said[0][1].notice.severity))
+    warning.heading = head
+    warning.parts = tuple(Explained(item.cause, item.advice, replace(item.notice, group=label)) for label, item in said)
     return warning
 
 

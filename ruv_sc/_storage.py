@@ -1,5 +1,6 @@
 """Stored format 1: the only code that knows where a result lives in an AnnData."""
 
+import json
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from anndata import AnnData
 
 from ruv_sc._core.reference import equivalent_df
 from ruv_sc._core.stages import Floats
-from ruv_sc._errors import InputError, preview, suggest
+from ruv_sc._errors import InputError, Notice, preview, suggest
 from ruv_sc._inputs.arguments import check_adata, check_choice
 from ruv_sc._inputs.lazy import loaded, on_disk
 from ruv_sc._inputs.scales import SCALES, Scale
@@ -50,6 +51,12 @@ def n_estimated(arrays: Mapping[str, Floats]) -> int:
 
 
 @dataclass(frozen=True)
+class StoredNotice:
+    text: str
+    notice: Notice
+
+
+@dataclass(frozen=True)
 class Result:
     # No name holds "_", so that the arrays of the keys "a" and "a_b" cannot collide.
     arrays: Mapping[str, Floats]  # genes × tests
@@ -60,6 +67,7 @@ class Result:
     factors: Floats | None
     size_factors: Floats | None = None  # of the count scale; NaN for a sample that was not fitted
     record: FitRecord | None = None  # version 0.1.0 stored none
+    notices: tuple[StoredNotice, ...] = ()  # earlier releases stored only the warnings' texts
 
     @property
     def genes_changed(self) -> str | None:
@@ -222,6 +230,8 @@ def write(adata: AnnData, key: str, result: Result) -> None:
     }
     if result.record is not None:
         entry[_RECORD] = _storable_record(result.record)
+    if result.notices:
+        entry["notices"] = _storable_notices(result.notices)
     if adata.is_view:
         adata.varm[f"{key}_coef"] = result.arrays["coef"]  # makes it a copy, with anndata's usual warning
     varm = {name: value for name, value in adata.varm.items() if name not in old_varm}
@@ -248,6 +258,29 @@ def _storable_table(table: pd.DataFrame) -> pd.DataFrame:
         name: values.array if values.dtype == "category" else values.to_numpy() for name, values in table.items()
     }
     return pd.DataFrame({name: pd.Series(values, index, values.dtype) for name, values in columns.items()}, index)
+
+
+def _storable_notices(notices: Iterable[StoredNotice]) -> pd.DataFrame:
+    rows = [
+        {
+            "code": own.notice.code,
+            "severity": own.notice.severity,
+            "group": own.notice.group or "",
+            "contrasts": json.dumps(own.notice.contrasts),
+            "values": json.dumps(own.notice.values, default=lambda number: number.item()),
+            "text": own.text,
+        }
+        for own in notices
+    ]
+    return _storable_table(pd.DataFrame(rows, dtype=object).rename(index=str))
+
+
+def _read_notices(table: pd.DataFrame) -> tuple[StoredNotice, ...]:
+    def notice(row: Mapping[str, Any]) -> Notice:
+        contrasts, values = json.loads(row["contrasts"]), json.loads(row["values"])
+        return Notice(row["code"], row["severity"], row["group"] or None, tuple(contrasts), values)
+
+    return tuple(StoredNotice(row["text"], notice(row)) for row in table.to_dict("records"))
 
 
 def _storable_record(record: FitRecord) -> dict[str, Any]:
@@ -323,6 +356,7 @@ def read(adata: AnnData, key: str | None) -> Result:
         factors=None if factors is None else np.asarray(factors),
         size_factors=None if size_factors is None else np.asarray(size_factors)[:, 0],
         record=record,
+        notices=_read_notices(entry["notices"]) if "notices" in entry else (),
     )
 
 

@@ -20,7 +20,7 @@ from ruv_sc._core.empirical_ceiling import LIKELY, ceiling, dense_probability, d
 from ruv_sc._core.reference import equivalent_df
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats, Mask
-from ruv_sc._errors import DataWarning, InputError, warn
+from ruv_sc._errors import DataWarning, InputError, Notice, warn
 
 _MOST_DF = 30  # real noise has heavier tails than a normal, however many samples there are
 _LEFT_OVER = 1.5  # a few factors leave more noise behind than all of them, for which the ceiling was set
@@ -48,12 +48,14 @@ def with_fitted_noise(data: Rotated, effects: Effects, reported: Mask, expected:
             "The groups differ in many genes, far more than replicates do, and the calibration takes this for a real "
             "effect, although a batch that coincides with the groups would look the same.",
             DataWarning,
+            notice=Notice("dense-effects"),
         )
     if any(noise.swamped for noise in found):
         warn(
             "Most genes change by a like amount, and the calibration counts that shift as noise, so few can be called.",
             DataWarning,
             "If the shift is real, as one against spike-ins may be, leave calibrate out or use tl.ruv_adaptive.",
+            notice=Notice("common-shift"),
         )
     se = np.sqrt([noise.scale * own**2 + noise.common for noise, own in zip(found, effects.se, strict=True)])
     widening = se / effects.se
@@ -76,6 +78,7 @@ def _noise(
             f"calibrate='empirical' learns from many genes at once: it needs estimates for at least {LEAST_GENES}, "
             f"and there are {count}.",
             "Fit more genes, or leave calibrate= out.",
+            notice=Notice("too-few-genes"),
         )
     # The controls are not pinned: the method has been fitted to them, so they are quieter than other genes.
     genes = GeneFacts(coef[known], np.empty((0, count)), np.ones((1, count)), se[known] ** 2, np.zeros(count, bool))

@@ -9,7 +9,7 @@ from ruv_sc._core.linalg import column_squares, principal_axes, signs, too_few_d
 from ruv_sc._core.moderation import floored
 from ruv_sc._core.stages import Floats
 from ruv_sc._core.workers import checkpoint
-from ruv_sc._errors import ConvergenceWarning, InputError, warn
+from ruv_sc._errors import ConvergenceWarning, InputError, Notice, warn
 
 Factors: TypeAlias = tuple[Floats, Floats, Floats]
 FactorAnalysis: TypeAlias = Callable[[Floats, int], Factors]
@@ -63,6 +63,7 @@ def ml(y: Floats, q: int) -> Factors:
             f"The maximum-likelihood factor analysis has not settled after {_ML_STEPS} steps. Lower n_factors, or "
             "use factor_analysis='svd'.",
             ConvergenceWarning,
+            notice=Notice("factor-analysis-unsettled"),
         )
     return (*_oriented(z, y), sigma2)
 

@@ -15,7 +15,7 @@ from ruv_sc._core.posterior import Draws, Posterior
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Estimate, Floats, Mask
 from ruv_sc._core.workers import checkpoint, progress
-from ruv_sc._errors import ConvergenceWarning, InputError, hold_warnings, warn
+from ruv_sc._errors import ConvergenceWarning, InputError, Notice, hold_warnings, warn
 
 Imputer: TypeAlias = Callable[[Floats], ArrayLike]
 
@@ -111,7 +111,11 @@ def hard_impute(y: Floats, q: int) -> Floats:
             break
         source = y
     else:
-        warn("Hard-impute has not settled, so its estimates may be far off. Lower n_factors.", ConvergenceWarning)
+        warn(
+            "Hard-impute has not settled, so its estimates may be far off. Lower n_factors.",
+            ConvergenceWarning,
+            notice=Notice("imputation-unsettled"),
+        )
     return y
 
 

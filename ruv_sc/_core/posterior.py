@@ -13,7 +13,7 @@ from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats, Mask
 from ruv_sc._core.standard_errors import Calibrate, Moderation, calibrated, moderated
 from ruv_sc._core.workers import checkpoint
-from ruv_sc._errors import InputError, PriorWarning, warn
+from ruv_sc._errors import InputError, Notice, PriorWarning, warn
 
 Likelihood: TypeAlias = Literal["t", "normal", "draws"]
 Prior: TypeAlias = Callable[[Floats], ArrayLike]
@@ -82,6 +82,7 @@ def reweighted(posterior: Posterior, contrasts: Floats, prior: Prior) -> Posteri
             "The prior was applied gene by gene. That is an approximation: it ignores what the prior on the other "
             "genes says about the factors.",
             PriorWarning,
+            notice=Notice("prior-by-gene"),
         )
     if ess.min() < _FEW_DRAWS:
         where = f" for {(ess < _FEW_DRAWS).sum():,} genes" if len(ess) > 1 else ""
@@ -90,6 +91,7 @@ def reweighted(posterior: Posterior, contrasts: Floats, prior: Prior) -> Posteri
             f"{ess.min():.1f} of {len(values):,} draws), so those results are unreliable. Use a wider prior, return "
             "one log density per gene, or use tl.shrink.",
             PriorWarning,
+            notice=Notice("few-weighted-draws"),
         )
     mean, cov = draws.moments()
     cov[..., np.broadcast_to(ess < 2, mean.shape[1])] = np.nan  # one draw has no spread

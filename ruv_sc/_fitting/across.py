@@ -11,7 +11,7 @@ from ruv_sc._core.sharing.correlation import Replicates, correlated
 from ruv_sc._core.sharing.errors import Errors
 from ruv_sc._core.stages import Floats
 from ruv_sc._core.workers import in_threads
-from ruv_sc._errors import DataWarning, InputError, hold_warnings, preview, warn
+from ruv_sc._errors import DataWarning, InputError, Notice, hold_warnings, preview, warn
 from ruv_sc._fitting.methods import METHODS
 from ruv_sc._fitting.places import Places
 from ruv_sc._fitting.record import restore
@@ -50,7 +50,12 @@ class Across:
 
     def __init__(self, adata: AnnData, result: Result, sample: SampleColumns, n_jobs: int) -> None:
         if result.genes_changed:
-            warn(result.genes_changed, DataWarning, "Do this step before you subset the genes.")
+            warn(
+                result.genes_changed,
+                DataWarning,
+                "Do this step before you subset the genes.",
+                notice=Notice("genes-changed"),
+            )
         self.result, inputs = result, restore(adata, result)
         self.specimens = find_specimens(inputs, sample)
         self.places = Places.of(inputs, self.specimens.codes)

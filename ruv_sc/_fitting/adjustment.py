@@ -10,7 +10,7 @@ from ruv_sc._core.donors.joining import join
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats
 from ruv_sc._core.standard_errors import standard_errors
-from ruv_sc._errors import ControlWarning, DataWarning, InputError, hold_warnings, warn
+from ruv_sc._errors import ControlWarning, DataWarning, InputError, Notice, hold_warnings, warn
 from ruv_sc._fitting import steps
 from ruv_sc._fitting.methods import Method
 from ruv_sc._inputs.options import Options
@@ -81,16 +81,21 @@ def warn_about_overcorrection(problem: Problem, figures: dict[str, Floats], meth
         return
     worst = flagged[(figures["calls_before"] - figures["calls_after"])[flagged].argmax()]
     before, after, removed = (figures[name][worst] for name in ("calls_before", "calls_after", "effect_removed"))
-    name = np.array(problem.inputs.design.tests.names, dtype=object)[problem.estimable][worst]
+    names = np.array(problem.inputs.design.tests.names, dtype=object)[problem.estimable]
     others = f" and {len(flagged) - 1} more" * (len(flagged) > 1)
     shrunk = f", and fold changes fell by {min(removed, 1):.0%}" if removed > 0.5 else ""
     doubt = ", and the controls do not show that this is unwanted" * bool(problem.data.control.any())
     warn(
-        f"The adjustment removed most of the effect of {name!r}{others}: {before:,.0f} genes were called before it and "
-        f"{after:,.0f} after{shrunk}. The groups differ far more than chance explains{doubt}, so a real effect may "
-        "have been taken for unwanted variation.",
+        f"The adjustment removed most of the effect of {names[worst]!r}{others}: {before:,.0f} genes were called "
+        f"before it and {after:,.0f} after{shrunk}. The groups differ far more than chance explains{doubt}, so a real "
+        "effect may have been taken for unwanted variation.",
         ControlWarning if problem.data.control.any() else DataWarning,
         _way_on(method, options),
+        notice=Notice(
+            "effect-removed",
+            contrasts=tuple(names[flagged]),
+            values={"calls_before": before, "calls_after": after, "share_removed": removed},
+        ),
     )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from ruv_sc._core.adjustment import calls
 from ruv_sc._core.broad import batch_p_value, scores_along
 from ruv_sc._core.stages import Effects, Floats
-from ruv_sc._errors import DataWarning, InputError, hold_warnings, preview, warn
+from ruv_sc._errors import DataWarning, InputError, Notice, hold_warnings, preview, warn
 from ruv_sc._inputs.design import full_rank
 from ruv_sc._inputs.formula import columns_of
 from ruv_sc._inputs.problem import Problem
@@ -17,7 +17,6 @@ from ruv_sc._inputs.reading import Group, Inputs
 
 Refit = Callable[[Inputs, Group], tuple[Problem, Effects]]
 
-SUSPECTED = "so the broad difference may be a batch"
 _MOST_REFITS = 3  # further columns are named without one
 _ENOUGH_GENES = 2500  # for a refit to count the calls to within a few percent of the genes
 _MOST_LEVELS = 100  # a column with more names samples, not batches
@@ -32,15 +31,18 @@ def check_batches(problem: Problem, effects: Effects, refit: Refit) -> Floats:
         return n_suspects
     columns = dict(_recorded_columns(problem))
     suspects: dict[str, tuple[float, int]] = {}  # each one's p-value, in the test that has the most calls
+    following: dict[str, list[int]] = {}  # all the tests whose difference it follows
     for test in sorted(broad.tolist(), key=lambda test: -n_calls[test]):
         stratum, data = problem.strata.each[problem.strata.leaders[test]], problem.strata.of_test(test)
         scores = scores_along(data)
         for name, values in columns.items():
             if (p_value := batch_p_value(stratum.rotated(values), data.contrasts[0], scores)) < 1:
                 suspects.setdefault(name, (p_value, test))
+                following.setdefault(name, []).append(test)
                 n_suspects[test] += 1
 
     ranked, tests = sorted(suspects, key=suspects.__getitem__), np.flatnonzero(problem.estimable)
+    names = problem.inputs.design.tests.names
     for name in ranked[:_MOST_REFITS]:
         test = suspects[name][1]
         stride = max(int(problem.fitted.sum()) // _ENOUGH_GENES, 1)
@@ -52,11 +54,20 @@ def check_batches(problem: Problem, effects: Effects, refit: Refit) -> Floats:
         if name == ranked[0] and len(ranked) > _MOST_REFITS:
             outcome += f" The columns {preview(ranked[_MOST_REFITS:])} follow it too."
         warn(
-            f"{name!r} differs between the groups of {problem.inputs.design.tests.names[tests[test]]!r} and follows "
-            f"their difference within them, {SUSPECTED}. {outcome}",
+            f"{name!r} differs between the groups of {names[tests[test]]!r} and follows "
+            f"their difference within them, so the broad difference may be a batch. {outcome}",
             DataWarning,
             "If it is a sign or a result of the condition, leave it out."
             + (" Otherwise add it to the design." if left is not None else " Otherwise, use effect='specific'."),
+            notice=Notice(
+                "suspected-batch",
+                contrasts=tuple(names[tests[own]] for own in following[name]),
+                values={
+                    "column": name,
+                    "calls_before": n_calls[test],
+                    "calls_after": None if left is None else stride * left,
+                },
+            ),
         )
     return n_suspects
 

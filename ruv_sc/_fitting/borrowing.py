@@ -9,7 +9,7 @@ from ruv_sc._core.donors.strata import BETWEEN
 from ruv_sc._core.loan import Loan
 from ruv_sc._core.sharing.lending import Lender, LenderPool
 from ruv_sc._core.workers import checkpoint, in_threads
-from ruv_sc._errors import DesignWarning, InputError, hold_warnings, warn
+from ruv_sc._errors import DesignWarning, InputError, Notice, hold_warnings, warn
 from ruv_sc._fitting.places import Places
 from ruv_sc._inputs.problem import Problem, pose
 from ruv_sc._inputs.reading import Group, Inputs
@@ -41,7 +41,11 @@ class Loans:
             k: LenderPool(each, places.count, len(inputs.chosen)) for k, each in members.items() if len(each) > 1
         }
         if members and not self.pools:
-            warn("borrow=True changes nothing here, since there is no second group to borrow from.", DesignWarning)
+            warn(
+                "borrow=True changes nothing here, since there is no second group to borrow from.",
+                DesignWarning,
+                notice=Notice("nothing-to-borrow"),
+            )
 
     def of(self, group: int) -> tuple[Loan | None, ...]:
         return tuple(self.pools[pool].loan(number) if pool in self.pools else None for pool, number in self.own[group])

@@ -15,7 +15,7 @@ from scipy import sparse
 
 import ruv_sc
 from ruv_sc._core.workers import checkpoint, one_blas_thread, progress
-from ruv_sc._errors import InputError, RuvWarning, warn
+from ruv_sc._errors import InputError, Notice, RuvWarning, warn
 from ruv_sc._fitting.driver import Driver, Finished
 from ruv_sc._fitting.methods import METHODS, Method
 from ruv_sc._inputs.counts import Counts
@@ -72,7 +72,11 @@ class Cluster:
         except Exception as error:  # the workers may lack the package, or the user's function
             checkpoint()
             cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
-            warn(f"The Dask cluster could not run the fit, so it ran in this process ({cause}).", RuvWarning)
+            warn(
+                f"The Dask cluster could not run the fit, so it ran in this process ({cause}).",
+                RuvWarning,
+                notice=Notice("cluster-failed"),
+            )
             with self.here:
                 return driver.outcomes(method, variants, inputs, group)
         if isinstance(found, InputError):

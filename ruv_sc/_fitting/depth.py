@@ -6,7 +6,7 @@ from scipy import special
 from ruv_sc._core.control_effects import LEAST_CONTROLS
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats, Mask
-from ruv_sc._errors import DataWarning, warn
+from ruv_sc._errors import DataWarning, Notice, warn
 from ruv_sc._inputs.problem import Problem
 
 _LEAST_GENES = 20  # the median of fewer says little about depth
@@ -37,6 +37,7 @@ def warn_about_depth(problem: Problem, effects: Effects) -> None:
                 f"{left:.2f}, so many calls may be false.",
                 DataWarning,
                 'Use transform="counts", which allows for depth.',
+                notice=Notice("depth-left-in", values={"log_fc": left}),
             )
             return
 

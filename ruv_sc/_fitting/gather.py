@@ -9,10 +9,11 @@ import pandas as pd
 from ruv_sc._core.p_values import benjamini_hochberg, significance
 from ruv_sc._core.reference import f_tail
 from ruv_sc._core.stages import Effects, Floats, Mask
+from ruv_sc._errors import RuvWarning, in_full
 from ruv_sc._inputs.problem import FITTED
 from ruv_sc._inputs.reading import Inputs
 from ruv_sc._memory import require_memory
-from ruv_sc._storage import Result
+from ruv_sc._storage import Result, StoredNotice
 
 # The first four follow the states of a problem's genes.
 _STATUSES = (
@@ -127,7 +128,7 @@ class Gatherer:
     def n_factors(self) -> list[int]:
         return [row["n_factors"] for row in self.rows if row]
 
-    def result(self, params: dict[str, Any], warnings: list[str]) -> Result:
+    def result(self, params: dict[str, Any], warnings: list[RuvWarning]) -> Result:
         statuses = list(_STATUSES)
         for index, reason in sorted(self.failures.items()):
             self.arrays["status"][:, self._columns(index)] = len(statuses)
@@ -138,9 +139,14 @@ class Gatherer:
             for name, values in figures.items():
                 diagnostics.setdefault(name, np.full(self.shape[1], np.nan))[self._columns(index)] = values
         if warnings:
-            diagnostics["warnings"] = np.array(warnings, dtype=object)
+            diagnostics["warnings"] = np.array([in_full(warning) for warning in warnings], dtype=object)
         arrays = self.arrays | self._extra_arrays()
-        return Result(arrays, self._tests(), statuses, params, diagnostics, self._factors(), self.size_factors)
+        notices = tuple(
+            StoredNotice(str(part), part.notice) for warning in warnings for part in warning.parts or [warning]
+        )
+        return Result(
+            arrays, self._tests(), statuses, params, diagnostics, self._factors(), self.size_factors, notices=notices
+        )
 
     def _tests(self) -> pd.DataFrame:
         groups = self.inputs.groups

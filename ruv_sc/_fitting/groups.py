@@ -54,14 +54,14 @@ def each_group(
 
 
 def by_group(groups: list[Group], groupby: str | None, said: list[list[RuvWarning]]) -> list[RuvWarning]:
-    """Return the groups' warnings as one of each class, which names the groups."""
+    """Return the groups' warnings as one of each class and severity, which names the groups."""
     if groupby is None:
         return said[0]
-    classes: dict[type[RuvWarning], list[tuple[str, RuvWarning]]] = {}
+    classes: dict[tuple[type[RuvWarning], str], list[tuple[str, RuvWarning]]] = {}
     for group, held in zip(groups, said, strict=True):
         for warning in held:
-            classes.setdefault(type(warning), []).append((str(group.label), warning))
-    return [about_groups(f"In groups of {groupby!r}:", own, kind) for kind, own in classes.items()]
+            classes.setdefault((type(warning), warning.notice.severity), []).append((str(group.label), warning))
+    return [about_groups(f"In groups of {groupby!r}:", own, kind) for (kind, _), own in classes.items()]
 
 
 def _report(failures: list[tuple[str, InputError]], n_groups: int, groupby: str) -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ruv_sc._core.donors.likeness import MOST_GENES, likeness
 from ruv_sc._core.donors.strata import BETWEEN, WITHIN, Stratum
-from ruv_sc._errors import PseudoreplicationWarning, preview, warn
+from ruv_sc._errors import Notice, PseudoreplicationWarning, preview, warn
 from ruv_sc._inputs.design import choose_term
 from ruv_sc._inputs.formula import ParsedFormula, Random, columns_of, lookup, written
 from ruv_sc._inputs.labels import names_donors, summed_by
@@ -49,6 +49,7 @@ def _warn_about_forgotten_groups(problem: Problem) -> bool:
                 f"replicates{'' if model.random else ', which makes false discoveries'}.",
                 PseudoreplicationWarning,
                 advice=f"Pass groupby={column!r} to fit each on its own.",
+                notice=Notice("forgotten-groups", values={"column": column}),
             )
             return True
     return False
@@ -95,6 +96,7 @@ def _warn_about_shared_donors(problem: Problem, stratum: Stratum) -> bool:
             f"{suspect.n_labels:,} values of {name!r}, and counting them as independent makes false discoveries.",
             PseudoreplicationWarning,
             advice=advice,
+            notice=Notice("shared-donors", values={"column": name}),
         )
         return True
     return False
@@ -158,6 +160,7 @@ def _warn_about_technical_replicates(problem: Problem, stratum: Stratum) -> None
         "independent samples and make false discoveries.",
         PseudoreplicationWarning,
         advice=f"{_sum_or_nest(problem, columns)} {otherwise}",
+        notice=Notice("technical-replicates", values={"column": design.donors.name}),
     )
 
 
@@ -180,6 +183,7 @@ def _warn_about_repeated_samples(problem: Problem, stratum: Stratum) -> None:
                 "independent, they make false discoveries.",
                 PseudoreplicationWarning,
                 advice=_sum_or_nest(problem, [name]),
+                notice=Notice("repeated-samples", values={"column": name}),
             )
             return
 

@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._errors import DataWarning, InputError, preview, warn
+from ruv_sc._errors import DataWarning, InputError, Notice, preview, warn
 from ruv_sc._inputs.arguments import column
 from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.variables import categories, level_text, obs_column
@@ -47,7 +47,12 @@ class Roster:
 
     def warn_if_short(self, groups: Iterable[str | None]) -> None:
         if cause := self.shortfall(groups):
-            warn(f"{cause} What you get describes those, and not the fit.", DataWarning, "Fit it anew.")
+            warn(
+                f"{cause} What you get describes those, and not the fit.",
+                DataWarning,
+                "Fit it anew.",
+                notice=Notice("samples-dropped"),
+            )
 
 
 def roster(adata: AnnData, result: Result, only: Collection[str] | None = None) -> Roster:

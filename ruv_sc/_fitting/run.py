@@ -11,7 +11,6 @@ from ruv_sc._errors import (
     InputError,
     RuvWarning,
     hold_warnings,
-    in_full,
     issue,
 )
 from ruv_sc._fitting.borrowing import Loans
@@ -53,7 +52,7 @@ def fit(
     for own_key, own in variants.items():
         gatherer, held = fitted.pop(0)
         params = parameters(name, design, arguments.keys(), own, gatherer.inputs, gatherer.n_factors)
-        result = gatherer.result(params, [in_full(warning) for warning in held])
+        result = gatherer.result(params, held)
         _storage.write(adata, own_key, replace(result, record=record(gatherer.inputs, result, gatherer.weights)))
     return adata if copy else None
 

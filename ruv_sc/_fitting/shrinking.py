@@ -9,7 +9,7 @@ from anndata import AnnData
 from ruv_sc._core.sharing.mash import shrink_together
 from ruv_sc._core.shrinkage import Shrunk, shrink
 from ruv_sc._core.workers import one_blas_thread, progress, waiting
-from ruv_sc._errors import DataWarning, DesignWarning, InputError, warn
+from ruv_sc._errors import DataWarning, DesignWarning, InputError, Notice, warn
 from ruv_sc._fitting.across import Across, SideBySide, check_groups
 from ruv_sc._inputs.specimens import SampleColumns
 from ruv_sc._storage import Result
@@ -20,7 +20,12 @@ _LEAST_DF, _ENOUGH_DF = 2, 3
 
 def each_alone(result: Result, likelihood: str) -> Result:
     if cause := result.genes_changed:
-        warn(f"{cause} The prior is fitted to those alone.", DataWarning, "Shrink before you subset the genes.")
+        warn(
+            f"{cause} The prior is fitted to those alone.",
+            DataWarning,
+            "Shrink before you subset the genes.",
+            notice=Notice("genes-changed"),
+        )
     tests, fits = np.flatnonzero(_known(result).any(axis=0)).tolist(), {}
     with one_blas_thread, progress(len(tests), "shrink") as done:
         for test in tests:
@@ -56,7 +61,12 @@ def _check_replicates(contrast: SideBySide) -> None:
     )
     if contrast.residual_df < _LEAST_DF:
         raise InputError(f"{cause}.", "Shrink each group alone, or add donors.")
-    warn(f"{cause} more often than the s-values say.", DesignWarning, "Use a stricter s-value, or add donors.")
+    warn(
+        f"{cause} more often than the s-values say.",
+        DesignWarning,
+        "Use a stricter s-value, or add donors.",
+        notice=Notice("few-df-to-share"),
+    )
 
 
 def _known(result: Result, tests: int | slice = slice(None)) -> np.ndarray:

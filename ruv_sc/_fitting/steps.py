@@ -20,6 +20,7 @@ from ruv_sc._errors import (
     ConvergenceWarning,
     DesignWarning,
     InputError,
+    Notice,
     Text,
     Wording,
     hold_warnings,
@@ -81,22 +82,32 @@ def choose_q(data: Rotated, options: Options, *, may_cap: bool = False) -> int:
     limit = f"{m:,} controls" if m <= n3 else f"{n3:,} residual degrees of freedom"
     if isinstance(options.n_factors, int):
         if options.n_factors > most and may_cap:
-            warn(f"With {limit}, n_factors={options.n_factors:,} was capped at {most}.", DesignWarning)
+            warn(
+                f"With {limit}, n_factors={options.n_factors:,} was capped at {most}.",
+                DesignWarning,
+                notice=Notice("given-factors-capped", values={"n_factors": most}),
+            )
             return most
         if options.n_factors > most:
             raise InputError(
                 f"n_factors={options.n_factors:,} is too many for {limit}: the largest allowed is {most:,}. Lower "
-                f"n_factors, or add {'controls' if m <= n3 else 'samples'}."
+                f"n_factors, or add {'controls' if m <= n3 else 'samples'}.",
+                notice=Notice("too-many-factors"),
             )
         return options.n_factors
     q = estimate_q(data, options)
     if q > most:
-        warn(f"The data suggest {q} factors, but with {limit} the number was capped at {most}.", DesignWarning)
+        warn(
+            f"The data suggest {q} factors, but with {limit} the number was capped at {most}.",
+            DesignWarning,
+            notice=Notice("factors-capped", values={"n_factors": most}),
+        )
     elif q == 0 and not options.scale.has_size_factors:  # where depth is no factor, finding none is no surprise
         warn(
             "No factor was found, so the result is close to least squares, and sequencing depth is corrected only by "
             "transform='counts' or 'log2cpm'. Set n_factors to remove some.",
             DesignWarning,
+            notice=Notice("no-factor"),
         )
     return min(q, most)
 
@@ -107,6 +118,7 @@ def warn_about_few_df(data: Rotated, q: int) -> None:
             f"Only {df} residual degree{'s' * (df > 1)} of freedom {'are' if df > 1 else 'is'} left, so the variances "
             "are poorly known and the tests lean on moderation. Add replicates, or use fewer terms or factors.",
             DesignWarning,
+            notice=Notice("few-df", values={"df": df}),
         )
 
 
@@ -137,6 +149,7 @@ def warn_about_controls(problem: Problem, q: int | None) -> bool:
         f"{preview(names[data.control][differing])}.",
         ControlWarning,
         wording("Look at pl.controls, ", remedy),
+        notice=Notice("controls-respond", values={"responding": len(differing), "controls": m}),
     )
     return many
 

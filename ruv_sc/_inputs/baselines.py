@@ -3,7 +3,7 @@
 import pandas as pd
 from natsort import natsorted, realsorted
 
-from ruv_sc._errors import DesignWarning, Wording, warn
+from ruv_sc._errors import DesignWarning, Notice, Wording, warn
 from ruv_sc._inputs.design import Design, choose_term
 from ruv_sc._inputs.formula import Expression, columns_of, lookup
 from ruv_sc._inputs.options import Options
@@ -35,6 +35,7 @@ def warn_about_baselines(samples: Samples, design: Design, options: Options) -> 
             f"numbers, as anndata does with text when it saves, {natural!r} would be.",
             DesignWarning,
             advice,
+            notice=Notice("reference-sorted-as-text", values={"column": name}),
         )
 
 

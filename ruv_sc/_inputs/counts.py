@@ -9,7 +9,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._errors import DataWarning, InputError, PseudoreplicationWarning, preview, warn
+from ruv_sc._errors import DataWarning, InputError, Notice, PseudoreplicationWarning, preview, warn
 from ruv_sc._inputs.appearance import Appearance
 from ruv_sc._inputs.blocks import blocks, row_runs
 from ruv_sc._inputs.matrix import locate, where_else
@@ -135,6 +135,7 @@ def _warn_about_cells(adata: AnnData, n: int, zeros: float) -> None:
             PseudoreplicationWarning,
             "If they are cells, that is pseudoreplication and the p-values are far too small: sum the cells of each "
             "sample with pp.pseudobulk first.",
+            notice=Notice("many-rows", values={"rows": n}),
         )
 
 
@@ -148,4 +149,5 @@ def _warn_about_twins(counts: Counts, signature: Floats, rows: np.ndarray, names
             f"{len(pairs):,} pair(s) of samples are identical: {shown}.",
             DataWarning,
             "A copy is no replicate and makes the standard errors too small; leave it out.",
+            notice=Notice("identical-samples"),
         )

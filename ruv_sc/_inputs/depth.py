@@ -8,7 +8,7 @@ from anndata import AnnData
 from ruv_sc._core.control_effects import LEAST_CONTROLS
 from ruv_sc._core.count_scale.size_factors import size_factors
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._errors import ControlWarning, InputError, warn
+from ruv_sc._errors import ControlWarning, InputError, Notice, warn
 from ruv_sc._inputs import counts
 from ruv_sc._inputs.blocks import row_runs
 from ruv_sc._inputs.counts import Counts
@@ -37,6 +37,7 @@ class Depth:
                     f"under {_LEAST_COUNTS} counts in some sample. A change that all genes share will not show.",
                     ControlWarning,
                     "Flag more controls, or give size_factors=.",
+                    notice=Notice("size-factors-from-all-genes"),
                 )
         return size_factors(y, genes, offsets), offsets
 

@@ -11,7 +11,7 @@ from scipy import linalg
 from ruv_sc._core.donors.means import Donors
 from ruv_sc._core.donors.strata import require_df
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._errors import DesignError, DesignWarning, InputError, preview, suggest, warn
+from ruv_sc._errors import DesignError, DesignWarning, InputError, Notice, preview, suggest, warn
 from ruv_sc._inputs.contrasts import Comparisons, Contrasts, over_columns, over_levels
 from ruv_sc._inputs.formula import Formula, ParsedFormula, Term, parse_model, term_name
 from ruv_sc._inputs.variables import Samples, Variable, evaluate, level_text
@@ -231,6 +231,7 @@ def require_residuals(basis: Basis) -> None:
         raise DesignError(
             f"The design has {k} columns for {n} samples, which leaves no residual degrees of freedom.",
             "Add replicates, or drop terms other than the donors.",
+            notice=Notice("no-df"),
         )
     if basis.donors is not None and basis.k2:
         require_df(Donors.of(basis.donors), basis.x, basis.k2)
@@ -259,4 +260,5 @@ def check_aliasing(design: Design, basis: Basis) -> None:
             f"Columns of {preview(basis.dropped)} are constant or aliased with other nuisance terms, and were dropped. "
             f"The tests of {design.term!r} are not affected.",
             DesignWarning,
+            notice=Notice("aliased-nuisance"),
         )

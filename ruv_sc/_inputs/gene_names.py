@@ -10,6 +10,7 @@ from ruv_sc._errors import (
     ControlWarning,
     DataWarning,
     InputError,
+    Notice,
     Text,
     Wording,
     preview,
@@ -92,6 +93,7 @@ def match_genes(
             ),
             ControlWarning if what == "controls" else DataWarning,
             wording(*_hints(var, missing, column, what), between=" "),
+            notice=Notice("genes-not-found"),
         )
     return mask
 

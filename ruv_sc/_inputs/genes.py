@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc._core.stages import Mask
-from ruv_sc._errors import DataWarning, InputError, Wording, preview, warn
+from ruv_sc._errors import DataWarning, InputError, Notice, Wording, preview, warn
 from ruv_sc._inputs.arguments import column
 from ruv_sc._inputs.gene_names import match_genes
 from ruv_sc._inputs.lazy import loaded
@@ -81,7 +81,7 @@ def masks_by_group(adata: AnnData, mask_var: Any, groupby: str, labels: np.ndarr
         cause = (
             f"Nothing says which groups varm[{mask_var!r}] is for, so all of them get the genes of .var[{mask_var!r}]."
         )
-        warn(cause, DataWarning, again)
+        warn(cause, DataWarning, again, notice=Notice("gene-filter-outdated"))
         return {}
     places = _filtered_as(record, adata.obs_names, groupby, labels)
     if places is None:
@@ -92,6 +92,7 @@ def masks_by_group(adata: AnnData, mask_var: Any, groupby: str, labels: np.ndarr
             f"genes of .var[{mask_var!r}].",
             DataWarning,
             again,
+            notice=Notice("group-without-filter"),
         )
     if (added := chosen & ~masks.any(axis=1)).any():
         warn(
@@ -99,6 +100,7 @@ def masks_by_group(adata: AnnData, mask_var: Any, groupby: str, labels: np.ndarr
             "every group. Of the others, each group keeps its own.",
             DataWarning,
             Wording(f"For the same genes in all groups, pass mask_var=adata.var[{mask_var!r}].", ""),
+            notice=Notice("genes-added-to-filter"),
         )
     return {label: masks[:, place] | added for label, place in places.items()}
 

@@ -39,7 +39,7 @@ def offering(samples: Samples, design: Formula, term: str | None) -> Iterator[No
         model = parse_model(design, samples.obs.columns)
         with hold_warnings():
             offer = Search(samples, choose_term(model.terms, term)).advice(model, term is not None)
-        raise InputError(error.cause, offer or error.advice) from None
+        raise InputError(error.cause, offer or error.advice, error.notice) from None
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from ruv_sc._errors import (
     ControlWarning,
     DesignWarning,
     InputError,
+    Notice,
     Wording,
     preview,
     warn,
@@ -60,7 +61,10 @@ def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
     if not basis.estimable.any():
         if n == 1:
             raise InputError(f"One sample allows no test of {design.term!r}.")
-        raise InputError(f"The {n} samples allow no test of {design.term!r}: too few, or all on one side of it.")
+        raise InputError(
+            f"The {n} samples allow no test of {design.term!r}: too few, or all on one side of it.",
+            notice=Notice("no-test"),
+        )
     with offering(inputs.samples.of_part(group.rows), written(design.model), design.term):
         require_residuals(basis)
     scaled = inputs.scale.scaled(inputs, group, basis)
@@ -106,7 +110,8 @@ def check_controls(control: Mask, fitted: Mask, names: pd.Index, *, needed: bool
     if usable == fitted.sum():
         raise InputError(
             f"Every gene is a control ({usable:,} controls among {fitted.sum():,} genes that can be fitted), so none "
-            "is left to test. Flag fewer genes."
+            "is left to test. Flag fewer genes.",
+            notice=Notice("only-controls"),
         )
     if needed and usable == 0:
         raise InputError(
@@ -115,6 +120,7 @@ def check_controls(control: Mask, fitted: Mask, names: pd.Index, *, needed: bool
                 "Choose controls that are expressed, and keep them in mask_var.",
                 "Choose controls that are expressed, and that pass min_count or mask_var.",
             ),
+            notice=Notice("no-usable-control"),
         )
     # A filter is expected to take some controls with it, unless it leaves hardly any.
     if lost.any() and (masked is None or (lost & ~masked).any() or usable < _FEW_CONTROLS):
@@ -125,6 +131,7 @@ def check_controls(control: Mask, fitted: Mask, names: pd.Index, *, needed: bool
                 f", and were dropped: {preview(names[lost], 3)}.",
             ),
             ControlWarning,
+            notice=Notice("controls-dropped"),
         )
 
 
@@ -136,4 +143,5 @@ def _warn_about_single_samples(design: Design, rows: np.ndarray) -> None:
                 f"{design.term!r} has only one sample of {preview((design.levels.levels or ())[i] for i in single)}, "
                 "which adds no degrees of freedom: its variance is taken to be that of the other samples.",
                 DesignWarning,
+                notice=Notice("single-sample"),
             )

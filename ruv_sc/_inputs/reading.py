@@ -10,6 +10,7 @@ from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import (
     DataWarning,
     InputError,
+    Notice,
     hold_warnings,
     issue,
     preview,
@@ -102,7 +103,11 @@ def read_inputs(
 def _lay_out(adata: AnnData, design: Formula, options: Options, chosen: Mask, empty: Mask) -> SampleLayout:
     if empty.any():
         names = preview(adata.obs_names[empty])
-        warn(f"All counts of the chosen genes are zero in {names}, so they are left out.", DataWarning)
+        warn(
+            f"All counts of the chosen genes are zero in {names}, so they are left out.",
+            DataWarning,
+            notice=Notice("empty-samples"),
+        )
     samples = Samples.of(adata).standing_in_for(empty)
     groups = _groups(adata, samples, options, chosen, empty)
     samples = replace(samples, parts=[group.rows for group in groups])

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ruv_sc._errors import DesignWarning, InputError, warn
+from ruv_sc._errors import DesignWarning, InputError, Notice, warn
 from ruv_sc._inputs.labels import names_donors, summed_by
 from ruv_sc._inputs.reading import Inputs
 from ruv_sc._inputs.variables import categories, obs_column
@@ -52,6 +52,7 @@ def find_specimens(inputs: Inputs, sample: SampleColumns = None) -> Specimens:
             "are taken to share none. If they do, differences between donors can pass for shared effects.",
             DesignWarning,
             "Name the donors in a column called 'donor'.",
+            notice=Notice("specimens-unknown"),
         )
     return Specimens(np.arange(len(found.codes)), ())
 

@@ -16,6 +16,7 @@ from formulaic.transforms import TRANSFORMS
 from ruv_sc._errors import (
     DesignWarning,
     InputError,
+    Notice,
     Wording,
     preview,
     warn,
@@ -203,6 +204,7 @@ def _warn_about_a_line(name: str, numbers: np.ndarray) -> None:
                 Wording(" or make the column categorical", ""),
                 f"; I({typed}) keeps the line.",
             ),
+            notice=Notice("straight-line", values={"column": name}),
         )
 
 
@@ -211,7 +213,11 @@ def _levels(name: str, values: pd.Series, meant: bool) -> Variable:
     folded = pd.Index([level.strip().casefold() for level in levels])
     if folded.has_duplicates:
         twins = preview(np.array(levels)[folded.duplicated(keep=False)])
-        warn(f"{name!r} has the levels {twins}, which differ only in case or spaces and are kept apart.", DesignWarning)
+        warn(
+            f"{name!r} has the levels {twins}, which differ only in case or spaces and are kept apart.",
+            DesignWarning,
+            notice=Notice("near-identical-levels", values={"column": name}),
+        )
     unknown = [i for i, level in enumerate(levels) if level in _LOOK_MISSING or _SAY_MISSING.fullmatch(level)]
     if unknown and not meant:
         warn(
@@ -219,6 +225,7 @@ def _levels(name: str, values: pd.Series, meant: bool) -> Variable:
             "which is fitted as a group of its own.",
             DesignWarning,
             f"If it means unknown, fill those in or leave the samples out. If it is a group, write C({name}).",
+            notice=Notice("missing-as-level", values={"column": name}),
         )
     numeric = pd.to_numeric(folded.str.replace(",", "."), errors="coerce").notna()
     if not meant and numeric.sum() >= 3 and numeric.mean() > 0.7 and len(levels) > len(values) / 2:
@@ -226,6 +233,7 @@ def _levels(name: str, values: pd.Series, meant: bool) -> Variable:
             f"{name!r} holds numbers stored as text, such as {preview(levels[:3])}, so each is a level of its own. "
             f"Convert the column to numbers, or write C({name}) if they are groups.",
             DesignWarning,
+            notice=Notice("numbers-as-text", values={"column": name}),
         )
     return Variable(name, codes, levels)
 

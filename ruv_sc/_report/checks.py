@@ -12,12 +12,10 @@ from scipy import special
 from ruv_sc._core.adaptive.chance import BEYOND
 from ruv_sc._core.empirical_ceiling import LIKELY
 from ruv_sc._errors import preview
-from ruv_sc._fitting.batches import SUSPECTED
 from ruv_sc._inputs.formula import columns_of, parse_model
 from ruv_sc._inputs.variables import categories
 from ruv_sc._report.samples import OUTLYING
 from ruv_sc._report.study import Study
-from ruv_sc._report.warnings import stored_warnings
 from ruv_sc.pl._samples import Covariate
 from ruv_sc.pl._selection import Test
 
@@ -31,17 +29,23 @@ _REMOVAL = ("calls_before", "calls_after", "effect_removed")
 _LEADING_GENES = 8
 _AGREEING = 0.9  # of the calls
 _OUT_OF_REACH = 3  # a log2 fold change that few real effects exceed
-_STRONG, _SINGLE = "a batch that coincides with the groups would look the same", "has only one sample of"
-# For the overview, where a warning's first words would not do.
-_GISTS = {
-    _STRONG: "A strong effect, or a batch that coincides with it.",
-    SUSPECTED: "A recorded column follows the difference.",
-    _SINGLE: "Few samples.",
-    "of freedom are left": "Few samples.",
-    "of freedom is left": "Few samples.",
-    "pass for independent samples": "Samples may not be independent.",
-    "takes those rows for replicates": "Samples are not independent.",
-    "is fitted as a straight line": "Fitted as a straight line.",
+# A warning in a few words, for the overview. One without a code here is known by its first clause.
+_BRIEFS = {
+    "aliased-nuisance": "Some columns of the design were dropped.",
+    "common-shift": "A shift of all genes counts as noise.",
+    "controls-disagree": "Controls respond.",
+    "controls-respond": "Controls respond.",
+    "dense-effects": "A strong effect, or a batch that coincides with it.",
+    "depth-left-in": "Sequencing depth is left in the fold changes.",
+    "effect-removed": "The adjustment removed most of the effect.",
+    "few-df": "Few samples.",
+    "forgotten-groups": "Samples are not independent.",
+    "repeated-samples": "Samples may not be independent.",
+    "shared-donors": "Samples are not independent.",
+    "single-sample": "Few samples.",
+    "straight-line": "Fitted as a straight line.",
+    "suspected-batch": "A recorded column follows the difference.",
+    "technical-replicates": "Samples may not be independent.",
 }
 
 
@@ -231,9 +235,7 @@ def _controls(study: Study, test: Test) -> Iterator[Check]:
         yield Check("note", f"There are no control genes, so {missed} that most genes share is missed.")
     elif checked is None:
         yield Check("note", f"The {count(m, 'control gene')} could not be checked against each other.")
-    elif any(
-        w.concerns(test.group) and "controls seem to respond" in w.sentence for w in stored_warnings(study.result)
-    ):
+    elif any(stored.notice.code == "controls-respond" for stored in study.warnings.about(test.group, test.contrast)):
         return  # the warning says it, with their names
     elif checked.differs.mean() > _RESPONDING:
         yield Check(
@@ -273,25 +275,19 @@ def _second_opinion(study: Study, test: Test) -> Iterator[Check]:
 def _warnings(study: Study, test: Test) -> Iterator[Check]:
     if cause := study.result.genes_changed:
         yield Check("caution", f"{cause} This page describes the genes that are left.", "Genes were dropped.")
-    for warning in stored_warnings(study.result):
-        if warning.casts_doubt and warning.concerns(test.group) and _bears_on(warning.sentence, study, test):
-            yield Check("caution", warning.sentence, _gist(warning.sentence))
+    for stored in study.warnings.about(test.group, test.contrast):
+        if stored.notice.severity == "caution" and _bears_on(stored.notice.code, study, test):
+            yield Check("caution", stored.text, _BRIEFS.get(stored.notice.code) or _first_clause(stored.text))
 
 
-def _bears_on(sentence: str, study: Study, test: Test) -> bool:
-    """A warning is given for a whole group, but some hold for only one of its contrasts."""
-    if _STRONG in sentence and (dense := study.result.diagnostics.get("dense_probability")) is not None:
+def _bears_on(code: str, study: Study, test: Test) -> bool:
+    """Two warnings are given where the contrasts' names are not known, although they may hold for only some."""
+    if code == "dense-effects" and (dense := study.result.diagnostics.get("dense_probability")) is not None:
         return bool(dense[test.column] > LIKELY)
-    if SUSPECTED in sentence:
-        return bool(study.result.diagnostics["batch_suspects"][test.column])
-    if _SINGLE in sentence:
-        return not compared_levels(study, test)  # otherwise `_replicates` has counted both sides
-    return True
+    return code != "single-sample" or not compared_levels(study, test)  # `_replicates` has then counted both sides
 
 
-def _gist(sentence: str) -> str:
-    if gist := next((gist for words, gist in _GISTS.items() if words in sentence), None):
-        return gist
+def _first_clause(sentence: str) -> str:
     return re.split(r"(?<!donors): |[.;] |, (?!')", sentence.rstrip("."))[0] + "."
 
 

@@ -11,7 +11,6 @@ from ruv_sc._report.answers import answer, headline
 from ruv_sc._report.methods import describe_methods, design_text
 from ruv_sc._report.samples import PCA_GENES
 from ruv_sc._report.study import Study
-from ruv_sc._report.warnings import stored_warnings
 
 _SCRIPTS = ("data.js", "table.js", "plots.js", "page.js")
 
@@ -52,7 +51,7 @@ def render(study: Study, title: str | None) -> Iterator[str]:
         most_rows=most_rows and f"{most_rows:,}",
         pca_genes=f"{PCA_GENES:,}",
         values_hint=study.result.scale.values_hint,
-        warnings=[warning.text for warning in stored_warnings(study.result)],
+        warnings=study.warnings.texts,
         methods=describe_methods(study),
         blocks=blocks.blocks(study, answers),
         style=_own("style.css"),

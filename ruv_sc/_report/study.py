@@ -1,6 +1,7 @@
 """All that a report says, read from the AnnData once."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from anndata import AnnData
@@ -10,6 +11,7 @@ from ruv_sc._fitting.methods import METHODS, Method
 from ruv_sc._inputs.gene_names import gene_labels, symbol_column
 from ruv_sc._inputs.lazy import loaded
 from ruv_sc._report.samples import GroupView, SampleTable, describe_groups, sample_table
+from ruv_sc._report.warnings import Warnings
 from ruv_sc.pl._selection import Test, choose_tests
 
 
@@ -24,6 +26,10 @@ class Study:
     groups: dict[str | None, GroupView]
     second_opinion: _storage.Result | None  # the RUVB fit that `run` made beside its main one
     specific: _storage.Result | None  # the adaptive method's answer with every factor removed, likewise
+
+    @cached_property
+    def warnings(self) -> Warnings:
+        return Warnings.of(self.result)
 
     @property
     def method(self) -> Method:

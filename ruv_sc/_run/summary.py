@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ruv_sc._errors import InputError, NoControlsWarning, RuvWarning, Wording, hold_warnings, preview
+from ruv_sc._errors import InputError, RuvWarning, Wording, hold_warnings, preview
 from ruv_sc._storage import Result
 
 _FDR = 0.05
@@ -75,7 +75,8 @@ def warnings_last() -> Iterator[list[RuvWarning]]:
 
 def warn_briefly(held: Sequence[RuvWarning]) -> None:
     """Each on one line. `warnings.warn` would repeat the caller's source line after every one."""
-    for warning in {str(warning): warning for warning in held if not isinstance(warning, NoControlsWarning)}.values():
+    for warning in {str(warning): warning for warning in held if warning.notice.severity != "note"}.values():
         text = warning.text
         brief = type(warning)(Wording(text.python.replace("\n  ", " "), text.command.replace("\n  ", " ")))
+        brief.notice, brief.parts = warning.notice, warning.parts
         warnings.warn_explicit(brief, type(warning), "ruv_sc.run", 0, "ruv_sc")

@@ -7,7 +7,7 @@ from scipy import special
 
 from ruv_sc._core.adaptive.priors import SOUND
 from ruv_sc._core.stages import Floats
-from ruv_sc._errors import ControlWarning, ConvergenceWarning, DataWarning, NoControlsWarning, warn
+from ruv_sc._errors import ControlWarning, ConvergenceWarning, DataWarning, Notice, warn
 
 OUTLYING = 0.01  # the p-value under which a control counts as outlying
 _FALSE_ALARM = 0.001  # the share of sound fits that may get each warning
@@ -23,8 +23,9 @@ def warn_of_doubts(m: int, figures: Mapping[str, float | Floats], converged: boo
         warn(
             "Without control genes, the adaptive method assumes that real effects are sparse unless they are broad. "
             "Weak effects on most genes, or a shift common to them, are removed as unwanted variation.",
-            NoControlsWarning,
+            ControlWarning,
             "Give controls to guard against that.",
+            notice=Notice("no-controls", severity="note"),
         )
     count = round(m * diagnostics["controls_outlying"][~broad].max(initial=0)) if m else 0
     # Each of the next three faults can bring on those after it, so only the first is named.
@@ -34,6 +35,7 @@ def warn_of_doubts(m: int, figures: Mapping[str, float | Floats], converged: boo
             "for showing no difference in these data, they hide unwanted variation and cause false discoveries. Use "
             "controls that were chosen beforehand, or none.",
             ControlWarning,
+            notice=Notice("quiet-controls"),
         )
     elif diagnostics["noise_scale"].min() < _NO_NOISE:
         warn(
@@ -41,6 +43,7 @@ def warn_of_doubts(m: int, figures: Mapping[str, float | Floats], converged: boo
             "removes real effects too and its intervals are far too narrow. This happens when one sample, or its "
             "technical replicate, is in two groups. Remove the copy, or use tl.ruvb.",
             DataWarning,
+            notice=Notice("sample-in-two-groups"),
         )
     elif count and special.bdtrc(count - 1, m, OUTLYING + SOUND) < _FALSE_ALARM:
         warn(
@@ -48,10 +51,12 @@ def warn_of_doubts(m: int, figures: Mapping[str, float | Floats], converged: boo
             "the best correction. They may respond to the term of interest, or have noise of their own. Look at "
             "their rows in the results, and refit without those that respond.",
             ControlWarning,
+            notice=Notice("controls-disagree", values={"outlying": count, "controls": m}),
         )
     if not converged:
         warn(
             "The adaptive method's regression across genes did not settle, so its intervals may be off. "
             "Remove genes with very few counts, or compare with tl.ruvb.",
             ConvergenceWarning,
+            notice=Notice("regression-unsettled"),
         )

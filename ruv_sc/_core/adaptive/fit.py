@@ -18,7 +18,7 @@ from ruv_sc._core.moderation import floored
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effect, Effects, Floats
 from ruv_sc._core.workers import checkpoint, in_threads, progress
-from ruv_sc._errors import InputError
+from ruv_sc._errors import InputError, Notice
 
 _FEW_AXES = 8  # with more, contrasts that are alike share their tails
 _MOST_ROWS = 5000  # the samples' covariance takes about a minute to decompose, and time grows with the cube
@@ -120,12 +120,14 @@ def _check_size(n3: int, p: int) -> None:
     if n3 > _MOST_ROWS:
         raise InputError(
             f"The adaptive method takes at most {_MOST_ROWS:,} residual degrees of freedom, and this design has "
-            f"{n3:,}. If the rows are cells, sum them with pp.pseudobulk; otherwise use tl.ruvb or tl.cate."
+            f"{n3:,}. If the rows are cells, sum them with pp.pseudobulk; otherwise use tl.ruvb or tl.cate.",
+            notice=Notice("too-many-rows"),
         )
     if p < LEAST_GENES:
         raise InputError(
             f"The adaptive method learns from many genes at once: it needs at least {LEAST_GENES}, and there are "
-            f"{p}. Fit more genes, or use tl.ruvb."
+            f"{p}. Fit more genes, or use tl.ruvb.",
+            notice=Notice("too-few-genes"),
         )
 
 

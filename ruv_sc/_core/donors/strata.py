@@ -13,7 +13,7 @@ from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.moderation import floored, moderate
 from ruv_sc._core.rotation import Rotated, Rotation, rotate
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._errors import DesignError
+from ruv_sc._errors import DesignError, Notice
 
 T = TypeVar("T")
 
@@ -199,6 +199,7 @@ def _require_df(plan: _Plan, n_donors: int) -> None:
             f"The term is compared between donors, and the design leaves the {n_donors} donors no residual degrees of "
             "freedom. More samples of the same donors cannot make up for that.",
             "Add donors, or drop terms that differ between donors.",
+            notice=Notice("no-df-between-donors"),
         )
     raise DesignError(
         "The term is compared within donors, and the design leaves no residual degrees of freedom there.",

@@ -25,7 +25,7 @@ from ruv_sc._core.ruvb.model import Hyperparameters, Model
 from ruv_sc._core.ruvb.start import Mode, near_mode, start
 from ruv_sc._core.stages import Floats
 from ruv_sc._core.workers import checkpoint, in_threads, progress
-from ruv_sc._errors import ConvergenceWarning, InputError, warn
+from ruv_sc._errors import ConvergenceWarning, InputError, Notice, warn
 from ruv_sc._memory import require_memory
 
 _ERROR_GOAL = 0.03  # posterior SDs, which adds under 0.1% to an estimate's variance; see `relative_error`
@@ -206,6 +206,7 @@ def _warn_if_unsettled(r_hat: Floats, ess: Floats, n_draws: int, n_chains: int) 
         f"{problem}, after {n_chains} chains of {n_draws:,} draws. Raise n_draws and burn_in, or try another "
         "n_factors; pl.convergence shows the details.",
         ConvergenceWarning,
+        notice=Notice("sampler-unsettled"),
     )
 
 

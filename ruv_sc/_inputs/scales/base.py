@@ -9,7 +9,7 @@ import pandas as pd
 from ruv_sc._core.count_scale.inference import CountFit
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._core.standard_errors import Moderate, Moderation
-from ruv_sc._errors import DataWarning, warn
+from ruv_sc._errors import DataWarning, Notice, warn
 from ruv_sc._inputs.appearance import Appearance
 from ruv_sc._inputs.depth import Depth
 from ruv_sc._inputs.design import Basis
@@ -51,7 +51,10 @@ class Scale:
         """Refuse or warn of values that do not suit the scale. `elsewhere` says where else the counts may be."""
         if doubt := look.doubt(names, totals):
             warn(
-                doubt, DataWarning, elsewhere + ', or pass transform="none" for values that are already on a log scale.'
+                doubt,
+                DataWarning,
+                elsewhere + ', or pass transform="none" for values that are already on a log scale.',
+                notice=Notice("not-counts"),
             )
 
     def logged(self, y: Floats, totals: Floats) -> Floats:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ruv_sc._core.stages import Floats
-from ruv_sc._errors import DataWarning, InputError, warn
+from ruv_sc._errors import DataWarning, InputError, Notice, warn
 from ruv_sc._inputs.appearance import Appearance
 from ruv_sc._inputs.scales.base import Scale
 
@@ -50,6 +50,7 @@ class AsGiven(Scale):
                 "transform='none' takes them to be on a log scale.",
                 DataWarning,
                 "Use transform='counts' or transform='log2'.",
+                notice=Notice("not-logarithms"),
             )
 
     def logged(self, y: Floats, totals: Floats) -> Floats:
