@@ -3,10 +3,12 @@
 It needs no fit, so the adaptive method and the checks of every method share it.
 """
 
+from typing import Literal
+
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.adjustment import MOST_EXCESS, controls_excess, generous_q, leading_axes
+from ruv_sc._core.adjustment import generous_q, leading_axes
 from ruv_sc._core.donors.means import span
 from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.moderation import floored
@@ -22,30 +24,26 @@ _LAGGING, _ABOVE_HOUSEKEEPING = 2.5, 1.645
 _DIFFERS, _FOLLOWS = 0.05, 0.01  # p-values; the second is stricter, as every column is tried
 
 
-def controls_show_unwanted(data: Rotated, *, clearly: bool = True) -> Mask:
-    """Return, for each contrast, whether the controls show that its difference along the factors is unwanted.
+def controls_move_alike(data: Rotated, how: Literal["clearly", "rather", "possibly"]) -> Mask:
+    """Return, for each contrast, whether the controls vary, and move along the factors, as much as other genes do.
 
-    They do if they vary and move as much as other genes, and the factors explain how they move. Controls that respond
-    to a real programme move too, but less than other genes, or beyond what the factors explain. Unless they must show
-    it `clearly`, it is enough that few controls look more like the first kind than like the second.
+    Under a batch they do. Controls that respond to a real programme move too, but less. With few controls the two are hard to
+    tell apart, so `how` says who gets the benefit of the doubt.
     """
-    m, q = int(data.control.sum()), generous_q(data)
-    if not m:
+    if not (m := int(data.control.sum())):
         return np.zeros(len(data.contrasts), bool)
-    excess = np.array(controls_excess(data, q))  # NaN if they are too few to tell
-    if not (sound := excess <= MOST_EXCESS if clearly else ~(excess > MOST_EXCESS)).any():
-        return sound
-    axes, sd = leading_axes(data.y3, max(q, 1)), np.sqrt(_plain_squares(data))
-    profiles = np.vstack([axes.T @ data.y3, np.ones(len(sd))])
-    profiles[:-1] -= profiles[:-1].mean(axis=1, keepdims=True)
+    sd, loadings = np.sqrt(_plain_squares(data)), leading_axes(data.y3, max(generous_q(data), 1)).T @ data.y3
+    loadings -= loadings.mean(axis=1, keepdims=True)
+    profiles = np.vstack([loadings, np.ones(len(sd))])
     slopes = np.linalg.lstsq((profiles / sd).T, (data.contrasts @ data.y2 / sd).T)[0]
-    moved = np.abs(slopes[:-1].T @ profiles[:-1])
+    moved = np.abs(slopes[:-1].T @ loadings)
 
     ranks = _ranks_among_peers(np.vstack([sd, moved]), data.mean)
     standing = (ranks[0] + ranks[1:]) / 2
     lag, se = 0.5 - standing[:, data.control].mean(axis=1), standing.std(axis=1) / np.sqrt(m)
-    most = _HOUSEKEEPING_LAG - _ABOVE_HOUSEKEEPING * se
-    return sound & (lag < _LAGGING * se) & (lag < (most if clearly else np.maximum(most, _HOUSEKEEPING_LAG / 2)))
+    clear = _HOUSEKEEPING_LAG - _ABOVE_HOUSEKEEPING * se
+    most = {"clearly": clear, "rather": np.maximum(clear, _HOUSEKEEPING_LAG / 2), "possibly": np.inf}[how]
+    return (lag < _LAGGING * se) & (lag < most)
 
 
 def _plain_squares(data: Rotated) -> Floats:

@@ -5,7 +5,7 @@ import numpy as np
 from ruv_sc._core.adaptive import adaptive
 from ruv_sc._core.adaptive.chance import BEYOND
 from ruv_sc._core.adjustment import MOST_EXCESS, calls, controls_excess, depth_removed, share_removed
-from ruv_sc._core.broad import controls_show_unwanted
+from ruv_sc._core.broad import controls_move_alike
 from ruv_sc._core.donors.joining import join
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats
@@ -50,7 +50,7 @@ def record(
     overcorrected = np.zeros(len(lost))
     for test in np.flatnonzero(lost).tolist():
         data = problem.strata.of_test(test)
-        if many_controls_respond or excesses[test] > MOST_EXCESS or not controls_show_unwanted(data, clearly=False)[0]:
+        if many_controls_respond or excesses[test] > MOST_EXCESS or not controls_move_alike(data, "rather")[0]:
             evident = calls_before[test] >= _SHARE_BEYOND_CHANCE * (~control).sum()
             overcorrected[test] = evident or _broad_p_value(data, after, test) <= BEYOND
     return {

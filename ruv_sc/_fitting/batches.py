@@ -1,4 +1,4 @@
-"""Could a broad difference be a batch? The recorded columns that are not in the design are asked."""
+"""Could a broad difference be a batch? The controls and the recorded columns outside the design are asked."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ruv_sc._core.adjustment import calls
-from ruv_sc._core.broad import batch_p_value, scores_along
+from ruv_sc._core.broad import batch_p_value, controls_move_alike, scores_along
 from ruv_sc._core.stages import Effects, Floats
-from ruv_sc._errors import DataWarning, InputError, Notice, hold_warnings, preview, warn
+from ruv_sc._errors import ControlWarning, DataWarning, InputError, Notice, hold_warnings, preview, warn
 from ruv_sc._inputs.design import full_rank
 from ruv_sc._inputs.formula import columns_of
 from ruv_sc._inputs.problem import Problem
@@ -19,6 +19,7 @@ Refit = Callable[[Inputs, Group], tuple[Problem, Effects]]
 
 _MOST_REFITS = 3  # further columns are named without one
 _ENOUGH_GENES = 2500  # for a refit to count the calls to within a few percent of the genes
+_ENOUGH_CONTROLS = 100  # to tell controls that move like other genes from housekeeping genes that move less
 _MOST_LEVELS = 100  # a column with more names samples, not batches
 
 
@@ -29,6 +30,7 @@ def check_batches(problem: Problem, effects: Effects, refit: Refit) -> Floats:
     broad = np.flatnonzero((np.asarray(effects.diagnostics["broad_kept"]) == 1) & (n_calls > 0))
     if not len(broad):
         return n_suspects
+    _warn_about_moving_controls(problem, broad.tolist())
     columns = dict(_recorded_columns(problem))
     suspects: dict[str, tuple[float, int]] = {}  # each one's p-value, in the test that has the most calls
     following: dict[str, list[int]] = {}  # all the tests whose difference it follows
@@ -70,6 +72,20 @@ def check_batches(problem: Problem, effects: Effects, refit: Refit) -> Floats:
             ),
         )
     return n_suspects
+
+
+def _warn_about_moving_controls(problem: Problem, broad: list[int]) -> None:
+    if (m := int(problem.data.control.sum())) >= _ENOUGH_CONTROLS:
+        return
+    names = np.array(problem.inputs.design.tests.names, dtype=object)[problem.estimable]
+    if moving := [names[test] for test in broad if controls_move_alike(problem.strata.of_test(test), "possibly")[0]]:
+        warn(
+            f"The {m:,} controls are too few to tell whether the broad difference of {preview(moving)} is a batch. "
+            "They may move with it as other genes do, and it was kept.",
+            ControlWarning,
+            "If the condition cannot move them, pass trust_controls=True.",
+            notice=Notice("controls-move-along", contrasts=tuple(moving), values={"controls": m}),
+        )
 
 
 def _recorded_columns(problem: Problem) -> Iterator[tuple[str, Floats]]:

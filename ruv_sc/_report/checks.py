@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from ruv_sc._core.adaptive.chance import BEYOND
+from ruv_sc._core.adaptive.contrast import GIVEN_BACK
 from ruv_sc._core.empirical_ceiling import LIKELY
 from ruv_sc._errors import preview
 from ruv_sc._inputs.formula import columns_of, parse_model
@@ -34,6 +35,7 @@ _BRIEFS = {
     "aliased-nuisance": "Some columns of the design were dropped.",
     "common-shift": "A shift of all genes counts as noise.",
     "controls-disagree": "Controls respond.",
+    "controls-move-along": "Too few controls to rule out a batch.",
     "controls-respond": "Controls respond.",
     "dense-effects": "A strong effect, or a batch that coincides with it.",
     "depth-left-in": "Sequencing depth is left in the fold changes.",
@@ -147,6 +149,8 @@ def _broad(study: Study, test: Test) -> Iterator[Check]:
             )
         elif params["effect"] == "specific" or params.get("trust_controls"):
             sentence += " As asked, it was removed as far as it lies along the factors."
+        elif figures["leak_share"][test.column] > GIVEN_BACK:
+            sentence += " The controls show most of it to be real, and only the rest was removed."
         else:
             sentence += " The controls move with it as other genes do, so it was removed as unwanted."
         yield Check("note", sentence)

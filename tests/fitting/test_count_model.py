@@ -212,3 +212,10 @@ def test_comparisons_of_groups_follow_the_user_s_weights():
         one, other = (ruv_sc.get.group_differences(data) for data in (weighted, dropped))
     assert stats.pearsonr(one["stat"], other["stat"])[0] > 0.97
     assert (other["p_value"] < 0.05).mean() == pytest.approx(0.05, abs=0.02)
+
+
+def test_large_confounding_is_removed_from_many_samples_without_a_trace():
+    rng, group = np.random.default_rng(0), np.arange(600) % 2
+    hidden = np.outer(rng.normal(size=600) + 3 * group, rng.normal(0, 0.6, 1000))
+    adata = counts({"group": group}, hidden, rng.lognormal(5, 1, 1000))
+    assert (fit("ruv_adaptive", adata, effect="specific")["p_value"] < 0.05).mean() == pytest.approx(0.05, abs=0.025)

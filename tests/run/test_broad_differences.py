@@ -159,3 +159,12 @@ def test_london_is_found_and_ruvb_says_that_it_loses_it():
     assert re.search(
         "removed most of the effect.*tl.ruv_adaptive", " ".join(out.uns["ruvb"]["diagnostics"]["warnings"])
     )
+
+
+def test_a_few_controls_that_move_along_have_it_removed_or_named():
+    outcomes = set()
+    for seed in range(12):
+        adata = cohort(p=400, seed=seed)[0]
+        out, said = run(adata, controls=np.arange(400) < 20)
+        outcomes.add("removed" if n_calls(out) < 5 else "named" if "pass trust_controls=True" in said else "silent")
+    assert outcomes == {"removed", "named"}

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -14,9 +15,12 @@ from studies.tables import write_table
 
 SEED, REPLICATES = 52_001, 20
 GRID = {"n_samples": [6, 10, 20, 40], "n_controls": [10, 100], "effect_share": [0, 0.1, 0.5]}
+CONFOUNDED = GRID | {"confounding": 0.8, "factor": 2, "effect_share": [0.1, 0.5], "n_controls": 10}
 HARDER = {
     "One-sided effects": GRID | {"effects": "up", "effect_share": [0.1, 0.5], "n_controls": 10},
-    "Confounded groups": GRID | {"confounding": 0.8, "factor": 2, "effect_share": [0.1, 0.5], "n_controls": 10},
+    "Confounded groups": CONFOUNDED,
+    "Confounded, 100 controls": CONFOUNDED | {"n_controls": 100},
+    "Confounded, the specific answer": CONFOUNDED | {"effect": "specific"},
     "Paired design": GRID | {"paired": True, "effect_share": [0.1, 0.5], "n_controls": 10},
     "All expressed genes": {"n_genes": None, "n_samples": [6, 20], "effect_share": [0.1, 0.5], "n_controls": 100},
 }
@@ -32,9 +36,10 @@ def tissues():
     return [bulk("gtex_muscle"), yeast[yeast.obs["genotype"] == "WT"].copy(), bulk("fadista_islets")]
 
 
-def study(sources, **options):
+def study(sources, effect="total", **options):
+    methods = {effect: partial(ruv_sc.tl.ruv_adaptive, effect=effect)}
     options |= {"n_replicates": REPLICATES, "fdr": 0.1, "n_jobs": 1}
-    runs = [ruv_sc.sim.study(adata, ["ruv_adaptive"], rng=SEED + i, **options) for i, adata in enumerate(sources)]
+    runs = [ruv_sc.sim.study(adata, methods, rng=SEED + i, **options) for i, adata in enumerate(sources)]
     table = pd.concat(runs, ignore_index=True)
     assert (table["status"] == "ok").all()
     return table
@@ -56,6 +61,7 @@ def summary(table):
 def paper():
     table = study(tissues(), **GRID)
     yield {"Scenarios": "All"} | summary(table)
+    yield {"Scenarios": "All, the specific answer"} | summary(study(tissues(), "specific", **GRID))
     labels = {"effect_share": "{:.0%} of genes changed", "n_samples": "{} samples", "n_controls": "{} controls"}
     for column, label in labels.items():
         for value, part in table.groupby(column):
@@ -121,7 +127,9 @@ def sizes():
         for _ in range(replicates):
             options = {"n_samples": n_samples, "n_genes": n_genes, "n_controls": n_genes // 15, "n_factors": 10}
             adata = ruv_sc.datasets.simulated(**options, rng=rng)
-            table = results("ruv_adaptive", adata, "~ group", transform="counts")
+            table = results(
+                "ruv_adaptive", adata, "~ group", transform="counts", effect="specific" if n_genes < 1000 else "total"
+            )
             tested = ~adata.var["control"].to_numpy()
             table, truth = table[tested], adata.var["true_log_fc"].to_numpy()[tested]
             called = (table["adj_p_value"] < 0.1).to_numpy()

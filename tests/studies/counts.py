@@ -30,7 +30,7 @@ from studies.tables import write_table
 
 SEED, REPLICATES = 13_001, 20
 NULL_REPLICATES = 42  # with 12 scenarios, over 500 data sets
-CAUSARRAY_SETS = 141
+DESEQ2_SETS, CAUSARRAY_SETS = 60, 141  # they are slow
 PAPER_REPLICATES = 10  # of 24 scenarios
 ADAPTIVE, RUVB = "`ruv_adaptive`", '`ruvb`, `calibrate="empirical"`'
 
@@ -97,7 +97,8 @@ def shown(table, columns):
 
 
 def rivals(folder):
-    theirs = scores_in_r(donors("sparse"), ["edger", "voom_weights", "deseq2"])
+    slow = scores_in_r(islice(donors("sparse"), DESEQ2_SETS), ["deseq2"])
+    theirs = pd.concat([scores_in_r(donors("sparse"), ["edger", "voom_weights"]), slow])
     table = pd.concat([scores(donors("sparse"), BEST | ON_LOG2, folder), theirs])
     mean, auc = means(table), table["auc"].unstack("method")
     behind = auc.rsub(auc[ADAPTIVE], axis=0)
@@ -120,9 +121,7 @@ def rivals(folder):
         "fdr": ("False calls", ".0%"),
         "miscalibrated": ("Data sets with miscalibrated intervals", ".0%"),
     }
-    write_table(
-        "readme rivals", shown(mean.loc[[ADAPTIVE, RUVB, "edgeR", "voom, quality weights", "DESeq2"]], headline)
-    )
+    write_table("readme rivals", shown(mean.loc[[ADAPTIVE, RUVB, "edgeR", "voom, quality weights"]], headline))
     yield "a higher AUC than every rival", (behind[theirs.index.unique("method")].mean() > 0).all()
     for label, power, fdr in [(ADAPTIVE, 0.2, 0.1), (RUVB, 0.18, 0.11)]:
         yield f"{label}: power at least {power}", mean.loc[label, "power"] >= power

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from ruv_sc._core import reference
 from ruv_sc._core.adaptive import answers
@@ -13,13 +14,26 @@ from ruv_sc._core.adaptive.borrowing import follows_the_effects
 from ruv_sc._core.adaptive.chance import Chance, share_kept, statistics
 from ruv_sc._core.adaptive.doubts import OUTLYING
 from ruv_sc._core.adaptive.priors import Expected
-from ruv_sc._core.adaptive.regression import GeneFacts, fit_scale, regress
+from ruv_sc._core.adaptive.regression import GeneFacts, Regression, fit_scale, regress
 from ruv_sc._core.adaptive.tails import Tails
 from ruv_sc._core.adaptive.whitening import Whitened
+from ruv_sc._core.adjustment import MOST_EXCESS
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effect, Floats
 
+GIVEN_BACK = 0.5  # the share of the slopes that the controls must have shown to be real
+# Few controls cannot carry the slopes of many factors, so the fit's own may explain them too. Those are on all
+# directions, and so excuse more.
+_MOST_EXCESS_AFTER_FIT = 1.5
 _STRONG_GENES = 1000  # the most expressed, in which counting noise does not hide modest effects
+
+
+@dataclass(frozen=True)
+class Controls:
+    """What the controls show of one contrast before any fit."""
+
+    alike: bool  # they clearly move as other genes do
+    excess: float  # their variance beside the leading factors, over their noise
 
 
 @dataclass(frozen=True)
@@ -32,9 +46,16 @@ class Contrast:
 
 
 def fit_contrast(
-    data: Rotated, white: Whitened, chance: Chance, direction: Floats, tails: Tails, unwanted: bool, *, trusted: bool
+    data: Rotated,
+    white: Whitened,
+    chance: Chance,
+    direction: Floats,
+    tails: Tails,
+    controls: Controls,
+    *,
+    trusted: bool,
 ) -> Contrast:
-    """Fit both answers. `unwanted` says that the controls show a broad difference in this contrast to be so."""
+    """Fit both answers."""
     # The controls get a level of their own: whether it may differ from the others' is for the anchor to say.
     genes = GeneFacts(
         direction @ data.y2, white.profiles, np.array([~data.control, data.control], float), white.s2, data.control
@@ -45,14 +66,18 @@ def fit_contrast(
     specific = answers.specific(fit, held, genes, tails)
     if follows_the_effects(specific.unwanted[len(white.w) : -1] @ white.borrowed, specific.effect, specific.variance):
         alone = replace(white, borrowed=white.borrowed[:0])
-        return fit_contrast(data, alone, chance, direction, tails, unwanted, trusted=trusted)
+        return fit_contrast(data, alone, chance, direction, tails, controls, trusted=trusted)
 
     # Sound controls can show that the regression's c is too large. Noisy ones say nothing of the other genes' effects.
-    scale = min(held.scale, fit.best.mixture.scale)
-    strong_scale = _scale_of_strong_genes(specific, genes, data.mean, scale, tails)
+    fitted_scale = fit.best.mixture.scale
+    scale = min(held.scale, fitted_scale)
+    strong_scale = _scale_of_strong_genes(fit, genes, data.mean, tails) * scale / fitted_scale
     observed = statistics(specific.unwanted[:-1], white.directions.values, scale, strong_scale)
     p_value = chance.p_value(observed)
-    kept = 0.0 if trusted or unwanted else share_kept(p_value, white.directions.rank)
+    # Controls that the fit explains decide if they move like other genes, or have already given the effect back.
+    explained = controls.excess <= MOST_EXCESS or _excess_after_fit(specific, genes, white) <= _MOST_EXCESS_AFTER_FIT
+    decided = trusted or (explained and (controls.alike or held.leak > GIVEN_BACK))
+    kept = 0.0 if decided else share_kept(p_value, white.directions.rank)
     total = answers.total(specific, scale, kept, genes, white)
 
     correction = held.change[:-1] @ genes.w + held.change[-1]
@@ -74,11 +99,21 @@ def fit_contrast(
     return Contrast({"total": total, "specific": specific}, fit.converged, figures)
 
 
-def _scale_of_strong_genes(specific: Answer, genes: GeneFacts, mean: Floats, scale: float, tails: Tails) -> float:
+def _scale_of_strong_genes(fit: Regression, genes: GeneFacts, mean: Floats, tails: Tails) -> float:
+    scale = fit.best.mixture.scale
     if len(mean) <= _STRONG_GENES:
         return scale
     strong = mean >= np.partition(mean, -_STRONG_GENES)[-_STRONG_GENES]
-    return fit_scale(specific.effect[strong], genes.s2[strong], genes.control[strong], tails.typical, scale)
+    return fit_scale(fit.residual[strong], genes.s2[strong], genes.control[strong], tails.typical, scale)
+
+
+def _excess_after_fit(specific: Answer, genes: GeneFacts, white: Whitened) -> float:
+    """Return the controls' variance after the fit, over the noise that slopes of this size bring. NaN without any."""
+    if not genes.control.any():
+        return np.nan
+    variance = np.median((specific.effect**2 / genes.s2)[genes.control]) / special.chdtri(1, 0.5)
+    distance = specific.unwanted[: len(white.w)] ** 2 @ (1 / white.directions.values)
+    return float(variance / (white.expected_scale * (1 + distance)))
 
 
 def _control_figures(specific: Answer, added_scale: float, genes: GeneFacts, expected: Expected) -> dict[str, float]:

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ruv_sc._core.adaptive.chance import BEYOND, Chance
-from ruv_sc._core.adaptive.contrast import Contrast, fit_contrast
+from ruv_sc._core.adaptive.contrast import Contrast, Controls, fit_contrast
 from ruv_sc._core.adaptive.doubts import warn_of_doubts
 from ruv_sc._core.adaptive.empty_rows import without_empty_rows
 from ruv_sc._core.adaptive.factors import leading_factors
 from ruv_sc._core.adaptive.regression import LEAST_GENES
 from ruv_sc._core.adaptive.tails import Tails, draw_scores, match_tails, sample_weights, shuffle
 from ruv_sc._core.adaptive.whitening import Whitened, whiten
-from ruv_sc._core.broad import controls_show_unwanted
+from ruv_sc._core.adjustment import controls_excess, generous_q
+from ruv_sc._core.broad import controls_move_alike
 from ruv_sc._core.moderation import floored
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effect, Effects, Floats
@@ -50,19 +51,20 @@ def adaptive(data: Rotated, rng: np.random.Generator, *, trust_controls: bool = 
     # fitted alone, and its variance is the estimate's mean squared error under that fit.
     every = axes if len(axes) == 1 else np.vstack([axes, _unit(data.contrasts)])
     tails, chance = _tails(data, white, every, rng), Chance.of(white.directions, rng)
-    unwanted = controls_show_unwanted(replace(data, contrasts=every))
+    each = replace(data, contrasts=every)
+    controls = list(map(Controls, controls_move_alike(each, "clearly"), controls_excess(each, generous_q(data))))
     with progress(len(every), "Contrasts") as advance:
 
-        def fit(job: tuple[Floats, Tails, bool]) -> Contrast:
+        def fit(job: tuple[Floats, Tails, Controls]) -> Contrast:
             contrast = fit_contrast(data, white, chance, *job, trusted=trust_controls)
             advance(1)
             return contrast
 
-        fits = in_threads(fit, list(zip(every, tails, unwanted, strict=True)), n_jobs)
+        fits = in_threads(fit, list(zip(every, tails, controls, strict=True)), n_jobs)
     along, alone = fits[: len(axes)], fits[len(axes) :] or fits * len(data.contrasts)
     total, specific = (_effects(data, white, axes, along, alone, effect) for effect in ("total", "specific"))
     total = replace(total, extra={"broad": (total.coef - specific.coef) / total.se})
-    return Answers(total, specific, all(each.converged for each in fits))
+    return Answers(total, specific, all(own.converged for own in fits))
 
 
 def _unit(contrasts: Floats) -> Floats:

@@ -25,6 +25,7 @@ class CountFit:
     nominal_se: Floats  # tests × p; of that estimate, if the gene varies as the model says
     per_log2: Floats  # p; the change in the values when the means double
     counting_in_residuals: Floats  # p; the share of the variance that is counting noise
+    deviance_per_square: Floats  # p; the term's deviance over the squared length of Y2
     counting_in_term: Floats  # p
 
     @classmethod
@@ -71,7 +72,12 @@ class CountFit:
             below, above = np.minimum(arms, _LONGEST_ARM + np.abs(coef))
             interval = coef - below, coef + above
         counting, biological = self._scales(ratio := ratios.mean(axis=0))
-        f_stat = effects.f_stat * ratio / (biological + (counting - biological) * self.counting_in_term)
+        f_stat = (
+            effects.f_stat
+            * self.deviance_per_square
+            * ratio
+            / (biological + (counting - biological) * self.counting_in_term)
+        )
         one_outlier = (self.outlier_pull * coef > coef**2 / 2) & (np.abs(coef) > 2 * se)
         moved = effects.moved(coef, se, f_stat)
         extra = {**moved.extra, "outlier": one_outlier.astype(np.float64)}

@@ -122,6 +122,11 @@ class NegativeBinomial:
         size = 1 / self.dispersion
         return np.maximum(2 * self.given * (y * np.log(y / mu) - (y + size) * np.log((y + size) / (mu + size))), 0)
 
+    def distances(self, mu: Floats, other: Floats) -> Floats:
+        """Return how many standard deviations lie between two means: the integral of √W from one η to the other."""
+        stabilised = [np.arcsinh(np.sqrt(self.dispersion * own)) for own in (mu, other)]
+        return 2 * np.sqrt(self.given / self.dispersion) * (stabilised[0] - stabilised[1])
+
     def fit(self, y: Floats, unit: Floats, model: LinearModel) -> Floats:
         """Return μ for positive counts, by Newton's method from each level's mean. Each gene stops on its own."""
         mu = unit * (model.members @ (self.given * y) / (model.members @ (self.given * unit)))[model.levels]

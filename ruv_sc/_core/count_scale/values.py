@@ -23,6 +23,7 @@ _DISPERSION_GENES = 300  # enough for a median
 _PRIOR_COUNT = 0.5  # for each level of the term: it keeps a group of zeros finite, and removes the logarithm's bias
 _EMPTY = 1.5  # a sample is fitted to have no counts if its mean is under this many times its prior count
 _EMPTY_SHARE = 0.1  # of a side's weight; less is that of donors without counts, which the others make up for
+_TINY = 1e-100  # keeps 0/0 at 0
 _LEAST_WITHOUT = 0.01  # of a fitted mean; one count may be all that its level has
 _OUTLYING = 4.0  # standard deviations from what the other samples predict
 
@@ -111,10 +112,10 @@ def _fit_block(y: Floats, unit: Floats, model: CountModel, even: float | None) -
     # Y3: the residuals. A sample that is fitted to have no counts has none, and so does not count.
     rows = residuals - basis @ (basis.T @ residuals)
     rows *= np.sqrt(free.sum() / np.maximum(free @ ~empty, 1))
-    # Y2: the way from the fit without the term to the one with it, as long as the root of the deviance between them.
-    deviances = noise.deviances(mu, null_mu)
-    y2 = term.T @ np.copysign(np.sqrt(deviances), mu - null_mu)
-    y2 *= np.sqrt(deviances.sum(axis=0) / np.maximum(column_squares(y2), 1e-300))
+    # Y2: the way from the fit without the term to the one with it. For large counts it is straight in the effect.
+    distances = noise.distances(mu, null_mu)
+    y2, squared_length = term.T @ distances, column_squares(distances) + _TINY
+    y2 *= np.sqrt(squared_length / (column_squares(y2) + _TINY))
     explained = term @ y2 / np.sqrt(model.weights)[:, None]
 
     mean = mu.sum(axis=0) / unit.sum(axis=0)
@@ -125,7 +126,10 @@ def _fit_block(y: Floats, unit: Floats, model: CountModel, even: float | None) -
     values = sd * (rows / np.sqrt(model.weights)[:, None] + explained)
     values += np.log2(mean) - values.mean(axis=0)  # moderation reads the mean count off the values
 
+    # For small counts Y2 bends, so what is removed goes back along its secant. Up to 1 it is as good as straight.
     null_precision = noise.precision(null_mu)
+    straight = np.einsum("ij,ij->j", null_precision, np.log(mu / null_mu) ** 2)
+    secant = np.sqrt(null_precision.mean(axis=0) * (squared_length + 1) / (straight + 1))
     # Maximum likelihood follows an outlier so far that all residuals look large. Those of the logarithm do not.
     logs = residuals if isinstance(noise, LogScores) else LogScores(noise.dispersion, noise.given).residuals(y, mu)
     pools, uninformed, outlier_pull = _tests(mu, empty, *_outlier(y, mu, logs, free, model), model)
@@ -136,8 +140,9 @@ def _fit_block(y: Floats, unit: Floats, model: CountModel, even: float | None) -
         outlier_pull=outlier_pull / LOG2,
         on_values=sd * (model.estimators @ explained),
         nominal_se=np.outer(np.sqrt(model.estimators**2 @ (1 / model.weights)), sd),
-        per_log2=sd * np.sqrt(null_precision.mean(axis=0)) * LOG2,
+        per_log2=sd * secant * LOG2,
         counting_in_residuals=free @ (~empty / (1 + noise.dispersion * mu)) / np.maximum(free @ ~empty, 1),
+        deviance_per_square=noise.deviances(mu, null_mu).sum(axis=0) / squared_length,
         counting_in_term=column_squares(term.T) @ (1 / (1 + noise.dispersion * null_mu)) / model.k2,
     )
 
