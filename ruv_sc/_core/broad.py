@@ -27,8 +27,8 @@ _DIFFERS, _FOLLOWS = 0.05, 0.01  # p-values; the second is stricter, as every co
 def controls_move_alike(data: Rotated, how: Literal["clearly", "rather", "possibly"]) -> Mask:
     """Return, for each contrast, whether the controls vary, and move along the factors, as much as other genes do.
 
-    Under a batch they do. Controls that respond to a real programme move too, but less. With few controls the two are hard to
-    tell apart, so `how` says who gets the benefit of the doubt.
+    Under a batch they do. Controls that respond to a real programme move too, but less. With few controls the two are
+    hard to tell apart, so `how` says which gets the benefit of the doubt.
     """
     if not (m := int(data.control.sum())):
         return np.zeros(len(data.contrasts), bool)

@@ -69,9 +69,9 @@ def replication():
     by_size = pd.DataFrame(
         {
             "Confirmed, edgeR": edger["confirmed"].map("{:.1%}".format),
-            "`run`": ours["confirmed"].map("{:.1%}".format),
+            "Confirmed, `run`": ours["confirmed"].map("{:.1%}".format),
             "Ranking, edgeR": edger["ranking"].map("{:.2f}".format),
-            "`run` ": ours["ranking"].map("{:.2f}".format),
+            "Ranking, `run`": ours["ranking"].map("{:.2f}".format),
         }
     )
     write_table("cohorts by size", by_size.rename_axis(["Study", "In a group"]))

@@ -99,13 +99,16 @@ def edger():
 
 def size_factors():
     """Patients of one kind in two groups, of which one loses reads in some genes. The others should show nothing."""
-    rows = []
+    rows, cases = [], []
     for name, share, seed in product(cohort_problems.TESTED, (0, 0.1, 0.3), range(8)):
         problem, rng = cohort_problems.one_kind(name, 6, 3000 + seed), stream("size factors", name, share, seed)
         effect = np.abs(rng.normal(0, 1, problem.counts.shape[1])) * (rng.random(problem.counts.shape[1]) < share)
         counts = rng.binomial(problem.counts.to_numpy(), 2 ** -np.outer(problem.obs["group"], effect))
+        cases.append((share, problem, effect, counts))
+    theirs = r_packages.answers("tmm", [(counts, problem.matrix) for _, problem, _, counts in cases])
+    for (share, problem, effect, counts), sizes in zip(cases, theirs, strict=True):
         adata = ad.AnnData(counts, obs=problem.obs.copy())
-        [(adata.obs["TMM"], adata.obs["Median of ratios"])] = r_packages.answers("tmm", [(counts, problem.matrix)])
+        adata.obs["TMM"], adata.obs["Median of ratios"] = sizes
         for column in (None, "TMM", "Median of ratios"):
             ruv_sc.tl.ols(adata, "~ group", transform="counts", size_factors=column)
             unchanged = ruv_sc.get.results(adata)[effect == 0]
