@@ -10,8 +10,6 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from ruv_sc._core.jit_cache import SealedCache
-
 F = TypeVar("F", bound=Callable[..., Any])
 
 # No fastmath: with it, code fresh from the compiler and code from the cache round differently, and a seed's result
@@ -24,7 +22,11 @@ def kernel(function: F) -> F:
     """Compile on first use, release the GIL, and keep the machine code on disk where there is a place for it."""
     compiled = numba.njit(**_OPTIONS)(function)
     if compiled is not function:  # under NUMBA_DISABLE_JIT it is
-        with suppress(RuntimeError, OSError):  # neither the install nor the home directory can be written
+        # Without a cache each process compiles, which is slow but right. That is so where neither the install nor the
+        # home directory can be written, and with a Numba whose private names are no longer those that the cache uses.
+        with suppress(RuntimeError, OSError, ImportError, AttributeError, TypeError):
+            from ruv_sc._core.jit_cache import SealedCache
+
             compiled._cache = SealedCache(compiled)  # what `cache=True` does, with Numba's own class
     return cast(F, compiled)
 

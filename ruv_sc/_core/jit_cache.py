@@ -21,8 +21,15 @@ class SealedCache(caching.FunctionCache):
         super().__init__(kernel.py_func)  # type: ignore[attr-defined]
         self._cache_file = _SealedFiles(self._cache_file, kernel)
 
+    def load_overload(self, sig: object, target_context: object) -> object:
+        try:
+            return super().load_overload(sig, target_context)
+        except (AttributeError, TypeError):  # another Numba may ask other things of the files; it then compiles
+            return None
+
     def save_overload(self, sig: object, data: object) -> None:
-        with suppress(OSError):  # a full disk or a quota; the code in memory serves this process
+        # A full disk or a quota, or again another Numba. The code in memory serves this process.
+        with suppress(OSError, AttributeError, TypeError):
             super().save_overload(sig, data)
 
 

@@ -125,3 +125,12 @@ def test_a_folder_that_is_lost_after_the_import(start, tmp_path):
     shutil.rmtree(tmp_path / "cache")
     (tmp_path / "cache").touch()
     assert not loads(kernel)
+
+
+@pytest.mark.parametrize("change", ["constructor", "load", "save"])
+def test_a_numba_with_other_private_names_still_compiles(start, monkeypatch, change):
+    if change == "constructor":
+        monkeypatch.setattr(caching.FunctionCache, "__init__", lambda self, function: None)
+    else:
+        monkeypatch.setattr(caching.FunctionCache, f"_{change}_overload", lambda self, *_: self._cache_file.renamed())
+    assert not loads(start())

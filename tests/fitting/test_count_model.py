@@ -219,3 +219,51 @@ def test_large_confounding_is_removed_from_many_samples_without_a_trace():
     hidden = np.outer(rng.normal(size=600) + 3 * group, rng.normal(0, 0.6, 1000))
     adata = counts({"group": group}, hidden, rng.lognormal(5, 1, 1000))
     assert (fit("ruv_adaptive", adata, effect="specific")["p_value"] < 0.05).mean() == pytest.approx(0.05, abs=0.025)
+
+
+@settings(max_examples=60)
+@given(
+    design=st.sampled_from(["~ three", "~ a * three", "~ three + x", "~ pair + a", "~ a * three + (1|pair)"]),
+    method=st.sampled_from(["ols", "ruv4", "ruv_adaptive"]),
+    mean=st.sampled_from([0.05, 2.0, 1e3, 1e11]),
+    flaw=st.sampled_from(["none", "one count", "fractions", "one huge count", "steep"]),
+    seed=st.integers(0, 100),
+)
+def test_extreme_counts_give_a_whole_answer_or_a_status(design, method, mean, flaw, seed):
+    rng, rows = np.random.default_rng(seed), np.arange(12)
+    obs = {
+        "a": rows % 2,
+        "three": np.array(list("xyz"))[rows // 4],
+        "pair": (rows // 2).astype(str),
+        "x": rng.normal(size=12),
+    }
+    adata = counts(
+        obs, means=np.r_[np.full(100, 50), np.full(100, mean)], depth=rng.lognormal(0, 1.5, 12), p=200, rng=rng
+    )
+    x = adata.X = adata.X.astype(float)
+    if flaw == "one count":
+        x[:, -12:] = np.eye(12) * mean
+    elif flaw == "fractions":
+        x[:, 100:] *= 1e-3
+    elif flaw == "one huge count":
+        x[rows, rows - 12] = 1e13
+    elif flaw == "steep":
+        x[:, -20:] = np.rint(np.exp(np.outer(obs["x"], np.linspace(-9, 9, 20))))
+    found = fit(method, adata, design, q=1)
+    ok = found[found["status"] == "ok"]
+    assert np.isfinite(ok[["log_fc", "se", "p_value", "ci_low", "ci_high"]]).all(axis=None)
+    assert ((ok["ci_low"] < ok["log_fc"]) & (ok["log_fc"] < ok["ci_high"])).all()
+    clear = (ok["p_value"] - 0.05).abs() > 1e-4
+    np.testing.assert_array_equal((ok["ci_low"] * ok["ci_high"] > 0)[clear], (ok["p_value"] < 0.05)[clear])
+    assert set(found["status"]) <= {"ok", "all counts are zero", "constant", UNINFORMED}
+
+
+@pytest.mark.parametrize("method", ["ols", "ruv4", "ruv_adaptive"])
+@pytest.mark.parametrize("depths", [[1, 1, 1], [1, 0.1, 0.01]])
+def test_the_joint_test_holds_its_level(method, depths):
+    level, means = np.arange(15) % 3, np.random.default_rng(0).lognormal(4, 1.5, 4000)
+    adata = counts({"dose": np.array(list("abc"))[level]}, means=means, depth=np.array(depths)[level], p=4000)
+    fit(method, adata, "~ dose", q=0, size_factors=None if method == "ruv_adaptive" else "depth")
+    p_values = ruv_sc.get.joint_test(adata)["p_value"].dropna()
+    assert 0.02 < (p_values < 0.05).mean() < 0.07
+    assert (p_values < 0.001).sum() <= 12  # 4 are expected
