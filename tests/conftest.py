@@ -33,7 +33,7 @@ def _stay_offline(monkeypatch):
 @pytest.fixture
 def bars(monkeypatch):
     """A function that tells what the progress bars have shown, which here appear without delay."""
-    from ruv_sc._core import workers
+    from ruv_sc._runtime import workers
 
     bar, shown = workers.tqdm, io.StringIO()
     at_once = {"delay": 0, "mininterval": 0, "disable": False, "file": shown}

@@ -6,7 +6,8 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from ruv_sc import InputError, _memory
+from ruv_sc import InputError
+from ruv_sc._runtime import memory
 
 GB = 10**9
 JOB_1, JOB_2 = "slurm/uid_7/job_1", "system.slice/slurmstepd.scope/job_1"
@@ -16,8 +17,8 @@ NO_LIMIT = 9223372036854771712  # as version 1 writes it
 @pytest.fixture
 def machine(tmp_path, monkeypatch):
     """A function that lays out files, on a machine with 100 GB free and a process that holds 1 GB."""
-    monkeypatch.setattr(_memory, "_PROC", tmp_path / "proc")
-    monkeypatch.setattr(_memory, "_CGROUP", tmp_path / "cg")
+    monkeypatch.setattr(memory, "_PROC", tmp_path / "proc")
+    monkeypatch.setattr(memory, "_CGROUP", tmp_path / "cg")
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=100 * GB))
     monkeypatch.setattr(psutil.Process, "memory_info", lambda _: SimpleNamespace(rss=GB, vms=3 * GB, data=2 * GB))
     monkeypatch.setattr(psutil.Process, "rlimit", lambda *_: (psutil.RLIM_INFINITY,) * 2, raising=False)
@@ -91,21 +92,21 @@ CASES = {
 @pytest.mark.parametrize(("gigabytes", "files"), CASES.values(), ids=CASES)
 def test_control_groups(machine, gigabytes, files):
     machine(files)
-    assert _memory.available_memory() == gigabytes * GB
+    assert memory.available_memory() == gigabytes * GB
 
 
 @pytest.mark.parametrize("grant", [{"MEM_PER_NODE": "4096"}, {"MEM_PER_CPU": "1024", "CPUS_ON_NODE": "4"}])
 def test_slurm_without_control_groups(machine, monkeypatch, grant):
     for name, value in (grant | {"JOB_ID": "1"}).items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    assert _memory.available_memory() == 2**32 - GB
+    assert memory.available_memory() == 2**32 - GB
     with pytest.raises(InputError, match=r"needs about 5.00 GB of memory, but 3.29 GB are free. Do less. .*--mem"):
-        _memory.require_memory(5 * GB, "This", "Do less.")
+        memory.require_memory(5 * GB, "This", "Do less.")
 
 
 def test_slurm_grants_the_whole_node_as_zero(machine, monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "0")
-    assert _memory.available_memory() == 100 * GB
+    assert memory.available_memory() == 100 * GB
 
 
 @pytest.mark.skipif(not hasattr(psutil, "RLIMIT_AS"), reason="no resource limits here")
@@ -113,4 +114,4 @@ def test_slurm_grants_the_whole_node_as_zero(machine, monkeypatch):
 def test_ulimit(machine, monkeypatch, limit, gigabytes):
     caps = {getattr(psutil, limit): 10 * GB}
     monkeypatch.setattr(psutil.Process, "rlimit", lambda _, kind: (caps.get(kind, psutil.RLIM_INFINITY),) * 2)
-    assert _memory.available_memory() == gigabytes * GB
+    assert memory.available_memory() == gigabytes * GB

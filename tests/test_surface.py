@@ -51,8 +51,12 @@ def test_every_argument_is_documented_and_in_the_manual(name):
 
 
 def test_the_core_works_on_arrays_alone():
-    allowed = ("ruv_sc._core", "ruv_sc._errors", "ruv_sc._locale", "ruv_sc._memory")
-    for path in [*PACKAGE.glob("_core/**/*.py"), *(PACKAGE / f"_{name}.py" for name in ("errors", "locale", "memory"))]:
+    allowed = ("ruv_sc._core", "ruv_sc._errors", "ruv_sc._locale", "ruv_sc._runtime")
+    for path in [
+        *PACKAGE.glob("_core/**/*.py"),
+        *PACKAGE.glob("_runtime/*.py"),
+        *(PACKAGE / f"_{name}.py" for name in ("errors", "locale")),
+    ]:
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 for module in [node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names]:
@@ -62,8 +66,8 @@ def test_the_core_works_on_arrays_alone():
 
 # A module of the package may import only those before it.
 LAYERS = [
-    *("_locale", "_errors", "_memory", "_writing", "_download", "_versions", "_docs"),
-    *("_core", "_bars", "_inputs", "_storage", "_fitting"),
+    *("_locale", "_errors", "_runtime", "_download", "_versions", "_docs"),
+    *("_core", "_inputs", "_storage", "_fitting"),
     *("io", "tl", "get", "pp", "sim", "pl", "datasets"),
     *("_run", "_report", "_cli"),
 ]

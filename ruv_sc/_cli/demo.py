@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ruv_sc import datasets, get, pl, report, tl
 from ruv_sc._cli.output import write_table
-from ruv_sc._writing import atomic, check_outputs
+from ruv_sc._runtime.writing import atomic, check_outputs
 
 _METHODS = {"ols": "least squares", "ruvb": "RUVB"}
 _FDR = 0.05

@@ -12,7 +12,6 @@ import pandas as pd
 from anndata import AnnData
 
 import ruv_sc
-from ruv_sc._bars import bars
 from ruv_sc._cli import groups, inputs
 from ruv_sc._cli.messages import say
 from ruv_sc._cli.output import STANDARD_OUTPUT, separator, write_h5ad, write_table
@@ -21,7 +20,8 @@ from ruv_sc._cli.plots import draw_plots, plot_paths
 from ruv_sc._errors import InputError
 from ruv_sc._fitting.methods import METHODS
 from ruv_sc._locale import user_path
-from ruv_sc._writing import atomic, check_outputs
+from ruv_sc._runtime.workers import bars
+from ruv_sc._runtime.writing import atomic, check_outputs
 
 _FDR = 0.05
 _NEEDS = {"min_cells": "pseudobulk", "min_count": "filter_expressed", "column": "controls", "organism": "controls"}

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ruv_sc._cli.table_text import pieces
 from ruv_sc._errors import DataWarning, InputError, preview, warn
-from ruv_sc._writing import atomic, naming_failures
+from ruv_sc._runtime.writing import atomic, naming_failures
 from ruv_sc.io._table import column_names
 
 STANDARD_OUTPUT = Path("-")

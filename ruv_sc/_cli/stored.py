@@ -9,7 +9,7 @@ import anndata as ad
 import h5py
 
 from ruv_sc._errors import InputError
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
 from ruv_sc.io._formats import is_zarr
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import orjson
 import pandas as pd
 
-from ruv_sc._core.workers import progress
+from ruv_sc._runtime.workers import progress
 
 _FORMULA = re.compile(r"\s*[=+\-@]|\t")
 _NUMBER = re.compile(r"-\d+(?:\.\d+)?")

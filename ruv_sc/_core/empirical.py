@@ -14,7 +14,7 @@ from scipy import special
 
 from ruv_sc._core.adaptive.priors import Expected
 from ruv_sc._core.adaptive.regression import LEAST_GENES, GeneFacts, regress
-from ruv_sc._core.adaptive.tails import sample_weights
+from ruv_sc._core.adaptive.tails import contrast_weights
 from ruv_sc._core.control_effects import LEAST_CONTROLS, control_effects
 from ruv_sc._core.empirical_ceiling import LIKELY, ceiling, dense_probability, dilution
 from ruv_sc._core.reference import equivalent_df
@@ -86,7 +86,7 @@ def _noise(
     fit = regress(genes, Expected(expected, np.empty(0), sparse=False), tail_df)
     scale, common = fit.best.mixture.scale, fit.best.levels[0] ** 2
 
-    limit = _LEFT_OVER * expected * ceiling(sample_weights(data, contrast), len(data.y3))
+    limit = _LEFT_OVER * expected * ceiling(contrast_weights(data, contrast), len(data.y3))
     peak = scale * dilution(fit.residual, genes.s2, genes.control, data.mean[known], scale, tail_df)
     dense, shifted = dense_probability(peak, limit), dense_probability(common / genes.typical, limit)
     if dense:

@@ -8,8 +8,8 @@ import numpy as np
 from ruv_sc._core.linalg import column_squares, principal_axes, signs, too_few_directions
 from ruv_sc._core.moderation import floored
 from ruv_sc._core.stages import Floats
-from ruv_sc._core.workers import checkpoint
 from ruv_sc._errors import ConvergenceWarning, InputError, Notice, warn
+from ruv_sc._runtime.workers import checkpoint
 
 Factors: TypeAlias = tuple[Floats, Floats, Floats]
 FactorAnalysis: TypeAlias = Callable[[Floats, int], Factors]

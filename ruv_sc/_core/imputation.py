@@ -14,8 +14,8 @@ from ruv_sc._core.linalg import principal_axes, signs
 from ruv_sc._core.posterior import Draws, Posterior
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Estimate, Floats, Mask
-from ruv_sc._core.workers import checkpoint, progress
 from ruv_sc._errors import ConvergenceWarning, InputError, Notice, hold_warnings, warn
+from ruv_sc._runtime.workers import checkpoint, progress
 
 Imputer: TypeAlias = Callable[[Floats], ArrayLike]
 

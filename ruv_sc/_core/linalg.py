@@ -7,8 +7,8 @@ from scipy import linalg
 from scipy.sparse.linalg import eigsh
 
 from ruv_sc._core.stages import Floats
-from ruv_sc._core.workers import checkpoint
 from ruv_sc._errors import InputError
+from ruv_sc._runtime.workers import checkpoint
 
 _RANK = 1e-13  # eigenvalues of a Gram matrix under this share of the largest are rounding error
 _WORK_PER_CALL = 5e10  # multiplications between two looks at Ctrl-C: about a second

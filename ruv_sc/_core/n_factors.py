@@ -9,7 +9,7 @@ from ruv_sc._core.linalg import column_squares, compress_rows, gram, leading_eig
 from ruv_sc._core.moderation import floored
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Floats
-from ruv_sc._core.workers import checkpoint, in_threads, progress
+from ruv_sc._runtime.workers import checkpoint, in_threads, progress
 
 MOST_FACTORS = 100  # that either method will find
 

@@ -12,8 +12,8 @@ from ruv_sc._core.moderation import resolvable_prior_df
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats, Mask
 from ruv_sc._core.standard_errors import Calibrate, Moderation, calibrated, moderated
-from ruv_sc._core.workers import checkpoint
 from ruv_sc._errors import InputError, Notice, PriorWarning, warn
+from ruv_sc._runtime.workers import checkpoint
 
 Likelihood: TypeAlias = Literal["t", "normal", "draws"]
 Prior: TypeAlias = Callable[[Floats], ArrayLike]

@@ -10,14 +10,14 @@ from ruv_sc._core.count_scale.inference import secant_se
 from ruv_sc._core.sharing.correlation import Replicates, correlated
 from ruv_sc._core.sharing.errors import Errors
 from ruv_sc._core.stages import Floats
-from ruv_sc._core.workers import in_threads
 from ruv_sc._errors import DataWarning, InputError, Notice, hold_warnings, preview, warn
 from ruv_sc._fitting.methods import METHODS
 from ruv_sc._fitting.places import Places
 from ruv_sc._fitting.record import restore
-from ruv_sc._inputs.problem import Problem, pose
+from ruv_sc._inputs.problem import Problem, build_problem
 from ruv_sc._inputs.reading import Group
 from ruv_sc._inputs.specimens import SampleColumns, find_specimens
+from ruv_sc._runtime.workers import in_threads
 from ruv_sc._storage import Result
 
 MOST_GROUPS = 200  # the time grows with their cube
@@ -70,7 +70,7 @@ class Across:
 
         def again(group: Group) -> Problem:
             with hold_warnings():  # the fit gave them
-                return pose(inputs, group, needs_controls=False)
+                return build_problem(inputs, group, needs_controls=False)
 
         self.problems = {problem.group.label: problem for problem in in_threads(again, groups, n_jobs)}
 

@@ -8,12 +8,12 @@ import pandas as pd
 from ruv_sc._core.donors.strata import BETWEEN
 from ruv_sc._core.loan import Loan
 from ruv_sc._core.sharing.lending import Lender, LenderPool
-from ruv_sc._core.workers import checkpoint, in_threads
 from ruv_sc._errors import DesignWarning, InputError, Notice, hold_warnings, warn
 from ruv_sc._fitting.places import Places
-from ruv_sc._inputs.problem import Problem, pose
+from ruv_sc._inputs.problem import Problem, build_problem
 from ruv_sc._inputs.reading import Group, Inputs
 from ruv_sc._inputs.specimens import find_specimens
+from ruv_sc._runtime.workers import checkpoint, in_threads
 
 _LEAST_GROUPS = 3  # the fewest that borrowing was studied with
 _LEAST_SAMPLES = 3  # with fewer, a group has no residuals to lend
@@ -62,7 +62,7 @@ def _lenders(inputs: Inputs, group: Group, places: Places) -> list[tuple[bool, L
     checkpoint()
     try:
         with hold_warnings():  # the group's own fit says all this
-            problem = pose(inputs, group, needs_controls=False)
+            problem = build_problem(inputs, group, needs_controls=False)
     except InputError:
         return []
     found = []

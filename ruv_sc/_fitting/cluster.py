@@ -14,13 +14,13 @@ from anndata import AnnData
 from scipy import sparse
 
 import ruv_sc
-from ruv_sc._core.workers import checkpoint, one_blas_thread, progress
 from ruv_sc._errors import InputError, Notice, RuvWarning, warn
 from ruv_sc._fitting.driver import Driver, Finished
 from ruv_sc._fitting.methods import METHODS, Method
 from ruv_sc._inputs.counts import Counts
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.reading import Group, Inputs
+from ruv_sc._runtime.workers import checkpoint, one_blas_thread, progress
 
 _MOST_AT_ONCE = 256  # groups; a thread here waits for each
 
@@ -66,7 +66,7 @@ class Cluster:
         self, driver: Driver, method: Method, variants: Sequence[Options], inputs: Inputs, group: Group
     ) -> list[Finished]:
         """Return `Driver.outcomes` from a worker. It blocks, so call it from a thread for each group."""
-        bare = replace(driver, adata=AnnData(), shared=None), method.name, [replace(o, n_jobs=1) for o in variants]
+        bare = replace(driver, adata=AnnData(), cache=None), method.name, [replace(o, n_jobs=1) for o in variants]
         try:
             found = self._run(lambda: _Job(ruv_sc.__version__, *bare, _for_one(inputs, group), group))
         except Exception as error:  # the workers may lack the package, or the user's function

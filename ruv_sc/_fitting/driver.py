@@ -11,21 +11,21 @@ from ruv_sc._core.donors.joining import join
 from ruv_sc._core.loan import Loan
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects
-from ruv_sc._core.workers import checkpoint
 from ruv_sc._errors import RuvWarning, hold_warnings
 from ruv_sc._fitting import adjustment, steps
 from ruv_sc._fitting.batches import check_batches
 from ruv_sc._fitting.borrowing import with_loans
 from ruv_sc._fitting.depth import warn_about_depth
 from ruv_sc._fitting.gather import Outcome
+from ruv_sc._fitting.memory import require_memory_for_fit
 from ruv_sc._fitting.methods import Method
 from ruv_sc._fitting.replication import warn_about_replication
-from ruv_sc._fitting.room import require_room
-from ruv_sc._fitting.sharing import Shared, all_but
+from ruv_sc._fitting.stage_cache import StageCache, all_but
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.options import Options
-from ruv_sc._inputs.problem import Problem, pose
+from ruv_sc._inputs.problem import Problem, build_problem
 from ruv_sc._inputs.reading import Group, Inputs, read_inputs
+from ruv_sc._runtime.workers import checkpoint
 
 T = TypeVar("T")
 Finished = tuple[Outcome, list[RuvWarning]]
@@ -58,17 +58,17 @@ class Fit:
 class Driver:
     """Runs the stages on one data set. Call it inside `one_blas_thread`.
 
-    With `shared`, each stage's value is kept, so its `id` can stand for it in the keys of the later stages.
+    With a `cache`, each stage's value is kept, so its `id` can stand for it in the keys of the later stages.
     """
 
     adata: AnnData
     design: Formula
-    shared: Shared | None = None
+    cache: StageCache | None = None
     loans: tuple[Loan | None, ...] = ()  # from the other groups, for each stratum of the one group that it then fits
 
     def _stage(self, key: Hashable, run: Callable[[], T]) -> T:
         checkpoint()
-        return run() if self.shared is None else self.shared.once(key, run)
+        return run() if self.cache is None else self.cache.once(key, run)
 
     def inputs(self, method: Method, options: Options) -> Inputs:
         needs_controls, even, removes = method.needs_controls(options), not method.weighs_genes, method.removes
@@ -79,12 +79,12 @@ class Driver:
 
         own_scale = (needs_controls, even, removes) if options.scale.has_size_factors else None
         inputs = self._stage(("inputs", own_scale, all_but(options, _AFTER_PROBLEM)), read)
-        require_room(method, options, inputs)
+        require_memory_for_fit(method, options, inputs)
         # A variant that does without controls may have come first. On its own, this one is refused with the cause.
         return read() if needs_controls and not inputs.control.any() else inputs
 
     def problem(self, method: Method, options: Options, inputs: Inputs, group: Group) -> Problem:
-        own = partial(pose, inputs, group, needs_controls=method.needs_controls(options))
+        own = partial(build_problem, inputs, group, needs_controls=method.needs_controls(options))
         problem = self._stage(("problem", id(inputs), group.label), own)
         return own() if method.needs_controls(options) and not problem.data.control.any() else problem
 
@@ -121,7 +121,7 @@ class Driver:
 
     def outcomes(self, method: Method, variants: Sequence[Options], inputs: Inputs, group: Group) -> list[Finished]:
         """Fit one group under options that differ only after the estimate, which is therefore made once."""
-        driver, found = replace(self, shared=Shared()) if len(variants) > 1 else self, []
+        driver, found = replace(self, cache=StageCache()) if len(variants) > 1 else self, []
         for options in variants:
             with hold_warnings() as held:
                 found.append((driver.fit(method, options, inputs, group).outcome(), held))

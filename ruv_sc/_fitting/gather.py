@@ -12,7 +12,7 @@ from ruv_sc._core.stages import Effects, Floats, Mask
 from ruv_sc._errors import RuvWarning, in_full
 from ruv_sc._inputs.problem import FITTED
 from ruv_sc._inputs.reading import Inputs
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
 from ruv_sc._storage import Result, StoredNotice
 
 # The first four follow the states of a problem's genes.

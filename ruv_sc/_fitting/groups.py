@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
-from ruv_sc._core.workers import in_threads, progress
 from ruv_sc._errors import (
     DesignWarning,
     InputError,
@@ -16,6 +15,7 @@ from ruv_sc._errors import (
 )
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.reading import Group
+from ruv_sc._runtime.workers import in_threads, progress
 
 T = TypeVar("T")
 

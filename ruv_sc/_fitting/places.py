@@ -8,7 +8,7 @@ from ruv_sc._core.donors.strata import BETWEEN, Stratum
 from ruv_sc._core.sharing.placing import on_donors, on_specimens
 from ruv_sc._core.stages import Floats
 from ruv_sc._inputs.reading import Group, Inputs
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
 
 
 @dataclass(frozen=True)

@@ -113,7 +113,7 @@ def fitted_design(found: Roster, result: Result) -> Design:
 
 
 def restore(adata: AnnData, result: Result, *, all_genes: bool = False, partial: bool = False) -> Inputs:
-    """A stored result's inputs, as they were fitted. `pose` then gives a group's problem.
+    """A stored result's inputs, as they were fitted. `build_problem` then gives a group's problem.
 
     Groups that are gone altogether are not listed. One that has lost some samples is refused, unless `partial`.
     """

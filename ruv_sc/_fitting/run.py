@@ -6,7 +6,6 @@ from typing import Any
 from anndata import AnnData
 
 from ruv_sc import _storage
-from ruv_sc._core.workers import one_blas_thread, waiting
 from ruv_sc._errors import (
     InputError,
     RuvWarning,
@@ -22,6 +21,7 @@ from ruv_sc._fitting.methods import METHODS, Method
 from ruv_sc._fitting.record import parameters, record
 from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.options import Options
+from ruv_sc._runtime.workers import one_blas_thread, waiting
 
 
 def fit(

@@ -8,10 +8,10 @@ from anndata import AnnData
 
 from ruv_sc._core.sharing.mash import shrink_together
 from ruv_sc._core.shrinkage import Shrunk, shrink
-from ruv_sc._core.workers import one_blas_thread, progress, waiting
 from ruv_sc._errors import DataWarning, DesignWarning, InputError, Notice, warn
 from ruv_sc._fitting.across import Across, SideBySide, check_groups
 from ruv_sc._inputs.specimens import SampleColumns
+from ruv_sc._runtime.workers import one_blas_thread, progress, waiting
 from ruv_sc._storage import Result
 
 # Residual degrees of freedom. In simulations a quarter of the shared calls were wrong with one, an eighth with two.

@@ -13,7 +13,7 @@ from ruv_sc._errors import DataWarning, InputError, Notice, PseudoreplicationWar
 from ruv_sc._inputs.appearance import Appearance
 from ruv_sc._inputs.blocks import blocks, row_runs
 from ruv_sc._inputs.matrix import locate, where_else
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
 
 if TYPE_CHECKING:  # the count scale reads its offsets as counts
     from ruv_sc._inputs.scales.base import Scale
@@ -53,7 +53,7 @@ def read(adata: AnnData, layer: str | None, genes: Mask) -> Counts:
         in_memory = x.format == "csr" and x.dtype.isnative and x.dtype != np.float16
     else:
         in_memory = isinstance(x, np.ndarray) and not np.ma.isMaskedArray(x)
-    # About the least that a fit takes, so that an atlas is refused unread. `_fitting.room` later asks for its method.
+    # About the least that a fit takes, so that an atlas is refused unread. `_fitting.memory` later asks for its method.
     require_memory(
         8 * (2.5 * n * p + 4 * min(n, p) ** 2) + (0 if in_memory else x.dtype.itemsize * n * p),
         f"Fitting {n:,} rows × {p:,} genes",

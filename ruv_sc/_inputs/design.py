@@ -15,7 +15,7 @@ from ruv_sc._errors import DesignError, DesignWarning, InputError, Notice, previ
 from ruv_sc._inputs.contrasts import Comparisons, Contrasts, over_columns, over_levels
 from ruv_sc._inputs.formula import Formula, ParsedFormula, Term, parse_model, term_name
 from ruv_sc._inputs.variables import Samples, Variable, evaluate, level_text
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
 
 MOST_COLUMNS = 5000
 MOST_TESTED_COLUMNS = 200

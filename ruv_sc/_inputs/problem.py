@@ -53,7 +53,7 @@ class Problem:
         return self.state == FITTED
 
 
-def pose(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
+def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
     if group.failure is not None:
         raise group.failure
     design, n = inputs.design, len(group.rows)

@@ -10,7 +10,7 @@ from ruv_sc._inputs.arguments import check_adata, check_number
 from ruv_sc._locale import user_path
 from ruv_sc._report.render import render
 from ruv_sc._report.study import read_study
-from ruv_sc._writing import atomic, check_outputs
+from ruv_sc._runtime.writing import atomic, check_outputs
 
 
 def report(

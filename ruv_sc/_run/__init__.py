@@ -10,7 +10,6 @@ from anndata import AnnData
 
 import ruv_sc
 from ruv_sc import _storage
-from ruv_sc._bars import bars
 from ruv_sc._core.stages import Effect
 from ruv_sc._errors import InputError, hold_warnings
 from ruv_sc._fitting.borrowing import worth_borrowing
@@ -26,6 +25,7 @@ from ruv_sc._run import summary
 from ruv_sc._run.counts import find_counts
 from ruv_sc._run.record import Log, Name
 from ruv_sc._run.samples import flag_controls, to_samples
+from ruv_sc._runtime.workers import bars
 from ruv_sc._versions import versions
 
 _ADAPTIVE, _SECOND = "ruv_adaptive", "ruvb"

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ruv_sc._errors import InputError
 from ruv_sc._inputs.arguments import Seed, check_count, check_number, check_seed
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
 
 _DEPTH_SD = 0.4  # log2 units, like the two below
 _LOADING_SD = 0.35

@@ -9,11 +9,11 @@ from ruv_sc._core.p_values import benjamini_hochberg
 from ruv_sc._core.sharing.differences import among_all, between_two
 from ruv_sc._core.sharing.errors import Errors
 from ruv_sc._core.stages import Mask
-from ruv_sc._core.workers import one_blas_thread
 from ruv_sc._errors import DataWarning, InputError, preview, warn
 from ruv_sc._fitting.across import Across, check_groups
 from ruv_sc._inputs.arguments import check_jobs
 from ruv_sc._inputs.variables import level_text
+from ruv_sc._runtime.workers import one_blas_thread
 from ruv_sc.get._tables import add_symbols
 
 

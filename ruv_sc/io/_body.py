@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ruv_sc._core.workers import progress
 from ruv_sc._inputs.blocks import keep_columns
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
+from ruv_sc._runtime.workers import progress
 from ruv_sc.io._bytes import TOO_LARGE
 from ruv_sc.io._cells import Block
 from ruv_sc.io._numbers import decimal_mark, shown_mark, to_numbers

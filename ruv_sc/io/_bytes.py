@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ruv_sc._errors import InputError, suggest
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
 from ruv_sc.io._formats import refuse_other_content, refuse_other_format, refuse_single_cells
 
 # Count tables pack 3 to 10 times, and dense tables of single cells about 100 times.

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ruv_sc._errors import InputError
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
 from ruv_sc.io._bytes import TOO_LARGE
 from ruv_sc.io._cells import HEAD, as_cells, head_rows
 from ruv_sc.io._plain_rows import parse

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ruv_sc._core.workers import progress
 from ruv_sc._errors import DataWarning, InputError, hold_warnings, issue, preview, warn
 from ruv_sc._locale import user_path
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
+from ruv_sc._runtime.workers import progress
 from ruv_sc.io._body import read_body
 from ruv_sc.io._bytes import TOO_LARGE
 from ruv_sc.io._declared import without_declarations

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ruv_sc._errors import InputError
 from ruv_sc._locale import from_system, user_path
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
 from ruv_sc.io._bytes import TOO_LARGE, as_utf8, read_bytes
 from ruv_sc.io._cells import Block
 from ruv_sc.io._delimited import split_text

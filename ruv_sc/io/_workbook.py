@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ruv_sc._errors import DataWarning, InputError, preview, suggest, warn
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
 from ruv_sc.io._bytes import TOO_LARGE, check_expansion
 from ruv_sc.io._cells import as_cells, as_text
 

@@ -17,7 +17,7 @@ from ruv_sc._fitting.steps import estimate_q
 from ruv_sc._inputs.arguments import check_number
 from ruv_sc._inputs.gene_names import shown_names
 from ruv_sc._inputs.options import Options
-from ruv_sc._inputs.problem import Problem, pose
+from ruv_sc._inputs.problem import Problem, build_problem
 from ruv_sc._inputs.reading import Inputs
 from ruv_sc.pl import _style
 from ruv_sc.pl._points import name_points, scatter
@@ -124,7 +124,7 @@ def _check(inputs: Inputs, test: Test) -> _Checked | str:
         return "No sample of this group is left."
     try:
         with hold_warnings():
-            problem = pose(inputs, group, needs_controls=False)
+            problem = build_problem(inputs, group, needs_controls=False)
     except InputError as error:
         return f"The controls cannot be checked on the samples and genes that are left. {error}"
     data = problem.data

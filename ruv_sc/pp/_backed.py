@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData, io
 
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ from anndata import AnnData
 from scipy import sparse
 
 from ruv_sc import _storage
-from ruv_sc._core.workers import waiting
 from ruv_sc._errors import DataWarning, InputError, preview, warn
 from ruv_sc._inputs.appearance import Appearance
 from ruv_sc._inputs.arguments import check_choice, check_count, check_number, column
@@ -18,7 +17,8 @@ from ruv_sc._inputs.design import build_design
 from ruv_sc._inputs.formula import Formula, parse
 from ruv_sc._inputs.matrix import Located, holder, locate, where_else
 from ruv_sc._inputs.variables import Samples, categories, obs_column
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
+from ruv_sc._runtime.workers import waiting
 from ruv_sc.pp._sums import add_block
 
 # In a level with more than this many samples, a gene may be absent from some of the further ones.

@@ -12,7 +12,7 @@ from ruv_sc._inputs.arguments import check_adata, check_count, column
 from ruv_sc._inputs.blocks import named_errors
 from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.matrix import holder, stored, where_else
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
 from ruv_sc.pp._backed import on_file
 from ruv_sc.pp._sample_table import find_samples
 from ruv_sc.pp._sums import sum_rows

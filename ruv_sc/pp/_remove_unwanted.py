@@ -6,7 +6,6 @@ from anndata import AnnData
 from ruv_sc import _storage
 from ruv_sc._core import removal
 from ruv_sc._core.stages import Floats
-from ruv_sc._core.workers import one_blas_thread, waiting
 from ruv_sc._errors import DesignWarning, InputError, preview, warn
 from ruv_sc._fitting.removal import before_and_after
 from ruv_sc._inputs import counts
@@ -17,6 +16,7 @@ from ruv_sc._inputs.problem import check_controls
 from ruv_sc._inputs.reading import read_depth
 from ruv_sc._inputs.scales import Transform
 from ruv_sc._inputs.variables import Samples, categories, obs_column
+from ruv_sc._runtime.workers import one_blas_thread, waiting
 
 
 def remove_unwanted(

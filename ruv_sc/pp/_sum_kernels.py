@@ -5,7 +5,7 @@ Nothing here checks bounds. The unsigned casts spare Numba its test for negative
 
 import numpy as np
 
-from ruv_sc._core.jit import kernel
+from ruv_sc._runtime.jit import kernel
 
 
 @kernel

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._core.workers import one_blas_thread, progress
 from ruv_sc._errors import InputError, RuvWarning, hold_warnings, warn
 from ruv_sc._fitting.driver import Driver
-from ruv_sc._fitting.sharing import Shared
+from ruv_sc._fitting.stage_cache import StageCache
 from ruv_sc._inputs.formula import Formula
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
+from ruv_sc._runtime.workers import one_blas_thread, progress
 from ruv_sc.sim._answers import Answer, own_answer, variant_answer
 from ruv_sc.sim._variants import Function, Variant
 
@@ -92,10 +92,10 @@ def _batch(plan: Plan, tasks: list[Task]) -> list[list[Row]]:
 
 def _data_set(plan: Plan, task: Task) -> list[Row]:
     data, score = plan.case(task)
-    shared, rows = Shared(), []
-    driver = Driver(data, plan.design, shared)
+    cache, rows = StageCache(), []
+    driver = Driver(data, plan.design, cache)
     for label, method in plan.methods.items():
-        shared.saved_seconds, start = 0.0, time.perf_counter()
+        cache.saved_seconds, start = 0.0, time.perf_counter()
         row: Row = {"method": label, "status": "ok"}
         with hold_warnings() as held:
             try:
@@ -103,7 +103,7 @@ def _data_set(plan: Plan, task: Task) -> list[Row]:
                     answer = variant_answer(driver, method)
                 else:
                     answer = own_answer(method, data, plan.design, plan.level)
-                row["seconds"] = time.perf_counter() - start + shared.saved_seconds
+                row["seconds"] = time.perf_counter() - start + cache.saved_seconds
                 row |= score(answer)
             except CancelledError:
                 raise

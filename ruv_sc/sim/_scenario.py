@@ -15,7 +15,7 @@ from ruv_sc._core.linalg import principal_axes, signs
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import InputError
 from ruv_sc._inputs.arguments import check_choice, check_count, check_number
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
 from ruv_sc.sim._source import FEWEST_SAMPLES, Pool
 
 Effects: TypeAlias = Literal["normal", "up", "down"] | Callable[[np.random.Generator, int], ArrayLike]

@@ -2,7 +2,6 @@ from typing import Literal
 
 from anndata import AnnData
 
-from ruv_sc._core.workers import one_blas_thread, waiting
 from ruv_sc._docs import documented
 from ruv_sc._fitting.driver import Driver
 from ruv_sc._fitting.methods import METHODS
@@ -12,6 +11,7 @@ from ruv_sc._inputs.formula import Formula
 from ruv_sc._inputs.genes import Genes
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.scales import Transform
+from ruv_sc._runtime.workers import one_blas_thread, waiting
 
 
 @documented(

@@ -11,7 +11,6 @@ from anndata import AnnData
 from ruv_sc._core.p_values import significance
 from ruv_sc._core.stages import Floats
 from ruv_sc._core.standard_errors import Calibrate, Moderate
-from ruv_sc._core.workers import one_blas_thread, progress, waiting
 from ruv_sc._docs import documented
 from ruv_sc._errors import (
     DesignWarning,
@@ -31,6 +30,7 @@ from ruv_sc._inputs.genes import Genes
 from ruv_sc._inputs.options import Analysis, Options
 from ruv_sc._inputs.reading import Group, Inputs
 from ruv_sc._inputs.scales import Transform
+from ruv_sc._runtime.workers import one_blas_thread, progress, waiting
 
 MOST_STEPS = 200
 _DEFAULT_STEPS = 11

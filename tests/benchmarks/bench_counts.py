@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 import ruv_sc
-from ruv_sc._core.workers import one_blas_thread
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.reading import read_inputs
+from ruv_sc._runtime.workers import one_blas_thread
 
 from timing import Row, seconds
 

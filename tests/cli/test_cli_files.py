@@ -18,7 +18,7 @@ from scipy import sparse
 import ruv_sc
 from ruv_sc._cli import inputs, main
 from ruv_sc._cli.parser import METHODS, build_parser
-from ruv_sc._writing import atomic
+from ruv_sc._runtime.writing import atomic
 
 pytestmark = pytest.mark.filterwarnings("ignore::ruv_sc.RuvWarning", "ignore:.*[Zz]arr")
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's locales, limits and devices")

@@ -19,8 +19,8 @@ from ruv_sc._core.adaptive.variances import fit_prior
 from ruv_sc._core.adaptive.whitening import whiten
 from ruv_sc._core.moderation import moderate
 from ruv_sc._core.rotation import Rotation, rotate
-from ruv_sc._core.workers import one_blas_thread
 from ruv_sc._errors import hold_warnings
+from ruv_sc._runtime.workers import one_blas_thread
 
 
 @pytest.fixture(autouse=True)

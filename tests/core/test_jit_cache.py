@@ -14,7 +14,7 @@ pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is com
 SOURCES = {
     "inner": """
 import numpy as np
-from ruv_sc._core.jit import part
+from ruv_sc._runtime.jit import part
 SHIFT, TABLE = 1, np.array([10.0])
 @part
 def deepest(x, scale=2):
@@ -24,7 +24,7 @@ def helper(x):
     return deepest(x)
 """,
     "outer": """
-from ruv_sc._core.jit import kernel
+from ruv_sc._runtime.jit import kernel
 from ruv_sc_probe_inner import helper
 @kernel
 def entry(x):

@@ -8,8 +8,8 @@ import time
 import numpy as np
 import pytest
 
-from ruv_sc._core import workers
-from ruv_sc._core.workers import progress, waiting
+from ruv_sc._runtime import workers
+from ruv_sc._runtime.workers import progress, waiting
 
 from helpers import small, table
 
@@ -61,7 +61,7 @@ def test_a_bar_without_a_label_silences_all(capsys):
 def test_the_environment_turns_them_off():
     code = """if True:
         import time
-        from ruv_sc._core import workers
+        from ruv_sc._runtime import workers
         workers._TICK = 0.01
         with workers.waiting("fit"):
             time.sleep(0.1)

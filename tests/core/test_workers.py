@@ -5,7 +5,7 @@ from concurrent.futures import CancelledError
 
 import pytest
 
-from ruv_sc._core import workers
+from ruv_sc._runtime import workers
 
 from helpers import METHODS, small, table
 

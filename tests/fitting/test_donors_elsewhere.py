@@ -10,7 +10,7 @@ import pytest
 import ruv_sc
 from ruv_sc._cli import main
 from ruv_sc._fitting.record import restore
-from ruv_sc._inputs.problem import pose
+from ruv_sc._inputs.problem import build_problem
 from ruv_sc._storage import read
 
 from donor_data import counts, sheet
@@ -106,6 +106,6 @@ def test_a_split_library_weighs_its_genes_as_the_whole_one_does():
     for adata, design in ((runs, "~ disease + (1|donor)"), (whole, "~ disease")):
         table("ruv4", adata, design, transform="counts")
         inputs = replace(restore(adata, read(adata, "ruv4")), even=True)
-        spreads.append(pose(inputs, inputs.groups[0], needs_controls=True).data.y3.std(axis=0))
+        spreads.append(build_problem(inputs, inputs.groups[0], needs_controls=True).data.y3.std(axis=0))
     weak = whole.X.mean(axis=0) < 25
     assert np.median((spreads[0] / spreads[1])[weak]) == pytest.approx(1, abs=0.1)

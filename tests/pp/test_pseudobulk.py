@@ -255,7 +255,7 @@ def test_bad_arguments(cells, options, message):
 
 
 def test_a_result_too_large_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("ruv_sc._memory.available_memory", lambda: 10**8)
+    monkeypatch.setattr("ruv_sc._runtime.memory.available_memory", lambda: 10**8)
     with pytest.raises(InputError, match="GB"):
         pseudobulk(tiny(sparse.csr_matrix((1000, 20000)), np.arange(1000)), sample="s", min_cells=1)
 

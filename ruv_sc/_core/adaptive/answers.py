@@ -28,15 +28,15 @@ class Answer:
     kept: float  # K, the share of the fitted slopes that stays in the effects
 
 
-def specific(fit: Regression, held: Anchor, genes: GeneFacts, tails: Tails) -> Answer:
+def specific(fit: Regression, anchor_fit: Anchor, genes: GeneFacts, tails: Tails) -> Answer:
     """Return equation 9, in which all that the anchored regression explains is unwanted."""
-    best, change, cov = fit.best, held.change, held.cov
+    best, change, cov = fit.best, anchor_fit.change, anchor_fit.cov
     from_one_level = fit.residual + (best.levels[1] - best.levels[0]) * genes.control
     anchor_variance = fitted_variance(genes.w, cov[:-1, :-1]) + 2 * cov[-1, :-1] @ genes.w + cov[-1, -1]
     effect = from_one_level - change[:-1] @ genes.w - change[-1]
-    variance = held.scale * genes.s2 + fit.variance + anchor_variance
+    variance = anchor_fit.scale * genes.s2 + fit.variance + anchor_variance
     # Doubt about the noise scale costs degrees of freedom, as in Satterthwaite's approximation.
-    df = 1 / (1 / tails.df + (fit.log_scale_variance + held.log_scale_variance) / 2)
+    df = 1 / (1 / tails.df + (fit.log_scale_variance + anchor_fit.log_scale_variance) / 2)
     return Answer(np.r_[best.slopes, best.levels[0]] + change, effect, variance, df, RARE_SHARE, kept=0.0)
 
 

@@ -62,38 +62,38 @@ def fit_contrast(
     )
     expected = Expected(white.expected_scale, white.expected_slopes)
     fit = regress(genes, expected, tails.typical)
-    held = anchor(fit, genes, expected, trusted=trusted)
-    specific = answers.specific(fit, held, genes, tails)
+    anchor_fit = anchor(fit, genes, expected, trusted=trusted)
+    specific = answers.specific(fit, anchor_fit, genes, tails)
     if follows_the_effects(specific.unwanted[len(white.w) : -1] @ white.borrowed, specific.effect, specific.variance):
         alone = replace(white, borrowed=white.borrowed[:0])
         return fit_contrast(data, alone, chance, direction, tails, controls, trusted=trusted)
 
     # Sound controls can show that the regression's c is too large. Noisy ones say nothing of the other genes' effects.
     fitted_scale = fit.best.mixture.scale
-    scale = min(held.scale, fitted_scale)
+    scale = min(anchor_fit.scale, fitted_scale)
     strong_scale = _scale_of_strong_genes(fit, genes, data.mean, tails) * scale / fitted_scale
     observed = statistics(specific.unwanted[:-1], white.directions.values, scale, strong_scale)
     p_value = chance.p_value(observed)
     # Controls that the fit explains decide if they move like other genes, or have already given the effect back.
     explained = controls.excess <= MOST_EXCESS or _excess_after_fit(specific, genes, white) <= _MOST_EXCESS_AFTER_FIT
-    decided = trusted or (explained and (controls.alike or held.leak > GIVEN_BACK))
+    decided = trusted or (explained and (controls.alike or anchor_fit.leak > GIVEN_BACK))
     kept = 0.0 if decided else share_kept(p_value, white.directions.rank)
     total = answers.total(specific, scale, kept, genes, white)
 
-    correction = held.change[:-1] @ genes.w + held.change[-1]
+    correction = anchor_fit.change[:-1] @ genes.w + anchor_fit.change[-1]
     figures = {
-        "noise_scale": held.scale / expected.scale,
+        "noise_scale": anchor_fit.scale / expected.scale,
         "broad_p_value": p_value,
         "broad_excess": chance.excess(observed),
         "tail_df": tails.typical,
-        "overruled_probability": held.overruled,
+        "overruled_probability": anchor_fit.overruled,
         "overruled_by": np.sqrt(np.mean(correction**2 / specific.variance)),
-        "leak_share": held.leak,
-        "effective_controls": held.effective_controls,
+        "leak_share": anchor_fit.leak,
+        "effective_controls": anchor_fit.effective_controls,
     }
     if genes.control.any():
-        figures["controls_responding"] = held.responding
-        figures |= _control_figures(specific, max(held.scale - fit.best.mixture.scale, 0), genes, expected)
+        figures["controls_responding"] = anchor_fit.responding
+        figures |= _control_figures(specific, max(anchor_fit.scale - fit.best.mixture.scale, 0), genes, expected)
     if data.level_known and not trusted:
         total, specific = answers.with_level_kept(total, white), answers.with_level_kept(specific, white)
     return Contrast({"total": total, "specific": specific}, fit.converged, figures)

@@ -11,15 +11,15 @@ from ruv_sc._core.adaptive.doubts import warn_of_doubts
 from ruv_sc._core.adaptive.empty_rows import without_empty_rows
 from ruv_sc._core.adaptive.factors import leading_factors
 from ruv_sc._core.adaptive.regression import LEAST_GENES
-from ruv_sc._core.adaptive.tails import Tails, draw_scores, match_tails, sample_weights, shuffle
+from ruv_sc._core.adaptive.tails import Tails, contrast_weights, draw_scores, match_tails, shuffle
 from ruv_sc._core.adaptive.whitening import Whitened, whiten
 from ruv_sc._core.adjustment import controls_excess, generous_q
 from ruv_sc._core.broad import controls_move_alike
 from ruv_sc._core.moderation import floored
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effect, Effects, Floats
-from ruv_sc._core.workers import checkpoint, in_threads, progress
 from ruv_sc._errors import InputError, Notice
+from ruv_sc._runtime.workers import checkpoint, in_threads, progress
 
 _FEW_AXES = 8  # with more, contrasts that are alike share their tails
 _MOST_ROWS = 5000  # the samples' covariance takes about a minute to decompose, and time grows with the cube
@@ -108,7 +108,7 @@ def _tails(data: Rotated, white: Whitened, directions: Floats, rng: np.random.Ge
         if k2 <= _FEW_AXES:
             return index
         # Any mixture of many levels spreads over all samples.
-        return "axis" if index < k2 else np.sort(np.abs(sample_weights(data, directions[index]))).round(2).tobytes()
+        return "axis" if index < k2 else np.sort(np.abs(contrast_weights(data, directions[index]))).round(2).tobytes()
 
     kinds = [kind(index) for index in range(len(directions))]
     found = {}

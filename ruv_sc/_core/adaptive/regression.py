@@ -10,7 +10,7 @@ from ruv_sc._core.adaptive.mixture import N_COMPONENTS, Mixture, Scores
 from ruv_sc._core.adaptive.priors import SOUND, Expected
 from ruv_sc._core.robust import RobustFit, fitted_variance, inverse_gram, robust_regression
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._core.workers import checkpoint
+from ruv_sc._runtime.workers import checkpoint
 
 LEAST_GENES = 50  # to fit a mixture of 13 components, a scale and a few slopes
 

@@ -34,7 +34,7 @@ def draw_scores(data: Rotated, rng: np.random.Generator) -> Floats:
     return rng.standard_normal((len(data.rotation.x), count))
 
 
-def sample_weights(data: Rotated, direction: Floats) -> Floats:
+def contrast_weights(data: Rotated, direction: Floats) -> Floats:
     """The contrast `direction @ y2`, as weights over the samples scaled by √w."""
     rows = np.zeros((len(data.y), 1))
     rows[: len(direction), 0] = direction
@@ -42,7 +42,7 @@ def sample_weights(data: Rotated, direction: Floats) -> Floats:
 
 
 def shuffle(data: Rotated, white: Whitened, direction: Floats, scores: Floats) -> Floats:
-    """Shuffled copies of the contrast's `sample_weights`, as columns.
+    """Shuffled copies of the contrast's `contrast_weights`, as columns.
 
     Each copy deals the weights out by the ranks of random scores from which the nuisance terms have been removed. That
     is a free permutation without nuisance terms, and a swap within pairs in a paired design.
@@ -52,7 +52,7 @@ def shuffle(data: Rotated, white: Whitened, direction: Floats, scores: Floats) -
     # The data, not the caller, fix the contrast's sign and which sample gets which score. A multiple of the contrast
     # breaks the ties between copies of a sample; it is irrational, so that it makes no new ones.
     profile = data.y @ (1 / np.sqrt(white.s2))
-    weights = sample_weights(data, direction if direction @ profile[: rotation.k2] >= 0 else -direction)
+    weights = contrast_weights(data, direction if direction @ profile[: rotation.k2] >= 0 else -direction)
     key = (root * rotation.unrotate(profile[:, None]))[:, 0] + np.linalg.norm(profile) / np.e * weights
     scores = root * rotation.unrotate(rotation.rotate(scores[_ranks(key)]))
     # What is dealt out is the design. Each sample keeps its own precision, so a shallow one counts as little as ever.

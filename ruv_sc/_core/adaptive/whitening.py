@@ -11,8 +11,8 @@ from ruv_sc._core.linalg import column_squares, gram
 from ruv_sc._core.loan import Loan
 from ruv_sc._core.moderation import floored, moderate, spline_trend
 from ruv_sc._core.stages import Floats
-from ruv_sc._core.workers import checkpoint, progress
 from ruv_sc._errors import InputError
+from ruv_sc._runtime.workers import checkpoint, progress
 
 _ROUNDS = 3  # a fourth changes no variance by more than its sampling error. With many rows, nor does the third
 _NO_VARIANCE = 1e-10  # an eigenvalue under this share of the largest is rounding error, left by duplicate samples

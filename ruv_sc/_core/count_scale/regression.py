@@ -10,7 +10,7 @@ from scipy import sparse, special
 from ruv_sc._core.donors.means import span
 from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.stages import Floats
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
 
 LEAST_BLOCK = 64  # genes that are fitted at once
 _LONGEST_STEP = 3.0  # in η; beyond it the curvature at the start says little

@@ -16,7 +16,7 @@ from ruv_sc._core.count_scale.regression import (
 from ruv_sc._core.count_scale.size_factors import spread_over
 from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._core.workers import checkpoint
+from ruv_sc._runtime.workers import checkpoint
 
 _BLOCK = 2**16  # values that are worked on at once, so that they stay in the cache
 _DISPERSION_GENES = 300  # enough for a median

@@ -13,9 +13,9 @@ import math
 
 import numpy as np
 
-from ruv_sc._core.jit import part
 from ruv_sc._core.ruvb.variates import Stream, fill_gamma, fill_normal, uniform
 from ruv_sc._core.stages import Floats
+from ruv_sc._runtime.jit import part
 
 
 @part

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ruv_sc._core.jit import announce_compiling
 from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.posterior import Posterior, variances
 from ruv_sc._core.rotation import Rotated
@@ -24,9 +23,10 @@ from ruv_sc._core.ruvb.mixture import COPIES_OF_DRAWS, MixturePosterior
 from ruv_sc._core.ruvb.model import Hyperparameters, Model
 from ruv_sc._core.ruvb.start import Mode, near_mode, start
 from ruv_sc._core.stages import Floats
-from ruv_sc._core.workers import checkpoint, in_threads, progress
 from ruv_sc._errors import ConvergenceWarning, InputError, Notice, warn
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.jit import announce_compiling
+from ruv_sc._runtime.memory import require_memory
+from ruv_sc._runtime.workers import checkpoint, in_threads, progress
 
 _ERROR_GOAL = 0.03  # posterior SDs, which adds under 0.1% to an estimate's variance; see `relative_error`
 _FIRST_GOAL = 0.015  # so short a run tells its own error only roughly

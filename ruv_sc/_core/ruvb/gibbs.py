@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ruv_sc._core.jit import kernel, part
 from ruv_sc._core.ruvb.basis_move import basis_move
 from ruv_sc._core.ruvb.model import Hyperparameters
 from ruv_sc._core.ruvb.small_matrices import add_to, copy_to, inverse_root, transposed
 from ruv_sc._core.ruvb.variates import Stream, fill_gamma, fill_normal
 from ruv_sc._core.stages import Floats
+from ruv_sc._runtime.jit import kernel, part
 
 _BLOCK_VALUES = 2**15  # a block and its scratch stay in the cache between the two products that read it
 _NARROWEST, _WIDEST = 32, 256  # genes in a block; BLAS is slow with fewer, and gains nothing from more

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.jit import announce_compiling, kernel
 from ruv_sc._core.linalg import principal_axes, signs
 from ruv_sc._core.ruvb.model import Model
 from ruv_sc._core.stages import Floats
-from ruv_sc._core.workers import checkpoint
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.jit import announce_compiling, kernel
+from ruv_sc._runtime.memory import require_memory
+from ruv_sc._runtime.workers import checkpoint
 
 _LEAST_DRAWS = 2048  # for re-weighting; a state yields several where fewer were kept
 COPIES_OF_DRAWS = 5  # that re-weighting and its summaries hold at once

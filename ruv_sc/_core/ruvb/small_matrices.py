@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ruv_sc._core.jit import part
 from ruv_sc._core.stages import Floats
+from ruv_sc._runtime.jit import part
 
 
 @part

@@ -8,7 +8,7 @@ from ruv_sc._core.linalg import column_squares, principal_axes, signs, too_few_d
 from ruv_sc._core.moderation import floored
 from ruv_sc._core.ruvb.model import Model
 from ruv_sc._core.stages import Floats
-from ruv_sc._core.workers import checkpoint
+from ruv_sc._runtime.workers import checkpoint
 
 _SETTLED = 0.01  # the SD over genes of a step's change in log ξ; far less than the posterior's own
 _MOST_STEPS = 20  # burn-in does what is left

@@ -11,8 +11,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ruv_sc._core.jit import part
 from ruv_sc._core.stages import Floats
+from ruv_sc._runtime.jit import part
 
 Stream: TypeAlias = NDArray[np.uint64]
 

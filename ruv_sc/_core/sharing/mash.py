@@ -22,7 +22,7 @@ from ruv_sc._core.sharing.normal import blocks
 from ruv_sc._core.sharing.patterns import patterns
 from ruv_sc._core.shrinkage import Shrunk, mixture_shares, s_values
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._core.workers import in_threads
+from ruv_sc._runtime.workers import in_threads
 
 _NULL, _ALONE, _SHARED = 0, 1, slice(2, None)  # the places of the components
 _MOST_SIZES = 8

@@ -1,6 +1,6 @@
 """How much memory a fit will take, so that one that cannot end is refused before it starts.
 
-The figures are peaks that were measured, in float64 values. `tests/fitting/test_room.py` holds the methods to them.
+The figures are peaks that were measured, in float64 values. `tests/fitting/test_memory.py` holds the methods to them.
 """
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from ruv_sc._fitting.methods import MemoryNeed, Method
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.reading import Group, Inputs
-from ruv_sc._memory import require_memory
+from ruv_sc._runtime.memory import require_memory
 
 _ANY_FIT = MemoryNeed()
 _RANDOM_TERM = MemoryNeed(2.6, 3.4, per_gene=0)
@@ -18,7 +18,7 @@ _BLOCKS, _BLOCK = 3, 2**20  # that the stages which work in blocks hold at once
 _PER_RESULT = 30  # for each gene and test, on the way into the AnnData
 
 
-def require_room(method: Method, options: Options, inputs: Inputs) -> None:
+def require_memory_for_fit(method: Method, options: Options, inputs: Inputs) -> None:
     n, p = max(len(group.rows) for group in inputs.groups), inputs.counts.shape[1]
     job, fewer = f"Fitting {n:,} rows × {p:,} genes by {method.name}", "choose fewer genes with mask_var."
     if (at_once := min(options.n_jobs, len(inputs.groups))) > 1:

@@ -25,7 +25,7 @@ def kernel(function: F) -> F:
         # Without a cache each process compiles, which is slow but right. That is so where neither the install nor the
         # home directory can be written, and with a Numba whose private names are no longer those that the cache uses.
         with suppress(RuntimeError, OSError, ImportError, AttributeError, TypeError):
-            from ruv_sc._core.jit_cache import SealedCache
+            from ruv_sc._runtime.jit_cache import SealedCache
 
             compiled._cache = SealedCache(compiled)  # what `cache=True` does, with Numba's own class
     return cast(F, compiled)

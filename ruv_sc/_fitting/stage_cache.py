@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 @dataclass
-class Shared:
+class StageCache:
     saved_seconds: float = 0.0  # that the stages would have taken again
     _done: dict[Hashable, tuple[Any, float, list[RuvWarning]]] = field(default_factory=dict)
 

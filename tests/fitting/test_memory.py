@@ -7,8 +7,6 @@ import pytest
 from anndata import AnnData
 
 import ruv_sc
-from ruv_sc import _memory
-from ruv_sc._fitting import room
 
 from helpers import METHODS, table
 
@@ -52,7 +50,7 @@ CASES = [
 def test_a_fit_takes_no_more_than_it_asks_for_and_not_far_less(monkeypatch, method, shape, options):
     asked, adata = [], data(*shape)
     table(method, data(20, 100, 40), **options)  # imports are not the fit's
-    monkeypatch.setattr(room, "require_memory", lambda n_bytes, *_: asked.append(n_bytes))
+    monkeypatch.setattr("ruv_sc._fitting.memory.require_memory", lambda n_bytes, *_: asked.append(n_bytes))
     monkeypatch.setattr(ruv_sc.get, "results", lambda *_: None)
     tracemalloc.start()
     try:
@@ -65,7 +63,7 @@ def test_a_fit_takes_no_more_than_it_asks_for_and_not_far_less(monkeypatch, meth
 
 def test_the_same_room_serves_one_method_and_not_another(monkeypatch):
     adata = data(*FEW)
-    monkeypatch.setattr(_memory, "available_memory", lambda: 30e6)
+    monkeypatch.setattr("ruv_sc._runtime.memory.available_memory", lambda: 30e6)
     table("ruv4", adata)
     with pytest.raises(ruv_sc.InputError, match=r"12 rows × 20,000 genes by ruvb needs about .* 0.03 GB are free"):
         table("ruvb", adata)
@@ -73,7 +71,7 @@ def test_the_same_room_serves_one_method_and_not_another(monkeypatch):
 
 def test_groups_that_run_together_need_room_together(monkeypatch):
     adata = data(40, 10_000, 100)
-    monkeypatch.setattr(_memory, "available_memory", lambda: 20e6)
+    monkeypatch.setattr("ruv_sc._runtime.memory.available_memory", lambda: 20e6)
     table("ruv4", adata, groupby="type", n_jobs=1)
     with pytest.raises(ruv_sc.InputError, match=r"2 groups at a time.*Lower n_jobs"):
         table("ruv4", adata, groupby="type", n_jobs=2)

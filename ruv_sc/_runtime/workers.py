@@ -5,13 +5,13 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
 from tqdm import tqdm
 
-from ruv_sc._core.blas import one_blas_thread
+from ruv_sc._runtime.blas import one_blas_thread
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -192,3 +192,11 @@ def _ticking(tick: Callable[[], None]) -> Iterator[None]:
         over.set()
         if thread.is_alive():
             thread.join()
+
+
+def bars(*, shown: bool) -> AbstractContextManager[object]:
+    """Return a context in which progress shows only if somebody is watching, and it is to be `shown`.
+
+    Only the outermost bar shows, so one that never moves keeps the others out of a log file.
+    """
+    return nullcontext() if watched() and shown else progress(1, "")
