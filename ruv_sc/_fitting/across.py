@@ -96,7 +96,7 @@ class Across:
             yield SideBySide(name, test, columns, errors, float(np.median([len(group.y3) for group in groups])))
 
     def _replicates(self, problem: Problem, test: int, coef: Floats, se: Floats) -> Replicates:
-        own = int(problem.estimable[:test].sum())
+        own = problem.row_of(test)
         data = problem.strata.of_test(own)
         basis = self.places.basis(problem.strata.each[problem.strata.leaders[own]], problem.group)
         genes, k2 = np.flatnonzero(problem.fitted), len(data.y2)
@@ -117,7 +117,7 @@ class Across:
             problem = self.problems[label]
             if row is not None and (fit := problem.count_fit) is not None:
                 coef, se = (self.result.arrays[name][problem.fitted, found.columns[row]] for name in ("coef", "se"))
-                test = int(problem.estimable[: found.test].sum())
+                test = problem.row_of(found.test)
                 likelihood = fit.likelihood(test, fit.variance_ratio(test, coef, se))
                 likelihoods[number] = problem.fitted, likelihood, coef, secant_se(likelihood, coef)
         factors = np.ones(errors.coef.shape)

@@ -81,7 +81,7 @@ def warn_about_overcorrection(problem: Problem, figures: dict[str, Floats], meth
         return
     worst = flagged[(figures["calls_before"] - figures["calls_after"])[flagged].argmax()]
     before, after, removed = (figures[name][worst] for name in ("calls_before", "calls_after", "effect_removed"))
-    names = np.array(problem.inputs.design.tests.names, dtype=object)[problem.estimable]
+    names = problem.test_names
     others = f" and {len(flagged) - 1} more" * (len(flagged) > 1)
     shrunk = f", and fold changes fell by {min(removed, 1):.0%}" if removed > 0.5 else ""
     doubt = ", and the controls do not show that this is unwanted" * bool(problem.data.control.any())

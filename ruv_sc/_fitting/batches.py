@@ -44,7 +44,7 @@ def check_batches(problem: Problem, effects: Effects, refit: Refit) -> Floats:
                 n_suspects[test] += 1
 
     ranked, tests = sorted(suspects, key=suspects.__getitem__), np.flatnonzero(problem.estimable)
-    names = problem.inputs.design.tests.names
+    names = problem.test_names
     for name in ranked[:_MOST_REFITS]:
         test = suspects[name][1]
         stride = max(int(problem.fitted.sum()) // _ENOUGH_GENES, 1)
@@ -56,14 +56,14 @@ def check_batches(problem: Problem, effects: Effects, refit: Refit) -> Floats:
         if name == ranked[0] and len(ranked) > _MOST_REFITS:
             outcome += f" The columns {preview(ranked[_MOST_REFITS:])} follow it too."
         warn(
-            f"{name!r} differs between the groups of {names[tests[test]]!r} and follows "
+            f"{name!r} differs between the groups of {names[test]!r} and follows "
             f"their difference within them, so the broad difference may be a batch. {outcome}",
             DataWarning,
             "If it is a sign or a result of the condition, leave it out."
             + (" Otherwise add it to the design." if left is not None else " Otherwise, use effect='specific'."),
             notice=Notice(
                 "suspected-batch",
-                contrasts=tuple(names[tests[own]] for own in following[name]),
+                contrasts=tuple(names[following[name]]),
                 values={
                     "column": name,
                     "calls_before": n_calls[test],
@@ -77,7 +77,7 @@ def check_batches(problem: Problem, effects: Effects, refit: Refit) -> Floats:
 def _warn_about_moving_controls(problem: Problem, broad: list[int]) -> None:
     if (m := int(problem.data.control.sum())) >= _ENOUGH_CONTROLS:
         return
-    names = np.array(problem.inputs.design.tests.names, dtype=object)[problem.estimable]
+    names = problem.test_names
     if moving := [names[test] for test in broad if controls_move_alike(problem.strata.of_test(test), "possibly")[0]]:
         warn(
             f"The {m:,} controls are too few to tell whether the broad difference of {preview(moving)} is a batch. "
@@ -134,4 +134,4 @@ def _calls_beside(problem: Problem, name: str, values: Floats, test: int, refit:
             other, effects = refit(replace(problem.inputs, design=design, basis=full_rank(design)), problem.group)
     except InputError:
         return None
-    return float(calls(effects, other.data.control)[other.estimable[:test].sum()]) if other.estimable[test] else None
+    return float(calls(effects, other.data.control)[other.row_of(test)]) if other.estimable[test] else None

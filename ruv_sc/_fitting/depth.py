@@ -19,7 +19,7 @@ _RARE = 0.02  # a difference in depth with a larger p-value is chance, unless it
 def warn_about_depth(problem: Problem, effects: Effects) -> None:
     if not problem.inputs.scale.leaves_depth:
         return
-    names = np.array(problem.inputs.design.tests.names, dtype=object)[problem.estimable]
+    names = problem.test_names
     for test, (coef, se) in enumerate(zip(effects.coef, effects.se, strict=True)):
         data = problem.strata.of_test(test)
         tested = np.isfinite(coef) & (se > 0) & ~data.control

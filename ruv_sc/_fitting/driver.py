@@ -149,7 +149,7 @@ class Driver:
         return replace(fit, effects=replace(after, diagnostics={**after.diagnostics, **figures}))
 
     def _refit(self, method: Method, options: Options, inputs: Inputs, group: Group) -> tuple[Problem, Effects]:
-        """Fit a group to other inputs. Loans fit only the design that they were made for."""
+        """Fit a group to other inputs, without borrowing: what other groups lend holds only for the original design."""
         alone = Driver(self.adata, self.design)
         fit = alone.effects(method, options, alone.problem(method, options, inputs, group))
         return fit.problem, fit.effects

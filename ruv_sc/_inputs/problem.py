@@ -52,6 +52,15 @@ class Problem:
     def fitted(self) -> Mask:
         return self.state == FITTED
 
+    @property
+    def test_names(self) -> np.ndarray:
+        """The names of the estimable tests, in the order of the fit's rows."""
+        return np.array(self.inputs.design.tests.names, dtype=object)[self.estimable]
+
+    def row_of(self, test: int) -> int:
+        """Return the fit's row for one of the design's tests. Only the estimable tests have a row."""
+        return int(self.estimable[:test].sum())
+
 
 def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
     if group.failure is not None:

@@ -95,7 +95,7 @@ def _largest_factor(terms: list[Floats], n: int) -> np.ndarray:
 
 
 def _pooled(inputs: "Inputs", group: "Group", basis: Basis) -> float:
-    """The samples in each row of the fit: a donor's, on average, if the term is constant within donors."""
+    """Return the number of samples in each row of the fit: a donor's mean, if the term is constant within donors."""
     if basis.donors is None or not constant_within(inputs.design.interest[group.rows], basis.donors):
         return 1.0
     return len(basis.donors) / len(np.unique(basis.donors))
