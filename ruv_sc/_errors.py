@@ -1,13 +1,15 @@
 """Errors and warnings, and the wording that they share."""
 
 import difflib
+import inspect
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from typing import Literal, Self, TypeAlias
+from functools import wraps
+from typing import Literal, ParamSpec, Self, TypeAlias
 
 from ruv_sc._locale import from_system
 
@@ -96,6 +98,35 @@ class PriorWarning(RuvWarning):
 
 class PseudoreplicationWarning(RuvWarning):
     """The rows are not independent replicates: they look like cells, or several come from one donor or library."""
+
+
+Words: TypeAlias = Text | tuple[Text, Text]  # the cause, and any advice
+Values = ParamSpec("Values")
+BRIEFS: dict[str, str] = {}  # by code
+
+
+def notice(
+    code: str, category: type[RuvWarning], brief: str = "", severity: Literal["note", "caution"] = "caution"
+) -> Callable[[Callable[Values, Words]], Callable[Values, RuvWarning]]:
+    """Declare a notice: turn a function that words its values into one that returns the warning.
+
+    The function's arguments are the values that are stored. One that is called `contrasts` names the contrasts that
+    the notice concerns. A notice that a fit stores has a `brief`, which is its wording in the report's overview.
+    """
+    if code in BRIEFS:
+        raise ValueError(f"The notice {code!r} is declared twice.")
+    BRIEFS[code] = brief
+
+    def declare(words: Callable[Values, Words]) -> Callable[Values, RuvWarning]:
+        @wraps(words)
+        def warning(*args: Values.args, **kwargs: Values.kwargs) -> RuvWarning:
+            values, said = dict(inspect.signature(words).bind(*args, **kwargs).arguments), words(*args, **kwargs)
+            cause, advice = said if isinstance(said, tuple) else (said, "")
+            return category(cause, advice, Notice(code, severity, None, tuple(values.pop("contrasts", ())), values))
+
+        return warning
+
+    return declare
 
 
 _held: ContextVar[list[RuvWarning] | None] = ContextVar("held warnings", default=None)

@@ -27,7 +27,7 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(autouse=True)
 def _stay_offline(monkeypatch):
     """A test that downloads must start its own server."""
-    monkeypatch.setattr("ruv_sc._download.HOST", "offline://")
+    monkeypatch.setattr("ruv_sc._runtime.download.HOST", "offline://")
 
 
 @pytest.fixture

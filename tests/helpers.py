@@ -8,8 +8,10 @@ from pathlib import Path
 import anndata as ad
 import numpy as np
 import pandas as pd
+import pytest
 
 import ruv_sc
+from ruv_sc import RuvWarning
 
 from shared_data import read_folder, shared
 
@@ -97,3 +99,15 @@ def public_functions():
     return top | {
         f"{name}.{f}": getattr(module, f) for name, module in public_modules().items() for f in module.__all__
     }
+
+
+@contextmanager
+def gives(*codes):
+    """Expect warnings with exactly these codes. Yields a dict that afterwards holds each code's last notice."""
+    found = {}
+    with pytest.warns(RuvWarning) as caught:
+        yield found
+    for warning in (record.message for record in caught):
+        assert isinstance(warning, RuvWarning), warning
+        found |= {part.notice.code: part.notice for part in warning.parts or [warning]}
+    assert set(found) == set(codes)

@@ -5,7 +5,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import ruv_sc
-from ruv_sc import _storage
+from ruv_sc._results import storage
 
 from helpers import DATA, METHODS, quiet, run, small, snapshot, table, three_levels
 
@@ -104,10 +104,10 @@ def test_an_interrupted_write_is_undone():
 
     adata = small()
     run("ruv4", adata)
-    before, result = snapshot(adata), _storage.read(ruv_sc.tl.ruv2(small(), "group", copy=True), None)
+    before, result = snapshot(adata), storage.read(ruv_sc.tl.ruv2(small(), "group", copy=True), None)
     adata.uns = Interrupting(adata.uns)
     with pytest.raises(KeyboardInterrupt):
-        _storage.write(adata, "ruv4", result)
+        storage.write(adata, "ruv4", result)
     assert snapshot(adata) == before
 
 

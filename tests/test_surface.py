@@ -51,7 +51,7 @@ def test_every_argument_is_documented_and_in_the_manual(name):
 
 
 def test_the_core_works_on_arrays_alone():
-    allowed = ("ruv_sc._core", "ruv_sc._errors", "ruv_sc._locale", "ruv_sc._runtime")
+    allowed = ("ruv_sc._core", "ruv_sc._errors", "ruv_sc._locale", "ruv_sc._notices", "ruv_sc._runtime")
     for path in [
         *PACKAGE.glob("_core/**/*.py"),
         *PACKAGE.glob("_runtime/*.py"),
@@ -66,8 +66,8 @@ def test_the_core_works_on_arrays_alone():
 
 # A module of the package may import only those before it.
 LAYERS = [
-    *("_locale", "_errors", "_runtime", "_download", "_versions", "_docs"),
-    *("_core", "_inputs", "_storage", "_fitting"),
+    *("_locale", "_errors", "_notices", "_runtime", "_versions", "_docs", "_core"),
+    *("_arguments", "_design", "_data", "_inputs", "_methods", "_checks", "_results", "_fitting"),
     *("io", "tl", "get", "pp", "sim", "pl", "datasets"),
     *("_run", "_report", "_cli"),
 ]
@@ -86,8 +86,8 @@ def test_imports_go_one_way():
 
 def test_the_command_offers_every_method_and_scale():
     from ruv_sc._cli import parser
-    from ruv_sc._fitting.methods import METHODS
     from ruv_sc._inputs.scales import SCALES, Transform
+    from ruv_sc._methods import METHODS
 
     assert tuple(METHODS) == parser.METHODS
     assert tuple(SCALES) == parser.TRANSFORMS == get_args(Transform)

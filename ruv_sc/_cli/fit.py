@@ -18,8 +18,8 @@ from ruv_sc._cli.output import STANDARD_OUTPUT, separator, write_h5ad, write_tab
 from ruv_sc._cli.parser import FIT_OPTIONS, FLAGS
 from ruv_sc._cli.plots import draw_plots, plot_paths
 from ruv_sc._errors import InputError
-from ruv_sc._fitting.methods import METHODS
 from ruv_sc._locale import user_path
+from ruv_sc._methods import METHODS
 from ruv_sc._runtime.workers import bars
 from ruv_sc._runtime.writing import atomic, check_outputs
 

@@ -12,8 +12,8 @@ import anndata as ad
 import ruv_sc
 from ruv_sc._cli.parser import FLAGS, READ_OPTIONS
 from ruv_sc._cli.stored import open_anndata
+from ruv_sc._data.gene_names import gene_labels
 from ruv_sc._errors import InputError, preview, suggest
-from ruv_sc._inputs.gene_names import gene_labels
 from ruv_sc._locale import from_system, user_path
 from ruv_sc.io._bytes import no_such_file, refuse_unless_table
 from ruv_sc.io._folder import count_files

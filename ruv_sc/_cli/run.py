@@ -12,8 +12,8 @@ from ruv_sc._cli import inputs
 from ruv_sc._cli.messages import say
 from ruv_sc._cli.output import write_h5ad, write_table
 from ruv_sc._cli.parser import READ_OPTIONS, RUN_OPTIONS
+from ruv_sc._data.gene_names import gene_labels
 from ruv_sc._errors import InputError
-from ruv_sc._inputs.gene_names import gene_labels
 from ruv_sc._locale import from_system, user_path
 from ruv_sc._runtime.workers import bars
 from ruv_sc._runtime.writing import atomic, check_outputs

@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ruv_sc._core.across_groups.borrowed import Borrowed
+from ruv_sc._core.across_groups.lending import Lender, LenderPool
 from ruv_sc._core.donors.strata import BETWEEN
-from ruv_sc._core.loan import Loan
-from ruv_sc._core.sharing.lending import Lender, LenderPool
 from ruv_sc._errors import DesignWarning, InputError, Notice, hold_warnings, warn
-from ruv_sc._fitting.places import Places
 from ruv_sc._inputs.problem import Problem, build_problem
 from ruv_sc._inputs.reading import Group, Inputs
-from ruv_sc._inputs.specimens import find_specimens
+from ruv_sc._inputs.specimens import Places, find_specimens
 from ruv_sc._runtime.workers import checkpoint, in_threads
 
 _LEAST_GROUPS = 3  # the fewest that borrowing was studied with
@@ -24,7 +23,7 @@ def worth_borrowing(groups: pd.Series) -> bool:
     return bool((groups.value_counts() >= _LEAST_SAMPLES).sum() >= _LEAST_GROUPS)
 
 
-class Loans:
+class Borrowing:
     """Residuals between donors are pooled apart from those within them, since their variances are different things."""
 
     def __init__(self, inputs: Inputs, n_jobs: int) -> None:
@@ -47,11 +46,11 @@ class Loans:
                 notice=Notice("nothing-to-borrow"),
             )
 
-    def of(self, group: int) -> tuple[Loan | None, ...]:
+    def of(self, group: int) -> tuple[Borrowed | None, ...]:
         return tuple(self.pools[pool].loan(number) if pool in self.pools else None for pool, number in self.own[group])
 
 
-def with_loans(problem: Problem, loans: tuple[Loan | None, ...]) -> Problem:
+def with_borrowed(problem: Problem, loans: tuple[Borrowed | None, ...]) -> Problem:
     if not loans:
         return problem
     each = (replace(s, data=replace(s.data, loan=loan)) for s, loan in zip(problem.strata.each, loans, strict=True))

@@ -14,12 +14,12 @@ from anndata import AnnData
 from scipy import sparse
 
 import ruv_sc
+from ruv_sc._data.counts import Counts
 from ruv_sc._errors import InputError, Notice, RuvWarning, warn
 from ruv_sc._fitting.driver import Driver, Finished
-from ruv_sc._fitting.methods import METHODS, Method
-from ruv_sc._inputs.counts import Counts
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.reading import Group, Inputs
+from ruv_sc._methods import METHODS, Method
 from ruv_sc._runtime.workers import checkpoint, one_blas_thread, progress
 
 _MOST_AT_ONCE = 256  # groups; a thread here waits for each

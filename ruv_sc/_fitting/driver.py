@@ -1,30 +1,30 @@
 """The one path of a fit: inputs → problem → number of factors → estimate → effects → checks."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+import time
+from collections.abc import Callable, Collection, Hashable, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from anndata import AnnData
 
+from ruv_sc._checks import overcorrection
+from ruv_sc._checks.batches import check_batches
+from ruv_sc._checks.leftover_depth import warn_about_depth
+from ruv_sc._checks.replication import warn_about_replication
+from ruv_sc._core.across_groups.borrowed import Borrowed
 from ruv_sc._core.donors.joining import join
-from ruv_sc._core.loan import Loan
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects
-from ruv_sc._errors import RuvWarning, hold_warnings
-from ruv_sc._fitting import adjustment, steps
-from ruv_sc._fitting.batches import check_batches
-from ruv_sc._fitting.borrowing import with_loans
-from ruv_sc._fitting.depth import warn_about_depth
-from ruv_sc._fitting.gather import Outcome
-from ruv_sc._fitting.memory import require_memory_for_fit
-from ruv_sc._fitting.methods import Method
-from ruv_sc._fitting.replication import warn_about_replication
-from ruv_sc._fitting.stage_cache import StageCache, all_but
-from ruv_sc._inputs.formula import Formula
+from ruv_sc._design.formula import Formula
+from ruv_sc._errors import RuvWarning, hold_warnings, issue
+from ruv_sc._fitting import steps
+from ruv_sc._fitting.borrowing import with_borrowed
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import Problem, build_problem
 from ruv_sc._inputs.reading import Group, Inputs, read_inputs
+from ruv_sc._methods import Method, require_memory_for_fit
+from ruv_sc._results.gathering import Outcome
 from ruv_sc._runtime.workers import checkpoint
 
 T = TypeVar("T")
@@ -35,6 +35,36 @@ _AFTER_ESTIMATE = ("effect", "moderate", "calibrate", "likelihood", "prior", "le
 _SAMPLER = ("n_draws", "burn_in", "n_chains", "hyperparameters", "keep_draws")
 _AFTER_Q = (*_AFTER_ESTIMATE, *_SAMPLER, "factor_analysis", "inflate", "imputer", "predictor")
 _AFTER_PROBLEM = (*_AFTER_Q, "n_factors", "rng")
+
+
+@dataclass
+class StageCache:
+    saved_seconds: float = 0.0  # that the stages would have taken again
+    _done: dict[Hashable, tuple[Any, float, list[RuvWarning]]] = field(default_factory=dict)
+
+    def once(self, key: Hashable, stage: Callable[[], T]) -> T:
+        """The stage's value and its warnings, from an earlier run if there was one with this key."""
+        if key in self._done:
+            self.saved_seconds += self._done[key][1]
+        else:
+            start = time.perf_counter()
+            with hold_warnings() as held:
+                value = stage()
+            self._done[key] = (value, time.perf_counter() - start, held)
+        value, _, held = self._done[key]
+        issue(*held)
+        return value
+
+
+def all_but(options: Options, names: Collection[str]) -> tuple[Hashable, ...]:
+    """A key of the other options. So a new option keeps variants apart until it is listed as not read by a stage."""
+    return tuple(_hashable(getattr(options, option.name)) for option in fields(options) if option.name not in names)
+
+
+def _hashable(value: object) -> Hashable:
+    if isinstance(value, tuple):
+        return tuple(map(_hashable, value))
+    return value if isinstance(value, str | int | float | None) else ("object", id(value))
 
 
 @dataclass(frozen=True)
@@ -64,7 +94,7 @@ class Driver:
     adata: AnnData
     design: Formula
     cache: StageCache | None = None
-    loans: tuple[Loan | None, ...] = ()  # from the other groups, for each stratum of the one group that it then fits
+    borrowed: tuple[Borrowed | None, ...] = ()  # from other groups, for each stratum of the one that is fitted
 
     def _stage(self, key: Hashable, run: Callable[[], T]) -> T:
         checkpoint()
@@ -98,7 +128,7 @@ class Driver:
             *steps.each_stratum(problem.strata, partial(self._answer, method, options, problem)), strict=True
         )
         joined = join(problem.strata, answers, moderated=bool(options.moderate or options.calibrate))
-        return Fit(problem, qs, steps.as_reported(joined, problem, options.level))
+        return Fit(problem, qs, problem.as_reported(joined, options.level))
 
     def _answer(self, method: Method, options: Options, problem: Problem, data: Rotated) -> tuple[int | None, Effects]:
         """One stratum's number of factors and effects."""
@@ -129,7 +159,9 @@ class Driver:
 
     def fit(self, method: Method, options: Options, inputs: Inputs, group: Group) -> Fit:
         own = self.problem(method, options, inputs, group)
-        fit = self.effects(method, options, self._stage(("loans", id(own)), partial(with_loans, own, self.loans)))
+        fit = self.effects(
+            method, options, self._stage(("borrowed", id(own)), partial(with_borrowed, own, self.borrowed))
+        )
         self.check_replication(fit.problem)
         warn_about_depth(fit.problem, fit.effects)
         steps.warn_about_few_df(fit.problem.data, fit.q or 0)
@@ -139,11 +171,11 @@ class Driver:
     def _with_record(self, method: Method, options: Options, fit: Fit, many_controls_respond: bool) -> Fit:
         """What the adjustment did joins the diagnostics. Least squares makes none."""
         problem, after = fit.problem, fit.effects
-        unadjusted = partial(adjustment.unadjusted, problem)
+        unadjusted = partial(overcorrection.unadjusted, problem)
         before = self._stage(("unadjusted", id(problem)), unadjusted) if method.removes else after
-        excess = self._stage(("excess", id(problem), fit.qs), partial(adjustment.excess, problem, fit.qs))
-        figures = adjustment.record(problem, before, after, excess, many_controls_respond)
-        adjustment.warn_about_overcorrection(problem, figures, method, options)
+        excess = self._stage(("excess", id(problem), fit.qs), partial(overcorrection.excess, problem, fit.qs))
+        figures = overcorrection.record(problem, before, after, excess, many_controls_respond)
+        overcorrection.warn_about_overcorrection(problem, figures, method, options)
         if method.has_two_answers:
             figures["batch_suspects"] = check_batches(problem, after, partial(self._refit, method, options))
         return replace(fit, effects=replace(after, diagnostics={**after.diagnostics, **figures}))

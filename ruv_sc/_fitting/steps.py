@@ -6,15 +6,15 @@ from typing import TypeVar
 import numpy as np
 
 from ruv_sc._core.adaptive import Answers
-from ruv_sc._core.adjustment import generous_q
-from ruv_sc._core.control_effects import LEAST_CONTROLS, control_effects
 from ruv_sc._core.donors.strata import Strata
-from ruv_sc._core.n_factors import bi_cross_validation, parallel_analysis
-from ruv_sc._core.p_values import benjamini_hochberg
-from ruv_sc._core.posterior import Posterior, reweighted, summarise
+from ruv_sc._core.inference.p_values import benjamini_hochberg
+from ruv_sc._core.inference.posterior import Posterior, reweighted, summarise
+from ruv_sc._core.inference.standard_errors import standard_errors
+from ruv_sc._core.linear.adjustment import generous_q
+from ruv_sc._core.linear.control_effects import LEAST_CONTROLS, control_effects
+from ruv_sc._core.linear.n_factors import bi_cross_validation, parallel_analysis
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects
-from ruv_sc._core.standard_errors import standard_errors
 from ruv_sc._errors import (
     ControlWarning,
     ConvergenceWarning,
@@ -29,9 +29,10 @@ from ruv_sc._errors import (
     warn,
     wording,
 )
-from ruv_sc._fitting.methods import Fitted
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import Problem
+from ruv_sc._methods import Fitted
+from ruv_sc._notices import fit as notices
 
 T = TypeVar("T")
 
@@ -114,17 +115,7 @@ def choose_q(data: Rotated, options: Options, *, may_cap: bool = False) -> int:
 
 def warn_about_few_df(data: Rotated, q: int) -> None:
     if (df := len(data.y3) - q) <= 2:
-        warn(
-            f"Only {df} residual degree{'s' * (df > 1)} of freedom {'are' if df > 1 else 'is'} left, so the variances "
-            "are poorly known and the tests lean on moderation. Add replicates, or use fewer terms or factors.",
-            DesignWarning,
-            notice=Notice("few-df", values={"df": df}),
-        )
-
-
-def checking_q(data: Rotated, q: int | None) -> int:
-    """The controls of a method without a q of its own are checked with a generous one."""
-    return q or generous_q(data)
+        issue(notices.few_df(df))
 
 
 def warn_about_controls(problem: Problem, q: int | None) -> bool:
@@ -133,7 +124,7 @@ def warn_about_controls(problem: Problem, q: int | None) -> bool:
     m = int(data.control.sum())
     if m < LEAST_CONTROLS or not data.y3[:, data.control].any():
         return False
-    effects = problem.strata.each_test(lambda own, _: control_effects(own, min(checking_q(data, q), len(own.y3) - 1)))
+    effects = problem.strata.each_test(lambda own, _: control_effects(own, min(q or generous_q(data), len(own.y3) - 1)))
     p_values = np.array([found.p_value for found in effects])
     worst = p_values[p_values.min(axis=1).argmin()]
     # The bar for speaking up is high. The count is then the one that pl.controls shows.
@@ -167,8 +158,3 @@ def infer(data: Rotated, fitted: Fitted, options: Options) -> Effects:
             "out, or return several."
         )
     return standard_errors(data, fitted, options.moderation, options.calibrate)
-
-
-def as_reported(effects: Effects, problem: Problem, level: float | None) -> Effects:
-    """Return effects on the count scale's values as log2 fold changes. Intervals are made only at a `level`."""
-    return effects if problem.count_fit is None else problem.count_fit.reported(effects, level)

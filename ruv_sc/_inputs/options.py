@@ -4,15 +4,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Literal, TypeAlias, cast
 
-from ruv_sc._core import factor_analysis as analyses
-from ruv_sc._core.posterior import Likelihood, Prior
+from ruv_sc._arguments import check_choice, check_count, check_jobs, check_number, check_seed
+from ruv_sc._core.inference.posterior import Likelihood, Prior
+from ruv_sc._core.inference.standard_errors import Calibrate, Moderate, Moderation
+from ruv_sc._core.linear import factor_analysis as analyses
 from ruv_sc._core.ruvb.model import BURN_IN, Hyperparameters
 from ruv_sc._core.stages import Effect
-from ruv_sc._core.standard_errors import Calibrate, Moderate, Moderation
+from ruv_sc._data.gene_masks import Genes
+from ruv_sc._design.contrasts import Contrasts
 from ruv_sc._errors import InputError, suggest
-from ruv_sc._inputs.arguments import check_choice, check_count, check_jobs, check_number, check_seed
-from ruv_sc._inputs.contrasts import Contrasts
-from ruv_sc._inputs.genes import Genes
 from ruv_sc._inputs.scales import SCALES, Scale, Transform
 
 NFactors: TypeAlias = int | Literal["parallel", "bcv"] | None

@@ -5,11 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ruv_sc._core.count_scale.inference import CountFit
+from ruv_sc._core.count_scale.fold_changes import CountFit
 from ruv_sc._core.donors.means import Donors
 from ruv_sc._core.donors.strata import BETWEEN, Strata, Stratum, split
 from ruv_sc._core.rotation import Rotated, Rotation, rotate
-from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._core.stages import Effects, Floats, Mask
+from ruv_sc._data.matrix import keep_columns
+from ruv_sc._design.alternatives import offering
+from ruv_sc._design.formula import written
+from ruv_sc._design.model_matrix import Basis, Design, full_rank, require_residuals
 from ruv_sc._errors import (
     ControlWarning,
     DesignWarning,
@@ -20,10 +24,6 @@ from ruv_sc._errors import (
     warn,
     wording,
 )
-from ruv_sc._inputs.blocks import keep_columns
-from ruv_sc._inputs.design import Basis, Design, full_rank, require_residuals
-from ruv_sc._inputs.formula import written
-from ruv_sc._inputs.offers import offering
 from ruv_sc._inputs.reading import Group, Inputs
 
 FITTED, MASKED, ALL_ZERO, CONSTANT = range(4)
@@ -60,6 +60,10 @@ class Problem:
     def row_of(self, test: int) -> int:
         """Return the fit's row for one of the design's tests. Only the estimable tests have a row."""
         return int(self.estimable[:test].sum())
+
+    def as_reported(self, effects: Effects, level: float | None) -> Effects:
+        """Return effects on the count scale's values as log2 fold changes. Intervals are made only at a `level`."""
+        return effects if self.count_fit is None else self.count_fit.reported(effects, level)
 
 
 def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:

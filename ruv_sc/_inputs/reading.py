@@ -5,29 +5,32 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from natsort import natsorted, realsorted
 
+from ruv_sc._arguments import check_adata
 from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._data import counts
+from ruv_sc._data.counts import Counts
+from ruv_sc._data.depth import Depth, read_offsets
+from ruv_sc._data.gene_masks import gene_mask, masks_by_group
+from ruv_sc._design.alternatives import offering
+from ruv_sc._design.formula import Expression, Formula, columns_of, lookup, parse
+from ruv_sc._design.model_matrix import Basis, Design, build_design, check_aliasing, choose_term, full_rank
+from ruv_sc._design.variables import Samples, categories, level_text, obs_column
 from ruv_sc._errors import (
     DataWarning,
+    DesignWarning,
     InputError,
     Notice,
+    Wording,
     hold_warnings,
     issue,
     preview,
     warn,
 )
-from ruv_sc._inputs import counts
-from ruv_sc._inputs.arguments import check_adata
-from ruv_sc._inputs.baselines import warn_about_baselines
-from ruv_sc._inputs.counts import Counts
-from ruv_sc._inputs.depth import Depth, read_offsets
-from ruv_sc._inputs.design import Basis, Design, build_design, check_aliasing, full_rank
-from ruv_sc._inputs.formula import Formula, parse
-from ruv_sc._inputs.genes import gene_mask, masks_by_group
-from ruv_sc._inputs.offers import offering
+from ruv_sc._inputs.count_checks import check_counts
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.scales import Scale
-from ruv_sc._inputs.variables import Samples, categories, obs_column
 
 MOST_GROUPS = 2000
 
@@ -87,7 +90,7 @@ def read_inputs(
         raise
     allow_empty = options.groupby is not None or layout is not None
     with hold_warnings() as about_counts:  # a refusal of the design comes first
-        _, empty = counts.check(values, adata, options.layer, chosen, options.scale, allow_empty=allow_empty)
+        _, empty = check_counts(values, adata, options.layer, chosen, options.scale, allow_empty=allow_empty)
     layout = layout or _lay_out(adata, design, options, chosen, empty)
     samples, groups, built, basis = layout.samples, layout.groups, layout.design, layout.basis
     weights = _positive(samples, "weights", options.weights)
@@ -164,3 +167,48 @@ def _positive(samples: Samples, argument: str, name: str | None) -> Floats | Non
             f"{preview(samples.obs.index[bad])}. Correct it, or leave those samples out."
         )
     return values / largest
+
+
+def warn_about_baselines(samples: Samples, design: Design, options: Options) -> None:
+    """The first level matters in the tested term, and in whatever that interacts with."""
+    terms = design.model.terms
+    tested = choose_term(terms, design.term)
+    for expression in dict.fromkeys(e for term in terms if set(tested) <= set(term) for e in term):
+        if (name := _plain_column(expression)) is None or (expression in tested and options.contrasts is not None):
+            continue
+        levels = categories(samples.used[name])[1]
+        if (natural := _natural_first(samples.used[name], levels)) is None:
+            continue
+        if expression in tested and options.reference is None:
+            first = natural if len(tested) == 1 or design.levels is None else f"{natural}:..."
+            advice: str | Wording = f"Say which you mean, as in reference={first!r}."
+        elif expression in tested and (design.levels is not None or level_text(options.reference) in levels):
+            continue
+        else:
+            advice = Wording(
+                "Say which you mean by making the column an ordered pandas.Categorical, with that level first.",
+                "To change it, rename the levels so that the one you mean sorts first.",
+            )
+        warn(
+            f"The reference level of {name!r} is {levels[0]!r}, which sorts first as text. Sorted with regard to "
+            f"numbers, as anndata does with text when it saves, {natural!r} would be.",
+            DesignWarning,
+            advice,
+            notice=Notice("reference-sorted-as-text", values={"column": name}),
+        )
+
+
+def _plain_column(expression: Expression) -> str | None:
+    names = columns_of((expression,))
+    forms = [text for name in names[:1] for text in (lookup(name).text, f"Q({name!r})")]
+    return names[0] if expression.text in (*forms, *(f"C({text})" for text in forms)) else None
+
+
+def _natural_first(values: pd.Series, levels: tuple[str, ...]) -> str | None:
+    if pd.api.types.is_numeric_dtype(values.infer_objects()) or list(levels) != sorted(levels):
+        return None
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return first if (first := natsorted(levels)[0]) != levels[0] else None
+    # Saving leaves categories alone, but those of a sample sheet, or of astype("category"), are sorted as text.
+    first = natsorted(levels)[0]
+    return None if values.cat.ordered or levels[0] in (first, realsorted(levels)[0]) else first

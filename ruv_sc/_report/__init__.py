@@ -5,8 +5,8 @@ from pathlib import Path
 
 from anndata import AnnData
 
+from ruv_sc._arguments import check_adata, check_number
 from ruv_sc._errors import InputError
-from ruv_sc._inputs.arguments import check_adata, check_number
 from ruv_sc._locale import user_path
 from ruv_sc._report.render import render
 from ruv_sc._report.study import read_study

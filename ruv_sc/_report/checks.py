@@ -11,10 +11,11 @@ from scipy import special
 
 from ruv_sc._core.adaptive.chance import BEYOND
 from ruv_sc._core.adaptive.contrast import GIVEN_BACK
-from ruv_sc._core.empirical_ceiling import LIKELY
+from ruv_sc._core.inference.empirical import LIKELY
+from ruv_sc._design.formula import columns_of, parse_model
+from ruv_sc._design.variables import categories
 from ruv_sc._errors import preview
-from ruv_sc._inputs.formula import columns_of, parse_model
-from ruv_sc._inputs.variables import categories
+from ruv_sc._notices import briefs
 from ruv_sc._report.samples import OUTLYING
 from ruv_sc._report.study import Study
 from ruv_sc.pl._samples import Covariate
@@ -281,7 +282,9 @@ def _warnings(study: Study, test: Test) -> Iterator[Check]:
         yield Check("caution", f"{cause} This page describes the genes that are left.", "Genes were dropped.")
     for stored in study.warnings.about(test.group, test.contrast):
         if stored.notice.severity == "caution" and _bears_on(stored.notice.code, study, test):
-            yield Check("caution", stored.text, _BRIEFS.get(stored.notice.code) or _first_clause(stored.text))
+            yield Check(
+                "caution", stored.text, (_BRIEFS | briefs()).get(stored.notice.code) or _first_clause(stored.text)
+            )
 
 
 def _bears_on(code: str, study: Study, test: Test) -> bool:

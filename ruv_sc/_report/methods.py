@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ruv_sc._inputs.lazy import loaded
+from ruv_sc._arguments import loaded
 from ruv_sc._report.checks import compared_levels
 from ruv_sc._report.study import Study
 from ruv_sc._versions import versions

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from ruv_sc._arguments import loaded
+from ruv_sc._core.inference.p_values import benjamini_hochberg
 from ruv_sc._core.linalg import principal_axes, signs
-from ruv_sc._core.p_values import benjamini_hochberg
-from ruv_sc._core.removal import without_factors
+from ruv_sc._core.linear.removal import without_factors
 from ruv_sc._core.rotation import Rotation
 from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._design.formula import columns_of, parse_model
+from ruv_sc._design.model_matrix import Design, full_rank
 from ruv_sc._errors import InputError, hold_warnings
-from ruv_sc._fitting.methods import METHODS
-from ruv_sc._fitting.record import restore
-from ruv_sc._inputs.design import Design, full_rank
-from ruv_sc._inputs.formula import columns_of, parse_model
-from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.reading import Inputs
+from ruv_sc._methods import METHODS
+from ruv_sc._results.fit_record import restore
+from ruv_sc._results.storage import Result
 from ruv_sc._runtime.workers import one_blas_thread, progress
-from ruv_sc._storage import Result
 from ruv_sc.pl._controls import _check as check_group
 from ruv_sc.pl._samples import Covariate, design_columns
 from ruv_sc.pl._selection import Test

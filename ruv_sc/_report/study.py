@@ -6,26 +6,26 @@ from functools import cached_property
 import numpy as np
 from anndata import AnnData
 
-from ruv_sc import _storage
-from ruv_sc._fitting.methods import METHODS, Method
-from ruv_sc._inputs.gene_names import gene_labels, symbol_column
-from ruv_sc._inputs.lazy import loaded
+from ruv_sc._arguments import loaded
+from ruv_sc._data.gene_names import gene_labels, symbol_column
+from ruv_sc._methods import METHODS, Method
 from ruv_sc._report.samples import GroupView, SampleTable, describe_groups, sample_table
 from ruv_sc._report.warnings import Warnings
+from ruv_sc._results import storage
 from ruv_sc.pl._selection import Test, choose_tests
 
 
 @dataclass(frozen=True)
 class Study:
     adata: AnnData
-    result: _storage.Result
+    result: storage.Result
     tests: list[Test]  # each group's contrasts, one group after the other
     fdr: float
     symbols: list[str] | None
     table: SampleTable
     groups: dict[str | None, GroupView]
-    second_opinion: _storage.Result | None  # the RUVB fit that `run` made beside its main one
-    specific: _storage.Result | None  # the adaptive method's answer with every factor removed, likewise
+    second_opinion: storage.Result | None  # the RUVB fit that `run` made beside its main one
+    specific: storage.Result | None  # the adaptive method's answer with every factor removed, likewise
 
     @cached_property
     def warnings(self) -> Warnings:
@@ -65,5 +65,5 @@ def read_study(adata: AnnData, key: str | None, fdr: float, gene_symbols: str | 
         symbols,
         table,
         groups,
-        *(_storage.read_beside(adata, result, role) for role in ("second_opinion", "specific")),
+        *(storage.read_beside(adata, result, role) for role in ("second_opinion", "specific")),
     )

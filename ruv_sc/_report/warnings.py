@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ruv_sc._errors import Notice
-from ruv_sc._storage import Result, StoredNotice
+from ruv_sc._results.storage import Result, StoredNotice
 
 # Earlier releases stored texts alone. Their words can no longer change, so they tell the codes that a report acts on.
 _RELEASED_WORDS = {

@@ -9,18 +9,18 @@ import numpy as np
 from anndata import AnnData
 
 import ruv_sc
-from ruv_sc import _storage
+from ruv_sc._arguments import Seed, check_adata, check_choice, check_number, check_seed, column
 from ruv_sc._core.stages import Effect
+from ruv_sc._data.gene_masks import Genes
+from ruv_sc._data.gene_names import symbol_column
+from ruv_sc._design.contrasts import Contrasts
+from ruv_sc._design.formula import Formula, columns_of, parse_model
 from ruv_sc._errors import InputError, hold_warnings
 from ruv_sc._fitting.borrowing import worth_borrowing
-from ruv_sc._fitting.methods import METHODS
-from ruv_sc._fitting.run import fit
-from ruv_sc._inputs.arguments import Seed, check_adata, check_choice, check_number, check_seed, column
-from ruv_sc._inputs.contrasts import Contrasts
-from ruv_sc._inputs.formula import Formula, columns_of, parse_model
-from ruv_sc._inputs.gene_names import symbol_column
-from ruv_sc._inputs.genes import Genes
+from ruv_sc._fitting.whole_call import fit
 from ruv_sc._locale import from_system
+from ruv_sc._methods import METHODS
+from ruv_sc._results import storage
 from ruv_sc._run import summary
 from ruv_sc._run.counts import find_counts
 from ruv_sc._run.record import Log, Name
@@ -149,13 +149,13 @@ def run(
         beside: dict[str, str | None] = {}
         if method == _ADAPTIVE:
             _fit_both_answers(out, design, shared | only_adaptive | {"effect": effect}, record)
-            beside["specific"] = _storage.SPECIFIC_KEY
+            beside["specific"] = storage.SPECIFIC_KEY
         else:
-            _fit(method, out, design, shared, _storage.MAIN_KEY, record)
-        record.call(ruv_sc.tl.shrink, Name("out", out), _storage.MAIN_KEY)
+            _fit(method, out, design, shared, storage.MAIN_KEY, record)
+        record.call(ruv_sc.tl.shrink, Name("out", out), storage.MAIN_KEY)
         if method != _ADAPTIVE:
             beside["specific"] = _check(
-                _ADAPTIVE, out, design, shared | {"effect": "specific"}, _storage.SPECIFIC_KEY, record
+                _ADAPTIVE, out, design, shared | {"effect": "specific"}, storage.SPECIFIC_KEY, record
             )
         elif flags is not None:
             beside["second_opinion"] = _check(_SECOND, out, design, shared, _SECOND, record)
@@ -168,12 +168,12 @@ def run(
         "gene_symbols": symbols,
         **beside,
     }
-    _note(out, _storage.MAIN_KEY, facts)
+    _note(out, storage.MAIN_KEY, facts)
     for key in filter(None, beside.values()):
         _note(out, key, {name: facts[name] for name in ("versions", "min_count", "gene_symbols")})
     if not quiet:
-        result = _storage.read(out, _storage.MAIN_KEY)
-        summary.show(result, _storage.read_beside(out, result, "specific"))
+        result = storage.read(out, storage.MAIN_KEY)
+        summary.show(result, storage.read_beside(out, result, "specific"))
     summary.warn_briefly(held)
     return out
 
@@ -203,12 +203,12 @@ def _fit(method: str, out: AnnData, design: Formula, options: dict[str, Any], ke
 
 def _fit_both_answers(out: AnnData, design: Formula, options: dict[str, Any], record: Log) -> None:
     """Store what two calls of the public function would, from one fit."""
-    function, own = ruv_sc.tl.ruv_adaptive, _arguments(_ADAPTIVE, out, options) | {"key_added": _storage.MAIN_KEY}
+    function, own = ruv_sc.tl.ruv_adaptive, _arguments(_ADAPTIVE, out, options) | {"key_added": storage.MAIN_KEY}
     call = inspect.signature(function).bind(out, design, **own)
     call.apply_defaults()
-    fit(_ADAPTIVE, specific_key=_storage.SPECIFIC_KEY, **call.arguments)
+    fit(_ADAPTIVE, specific_key=storage.SPECIFIC_KEY, **call.arguments)
     record.write(function, Name("out", out), design, **own)
-    record.write(function, Name("out", out), design, **own | {"effect": "specific", "key_added": _storage.SPECIFIC_KEY})
+    record.write(function, Name("out", out), design, **own | {"effect": "specific", "key_added": storage.SPECIFIC_KEY})
 
 
 def _check(method: str, out: AnnData, design: Formula, options: dict[str, Any], key: str, record: Log) -> str | None:
@@ -229,4 +229,4 @@ def _storable(lines: list[str]) -> np.ndarray:
 
 
 def _note(out: AnnData, key: str, facts: dict[str, Any]) -> None:
-    _storage.add_params(out, key, {"run": {name: value for name, value in facts.items() if value is not None}})
+    storage.add_params(out, key, {"run": {name: value for name, value in facts.items() if value is not None}})

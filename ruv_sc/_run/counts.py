@@ -9,10 +9,9 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from ruv_sc._data.appearance import Appearance
+from ruv_sc._data.matrix import RAW, blocks, describe, is_raw, stored
 from ruv_sc._errors import InputError, preview
-from ruv_sc._inputs.appearance import Appearance
-from ruv_sc._inputs.blocks import blocks
-from ruv_sc._inputs.matrix import RAW, describe, is_raw, stored
 
 X = "X"
 _ROWS = 100  # enough to tell counts from other values; every row is checked when it is read

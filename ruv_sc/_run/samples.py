@@ -9,12 +9,12 @@ import numpy as np
 from anndata import AnnData
 
 import ruv_sc
+from ruv_sc._arguments import loaded
+from ruv_sc._data import counts
+from ruv_sc._data.gene_masks import gene_mask
+from ruv_sc._data.gene_names import gene_labels
+from ruv_sc._data.matrix import is_raw, stored
 from ruv_sc._errors import InputError, Wording, preview
-from ruv_sc._inputs import counts
-from ruv_sc._inputs.gene_names import gene_labels
-from ruv_sc._inputs.genes import gene_mask
-from ruv_sc._inputs.lazy import loaded
-from ruv_sc._inputs.matrix import is_raw, stored
 from ruv_sc._run.counts import Found, are_cells, may_be_cells
 from ruv_sc._run.record import Log, Name
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from ruv_sc._errors import InputError, RuvWarning, Wording, hold_warnings, preview
-from ruv_sc._storage import Result
+from ruv_sc._results.storage import Result
 
 _FDR = 0.05
 _MOST_NAMED = 8

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._download import fetch
+from ruv_sc._runtime.download import fetch
 
 _HTSEQ_SUMMARY = ["no_feature", "ambiguous", "too_low_aQual", "not_aligned", "alignment_not_unique"]
 

@@ -5,8 +5,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from ruv_sc._arguments import Seed, check_count, check_number, check_seed
 from ruv_sc._errors import InputError
-from ruv_sc._inputs.arguments import Seed, check_count, check_number, check_seed
 from ruv_sc._runtime.memory import require_memory
 
 _DEPTH_SD = 0.4  # log2 units, like the two below

@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc import _storage
-from ruv_sc._core.p_values import benjamini_hochberg
-from ruv_sc._core.sharing.differences import among_all, between_two
-from ruv_sc._core.sharing.errors import Errors
+from ruv_sc._arguments import check_jobs
+from ruv_sc._core.across_groups.differences import among_all, between_two
+from ruv_sc._core.across_groups.errors import Errors
+from ruv_sc._core.inference.p_values import benjamini_hochberg
 from ruv_sc._core.stages import Mask
+from ruv_sc._design.variables import level_text
 from ruv_sc._errors import DataWarning, InputError, preview, warn
-from ruv_sc._fitting.across import Across, check_groups
-from ruv_sc._inputs.arguments import check_jobs
-from ruv_sc._inputs.variables import level_text
+from ruv_sc._results import storage
+from ruv_sc._results.across_groups import Across, check_groups
 from ruv_sc._runtime.workers import one_blas_thread
 from ruv_sc.get._tables import add_symbols
 
@@ -65,7 +65,7 @@ def group_differences(
     >>> list(ruv_sc.get.group_differences(bulk).columns[:5])
     ['variable', 'contrast', 'stat', 'p_value', 'adj_p_value']
     """
-    result, threads = _storage.read(adata, key), check_jobs(n_jobs)
+    result, threads = storage.read(adata, key), check_jobs(n_jobs)
     check_groups(result, "get.group_differences")
     labels, asked = _labels(result, groups), result.select(contrast=contrast)
     if not len(asked):
@@ -90,7 +90,7 @@ def group_differences(
     return table
 
 
-def _labels(result: _storage.Result, groups: Iterable[str] | None) -> list[str]:
+def _labels(result: storage.Result, groups: Iterable[str] | None) -> list[str]:
     fitted = list(result.tests["group"][result.tests["status"] == "ok"].unique())
     if groups is None:
         return fitted

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc import _storage
+from ruv_sc._results import storage
 from ruv_sc.get._tables import flat, long_table
 
 
@@ -34,7 +34,7 @@ def joint_test(adata: AnnData, key: str | None = None, *, group: str | Iterable[
     >>> int(ruv_sc.get.joint_test(adata)["df_num"].iloc[0])
     2
     """
-    result = _storage.read(adata, key)
+    result = storage.read(adata, key)
     columns = np.intersect1d(result.select(group=group), list(result.group_columns().values()))
     table = long_table(
         adata,

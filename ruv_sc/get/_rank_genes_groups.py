@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from ruv_sc import _storage
+from ruv_sc._arguments import loaded
+from ruv_sc._design.variables import level_text
 from ruv_sc._errors import InputError, preview
-from ruv_sc._fitting.roster import roster
-from ruv_sc._inputs.lazy import loaded
-from ruv_sc._inputs.variables import level_text
+from ruv_sc._results import storage
+from ruv_sc._results.roster import roster
 
 
 def rank_genes_groups(
@@ -52,7 +52,7 @@ def rank_genes_groups(
     >>> adata.uns["rank_genes_groups"]["names"].dtype.names
     ('b',)
     """
-    result = _storage.read(adata, key)
+    result = storage.read(adata, key)
     columns = result.select(contrast=contrast, group=group)
     columns = columns[result.tests["status"].to_numpy(object)[columns] == "ok"]
     tested = ~np.isnan(result.arrays["padj"][:, columns])
@@ -93,7 +93,7 @@ def rank_genes_groups(
     }
 
 
-def _fields(adata: AnnData, result: _storage.Result, columns: np.ndarray) -> tuple[list[str], str, str]:
+def _fields(adata: AnnData, result: storage.Result, columns: np.ndarray) -> tuple[list[str], str, str]:
     """What scanpy calls the groups, the column of `.obs` that holds them, and what they were compared with."""
     tests, term = result.tests.iloc[columns], result.params["term"]
     contrasts = list(dict.fromkeys(map(str, tests["contrast"])))
@@ -116,7 +116,7 @@ def _fields(adata: AnnData, result: _storage.Result, columns: np.ndarray) -> tup
     return contrasts, term, "no effect"
 
 
-def _check_labels(adata: AnnData, result: _storage.Result, name: str) -> None:
+def _check_labels(adata: AnnData, result: storage.Result, name: str) -> None:
     """scanpy will look the groups up in this column, so it must still say of each sample what it said."""
     if result.record is not None and name in result.record.obs:
         roster(adata, result, only=[name])

@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc import _storage
-from ruv_sc._core.p_values import benjamini_hochberg
+from ruv_sc._arguments import check_choice, check_number
+from ruv_sc._core.inference.p_values import benjamini_hochberg, beyond
 from ruv_sc._core.stages import Floats
-from ruv_sc._core.threshold import beyond
 from ruv_sc._errors import DataWarning, hold_warnings, preview, warn
-from ruv_sc._inputs.arguments import check_choice, check_number
+from ruv_sc._results import storage
 from ruv_sc.get._tables import add_symbols, flat, long_table
 
 _OPTIONAL = {
@@ -73,7 +72,7 @@ def results(
     >>> ruv_sc.get.results(adata)["contrast"].iloc[0]
     'b vs a'
     """
-    result = _storage.read(adata, key)
+    result = storage.read(adata, key)
     columns = result.select(contrast=contrast, group=group)
     threshold = check_number("min_log_fc", min_log_fc, closed=True)
     values = _values(result, columns, threshold)
@@ -94,7 +93,7 @@ def results(
             "lfsr": values["lfsr"],
         },
     ).assign(**{column: values[name] for column, name in _OPTIONAL.items() if name in values})
-    if (specific := _storage.read_beside(adata, result, "specific")) is not None:
+    if (specific := storage.read_beside(adata, result, "specific")) is not None:
         with hold_warnings():  # they have been given for the same genes
             beside = _values(specific, columns, threshold)
         table = table.assign(specific_log_fc=beside["coef"], specific_adj_p_value=beside["padj"])
@@ -118,7 +117,7 @@ def _warn_of_untested(tests: pd.DataFrame) -> None:
         warn(f"There are no rows for {preview(labels)}: {failed['status'].iloc[0].rstrip('.')}.", DataWarning)
 
 
-def _values(result: _storage.Result, columns: np.ndarray, threshold: float) -> dict[str, Floats]:
+def _values(result: storage.Result, columns: np.ndarray, threshold: float) -> dict[str, Floats]:
     """Return the arrays of these tests as columns of the table."""
     values = {name: flat(array, columns) for name, array in result.arrays.items() if array.ndim == 2}
     if not threshold or not len(columns):
@@ -127,7 +126,7 @@ def _values(result: _storage.Result, columns: np.ndarray, threshold: float) -> d
 
 
 def _beyond_threshold(
-    result: _storage.Result, columns: np.ndarray, threshold: float, values: dict[str, Floats]
+    result: storage.Result, columns: np.ndarray, threshold: float, values: dict[str, Floats]
 ) -> dict[str, Floats]:
     def p_values(test: int) -> Floats:
         coef, se, df, low, high = (result.arrays[name][:, test] for name in ("coef", "se", "df", "low", "high"))

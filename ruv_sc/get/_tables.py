@@ -4,16 +4,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc import _storage
+from ruv_sc._data.gene_names import gene_labels
 from ruv_sc._errors import InputError
-from ruv_sc._inputs.gene_names import gene_labels
+from ruv_sc._results import storage
 
 
 def flat(array: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return array.T[columns].ravel()
 
 
-def long_table(adata: AnnData, result: _storage.Result, columns: np.ndarray, middle: dict[str, object]) -> pd.DataFrame:
+def long_table(adata: AnnData, result: storage.Result, columns: np.ndarray, middle: dict[str, object]) -> pd.DataFrame:
     table = {
         "variable": np.tile(adata.var_names.to_numpy(object), len(columns)),
         **middle,

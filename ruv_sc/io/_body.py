@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ruv_sc._inputs.blocks import keep_columns
+from ruv_sc._data.matrix import keep_columns
 from ruv_sc._runtime.memory import require_memory
 from ruv_sc._runtime.workers import progress
 from ruv_sc.io._bytes import TOO_LARGE

@@ -4,8 +4,8 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from ruv_sc._arguments import rna_among
 from ruv_sc._errors import InputError, Text, Wording
-from ruv_sc._inputs.arguments import rna_among
 
 _HDF5 = b"\x89HDF"
 _THEN = (

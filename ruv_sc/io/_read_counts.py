@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ruv_sc._arguments import check_adata, check_choice
 from ruv_sc._errors import DataWarning, InputError, warn
-from ruv_sc._inputs.arguments import check_adata, check_choice
 from ruv_sc._locale import user_path
 from ruv_sc.io._genes import GeneCounts, check_gene_names
 from ruv_sc.io._matrix import read_matrix

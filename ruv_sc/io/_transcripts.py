@@ -19,8 +19,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ruv_sc._data.gene_names import without_version
 from ruv_sc._errors import DataWarning, InputError, preview, warn
-from ruv_sc._inputs.gene_names import without_version
 from ruv_sc.io._numbers import MISSING
 from ruv_sc.io._table import PathLike, Table, column_names, open_table
 

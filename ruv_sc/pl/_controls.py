@@ -8,17 +8,17 @@ import numpy as np
 from anndata import AnnData
 from scipy import special
 
-from ruv_sc._core.control_effects import LEAST_CONTROLS, ControlEffects, control_effects
-from ruv_sc._core.p_values import benjamini_hochberg
+from ruv_sc._arguments import check_number
+from ruv_sc._core.inference.p_values import benjamini_hochberg
+from ruv_sc._core.linear.control_effects import LEAST_CONTROLS, ControlEffects, control_effects
+from ruv_sc._data.gene_names import shown_names
 from ruv_sc._errors import DataWarning, InputError, hold_warnings, warn
-from ruv_sc._fitting.record import restore
-from ruv_sc._fitting.roster import roster
 from ruv_sc._fitting.steps import estimate_q
-from ruv_sc._inputs.arguments import check_number
-from ruv_sc._inputs.gene_names import shown_names
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import Problem, build_problem
 from ruv_sc._inputs.reading import Inputs
+from ruv_sc._results.fit_record import restore
+from ruv_sc._results.roster import roster
 from ruv_sc.pl import _style
 from ruv_sc.pl._points import name_points, scatter
 from ruv_sc.pl._selection import Test, choose_tests

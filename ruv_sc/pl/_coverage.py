@@ -3,8 +3,8 @@ from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
+from ruv_sc._arguments import check_choice
 from ruv_sc._docs import documented
-from ruv_sc._inputs.arguments import check_choice
 from ruv_sc.pl import _style
 from ruv_sc.pl._intervals import median_interval
 from ruv_sc.pl._study_layout import ARGUMENTS, Names, lay_out, panels, rows

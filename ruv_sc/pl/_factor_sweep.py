@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ruv_sc._design.variables import level_text
 from ruv_sc._errors import InputError, preview, suggest
-from ruv_sc._inputs.variables import level_text
 from ruv_sc.pl import _style
 from ruv_sc.pl._selection import heading
 

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ruv_sc._arguments import check_count, column
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError
-from ruv_sc._fitting.record import fitted_design, restore
-from ruv_sc._fitting.roster import Roster, roster
-from ruv_sc._inputs.arguments import check_count, column
-from ruv_sc._storage import Result
+from ruv_sc._results.fit_record import fitted_design, restore
+from ruv_sc._results.roster import Roster, roster
+from ruv_sc._results.storage import Result
 from ruv_sc.pl import _style
 from ruv_sc.pl._samples import Covariate, design_columns
 from ruv_sc.pl._selection import choose_groups, heading

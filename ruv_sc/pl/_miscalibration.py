@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ruv_sc._arguments import check_number
 from ruv_sc._docs import documented
 from ruv_sc._errors import InputError
-from ruv_sc._inputs.arguments import check_number
 from ruv_sc.pl import _style
 from ruv_sc.pl._intervals import share_interval
 from ruv_sc.pl._study_layout import ARGUMENTS, Names, lay_out, panels, rows

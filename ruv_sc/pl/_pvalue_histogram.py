@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
+from ruv_sc._arguments import check_count, check_number
 from ruv_sc._errors import InputError
-from ruv_sc._inputs.arguments import check_count, check_number
 from ruv_sc.pl import _style
 from ruv_sc.pl._selection import Test, choose_tests
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
+from ruv_sc._arguments import column
 from ruv_sc._core.stages import Floats
-from ruv_sc._fitting.removal import before_and_after
-from ruv_sc._fitting.roster import roster
-from ruv_sc._inputs.arguments import column
+from ruv_sc._results.fit_record import before_and_after
+from ruv_sc._results.roster import roster
 from ruv_sc.pl import _style
 from ruv_sc.pl._factors import stored_factors
 from ruv_sc.pl._samples import Covariate, design_columns

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._fitting.roster import Roster
-from ruv_sc._inputs.formula import columns_of, parse, term_name
-from ruv_sc._inputs.variables import categories
-from ruv_sc._storage import Result
+from ruv_sc._design.formula import columns_of, parse, term_name
+from ruv_sc._design.variables import categories
+from ruv_sc._results.roster import Roster
+from ruv_sc._results.storage import Result
 from ruv_sc.pl import _style
 
 if TYPE_CHECKING:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
-from ruv_sc import _storage
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import InputError
 from ruv_sc._inputs.problem import ALL_ZERO, CONSTANT, MASKED
+from ruv_sc._results import storage
 from ruv_sc.pl._style import notice, plain, title
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ class Test:
     """One column of a result's arrays."""
 
     key: str
-    result: _storage.Result
+    result: storage.Result
     column: int
 
     def __getitem__(self, array: str) -> Floats:
@@ -95,8 +95,8 @@ def heading(*parts: str | None) -> str:
 
 
 def choose_tests(adata: AnnData, key: str | None, group: object, contrast: object = None) -> list[Test]:
-    key = _storage.find_key(adata, key)
-    result = _storage.read(adata, key)
+    key = storage.find_key(adata, key)
+    result = storage.read(adata, key)
     columns = result.select(contrast=contrast, group=group)
     if not len(columns):
         raise InputError("group= or contrast= is empty, so there is nothing to draw. Name one, or leave it out.")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ruv_sc._core.stages import Floats
-from ruv_sc._inputs.design import Design
+from ruv_sc._design.model_matrix import Design
 from ruv_sc.pl._samples import Covariate
 
 _NOTHING = 1e-8  # of a unit column is rounding error

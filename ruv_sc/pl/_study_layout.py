@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ruv_sc._arguments import column
 from ruv_sc._errors import InputError, preview, suggest
-from ruv_sc._inputs.arguments import column
 from ruv_sc.pl import _style
 from ruv_sc.pl._method_colors import method_color
 from ruv_sc.sim._study import SCENARIO

@@ -4,10 +4,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
+from ruv_sc._arguments import check_count, check_number, loaded
 from ruv_sc._core.stages import Mask
-from ruv_sc._inputs.arguments import check_count, check_number
-from ruv_sc._inputs.gene_names import match_genes, naming_column, shown_names
-from ruv_sc._inputs.lazy import loaded
+from ruv_sc._data.gene_names import match_genes, naming_column, shown_names
 from ruv_sc.pl import _style
 from ruv_sc.pl._points import name_points, scatter
 from ruv_sc.pl._selection import Test, choose_tests

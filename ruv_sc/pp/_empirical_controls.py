@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from ruv_sc._arguments import check_count
 from ruv_sc._errors import ControlWarning, InputError, hold_warnings, warn
 from ruv_sc._fitting.driver import Driver
-from ruv_sc._fitting.methods import METHODS
-from ruv_sc._fitting.run import fit_groups
-from ruv_sc._inputs.arguments import check_count
+from ruv_sc._fitting.whole_call import fit_groups
 from ruv_sc._inputs.options import Options
+from ruv_sc._methods import METHODS
 from ruv_sc._runtime.workers import one_blas_thread, waiting
 
 _MOST_EMPIRICAL = 1000

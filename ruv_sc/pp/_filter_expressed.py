@@ -8,15 +8,14 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from ruv_sc import _storage
+from ruv_sc._arguments import check_choice, check_count, check_number, column
+from ruv_sc._data.appearance import Appearance
+from ruv_sc._data.matrix import Located, blocks, holder, largest_count, locate, named_errors, where_else
+from ruv_sc._design.formula import Formula, parse
+from ruv_sc._design.model_matrix import build_design
+from ruv_sc._design.variables import Samples, categories, obs_column
 from ruv_sc._errors import DataWarning, InputError, preview, warn
-from ruv_sc._inputs.appearance import Appearance
-from ruv_sc._inputs.arguments import check_choice, check_count, check_number, column
-from ruv_sc._inputs.blocks import blocks, largest_count, named_errors
-from ruv_sc._inputs.design import build_design
-from ruv_sc._inputs.formula import Formula, parse
-from ruv_sc._inputs.matrix import Located, holder, locate, where_else
-from ruv_sc._inputs.variables import Samples, categories, obs_column
+from ruv_sc._results import storage
 from ruv_sc._runtime.memory import require_memory
 from ruv_sc._runtime.workers import waiting
 from ruv_sc.pp._sums import add_block
@@ -118,7 +117,7 @@ def filter_expressed(
     if without := [label for label in named if label.strip() and label not in passing]:
         warn(f"No gene passes the filter in {preview(without)}. Lower min_count.", DataWarning)
 
-    adata = _storage.writable(adata, copy)
+    adata = storage.writable(adata, copy)
     adata.var[key_added] = keep.any(axis=0)
     adata.varm.pop(key_added, None)
     adata.uns.pop(key_added, None)
@@ -132,13 +131,13 @@ def filter_expressed(
         }
     if subset:
         # anndata has no public subsetting in place.
-        AnnData.__init__(adata, _storage.writable(adata[:, keep.any(axis=0)], True))
+        AnnData.__init__(adata, storage.writable(adata[:, keep.any(axis=0)], True))
     return adata if copy else None
 
 
 def _check_destination(adata: AnnData, key: str, subset: bool, copy: bool) -> None:
-    _storage.check_writable(adata, copy)
-    record = adata.uns.get(_storage.check_name(key))
+    storage.check_writable(adata, copy)
+    record = adata.uns.get(storage.check_name(key))
     ours = isinstance(record, Mapping) and set(record) - {"samples", "membership"} == {"groupby", "groups"}
     if (key in adata.uns and not ours) or (key in adata.varm and getattr(adata.varm[key], "dtype", None) != np.bool_):
         raise InputError(f"uns or varm already holds something else called {key!r}. Choose another key_added.")

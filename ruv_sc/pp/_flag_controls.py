@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from ruv_sc import _storage
+from ruv_sc._arguments import check_choice, loaded
+from ruv_sc._data.gene_masks import Genes
+from ruv_sc._data.gene_names import gene_labels, match_genes
+from ruv_sc._design.formula import Formula
 from ruv_sc._errors import InputError, suggest
-from ruv_sc._inputs.arguments import check_choice
-from ruv_sc._inputs.formula import Formula
-from ruv_sc._inputs.gene_names import gene_labels, match_genes
-from ruv_sc._inputs.genes import Genes
-from ruv_sc._inputs.lazy import loaded
 from ruv_sc._inputs.scales import Transform
 from ruv_sc._locale import from_system
+from ruv_sc._results import storage
 from ruv_sc.pp._known_controls import ORGANISMS, housekeeping, spike_ins
 
 _KINDS = ("housekeeping", "ercc", "empirical")
@@ -87,8 +86,8 @@ def flag_controls(
     >>> int(adata.var["control"].sum())
     2
     """
-    _storage.check_writable(adata, copy)
-    if _storage.check_name(key_added) == column:
+    storage.check_writable(adata, copy)
+    if storage.check_name(key_added) == column:
         raise InputError(f"key_added={key_added!r} would overwrite the column of gene names. Choose another.")
     kind = source.lower() if isinstance(source, str) and source.lower() in _KINDS else None
     first_pass = {"design": design, "term": term, "groupby": groupby, "layer": layer, "mask_var": mask_var}
@@ -111,7 +110,7 @@ def flag_controls(
         mask = empirical(adata, n_controls, first_pass | {"transform": transform})
     else:
         mask = match_genes(loaded(adata.var), _names(adata, source, column), column=column)
-    adata = _storage.writable(adata, copy)
+    adata = storage.writable(adata, copy)
     adata.var[key_added] = mask
     return adata if copy else None
 

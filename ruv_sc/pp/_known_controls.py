@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ruv_sc._download import fetch
+from ruv_sc._data.gene_names import gene_labels, no_match, without_version
 from ruv_sc._errors import ControlWarning, InputError, preview, warn
-from ruv_sc._inputs.gene_names import gene_labels, no_match, without_version
+from ruv_sc._runtime.download import fetch
 
 ORGANISMS = ("human", "mouse")
 # Five digits, because ERCC1 to ERCC8 are human genes.

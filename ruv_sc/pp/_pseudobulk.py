@@ -6,12 +6,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ruv_sc._arguments import check_adata, check_count, column, loaded
+from ruv_sc._data.appearance import Appearance
+from ruv_sc._data.matrix import holder, named_errors, stored, where_else
 from ruv_sc._errors import DataWarning, InputError, suggest, warn
-from ruv_sc._inputs.appearance import Appearance
-from ruv_sc._inputs.arguments import check_adata, check_count, column
-from ruv_sc._inputs.blocks import named_errors
-from ruv_sc._inputs.lazy import loaded
-from ruv_sc._inputs.matrix import holder, stored, where_else
 from ruv_sc._runtime.memory import require_memory
 from ruv_sc.pp._backed import on_file
 from ruv_sc.pp._sample_table import find_samples

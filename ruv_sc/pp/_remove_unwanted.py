@@ -3,19 +3,20 @@ from typing import Literal
 import numpy as np
 from anndata import AnnData
 
-from ruv_sc import _storage
-from ruv_sc._core import removal
+from ruv_sc._arguments import check_choice, check_count
+from ruv_sc._core.linear import removal
 from ruv_sc._core.stages import Floats
+from ruv_sc._data import counts
+from ruv_sc._data.gene_masks import Genes, gene_mask
+from ruv_sc._design.variables import Samples, categories, obs_column
 from ruv_sc._errors import DesignWarning, InputError, preview, warn
-from ruv_sc._fitting.removal import before_and_after
-from ruv_sc._inputs import counts
-from ruv_sc._inputs.arguments import check_choice, check_count
-from ruv_sc._inputs.genes import Genes, gene_mask
+from ruv_sc._inputs.count_checks import check_counts
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import check_controls
 from ruv_sc._inputs.reading import read_depth
 from ruv_sc._inputs.scales import Transform
-from ruv_sc._inputs.variables import Samples, categories, obs_column
+from ruv_sc._results import storage
+from ruv_sc._results.fit_record import before_and_after
 from ruv_sc._runtime.workers import one_blas_thread, waiting
 
 
@@ -82,8 +83,8 @@ def remove_unwanted(
     >>> ruv_sc.pp.remove_unwanted(adata)
     >>> ruv_sc.pp.remove_unwanted(adata, method="ruvg", n_factors=2, key_added="ruvg")
     """
-    _storage.check_writable(adata, copy)
-    _storage.check_name(key_added)
+    storage.check_writable(adata, copy)
+    storage.check_name(key_added)
     check_choice("method", method, (None, "ruv1", "ruvg", "ruviii"))
     given = {
         "key": (key is not None, [None]),
@@ -98,7 +99,7 @@ def remove_unwanted(
     for name, (is_given, methods) in given.items():
         if is_given and method not in methods:  # type: ignore[operator]
             raise InputError(f"{name} means nothing with method={method!r}. It goes with method in {methods}.")
-    result = _storage.read(adata, key) if method is None else None
+    result = storage.read(adata, key) if method is None else None
     used = {"layer": layer, "offsets": offsets} if result is None else result.params
     for argument, content in (("layer", "counts"), ("offsets", "offsets")):
         if key_added == used.get(argument):
@@ -111,7 +112,7 @@ def remove_unwanted(
             values, tests = before_and_after(adata, result)[1], result.tests
             if len(skipped := tests["group"][tests["term_df"] == 0].unique()):
                 warn(f"The groups {preview(skipped)} were not fitted, so nothing is removed from them.", DesignWarning)
-    adata = _storage.writable(adata, copy)
+    adata = storage.writable(adata, copy)
     adata.layers[key_added] = values
     return adata if copy else None
 
@@ -127,7 +128,7 @@ def _by_method(
     flagged = gene_mask(adata, controls, "controls")
     genes = np.ones(adata.n_vars, bool)
     read = counts.read(adata, options.layer, genes)
-    counts.check(read, adata, options.layer, genes, options.scale)
+    check_counts(read, adata, options.layer, genes, options.scale)
     y = read.dense()
     varies = y.min(axis=0) < y.max(axis=0)
     check_controls(flagged, varies, adata.var_names, needed=True)

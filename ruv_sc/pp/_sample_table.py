@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from anndata.utils import make_index_unique
 
+from ruv_sc._arguments import column
 from ruv_sc._errors import DataWarning, InputError, preview, warn
-from ruv_sc._inputs.arguments import column
 
 
 @dataclass(frozen=True)

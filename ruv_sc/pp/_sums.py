@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ruv_sc._inputs.blocks import blocks, dask_chunks, from_chunk, largest_count, native, shape_of, wide
+from ruv_sc._data.matrix import blocks, dask_chunks, from_chunk, largest_count, native, shape_of, wide
 from ruv_sc._runtime.workers import progress, waiting
 
 _FEW_ROWS = 2048  # of a dense block; NumPy adds so few in less time than Numba takes to start

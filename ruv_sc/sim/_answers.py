@@ -6,16 +6,17 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc import _storage, get
-from ruv_sc._core.p_values import benjamini_hochberg, significance
+from ruv_sc import get
+from ruv_sc._core.inference.p_values import benjamini_hochberg, significance
 from ruv_sc._core.stages import Floats
+from ruv_sc._design.formula import Formula
 from ruv_sc._errors import (
     InputError,
     preview,
 )
 from ruv_sc._fitting.driver import Driver
-from ruv_sc._fitting.methods import METHODS
-from ruv_sc._inputs.formula import Formula
+from ruv_sc._methods import METHODS
+from ruv_sc._results import storage
 from ruv_sc.sim._variants import Function, Variant
 
 _COLUMNS = ("log_fc", "p_value", "adj_p_value", "ci_low", "ci_high")
@@ -50,7 +51,7 @@ def own_answer(function: Function, data: AnnData, design: Formula, level: float)
     table = function(copy, design)
     if table is None or isinstance(table, AnnData):
         stored = copy if table is None else table
-        if (used := _storage.read(stored, None).params["level"]) != level:
+        if (used := storage.read(stored, None).params["level"]) != level:
             raise InputError(f"The function's intervals have level={used:g}, but the study's level is {level:g}.")
         table = get.results(stored)
     if not isinstance(table, pd.DataFrame) or not {"log_fc", "p_value"} <= set(table.columns):

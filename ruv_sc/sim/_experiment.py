@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ruv_sc._arguments import check_adata, check_count, check_number, loaded
 from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._data.gene_masks import Genes, gene_mask
+from ruv_sc._design.formula import Formula, Term, parse_model, term_name
+from ruv_sc._design.model_matrix import Basis, Design, build_design, check_aliasing, full_rank
+from ruv_sc._design.variables import Samples, categories, level_text, obs_column
 from ruv_sc._errors import InputError, preview, suggest
-from ruv_sc._inputs.arguments import check_adata, check_count, check_number
-from ruv_sc._inputs.design import Basis, Design, build_design, check_aliasing, full_rank
-from ruv_sc._inputs.formula import Formula, Term, parse_model, term_name
-from ruv_sc._inputs.genes import Genes, gene_mask
-from ruv_sc._inputs.lazy import loaded
-from ruv_sc._inputs.variables import Samples, categories, level_text, obs_column
 from ruv_sc.sim._source import expressed, read_counts, read_layers
 from ruv_sc.sim._truth import Truth, centred, least_squares
 

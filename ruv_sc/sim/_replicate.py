@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ruv_sc._arguments import Seed, check_count, check_jobs, check_number, check_seed
 from ruv_sc._core.stages import Floats
+from ruv_sc._data.gene_masks import Genes
+from ruv_sc._design.formula import Formula
 from ruv_sc._docs import documented
 from ruv_sc._errors import DesignWarning, InputError, warn
-from ruv_sc._inputs.arguments import Seed, check_count, check_jobs, check_number, check_seed
-from ruv_sc._inputs.formula import Formula
-from ruv_sc._inputs.genes import Genes
 from ruv_sc._runtime.workers import one_blas_thread
 from ruv_sc.sim._docs import ARGUMENTS
 from ruv_sc.sim._experiment import Experiment, read_experiment

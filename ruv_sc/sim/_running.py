@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ruv_sc._design.formula import Formula
 from ruv_sc._errors import InputError, RuvWarning, hold_warnings, warn
-from ruv_sc._fitting.driver import Driver
-from ruv_sc._fitting.stage_cache import StageCache
-from ruv_sc._inputs.formula import Formula
+from ruv_sc._fitting.driver import Driver, StageCache
 from ruv_sc._runtime.memory import require_memory
 from ruv_sc._runtime.workers import one_blas_thread, progress
 from ruv_sc.sim._answers import Answer, own_answer, variant_answer

@@ -10,11 +10,11 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import pdist
 
+from ruv_sc._arguments import check_choice, check_count, check_number
 from ruv_sc._core.donors.means import Donors
 from ruv_sc._core.linalg import principal_axes, signs
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import InputError
-from ruv_sc._inputs.arguments import check_choice, check_count, check_number
 from ruv_sc._runtime.memory import require_memory
 from ruv_sc.sim._source import FEWEST_SAMPLES, Pool
 

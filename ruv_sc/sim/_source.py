@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ruv_sc._arguments import check_adata, check_choice, check_count, check_number, loaded
 from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._data import counts
+from ruv_sc._data.gene_masks import Genes, gene_mask
+from ruv_sc._data.matrix import where_else
+from ruv_sc._design.variables import categories, level_text, obs_column
 from ruv_sc._errors import (
     InputError,
     hold_warnings,
     issue,
     suggest,
 )
-from ruv_sc._inputs import counts
-from ruv_sc._inputs.arguments import check_adata, check_choice, check_count, check_number
-from ruv_sc._inputs.genes import Genes, gene_mask
-from ruv_sc._inputs.lazy import loaded
-from ruv_sc._inputs.matrix import where_else
+from ruv_sc._inputs.count_checks import check_counts
 from ruv_sc._inputs.scales import SCALES
-from ruv_sc._inputs.variables import categories, level_text, obs_column
 
 Within: TypeAlias = str | Mapping[str, object] | None
 
@@ -96,7 +96,7 @@ def read_counts(adata: AnnData, layer: str | None, use: str) -> Floats:
     genes = np.ones(adata.n_vars, bool)
     read = counts.read(adata, layer, genes)
     with hold_warnings() as held:
-        look, _ = counts.check(read, adata, layer, genes, SCALES["log2"])
+        look, _ = check_counts(read, adata, layer, genes, SCALES["log2"])
     if look.logged.any():
         raise InputError(f"{look.doubt(adata.obs_names)} Only counts can be {use}.", f"{where_else(adata, layer)}.")
     values = read.dense()

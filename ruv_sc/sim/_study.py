@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ruv_sc._arguments import Seed, check_count, check_jobs, check_number, check_seed
+from ruv_sc._data.gene_masks import Genes
+from ruv_sc._design.variables import obs_column
 from ruv_sc._docs import documented
 from ruv_sc._errors import DesignWarning, InputError, warn
-from ruv_sc._inputs.arguments import Seed, check_count, check_jobs, check_number, check_seed
-from ruv_sc._inputs.genes import Genes
-from ruv_sc._inputs.variables import obs_column
 from ruv_sc.sim._docs import ARGUMENTS
 from ruv_sc.sim._running import Case, Plan, Row, check_client, check_size, listed, run, tabulate
 from ruv_sc.sim._scenario import Effects, Scenario, draw

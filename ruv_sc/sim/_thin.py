@@ -1,8 +1,8 @@
 from anndata import AnnData
 
+from ruv_sc._arguments import Seed, check_seed
+from ruv_sc._data.gene_masks import Genes
 from ruv_sc._docs import documented
-from ruv_sc._inputs.arguments import Seed, check_seed
-from ruv_sc._inputs.genes import Genes
 from ruv_sc._runtime.workers import one_blas_thread
 from ruv_sc.sim._docs import ARGUMENTS
 from ruv_sc.sim._scenario import Effects, Scenario, draw

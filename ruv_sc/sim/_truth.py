@@ -7,7 +7,7 @@ from anndata import AnnData
 
 from ruv_sc import tl
 from ruv_sc._core.stages import Floats
-from ruv_sc._inputs.formula import Formula
+from ruv_sc._design.formula import Formula
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from anndata import AnnData
 
 from ruv_sc import tl
 from ruv_sc._errors import InputError, suggest
-from ruv_sc._fitting.methods import METHODS
 from ruv_sc._inputs.options import Options
+from ruv_sc._methods import METHODS
 from ruv_sc.sim._truth import baseline
 
 Function: TypeAlias = Callable[[AnnData, Any], Any]

@@ -2,15 +2,15 @@ from typing import Literal
 
 from anndata import AnnData
 
+from ruv_sc._arguments import Seed, check_choice
+from ruv_sc._data.gene_masks import Genes
+from ruv_sc._design.formula import Formula
 from ruv_sc._docs import documented
 from ruv_sc._fitting.driver import Driver
-from ruv_sc._fitting.methods import METHODS
 from ruv_sc._fitting.steps import estimate_q
-from ruv_sc._inputs.arguments import Seed, check_choice
-from ruv_sc._inputs.formula import Formula
-from ruv_sc._inputs.genes import Genes
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.scales import Transform
+from ruv_sc._methods import METHODS
 from ruv_sc._runtime.workers import one_blas_thread, waiting
 
 

@@ -1,12 +1,12 @@
 from anndata import AnnData
 
-from ruv_sc._core.standard_errors import Calibrate, Moderate
+from ruv_sc._arguments import Seed
+from ruv_sc._core.inference.standard_errors import Calibrate, Moderate
+from ruv_sc._data.gene_masks import Genes
+from ruv_sc._design.contrasts import Contrasts
+from ruv_sc._design.formula import Formula
 from ruv_sc._docs import documented
-from ruv_sc._fitting.run import fit
-from ruv_sc._inputs.arguments import Seed
-from ruv_sc._inputs.contrasts import Contrasts
-from ruv_sc._inputs.formula import Formula
-from ruv_sc._inputs.genes import Genes
+from ruv_sc._fitting.whole_call import fit
 from ruv_sc._inputs.scales import Transform
 
 

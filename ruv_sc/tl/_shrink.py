@@ -3,10 +3,10 @@ from typing import Literal
 
 from anndata import AnnData
 
-from ruv_sc import _storage
+from ruv_sc._arguments import check_choice, check_jobs
 from ruv_sc._errors import InputError, PriorWarning, warn
-from ruv_sc._fitting.shrinking import each_alone, shared
-from ruv_sc._inputs.arguments import check_choice, check_jobs
+from ruv_sc._results import storage
+from ruv_sc._results.across_groups import each_alone, shared
 
 
 def shrink(
@@ -69,12 +69,12 @@ def shrink(
     check_choice("likelihood", likelihood, ("t", "normal"))
     if check_choice("across", across, (None, "groups")) is None and sample is not None:
         raise InputError("sample applies only with across='groups'.", "Add that, or leave it out.")
-    _storage.check_writable(adata, copy)
-    key, threads = _storage.find_key(adata, key), check_jobs(n_jobs)
-    result = _storage.read(adata, key)
+    storage.check_writable(adata, copy)
+    key, threads = storage.find_key(adata, key), check_jobs(n_jobs)
+    result = storage.read(adata, key)
     if "prior" in result.params:
         warn(f"The result {key!r} already has a prior, so shrinking it counts prior belief twice.", PriorWarning)
     result = shared(adata, result, likelihood, sample, threads) if across else each_alone(result, likelihood)
-    adata = _storage.writable(adata, copy)
-    _storage.write(adata, key, result)
+    adata = storage.writable(adata, copy)
+    storage.write(adata, key, result)
     return adata if copy else None

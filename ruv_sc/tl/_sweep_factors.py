@@ -8,9 +8,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._core.p_values import significance
+from ruv_sc._arguments import Seed, check_choice, check_count, check_number
+from ruv_sc._core.inference.p_values import significance
+from ruv_sc._core.inference.standard_errors import Calibrate, Moderate
 from ruv_sc._core.stages import Floats
-from ruv_sc._core.standard_errors import Calibrate, Moderate
+from ruv_sc._data.gene_masks import Genes
+from ruv_sc._design.contrasts import Contrasts
+from ruv_sc._design.formula import Formula
 from ruv_sc._docs import documented
 from ruv_sc._errors import (
     DesignWarning,
@@ -22,14 +26,10 @@ from ruv_sc._errors import (
 )
 from ruv_sc._fitting import steps
 from ruv_sc._fitting.driver import Driver, Fit
-from ruv_sc._fitting.methods import METHODS, Method
-from ruv_sc._inputs.arguments import Seed, check_choice, check_count, check_number
-from ruv_sc._inputs.contrasts import Contrasts
-from ruv_sc._inputs.formula import Formula
-from ruv_sc._inputs.genes import Genes
 from ruv_sc._inputs.options import Analysis, Options
 from ruv_sc._inputs.reading import Group, Inputs
 from ruv_sc._inputs.scales import Transform
+from ruv_sc._methods import METHODS, Method
 from ruv_sc._runtime.workers import one_blas_thread, progress, waiting
 
 MOST_STEPS = 200

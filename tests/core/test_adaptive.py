@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from ruv_sc import ControlWarning, ConvergenceWarning, DataWarning, InputError
-from ruv_sc._core import reference
 from ruv_sc._core.adaptive import adaptive, regression
 from ruv_sc._core.adaptive.mixture import Mixture
 from ruv_sc._core.adaptive.tails import draw_scores, shuffle
 from ruv_sc._core.adaptive.variances import fit_prior
 from ruv_sc._core.adaptive.whitening import whiten
-from ruv_sc._core.moderation import moderate
+from ruv_sc._core.inference import reference
+from ruv_sc._core.inference.moderation import moderate
 from ruv_sc._core.rotation import Rotation, rotate
 from ruv_sc._errors import hold_warnings
 from ruv_sc._runtime.workers import one_blas_thread

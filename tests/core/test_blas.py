@@ -7,7 +7,7 @@ import pytest
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 import ruv_sc
-from ruv_sc._core.factor_analysis import svd
+from ruv_sc._core.linear.factor_analysis import svd
 from ruv_sc._runtime import blas
 
 from helpers import run, small

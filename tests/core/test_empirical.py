@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import ruv_sc
-from ruv_sc._core.empirical import with_fitted_noise
+from ruv_sc._core.inference.empirical import with_fitted_noise
 from ruv_sc._core.rotation import Rotation, rotate
 from ruv_sc._core.stages import Effects
 

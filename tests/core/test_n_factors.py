@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import ruv_sc
-from ruv_sc._core import n_factors
+from ruv_sc._core.linear import n_factors
 from ruv_sc._core.rotation import Rotation, rotate
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ruv_sc._core.reference import quantile
+from ruv_sc._core.inference.reference import quantile
 
 
 @pytest.mark.parametrize("share", [0.51, 0.975, 0.99995])

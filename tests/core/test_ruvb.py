@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 import ruv_sc
-from ruv_sc._core.moderation import moderate
+from ruv_sc._core.inference.moderation import moderate
 from ruv_sc._core.ruvb import chains, variates
 from ruv_sc._core.ruvb.diagnostics import monte_carlo_variance, split_r_hat
 

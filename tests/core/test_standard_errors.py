@@ -9,9 +9,9 @@ from sklearn.impute import KNNImputer, SimpleImputer
 from sklearn.linear_model import LinearRegression, Ridge
 
 import ruv_sc
-from ruv_sc._core import shrinkage
-from ruv_sc._core.imputation import hard_impute
-from ruv_sc._core.moderation import moderate
+from ruv_sc._core.inference import shrinkage
+from ruv_sc._core.inference.moderation import moderate
+from ruv_sc._core.linear.imputation import hard_impute
 
 from helpers import METHODS, run, small, table, takes, three_levels
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import ruv_sc
-from ruv_sc._core import estimators
-from ruv_sc._core.factor_analysis import svd
+from ruv_sc._core.linear import estimators
+from ruv_sc._core.linear.factor_analysis import svd
 from ruv_sc._core.rotation import Rotation, rotate
 
 from helpers import assert_same, table

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import ruv_sc
-from ruv_sc import InputError, _download
+from ruv_sc import InputError
+from ruv_sc._runtime import download as _download
 from ruv_sc.datasets import simulated, simulated_cells
 
 import shared_data

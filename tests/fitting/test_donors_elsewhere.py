@@ -9,9 +9,9 @@ import pytest
 
 import ruv_sc
 from ruv_sc._cli import main
-from ruv_sc._fitting.record import restore
 from ruv_sc._inputs.problem import build_problem
-from ruv_sc._storage import read
+from ruv_sc._results.fit_record import restore
+from ruv_sc._results.storage import read
 
 from donor_data import counts, sheet
 from helpers import quiet, table

@@ -50,7 +50,7 @@ CASES = [
 def test_a_fit_takes_no_more_than_it_asks_for_and_not_far_less(monkeypatch, method, shape, options):
     asked, adata = [], data(*shape)
     table(method, data(20, 100, 40), **options)  # imports are not the fit's
-    monkeypatch.setattr("ruv_sc._fitting.memory.require_memory", lambda n_bytes, *_: asked.append(n_bytes))
+    monkeypatch.setattr("ruv_sc._methods.require_memory", lambda n_bytes, *_: asked.append(n_bytes))
     monkeypatch.setattr(ruv_sc.get, "results", lambda *_: None)
     tracemalloc.start()
     try:

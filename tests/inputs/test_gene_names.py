@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from ruv_sc import ControlWarning, InputError
-from ruv_sc._inputs.gene_names import match_genes
+from ruv_sc._data.gene_names import match_genes
 
 VAR = pd.DataFrame(
     {"symbol": ["ACTB", "NA", None, "TWICE", "TWICE"], "entrez": [60, 7, np.nan, 8, 9], "length": [1, 2, 3, 4, 5]},

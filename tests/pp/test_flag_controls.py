@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 
 import ruv_sc
-from ruv_sc import ControlWarning, InputError, _download
+from ruv_sc import ControlWarning, InputError
+from ruv_sc._runtime import download as _download
 from ruv_sc.pp import flag_controls
 
 import shared_data

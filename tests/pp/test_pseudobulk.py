@@ -12,7 +12,7 @@ from scipy import sparse
 
 import ruv_sc
 from ruv_sc import DataWarning, InputError
-from ruv_sc._inputs import blocks
+from ruv_sc._data import matrix as blocks
 from ruv_sc.pp import pseudobulk
 
 KEYS = ["donor", "condition", "cell_type"]

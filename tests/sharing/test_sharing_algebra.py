@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ruv_sc._core.sharing.differences import among_all, between_two
-from ruv_sc._core.sharing.errors import independent
-from ruv_sc._core.sharing.factored import Factored, Noise, Observed
-from ruv_sc._core.sharing.mash import shrink_together
-from ruv_sc._core.sharing.normal import pulled_in
-from ruv_sc._core.sharing.pairs import in_common, similar_together
+from ruv_sc._core.across_groups.differences import among_all, between_two
+from ruv_sc._core.across_groups.errors import independent
+from ruv_sc._core.across_groups.factored import Factored, Noise, Observed
+from ruv_sc._core.across_groups.mash import shrink_together
+from ruv_sc._core.across_groups.normal import pulled_in
+from ruv_sc._core.across_groups.pairs import in_common, similar_together
 
 
 def dense(cov):

@@ -8,7 +8,7 @@ from scipy import stats
 
 import ruv_sc
 from ruv_sc import InputError, get, tl
-from ruv_sc._core import estimators
+from ruv_sc._core.linear import estimators
 from ruv_sc._core.ruvb import chains
 from ruv_sc._fitting import steps
 from ruv_sc.sim import thin

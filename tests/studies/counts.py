@@ -20,7 +20,7 @@ import pandas as pd
 from scipy import stats
 
 import ruv_sc
-from ruv_sc._fitting.methods import METHODS
+from ruv_sc._methods import METHODS
 
 from shared_data import bulk
 from studies.count_problems import DONORS, SOURCES, b_cells, score, stream, two_groups

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ruv_sc
-from ruv_sc._core import factor_analysis
+from ruv_sc._core.linear import factor_analysis
 
 from helpers import quiet, reference, table
 

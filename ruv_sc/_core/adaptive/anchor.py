@@ -13,7 +13,7 @@ from scipy import special
 from ruv_sc._core.adaptive.mixture import Mixture, t_density
 from ruv_sc._core.adaptive.priors import RESPONDING_PRIOR, RESPONDING_SHARES, Expected
 from ruv_sc._core.adaptive.regression import GeneFacts, Regression
-from ruv_sc._core.robust import RobustFit, robust_regression
+from ruv_sc._core.linalg import RobustFit, robust_regression
 from ruv_sc._core.stages import Floats
 
 _DOUBT = 0.1  # the prior chance that effects have leaked, and that all genes but the controls have shifted

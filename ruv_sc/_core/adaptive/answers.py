@@ -8,9 +8,9 @@ from ruv_sc._core.adaptive.anchor import Anchor
 from ruv_sc._core.adaptive.regression import GeneFacts, Regression
 from ruv_sc._core.adaptive.tails import Tails
 from ruv_sc._core.adaptive.whitening import Whitened
-from ruv_sc._core.moderation import floored, moderate
-from ruv_sc._core.reference import RARE_SHARE
-from ruv_sc._core.robust import fitted_variance
+from ruv_sc._core.inference.moderation import floored, moderate
+from ruv_sc._core.inference.reference import RARE_SHARE
+from ruv_sc._core.linalg import fitted_variance
 from ruv_sc._core.stages import Floats
 
 # The prior variance of the real difference along one direction, over its size along all others: as if it were spread

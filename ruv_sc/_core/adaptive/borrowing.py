@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ruv_sc._core.loan import Loan
-from ruv_sc._core.moderation import spline_trend
+from ruv_sc._core.across_groups.borrowed import Borrowed
+from ruv_sc._core.inference.moderation import spline_trend
 from ruv_sc._core.stages import Floats
 
 _RIDGE = 1.0  # pulls the slopes towards borrowing nothing, by about as much as ten genes would
@@ -18,18 +18,18 @@ _NEW = 0.1  # a profile must have this share of the strongest one's variance out
 
 @dataclass(frozen=True)
 class Guide:
-    """log(a gene's variance here) rises with its `Loan.noise`, by slopes that are fitted to the group's residuals.
+    """log(a gene's variance here) rises with its `Borrowed.noise`, by slopes that are fitted to the group's residuals.
 
     There is one slope for quiet genes and one for noisy ones. Both change with the rank of the expression, since
     counting noise is not shared.
     """
 
-    loan: Loan
+    loan: Borrowed
     rank: Floats  # p; from 0 to 1
     slopes: Floats
 
     @classmethod
-    def fit(cls, loan: Loan, squares: Floats, mean: Floats) -> "Guide":
+    def fit(cls, loan: Borrowed, squares: Floats, mean: Floats) -> "Guide":
         rank = np.searchsorted(np.sort(mean), mean) / len(mean)
         both = np.c_[_terms(loan.noise(), rank).T, np.log(squares)]
         both -= both.mean(axis=0)
@@ -39,7 +39,7 @@ class Guide:
         return cls(loan, rank, np.maximum(slopes, 0))
 
     def factor(self, genes: np.ndarray | slice = slice(None), without: Floats | None = None) -> Floats:
-        """On the prior's scale. The arguments are those of `Loan.noise`."""
+        """On the prior's scale. The arguments are those of `Borrowed.noise`."""
         return np.exp(self.slopes @ _terms(self.loan.noise(genes, without), self.rank[genes]))
 
 
@@ -48,7 +48,7 @@ def _terms(noise: Floats, rank: Floats) -> Floats:
     return np.array([quiet * (1 - rank), quiet * rank, noisy * (1 - rank), noisy * rank])
 
 
-def new_profiles(loan: Loan, w: Floats, pooled: Floats) -> Floats:
+def new_profiles(loan: Borrowed, w: Floats, pooled: Floats) -> Floats:
     """What the loan's profiles add to the group's own `w` and to a level, scaled and uncorrelated as those are."""
     sd = np.sqrt(pooled)
     known = np.vstack([w, np.ones(len(sd))]) / sd

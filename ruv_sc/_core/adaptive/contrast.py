@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ruv_sc._core import reference
 from ruv_sc._core.adaptive import answers
 from ruv_sc._core.adaptive.anchor import anchor
 from ruv_sc._core.adaptive.answers import Answer
@@ -17,7 +16,8 @@ from ruv_sc._core.adaptive.priors import Expected
 from ruv_sc._core.adaptive.regression import GeneFacts, Regression, fit_scale, regress
 from ruv_sc._core.adaptive.tails import Tails
 from ruv_sc._core.adaptive.whitening import Whitened
-from ruv_sc._core.adjustment import MOST_EXCESS
+from ruv_sc._core.inference import reference
+from ruv_sc._core.linear.adjustment import MOST_EXCESS
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effect, Floats
 

@@ -13,9 +13,8 @@ from ruv_sc._core.adaptive.factors import leading_factors
 from ruv_sc._core.adaptive.regression import LEAST_GENES
 from ruv_sc._core.adaptive.tails import Tails, contrast_weights, draw_scores, match_tails, shuffle
 from ruv_sc._core.adaptive.whitening import Whitened, whiten
-from ruv_sc._core.adjustment import controls_excess, generous_q
-from ruv_sc._core.broad import controls_move_alike
-from ruv_sc._core.moderation import floored
+from ruv_sc._core.inference.moderation import floored
+from ruv_sc._core.linear.adjustment import controls_excess, controls_move_alike, generous_q
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effect, Effects, Floats
 from ruv_sc._errors import InputError, Notice

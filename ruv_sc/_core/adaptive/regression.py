@@ -8,7 +8,7 @@ from scipy import special
 
 from ruv_sc._core.adaptive.mixture import N_COMPONENTS, Mixture, Scores
 from ruv_sc._core.adaptive.priors import SOUND, Expected
-from ruv_sc._core.robust import RobustFit, fitted_variance, inverse_gram, robust_regression
+from ruv_sc._core.linalg import RobustFit, fitted_variance, inverse_gram, robust_regression
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._runtime.workers import checkpoint
 

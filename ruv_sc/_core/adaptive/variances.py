@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.moderation import floored, spline_trend
+from ruv_sc._core.inference.moderation import floored, spline_trend
 from ruv_sc._core.stages import Floats
 
 # Prior degrees of freedom of the two kinds: variances within about 30% of their kind's, and within a factor of 2.

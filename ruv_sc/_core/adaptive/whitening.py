@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ruv_sc._core.across_groups.borrowed import Borrowed
 from ruv_sc._core.adaptive.borrowing import Guide, new_profiles
 from ruv_sc._core.adaptive.variances import VariancePrior, fit_prior
+from ruv_sc._core.inference.moderation import floored, moderate, spline_trend
 from ruv_sc._core.linalg import column_squares, gram
-from ruv_sc._core.loan import Loan
-from ruv_sc._core.moderation import floored, moderate, spline_trend
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError
 from ruv_sc._runtime.workers import checkpoint, progress
@@ -98,7 +98,7 @@ class Whitened:
         return np.r_[self.directions.values / self.directions.rank, borrowed]
 
 
-def whiten(y3: Floats, mean: Floats, loan: Loan | None = None) -> Whitened:
+def whiten(y3: Floats, mean: Floats, loan: Borrowed | None = None) -> Whitened:
     """The genes' variances are moderated towards a trend along `mean`."""
     squares, rank = column_squares(y3 - y3.mean(axis=1, keepdims=True)), len(y3)
     rounds = _ROUNDS - (rank >= _SHARP_EDGE)

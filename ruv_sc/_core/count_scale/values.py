@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ruv_sc._core.count_scale.inference import LOG2, CountFit
+from ruv_sc._core.count_scale.fold_changes import LOG2, CountFit
 from ruv_sc._core.count_scale.likelihood import pooled
 from ruv_sc._core.count_scale.regression import (
     LEAST_BLOCK,

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ruv_sc._core.donors.means import Donors, residual_df, span, without
+from ruv_sc._core.inference.moderation import floored
 from ruv_sc._core.linalg import column_squares
-from ruv_sc._core.moderation import floored
 from ruv_sc._core.stages import Floats
 
 _MOST_SAMPLES, MOST_GENES = 200, 1000  # what is far more alike shows in this many

@@ -9,8 +9,8 @@ from scipy import linalg
 
 from ruv_sc._core.donors.means import DonorRows, Donors, residual_df, span, typical_ratio, within_squares, without
 from ruv_sc._core.donors.within import WithinRotation
+from ruv_sc._core.inference.moderation import floored, moderate
 from ruv_sc._core.linalg import column_squares
-from ruv_sc._core.moderation import floored, moderate
 from ruv_sc._core.rotation import Rotated, Rotation, rotate
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import DesignError, Notice

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ruv_sc._core.inference.posterior import Posterior, variances
 from ruv_sc._core.linalg import column_squares
-from ruv_sc._core.posterior import Posterior, variances
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.ruvb.diagnostics import (
     ERROR_QUANTILE,

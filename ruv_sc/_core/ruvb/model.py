@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ruv_sc._core.inference.moderation import floored
 from ruv_sc._core.linalg import column_squares, compress_rows
-from ruv_sc._core.moderation import floored
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Floats, Mask
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ruv_sc._core.inference.moderation import floored
 from ruv_sc._core.linalg import column_squares, principal_axes, signs, too_few_directions
-from ruv_sc._core.moderation import floored
 from ruv_sc._core.ruvb.model import Model
 from ruv_sc._core.stages import Floats
 from ruv_sc._runtime.workers import checkpoint

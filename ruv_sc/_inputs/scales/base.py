@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ruv_sc._core.count_scale.inference import CountFit
+from ruv_sc._core.count_scale.fold_changes import CountFit
+from ruv_sc._core.inference.standard_errors import Moderate, Moderation
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._core.standard_errors import Moderate, Moderation
+from ruv_sc._data.appearance import Appearance
+from ruv_sc._data.depth import Depth
+from ruv_sc._design.model_matrix import Basis
 from ruv_sc._errors import DataWarning, Notice, warn
-from ruv_sc._inputs.appearance import Appearance
-from ruv_sc._inputs.depth import Depth
-from ruv_sc._inputs.design import Basis
 
 if TYPE_CHECKING:  # the inputs hold their scale
     from ruv_sc._inputs.reading import Group, Inputs

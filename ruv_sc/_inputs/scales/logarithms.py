@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ruv_sc._core.stages import Floats
+from ruv_sc._data.appearance import Appearance
 from ruv_sc._errors import DataWarning, InputError, Notice, warn
-from ruv_sc._inputs.appearance import Appearance
 from ruv_sc._inputs.scales.base import Scale
 
 _CPM_SLACK = 0.01  # log2; constant genes do not count towards the totals, and a reader may see more or fewer of them

@@ -7,11 +7,11 @@ import numpy as np
 from ruv_sc._core.adaptive.empty_rows import find_nearly_empty
 from ruv_sc._core.count_scale.regression import LogScores, NegativeBinomial
 from ruv_sc._core.count_scale.values import CountModel, sample_weights, to_values
+from ruv_sc._core.inference.standard_errors import Moderate, Moderation
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._core.standard_errors import Moderate, Moderation
-from ruv_sc._inputs.depth import Depth
-from ruv_sc._inputs.design import Basis
-from ruv_sc._inputs.offers import constant_within
+from ruv_sc._data.depth import Depth
+from ruv_sc._design.alternatives import constant_within
+from ruv_sc._design.model_matrix import Basis
 from ruv_sc._inputs.scales.base import Scale, Scaled
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""What a fit is checked for, beside its numbers."""

@@ -1,0 +1,136 @@
+"""Could a broad difference be a batch? The controls and the recorded columns outside the design are asked."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ruv_sc._core.linear.adjustment import batch_p_value, calls, controls_move_alike, scores_along
+from ruv_sc._core.stages import Effects, Floats
+from ruv_sc._design.formula import columns_of
+from ruv_sc._design.model_matrix import full_rank
+from ruv_sc._errors import ControlWarning, DataWarning, InputError, Notice, hold_warnings, preview, warn
+from ruv_sc._inputs.problem import Problem
+from ruv_sc._inputs.reading import Group, Inputs
+
+Refit = Callable[[Inputs, Group], tuple[Problem, Effects]]
+
+_MOST_REFITS = 3  # further columns are named without one
+_ENOUGH_GENES = 2500  # for a refit to count the calls to within a few percent of the genes
+_ENOUGH_CONTROLS = 100  # to tell controls that move like other genes from housekeeping genes that move less
+_MOST_LEVELS = 100  # a column with more names samples, not batches
+
+
+def check_batches(problem: Problem, effects: Effects, refit: Refit) -> Floats:
+    """Warn of columns that may have made a broad difference that was kept, and return their number for each test."""
+    n_suspects = np.zeros(len(effects.coef))
+    n_calls = calls(effects, problem.data.control)
+    broad = np.flatnonzero((np.asarray(effects.diagnostics["broad_kept"]) == 1) & (n_calls > 0))
+    if not len(broad):
+        return n_suspects
+    _warn_about_moving_controls(problem, broad.tolist())
+    columns = dict(_recorded_columns(problem))
+    suspects: dict[str, tuple[float, int]] = {}  # each one's p-value, in the test that has the most calls
+    following: dict[str, list[int]] = {}  # all the tests whose difference it follows
+    for test in sorted(broad.tolist(), key=lambda test: -n_calls[test]):
+        stratum, data = problem.strata.each[problem.strata.leaders[test]], problem.strata.of_test(test)
+        scores = scores_along(data)
+        for name, values in columns.items():
+            if (p_value := batch_p_value(stratum.rotated(values), data.contrasts[0], scores)) < 1:
+                suspects.setdefault(name, (p_value, test))
+                following.setdefault(name, []).append(test)
+                n_suspects[test] += 1
+
+    ranked, tests = sorted(suspects, key=suspects.__getitem__), np.flatnonzero(problem.estimable)
+    names = problem.test_names
+    for name in ranked[:_MOST_REFITS]:
+        test = suspects[name][1]
+        stride = max(int(problem.fitted.sum()) // _ENOUGH_GENES, 1)
+        left = _calls_beside(_with_fewer_genes(problem, stride), name, columns[name], tests[test], refit)
+        outcome = "It cannot be told apart from the tested term, so it cannot join the design."
+        if left is not None:
+            amount = f"{left:,.0f}" if stride == 1 else _roughly(stride * left)
+            outcome = f"With it in the design, {amount} calls remain of {n_calls[test]:,.0f}."
+        if name == ranked[0] and len(ranked) > _MOST_REFITS:
+            outcome += f" The columns {preview(ranked[_MOST_REFITS:])} follow it too."
+        warn(
+            f"{name!r} differs between the groups of {names[test]!r} and follows "
+            f"their difference within them, so the broad difference may be a batch. {outcome}",
+            DataWarning,
+            "If it is a sign or a result of the condition, leave it out."
+            + (" Otherwise add it to the design." if left is not None else " Otherwise, use effect='specific'."),
+            notice=Notice(
+                "suspected-batch",
+                contrasts=tuple(names[following[name]]),
+                values={
+                    "column": name,
+                    "calls_before": n_calls[test],
+                    "calls_after": None if left is None else stride * left,
+                },
+            ),
+        )
+    return n_suspects
+
+
+def _warn_about_moving_controls(problem: Problem, broad: list[int]) -> None:
+    if (m := int(problem.data.control.sum())) >= _ENOUGH_CONTROLS:
+        return
+    names = problem.test_names
+    if moving := [names[test] for test in broad if controls_move_alike(problem.strata.of_test(test), "possibly")[0]]:
+        warn(
+            f"The {m:,} controls are too few to tell whether the broad difference of {preview(moving)} is a batch. "
+            "They may move with it as other genes do, and it was kept.",
+            ControlWarning,
+            "If the condition cannot move them, pass trust_controls=True.",
+            notice=Notice("controls-move-along", contrasts=tuple(moving), values={"controls": m}),
+        )
+
+
+def _recorded_columns(problem: Problem) -> Iterator[tuple[str, Floats]]:
+    """Yield each column that is not in the design, as a design would code it for the group's samples."""
+    model, obs = problem.inputs.design.model, problem.inputs.samples.obs.iloc[problem.group.rows]
+    named = columns_of(*model.terms, *(random.groups for random in model.random))
+    for name, values in obs.items():
+        if name in named or not isinstance(name, str):
+            continue
+        if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_complex_dtype(values):
+            numbers = values.to_numpy(np.float64, na_value=np.nan)
+            known = np.isfinite(numbers)
+            if known.any() and np.ptp(numbers[known]):
+                centred = np.where(known, numbers - numbers[known].mean(), 0)
+                yield name, centred[:, None] / np.abs(centred).max()
+            continue
+        codes, levels = pd.factorize(values.astype(str), use_na_sentinel=False)  # a missing label is one more level
+        if 1 < len(levels) <= _MOST_LEVELS:
+            yield name, (codes[:, None] == np.arange(1, len(levels))).astype(np.float64)
+
+
+def _roughly(n_calls: float) -> str:
+    return f"about {float(f'{n_calls:.2g}'):,.0f}" if n_calls else "next to no"
+
+
+def _with_fewer_genes(problem: Problem, stride: int) -> Problem:
+    """Return the problem with every `stride`-th gene along the mean left to be fitted, and all controls."""
+    fitted, genes = np.flatnonzero(problem.fitted), problem.fitted & problem.inputs.control
+    genes[fitted[np.argsort(problem.mean[fitted])[::stride]]] = True
+    return replace(problem, group=replace(problem.group, genes=genes))
+
+
+def _calls_beside(problem: Problem, name: str, values: Floats, test: int, refit: Refit) -> float | None:
+    """Return the number of calls with these values among the nuisance terms, or None if the test is then impossible."""
+    design = problem.inputs.design
+    added = np.zeros((len(design.nuisance), values.shape[1]))
+    added[problem.group.rows] = values
+    design = replace(
+        design,
+        nuisance=np.c_[design.nuisance, added],
+        owners=design.owners + (name,) * added.shape[1],
+        containing=np.r_[design.containing, np.zeros(added.shape[1], bool)],
+    )
+    try:
+        with hold_warnings():
+            other, effects = refit(replace(problem.inputs, design=design, basis=full_rank(design)), problem.group)
+    except InputError:
+        return None
+    return float(calls(effects, other.data.control)[other.row_of(test)]) if other.estimable[test] else None

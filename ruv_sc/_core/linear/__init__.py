@@ -1,0 +1,1 @@
+"""The paper's closed-form methods, and the figures that judge an adjustment."""

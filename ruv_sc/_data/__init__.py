@@ -1,0 +1,1 @@
+"""The measurements and their genes, read from an AnnData and checked."""

@@ -1,0 +1,115 @@
+"""Do the values look like counts? Every sample is judged, by figures that add up over blocks of genes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._data.matrix import row_runs
+from ruv_sc._errors import preview
+
+_LARGEST_LOG = 32  # 2³² is more reads than any gene gets
+_EQUAL_SUMS = 1e-3  # of the mean; the depths of real libraries differ by far more
+_MILLION = 1e-4  # how near a sum of rounded TPM or CPM comes to a million
+_FLOAT32 = 1e-6  # the relative error of a value that was stored in single precision, with room to spare
+_MOST_CELLS = 10**6  # that a mean is taken over
+_MOST_SORTED = 4000  # genes; among so many, some sums differ by one
+_N_GAPS = 24  # between a sample's smallest values; by chance, so many never fall on one grid
+_OFF_GRID = 0.05  # of a step; room for values that were rounded to two decimals
+
+
+class Appearance:
+    """Each array has one figure for each sample."""
+
+    def __init__(self, n: int) -> None:
+        self.total, self.largest = np.zeros(n), np.zeros(n)
+        self.n_nonzero, self.n_fractional, self.n_averaged = np.zeros(n), np.zeros(n), np.zeros(n)
+        self.step = np.full(n, np.nan)  # of which the values are whole multiples
+
+    def add(self, rows: slice, block: Any) -> None:
+        """Take in some genes of these samples, dense or sparse."""
+        block = block.tocsr() if sparse.issparse(block) else block
+        for run in row_runs(*block.shape):
+            y = block[run].toarray() if sparse.issparse(block) else block[run]
+            own = slice(rows.start + run.start, rows.start + run.stop)
+            self.total[own] += y.sum(axis=1, dtype=np.float64)
+            self.largest[own] = np.maximum(self.largest[own], y.max(axis=1))
+            self.n_nonzero[own] += np.count_nonzero(y, axis=1)
+            if y.dtype.kind == "f" and (fractional := y != np.floor(y)).any():
+                n_fractional = fractional.sum(axis=1)
+                self.n_fractional[own] += n_fractional
+                self.n_averaged[own] += n_fractional * _are_means(y.astype(np.float64))
+                self.step[own] = np.fmin(self.step[own], _steps(y))
+
+    @property
+    def fractional(self) -> Mask:
+        """The samples whose values, zeros aside, are mostly fractions. That alone proves nothing: salmon's may be."""
+        return self.n_fractional > self.n_nonzero / 2
+
+    @property
+    def logged(self) -> Mask:
+        # Judged together, since a shallow sample of fractional counts has no large value either.
+        return self.fractional & ~self.averaged & (self.largest[self.fractional].max(initial=0) < _LARGEST_LOG)
+
+    @property
+    def averaged(self) -> Mask:
+        means = self.fractional & (self.n_averaged > self.n_fractional / 2)
+        return means & (means.sum() >= self.fractional.sum() / 2)
+
+    @property
+    def rescaled(self) -> Mask:
+        """Counts over a size factor, as DESeq2 and edgeR export them: most samples have a step, each its own."""
+        found = self.fractional & np.isfinite(self.step)
+        own = found.mean() > 0.5 and np.ptp(self.step[found]) > _OFF_GRID * self.step[found].min()
+        return self.fractional & own
+
+    def normalised(self, totals: Floats) -> Mask:
+        sums = totals[self.fractional]
+        enough = len(sums) > 2 or len(sums) == len(totals) == 2
+        equal = enough and bool(sums.std() < _EQUAL_SUMS * sums.mean())
+        return self.fractional & (equal | (np.abs(totals / 1e6 - 1) < _MILLION))
+
+    def doubt(self, names: pd.Index, totals: Floats | None = None) -> str | None:
+        """Why these are probably no counts. `totals` are over all genes, if only some were added."""
+        levelled = self.normalised(self.total) | self.normalised(self.total if totals is None else totals)
+        for samples, look in (
+            (levelled, "normalised (fractions with equal sums, or sums of a million)"),
+            (self.averaged, "normalised (means over cells, in place of their sums)"),
+            (self.rescaled, "normalised (whole numbers over a factor for each sample)"),
+            (self.logged, f"logged (fractions, none above {self.largest[self.fractional].max(initial=0):.1f})"),
+        ):
+            if samples.any():
+                whose = "" if samples.mean() > 0.9 else f" of {preview(names[samples])}"
+                return f"The values{whose} look {look} rather than like counts."
+        return None
+
+
+def _are_means(y: Floats) -> Mask:
+    """Is each row whole numbers over one number of cells?
+
+    One over that number is then its smallest fractional part or, once rare genes are filtered out, its smallest step.
+    """
+    parts, rounding = y - np.floor(y), _FLOAT32 * np.abs(y)
+    smallest = np.where(parts > rounding, parts + rounding, np.inf).argmin(axis=1)
+    some = y[:, :: -(-y.shape[1] // _MOST_SORTED)]
+    steps = np.diff(np.sort(np.where(some < 1, some, 0), axis=1), axis=1)  # larger values are rounded too coarsely
+    step = np.minimum(parts[np.arange(len(y)), smallest], steps.min(axis=1, initial=1, where=steps > 10 * _FLOAT32))
+    n_cells = np.rint(1 / np.maximum(step, 1 / _MOST_CELLS))
+    sums = y * n_cells[:, None]
+    whole = (np.abs(sums - np.rint(sums)) <= rounding * n_cells[:, None]).all(axis=1)
+    # RSEM and salmon round to two and three decimals, but few of their counts are below 1.
+    decimals = np.isin(n_cells, 10 ** np.arange(2, 7)) & (((y > 0) & (y < 1)).sum(axis=1) < (y > 0).sum(axis=1) / 2)
+    return whole & ~decimals & (n_cells > 2) & (n_cells < _MOST_CELLS)
+
+
+def _steps(y: np.ndarray) -> Floats:
+    """The grid on which each row's smallest values lie. NaN if there is none but that of rounding or of halves."""
+    steps = np.full(len(y), np.nan)
+    for i, row in enumerate(y[:, :: -(-y.shape[1] // _MOST_SORTED)]):
+        gaps = np.diff(np.unique(row[row > 0])[: _N_GAPS + 1].astype(np.float64))
+        if len(gaps) == _N_GAPS and np.abs(gaps / gaps.min() - (whole := np.rint(gaps / gaps.min()))).max() < _OFF_GRID:
+            steps[i] = gaps.sum() / whole.sum()
+    plain = np.isclose(steps[:, None], [1, 0.5, *0.1 ** np.arange(1, 7)], rtol=0.01).any(axis=1)
+    return np.where(plain | (steps < 1 / _MOST_CELLS), np.nan, steps)

@@ -1,0 +1,212 @@
+"""Find genes by name, and explain why names do not match."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ruv_sc import _arguments as arguments
+from ruv_sc._errors import (
+    ControlWarning,
+    DataWarning,
+    InputError,
+    Notice,
+    Text,
+    Wording,
+    preview,
+    warn,
+    wording,
+)
+
+_SYMBOL_HEADINGS = (
+    *("symbol", "genesymbol", "genesymbols", "genename", "genenames", "featurename"),
+    *("hgncsymbol", "mgisymbol", "externalgenename"),
+)
+_VERSION = re.compile(r"\.\d+(_PAR_Y)?$")
+
+
+def without_version(name: str) -> str:
+    """``ENSG00000127837.9`` becomes ``ENSG00000127837``."""
+    return _VERSION.sub("", name)
+
+
+_NEAR_MISSES: dict[str, Callable[[str], str]] = {
+    "": str,
+    " without surrounding spaces": str.strip,
+    " without version suffixes such as '.5'": without_version,
+    " if letter case were ignored": str.casefold,
+    " without version suffixes and letter case": lambda name: without_version(name.strip()).casefold(),
+}
+
+
+def gene_labels(var: pd.DataFrame, column: str | None = None) -> list[str]:
+    """Each gene's name as text, from the index or a column; a missing one is the empty string."""
+    return _texts(var.index if column is None else arguments.column(var, column, ".var"))
+
+
+def shown_names(var: pd.DataFrame, column: str | None) -> np.ndarray:
+    """For a plot: a gene without a symbol goes by its ID."""
+    return np.array([a or b for a, b in zip(gene_labels(var, column), gene_labels(var), strict=True)], dtype=object)
+
+
+def naming_column(var: pd.DataFrame, names: Iterable[object], column: str | None) -> str | None:
+    """Where a user's names of genes are: in the column of symbols, unless only the index has any of them."""
+    wanted = set(_texts(names))
+    by_id = wanted.isdisjoint(gene_labels(var, column)) and not wanted.isdisjoint(gene_labels(var))
+    return None if by_id else column
+
+
+def match_genes(
+    var: pd.DataFrame, names: Iterable[object], *, column: str | None = None, what: str = "controls"
+) -> np.ndarray:
+    """The boolean mask of the genes that have exactly these names, in the index or in `column`.
+
+    No match and an ambiguous name are refused. If only some names match, a warning says how many.
+    """
+    wanted = list(dict.fromkeys(filter(None, _texts([names] if isinstance(names, str) else names))))
+    if not wanted:
+        raise InputError(f"The list of {what} is empty. Give at least one gene name.")
+    labels = pd.Index(gene_labels(var, column), dtype=object)
+    mask = np.asarray(labels.isin(wanted))
+    if not mask.any():
+        raise no_match(var, wanted, column=column, what=what)
+    found = labels[mask]
+    if found.has_duplicates:
+        repeated = preview(found[found.duplicated()].unique())
+        raise InputError(
+            wording(f"Among the {what}, {repeated} could mean more than one gene in ", _place(column), "."),
+            Wording(
+                "Make the names unique (adata.var_names_make_unique()), or choose the genes with a boolean mask.",
+                "Use unique gene IDs, or take those names off the list.",
+            ),
+        )
+    if len(found) < len(wanted):
+        present = set(found)
+        missing = [name for name in wanted if name not in present]
+        warn(
+            wording(
+                f"{len(found):,} of the {len(wanted):,} {what} are in ",
+                _place(column),
+                f". The other {len(missing):,} are left out: {preview(missing)}.",
+            ),
+            ControlWarning if what == "controls" else DataWarning,
+            wording(*_hints(var, missing, column, what), between=" "),
+            notice=Notice("genes-not-found"),
+        )
+    return mask
+
+
+def no_match(var: pd.DataFrame, wanted: list[str], *, column: str | None, what: str, more: str = "") -> InputError:
+    """The refusal for a list that matches no gene: names from both sides, and what would match."""
+    hints: list[Text] = [*_hints(var, wanted, column, what)]
+    if not hints and "would match" not in more:
+        hints = [_on_kinds(gene_labels(var, column), wanted, what)]
+    return InputError(
+        wording(
+            f"None of the {len(wanted):,} {what} is in ",
+            _place(column),
+            f". The list has names such as {preview(wanted[:3])}; ",
+            f"the data has {preview(gene_labels(var, column)[:3])}.",
+        ),
+        wording(*hints, more.strip(), between=" "),
+    )
+
+
+def _on_kinds(labels: list[str], wanted: list[str], what: str) -> Text:
+    """Advice for a list whose names are nowhere in the data."""
+    ours, theirs = kind_of_names(labels), kind_of_names(wanted)
+    if ours == theirs:
+        return "Both must use the same kind of name, from the same organism."
+    add = f"add a column of {theirs} to the genes' annotation and name it with column=" if what == "controls" else ""
+    source = " (GEO's annot.tsv beside NCBI's counts has both)" if ENTREZ in (ours, theirs) else ""
+    advice = wording(f"Give a list of {ours}", add, between=", or ")
+    return wording(f"The data's genes are named by {ours}, and the list's by {theirs}{source}. ", advice, ".")
+
+
+def _texts(values: Iterable[object]) -> list[str]:
+    items = values.to_numpy(dtype=object) if isinstance(values, pd.Index | pd.Series) else values  # far quicker
+    return [value if type(value) is str else _text(value) for value in items]
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, float | np.floating) and float(value).is_integer():  # Entrez IDs beside a missing value
+        return str(int(value))
+    return "" if pd.isna(value) is True else str(value)
+
+
+def _place(column: str | None) -> Text:
+    return Wording(".var_names", "the counts' gene names") if column is None else f".var[{column!r}]"
+
+
+def _hints(var: pd.DataFrame, wanted: list[str], used: str | None, what: str) -> list[Wording]:
+    """A sentence for each of the places in `.var` where the most of these names would be found."""
+    places: list[tuple[str | None, Iterable[object]]] = [(None, var.index)]
+    places += [(name, values) for name, values in var.items() if isinstance(name, str) and _may_name(name, values)]
+    hints = []
+    for place, values in places:
+        labels = _texts(values)
+        counts = {}
+        for how, simplify in _NEAR_MISSES.items():
+            known = set(map(simplify, labels))
+            counts[how] = sum(simplify(name) in known for name in wanted)
+        how = max(counts, key=counts.__getitem__)  # the first of equals, which is the smallest change
+        if not counts[how]:
+            continue
+        if how:
+            remedy: Text = "edit the names on one side"
+        elif what == "controls":
+            remedy = Wording(f"use ruv_sc.pp.flag_controls with column={place!r}", f"use column={place!r}")
+        else:
+            remedy = "give a boolean mask made from it"
+        hint = wording(f"{counts[how]:,} would match ", _place(place), f"{how}: ", remedy, ".")
+        hints.append(((counts[how], place == used, hint.python), hint))
+    return [hint for _, hint in sorted(hints, key=lambda ranked: ranked[0], reverse=True)[:3]]
+
+
+def _may_name(name: str, values: pd.Series) -> bool:
+    # Lengths and counts would match Entrez IDs by chance, so numbers count only under a name that suggests IDs.
+    return not pd.api.types.is_numeric_dtype(values) or bool(re.search(r"(?i)entrez|id$", name))
+
+
+def symbol_column(var: pd.DataFrame) -> str | None:
+    """The column of gene symbols, by the names that common tools give it, unless it only repeats the index."""
+    unique = var.columns[~var.columns.duplicated(keep=False)]
+    headings = {re.sub(r"[\W_]", "", name).lower(): name for name in unique if isinstance(name, str)}
+    found = (headings[heading] for heading in _SYMBOL_HEADINGS if heading in headings)
+    return next((name for name in found if gene_labels(var, name) != gene_labels(var)), None)
+
+
+ENTREZ = "Entrez IDs"
+_OPTIONAL_VERSION = r"(?:\.\d+)?"
+_ENSEMBL = {"": "human", "MUS": "mouse", "RNO": "rat", "DAR": "zebrafish"}
+_KINDS = {
+    ENTREZ: r"\d+(?:\.0)?",
+    **{f"{organism} Ensembl gene IDs": rf"ENS{code}G\d+{_OPTIONAL_VERSION}" for code, organism in _ENSEMBL.items()},
+    "Ensembl gene IDs of another organism than human or mouse": rf"ENS[A-Z]+G\d+{_OPTIONAL_VERSION}",
+    "Ensembl transcript IDs": rf"ENS[A-Z]*T\d+{_OPTIONAL_VERSION}",
+    "Ensembl protein IDs": rf"ENS[A-Z]*P\d+{_OPTIONAL_VERSION}",
+    "Ensembl IDs joined to other names": r".*ENS[A-Z]*[GT]\d{11}.*",
+    "symbols joined to Entrez IDs": r".+(?:\|\d+| \(\d+\))",
+    "RefSeq transcript IDs": rf"[NX][MR]_\d+{_OPTIONAL_VERSION}",
+    "UCSC transcript IDs": rf"uc\d{{3}}[a-z]{{3}}{_OPTIONAL_VERSION}",
+    "HGNC IDs": r"HGNC:\d+",
+    "MGI IDs": r"MGI:\d+",
+    "microarray probe IDs": r".+_[as]t|ILMN_\d+|A_\d\d_P\d+",
+    "FlyBase IDs": r"FB(?:gn|tr)\d+",
+    "WormBase IDs": r"WBGene\d+",
+    "yeast ORF names": r"Y[A-P][LR]\d{3}[WC](?:-[A-Z])?",
+    "Arabidopsis locus IDs": rf"(?i:AT[1-5CM]G\d{{5}}){_OPTIONAL_VERSION}",
+    "StringTie's or Cufflinks' own IDs": r"MSTRG\.[\d.]+|XLOC_\d+",
+}
+
+
+def kind_of_names(names: Sequence[str]) -> str:
+    """What most of them are, in words. Symbols have no form of their own, so they are what is left."""
+    some = [name.strip() for name in names[:: len(names) // 500 + 1] if name]
+    hits = {kind: sum(bool(re.fullmatch(form, name)) for name in some) for kind, form in _KINDS.items()}
+    found = next((kind for kind, n in hits.items() if 2 * n > len(some)), "gene symbols")
+    is_numbering = list(names[:20]) == [str(i) for i in range(min(len(names), 20))]
+    return "row numbers" if is_numbering else found

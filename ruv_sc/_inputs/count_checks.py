@@ -1,0 +1,77 @@
+"""Refuse values that cannot be fitted, and warn of those that are doubtful."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._data.appearance import Appearance
+from ruv_sc._data.counts import Counts
+from ruv_sc._data.matrix import row_runs, where_else
+from ruv_sc._errors import DataWarning, InputError, Notice, PseudoreplicationWarning, preview, warn
+from ruv_sc._inputs.scales import Scale
+
+_LARGEST = 1e100  # so that squares and their sums are finite
+
+
+def check_counts(
+    counts: Counts, adata: AnnData, layer: str | None, genes: Mask, scale: Scale, *, allow_empty: bool = False
+) -> tuple[Appearance, Mask]:
+    """Refuse what cannot be fitted, and warn of what is doubtful. Returns the values' look and the empty samples."""
+    n, p = counts.shape
+    look, signature, mixer = Appearance(n), np.empty(n), np.sqrt(np.arange(2.0, p + 2))
+    least = 0 if scale.holds_counts else -_LARGEST
+    for rows in row_runs(n, p):
+        y = counts.dense(rows)
+        if not (y.min() >= least and y.max() <= _LARGEST):
+            raise _no_counts(y, least, adata.obs_names[rows], adata.var_names[genes], where_else(adata, layer))
+        look.add(rows, y)
+        signature[rows] = y @ mixer
+    empty = look.n_nonzero == 0
+    if empty.all() or (empty.any() and not allow_empty):
+        raise InputError(
+            f"All counts of the chosen genes are zero in {preview(adata.obs_names[empty])}.", "Leave those samples out."
+        )
+    scale.check(look, counts.totals, adata.obs_names, where_else(adata, layer))
+    _warn_about_cells(adata, int((~empty).sum()), zeros=1 - look.n_nonzero[~empty].mean() / p)
+    _warn_about_twins(counts, signature, np.flatnonzero(~empty), adata.obs_names)
+    return look, empty
+
+
+def _no_counts(y: Floats, least: float, samples: pd.Index, genes: pd.Index, elsewhere: str) -> InputError:
+    found = np.argwhere(~((y >= least) & (y <= _LARGEST)))[:3]
+    where = "; ".join(f"{y[i, j]:g} for gene {genes[j]!r} in sample {samples[i]!r}" for i, j in found)
+    if (np.abs(y) <= _LARGEST).all():
+        return InputError(
+            f"Counts cannot be negative, but there is {where}.",
+            f"{elsewhere}, or use transform='none' for values that are already on a log scale.",
+        )
+    return InputError(
+        f"The values must be finite, not NaN or infinite, but there is {where}.",
+        "Correct them, or leave those genes out with mask_var.",
+    )
+
+
+def _warn_about_cells(adata: AnnData, n: int, zeros: float) -> None:
+    if "pseudobulk" not in adata.uns and (n >= 1000 or (n >= 200 and zeros > 0.7)):
+        warn(
+            f"The {n:,} rows are fitted as independent replicates.",
+            PseudoreplicationWarning,
+            "If they are cells, that is pseudoreplication and the p-values are far too small: sum the cells of each "
+            "sample with pp.pseudobulk first.",
+            notice=Notice("many-rows", values={"rows": n}),
+        )
+
+
+def _warn_about_twins(counts: Counts, signature: Floats, rows: np.ndarray, names: pd.Index) -> None:
+    order = rows[np.argsort(signature[rows], kind="stable")]
+    near = np.flatnonzero(np.diff(signature[order]) <= 1e-12 * np.abs(signature[order[1:]]))
+    pairs = [sorted(order[i : i + 2]) for i in near if np.array_equal(*counts.dense(order[i : i + 2]))]
+    if pairs:
+        shown = "; ".join(f"{names[a]!r} and {names[b]!r}" for a, b in pairs[:5])
+        warn(
+            f"{len(pairs):,} pair(s) of samples are identical: {shown}.",
+            DataWarning,
+            "A copy is no replicate and makes the standard errors too small; leave it out.",
+            notice=Notice("identical-samples"),
+        )

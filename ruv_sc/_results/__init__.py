@@ -1,0 +1,1 @@
+"""Results as they are gathered, stored and read back."""

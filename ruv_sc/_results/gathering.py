@@ -1,0 +1,183 @@
+"""Each group's tests, laid out over all genes as they are stored."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ruv_sc._core.inference.p_values import benjamini_hochberg, significance
+from ruv_sc._core.inference.reference import f_tail
+from ruv_sc._core.stages import Effects, Floats, Mask
+from ruv_sc._errors import RuvWarning, in_full
+from ruv_sc._inputs.problem import FITTED
+from ruv_sc._inputs.reading import Inputs
+from ruv_sc._results.storage import Result, StoredNotice
+from ruv_sc._runtime.memory import require_memory
+
+# The first four follow the states of a problem's genes.
+_STATUSES = (
+    "ok",
+    "not in mask_var",
+    "all counts are zero",
+    "constant",
+    "control gene",
+    "no residual variance",
+    "contrast cannot be estimated in this group",
+    "the prior leaves too few draws",
+    "no counts bear on this contrast",
+)
+_CONTROL, _NO_VARIANCE, _NOT_ESTIMABLE, _NO_DRAWS, _UNINFORMED = range(4, 9)
+_ALWAYS = ("coef", "se", "df", "pvalue", "padj", "lfsr", "low", "high", "mean", "fstat", "fdf", "fpvalue", "fpadj")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What is kept of a group's fit: none of its data, so that it is cheap to send."""
+
+    effects: Effects
+    q: int | None
+    term_df: int
+    control: Mask  # fitted genes
+    state: np.ndarray
+    mean: Floats
+    estimable: Mask
+    size_factors: Floats | None
+    weights: Floats | None
+
+
+class Gatherer:
+    """Groups write to their own columns, so they may do so from several threads."""
+
+    def __init__(self, inputs: Inputs, level: float) -> None:
+        self.inputs, self.level, self.width = inputs, level, len(inputs.design.tests.names)
+        self.shape = (len(inputs.chosen), self.width * len(inputs.groups))
+        job = f"Storing {self.shape[1]:,} tests of {self.shape[0]:,} genes"
+        require_memory(8 * 30 * self.shape[0] * self.shape[1], job, "Choose fewer contrasts, groups or genes.")
+        self.arrays = {name: np.full(self.shape, np.nan) for name in (*_ALWAYS, "status")}
+        self.arrays["control"] = np.repeat(inputs.control[:, None], self.shape[1], axis=1).astype(np.float64)
+        self.rows: list[dict[str, Any]] = [{} for _ in inputs.groups]
+        self.extras: dict[int, list[tuple[str, tuple[np.ndarray, ...], Floats]]] = {}
+        self.diagnostics: dict[int, dict[str, Floats]] = {}
+        self.factors: dict[int, Floats] = {}
+        self.failures: dict[int, str] = {}
+        self.weights = np.full(inputs.counts.shape[0], np.nan)
+        self.size_factors = np.full(inputs.counts.shape[0], np.nan) if inputs.scale.has_size_factors else None
+
+    def _columns(self, index: int) -> np.ndarray:
+        return np.arange(index * self.width, (index + 1) * self.width)
+
+    def fail(self, index: int, reason: str) -> None:
+        self.failures[index] = f"group not fitted: {reason}"
+
+    def add(self, index: int, fit: Outcome) -> None:
+        q, effects, columns, fitted = fit.q, fit.effects, self._columns(index), fit.state == FITTED
+        genes, tested = np.flatnonzero(fitted), significance(effects, fit.control, self.level)
+        ok = np.isfinite(effects.se) & np.isfinite(effects.coef)
+        uninformed = np.zeros(ok.shape, bool) if effects.uninformed is None else effects.uninformed
+        # Other levels of the term may have counts where a contrast has none.
+        has_f = ok | (uninformed & (fit.term_df > 1))
+        f_stat = np.where(has_f.any(axis=0), effects.f_stat, np.nan)
+        if fit.term_df == 1:  # F is t²
+            f_stat = (effects.coef[0] / effects.se[0]) ** 2
+            f_p, f_adjusted = tested.p_value[0], tested.adj_p_value[0]
+        else:
+            f_p = f_tail(f_stat, fit.term_df, effects.f_df, effects.rare.max())
+            f_adjusted = benjamini_hochberg(f_p, fit.control)
+        values = {
+            "coef": effects.coef,
+            "se": effects.se,
+            "df": effects.df,
+            "pvalue": tested.p_value,
+            "padj": tested.adj_p_value,
+            "lfsr": tested.lfsr,
+            "low": tested.ci_low,
+            "high": tested.ci_high,
+            "fstat": f_stat,
+            "fdf": effects.f_df,
+            "fpvalue": f_p,
+            "fpadj": f_adjusted,
+        }
+        place = np.ix_(genes, columns[fit.estimable])
+        for name, array in values.items():
+            self.arrays[name][place] = np.where(has_f if name.startswith("f") else ok, array, np.nan).T
+        self.arrays["mean"][:, columns] = fit.mean[:, None]
+        self.arrays["status"][:, columns] = np.where(fitted, _NOT_ESTIMABLE, fit.state)[:, None]
+        unreported = fit.control & ~ok[:, fit.control].any()
+        lacking = _NO_DRAWS if "prior_ess" in effects.diagnostics else _NO_VARIANCE
+        self.arrays["status"][place] = np.select([ok, unreported, uninformed], [0, _CONTROL, _UNINFORMED], lacking).T
+        self.extras[index] = [(name, place, array.swapaxes(0, 1)) for name, array in effects.extra.items()]
+        self.diagnostics[index] = {name: np.full(self.width, np.nan) for name in effects.diagnostics}
+        for name, value in effects.diagnostics.items():
+            self.diagnostics[index][name][fit.estimable] = value
+        if effects.factors is not None:
+            z = effects.factors
+            self.factors[index] = z / np.sqrt((z**2).mean(axis=0))
+        if fit.weights is not None:
+            self.weights[self.inputs.groups[index].rows] = fit.weights
+        if self.size_factors is not None:
+            self.size_factors[self.inputs.groups[index].rows] = fit.size_factors
+        self.rows[index] = {
+            "n_factors": (0 if effects.factors is None else effects.factors.shape[1]) if q is None else q,
+            "n_controls": int(fit.control.sum()),
+            "term_df": fit.term_df,
+            "status": [_STATUSES[0 if able else _NOT_ESTIMABLE] for able in fit.estimable],
+        }
+
+    @property
+    def n_factors(self) -> list[int]:
+        return [row["n_factors"] for row in self.rows if row]
+
+    def result(self, params: dict[str, Any], warnings: list[RuvWarning]) -> Result:
+        statuses = list(_STATUSES)
+        for index, reason in sorted(self.failures.items()):
+            self.arrays["status"][:, self._columns(index)] = len(statuses)
+            self.rows[index] = {"n_factors": 0, "n_controls": 0, "term_df": 0, "status": [reason] * self.width}
+            statuses.append(reason)
+        diagnostics: dict[str, Any] = {}
+        for index, figures in sorted(self.diagnostics.items()):
+            for name, values in figures.items():
+                diagnostics.setdefault(name, np.full(self.shape[1], np.nan))[self._columns(index)] = values
+        if warnings:
+            diagnostics["warnings"] = np.array([in_full(warning) for warning in warnings], dtype=object)
+        arrays = self.arrays | self._extra_arrays()
+        notices = tuple(
+            StoredNotice(str(part), part.notice) for warning in warnings for part in warning.parts or [warning]
+        )
+        return Result(
+            arrays, self._tests(), statuses, params, diagnostics, self._factors(), self.size_factors, notices=notices
+        )
+
+    def _tests(self) -> pd.DataFrame:
+        groups = self.inputs.groups
+        counts = {name: [row[name] for row in self.rows] for name in ("n_factors", "n_controls", "term_df")}
+        counts["n_samples"] = [len(group.rows) for group in groups]
+        return pd.DataFrame(
+            {
+                "contrast": list(self.inputs.design.tests.names) * len(groups),
+                "group": [group.label or "" for group in groups for _ in range(self.width)],
+                **{name: np.repeat(values, self.width) for name, values in counts.items()},
+                "status": [status for row in self.rows for status in row["status"]],
+            },
+            index=[str(i) for i in range(self.shape[1])],
+        )
+
+    def _extra_arrays(self) -> dict[str, Floats]:
+        parts = [part for _, group in sorted(self.extras.items()) for part in group]
+        arrays = {}
+        for name in dict.fromkeys(part[0] for part in parts):
+            own = [(place, values) for other, place, values in parts if other == name]
+            # Groups may keep different numbers of draws.
+            arrays[name] = np.full((*self.shape, *max(values.shape[2:] for _, values in own)), np.nan)
+            for place, values in own:
+                corner: Any = (*place, *map(slice, values.shape[2:]))
+                arrays[name][corner] = values
+        return arrays
+
+    def _factors(self) -> Floats | None:
+        if not self.factors:
+            return None
+        out = np.full((self.inputs.counts.shape[0], max(z.shape[1] for z in self.factors.values())), np.nan)
+        for index, z in self.factors.items():
+            out[self.inputs.groups[index].rows, : z.shape[1]] = z
+        return out
