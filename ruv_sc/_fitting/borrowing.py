@@ -8,10 +8,11 @@ import pandas as pd
 from ruv_sc._core.across_groups.borrowed import Borrowed
 from ruv_sc._core.across_groups.lending import Lender, LenderPool
 from ruv_sc._core.donors.strata import BETWEEN
-from ruv_sc._errors import DesignWarning, InputError, Notice, hold_warnings, warn
+from ruv_sc._errors import InputError, hold_warnings, issue
 from ruv_sc._inputs.problem import Problem, build_problem
 from ruv_sc._inputs.reading import Group, Inputs
 from ruv_sc._inputs.specimens import Places, find_specimens
+from ruv_sc._notices import estimation as notices
 from ruv_sc._runtime.workers import checkpoint, in_threads
 
 _LEAST_GROUPS = 3  # the fewest that borrowing was studied with
@@ -40,11 +41,7 @@ class Borrowing:
             k: LenderPool(each, places.count, len(inputs.chosen)) for k, each in members.items() if len(each) > 1
         }
         if members and not self.pools:
-            warn(
-                "borrow=True changes nothing here, since there is no second group to borrow from.",
-                DesignWarning,
-                notice=Notice("nothing-to-borrow"),
-            )
+            issue(notices.nothing_to_borrow())
 
     def of(self, group: int) -> tuple[Borrowed | None, ...]:
         return tuple(self.pools[pool].loan(number) if pool in self.pools else None for pool, number in self.own[group])

@@ -11,8 +11,9 @@ from ruv_sc._core.across_groups.placing import on_donors, on_specimens
 from ruv_sc._core.donors.strata import BETWEEN, Stratum
 from ruv_sc._core.stages import Floats
 from ruv_sc._design.variables import categories, names_donors, obs_column, summed_by
-from ruv_sc._errors import DesignWarning, InputError, Notice, warn
+from ruv_sc._errors import InputError, issue
 from ruv_sc._inputs.reading import Group, Inputs
+from ruv_sc._notices import estimation as notices
 from ruv_sc._runtime.memory import require_memory
 
 SampleColumns: TypeAlias = str | Sequence[str] | None
@@ -50,13 +51,7 @@ def find_specimens(inputs: Inputs, sample: SampleColumns = None) -> Specimens:
     if rows.links(found.codes) and not rows.repeats(found.codes):
         return found
     if not summed:
-        warn(
-            "No column of .obs seems to say which samples of different groups come from the same donor, so the groups "
-            "are taken to share none. If they do, differences between donors can pass for shared effects.",
-            DesignWarning,
-            "Name the donors in a column called 'donor'.",
-            notice=Notice("specimens-unknown"),
-        )
+        issue(notices.specimens_unknown())
     return Specimens(np.arange(len(found.codes)), ())
 
 

@@ -13,13 +13,14 @@ from ruv_sc._core.across_groups.mash import shrink_together
 from ruv_sc._core.count_scale.fold_changes import secant_se
 from ruv_sc._core.inference.shrinkage import Shrunk, shrink
 from ruv_sc._core.stages import Floats
-from ruv_sc._errors import DataWarning, DesignWarning, InputError, Notice, hold_warnings, preview, warn
+from ruv_sc._errors import InputError, hold_warnings, issue, preview
 from ruv_sc._inputs.problem import Problem, build_problem
 from ruv_sc._inputs.reading import Group
 from ruv_sc._inputs.specimens import Places, SampleColumns, find_specimens
 from ruv_sc._methods import METHODS
+from ruv_sc._notices import estimation as notices
 from ruv_sc._results.fit_record import restore
-from ruv_sc._results.storage import Result
+from ruv_sc._results.storage import Result, n_estimated
 from ruv_sc._runtime.workers import in_threads, one_blas_thread, progress, waiting
 
 MOST_GROUPS = 200  # the time grows with their cube
@@ -51,13 +52,7 @@ class Across:
     """Reads the counts again, since only the residuals can tell how the errors correlate. Use in `one_blas_thread`."""
 
     def __init__(self, adata: AnnData, result: Result, sample: SampleColumns, n_jobs: int) -> None:
-        if result.genes_changed:
-            warn(
-                result.genes_changed,
-                DataWarning,
-                "Do this step before you subset the genes.",
-                notice=Notice("genes-changed"),
-            )
+        _check_genes(result, across_groups=True)
         self.result, inputs = result, restore(adata, result)
         self.specimens = find_specimens(inputs, sample)
         self.places = Places.of(inputs, self.specimens.codes)
@@ -136,13 +131,7 @@ _LEAST_DF, _ENOUGH_DF = 2, 3
 
 
 def each_alone(result: Result, likelihood: str) -> Result:
-    if cause := result.genes_changed:
-        warn(
-            f"{cause} The prior is fitted to those alone.",
-            DataWarning,
-            "Shrink before you subset the genes.",
-            notice=Notice("genes-changed"),
-        )
+    _check_genes(result, across_groups=False)
     tests, fits = np.flatnonzero(_known(result).any(axis=0)).tolist(), {}
     with one_blas_thread, progress(len(tests), "shrink") as done:
         for test in tests:
@@ -172,18 +161,15 @@ def shared(
 def _check_replicates(contrast: SideBySide) -> None:
     if contrast.residual_df >= _ENOUGH_DF or not contrast.errors.gain.any():
         return
-    cause = (
-        f"The groups share their donors, and {contrast.name!r} leaves a typical group {contrast.residual_df:g} "
-        "residual degree(s) of freedom. With so few, differences between donors pass for shared effects"
-    )
     if contrast.residual_df < _LEAST_DF:
+        cause = notices.donors_pass_for_effects(contrast.name, contrast.residual_df)
         raise InputError(f"{cause}.", "Shrink each group alone, or add donors.")
-    warn(
-        f"{cause} more often than the s-values say.",
-        DesignWarning,
-        "Use a stricter s-value, or add donors.",
-        notice=Notice("few-df-to-share"),
-    )
+    issue(notices.few_df_to_share(contrast.name, contrast.residual_df))
+
+
+def _check_genes(result: Result, *, across_groups: bool) -> None:
+    if result.record is not None and (now := n_estimated(result.arrays)) != result.record.n_estimated:
+        issue(notices.genes_changed(int(result.record.n_estimated), now, across_groups))
 
 
 def _known(result: Result, tests: int | slice = slice(None)) -> np.ndarray:

@@ -10,7 +10,8 @@ from ruv_sc._core.across_groups.errors import Errors
 from ruv_sc._core.inference.p_values import benjamini_hochberg
 from ruv_sc._core.stages import Mask
 from ruv_sc._design.variables import level_text
-from ruv_sc._errors import DataWarning, InputError, preview, warn
+from ruv_sc._errors import InputError, issue, preview
+from ruv_sc._notices import estimation as notices
 from ruv_sc._results import storage
 from ruv_sc._results.across_groups import Across, check_groups
 from ruv_sc._runtime.workers import one_blas_thread
@@ -71,12 +72,7 @@ def group_differences(
     if not len(asked):
         raise InputError("contrast is empty.", "Name one, or leave it out.")
     if result.scale.understates_weak_effects:
-        warn(
-            f"With transform={result.params['transform']!r}, a fold change comes out smaller where the gene has few "
-            "counts, so effects that are equal will seem to differ between groups that express the gene differently.",
-            DataWarning,
-            "Fit with transform='counts'.",
-        )
+        issue(notices.scale_makes_differences(result.params["transform"]))
     control, tables = result.arrays["control"][:, 0] == 1, []
     with one_blas_thread:
         across = Across(adata, result, sample, threads)

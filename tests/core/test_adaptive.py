@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from ruv_sc import ControlWarning, ConvergenceWarning, DataWarning, InputError
+from ruv_sc import ControlWarning, InputError
 from ruv_sc._core.adaptive import adaptive, regression
 from ruv_sc._core.adaptive.mixture import Mixture
 from ruv_sc._core.adaptive.tails import draw_scores, shuffle
@@ -21,6 +21,8 @@ from ruv_sc._core.inference.moderation import moderate
 from ruv_sc._core.rotation import Rotation, rotate
 from ruv_sc._errors import hold_warnings
 from ruv_sc._runtime.workers import one_blas_thread
+
+from helpers import gives
 
 
 @pytest.fixture(autouse=True)
@@ -246,7 +248,7 @@ def test_controls_picked_for_showing_no_difference_are_reported():
     y = noise(np.random.default_rng(7), 12, n_factors=0)[0]
     y -= y.mean(axis=1, keepdims=True)
     quiet = np.abs(stats.ttest_ind(y[::2], y[1::2]).statistic).argsort().argsort() < 100
-    with pytest.warns(ControlWarning, match="picked for showing no difference"):
+    with gives("quiet-controls"):
         fit(y, groups(12), quiet)
 
 
@@ -257,12 +259,12 @@ def test_one_sample_in_two_groups_is_reported(jitter):
     y[1] = y[0] + rng.normal(0, jitter, 1000)
     with hold_warnings() as held:
         fit(y, groups(12), first(50))
-    assert any(isinstance(warning, DataWarning) and "in two groups" in str(warning) for warning in held)
+    assert "sample-in-two-groups" in [warning.notice.code for warning in held]
 
 
 def test_an_unfinished_regression_is_reported(monkeypatch):
     monkeypatch.setattr(regression, "_MOST_STEPS", 1)
-    with pytest.warns(ConvergenceWarning, match="did not settle"):
+    with gives("regression-unsettled"):
         fit(noise(np.random.default_rng(0), 8)[0], groups(8), first(50))
 
 

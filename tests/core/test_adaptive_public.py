@@ -13,7 +13,7 @@ def test_without_controls_it_says_what_it_assumes_and_still_covers():
     adata = ruv_sc.datasets.simulated()
     with pytest.warns(ruv_sc.RuvWarning) as said:
         ruv_sc.tl.ruv_adaptive(adata, "~ group", controls=None, effect="specific")
-    assert any("assumes that real effects are sparse" in str(warning.message) for warning in said)
+    assert "no-controls" in [warning.message.notice.code for warning in said]
     result, truth = ruv_sc.get.results(adata), adata.var["true_log_fc"].to_numpy()
     assert 0.9 < ((result["ci_low"] < truth) & (truth < result["ci_high"])).mean() < 0.975
     assert "controls_outlying" not in adata.uns["ruv_adaptive"]["diagnostics"]

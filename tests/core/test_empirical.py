@@ -9,7 +9,7 @@ from ruv_sc._core.inference.empirical import with_fitted_noise
 from ruv_sc._core.rotation import Rotation, rotate
 from ruv_sc._core.stages import Effects
 
-from helpers import METHODS, quiet, table, takes
+from helpers import METHODS, gives, quiet, table, takes
 
 P, DF = 4000, 12
 
@@ -46,13 +46,13 @@ def test_an_error_common_to_all_genes_counts_as_noise_and_a_large_shift_does_not
 
 
 def test_a_shift_that_counts_as_noise_and_leaves_no_calls_is_named():
-    with pytest.warns(ruv_sc.DataWarning, match="counts that shift as noise"):
+    with gives("common-shift"):
         calibrated(1, effect=0.35)
 
 
 @pytest.mark.parametrize("expected", [0.5, 1])
 def test_strong_effects_on_all_genes_are_not_taken_for_noise(expected):
-    with pytest.warns(ruv_sc.DataWarning, match="a batch that coincides with the groups"):
+    with gives("dense-effects"):
         assert calibrated(expected, effects(1, 3), expected=expected)[0] == pytest.approx(np.sqrt(expected))
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 import ruv_sc
 
 from cell_type_problems import simulated
-from helpers import quiet
+from helpers import gives, quiet
 from pseudobulk_data import kang
 
 
@@ -138,7 +138,7 @@ def test_how_specimens_are_found():
     adata.obs_names = adata.obs["cell_type"].astype(str) + "." + adata.obs.pop("who").astype(str)
     assert matched_by(adata.copy()) == ["<row names>"]
     adata.obs_names = [f"row{i}" for i in range(adata.n_obs)]
-    with pytest.warns(ruv_sc.DesignWarning, match="taken to share none"):
+    with gives("specimens-unknown"):
         assert matched_by(adata) == []
 
 
@@ -168,7 +168,7 @@ def test_refusals_and_the_warning_about_the_scale():
         ruv_sc.tl.shrink(adata, across="cell_type")
     with pytest.raises(ruv_sc.InputError, match="fit"):
         ruv_sc.tl.shrink(adata[1:].copy(), across="groups")
-    with pytest.warns(ruv_sc.DataWarning, match="will seem to differ"):
+    with gives("scale-makes-differences"):
         ruv_sc.get.group_differences(fitted(adata, method="ols", transform="log2"))
     with quiet():
         ruv_sc.tl.ols(adata, "~ cell_type + arm", key_added="de")
@@ -187,8 +187,9 @@ def test_a_donor_whom_the_design_fits_exactly_leaves_the_others_linked():
 def test_too_few_donors_to_tell_them_from_shared_effects():
     with pytest.raises(ruv_sc.InputError, match="pass for shared effects"):
         ruv_sc.tl.shrink(fitted(simulated(donors=3, genes=100), method="ols"), across="groups")
-    with pytest.warns(ruv_sc.DesignWarning, match="pass for shared effects"):
+    with gives("few-df-to-share") as found:
         ruv_sc.tl.shrink(fitted(simulated(donors=4, genes=100), method="ols"), across="groups")
+    assert found["few-df-to-share"].values["df"] == 2
 
 
 def test_the_plot_shows_the_stored_effects():

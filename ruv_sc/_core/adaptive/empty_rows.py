@@ -11,7 +11,8 @@ import numpy as np
 from ruv_sc._core.donors.means import span, without
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._errors import DataWarning, InputError, Notice, warn
+from ruv_sc._errors import InputError, Notice, issue
+from ruv_sc._notices import estimation as notices
 
 _MOST_ZEROS = 0.7  # of a sample's genes; the adaptive method goes astray from about 0.85 on
 _MANY_ROWS = 100
@@ -31,17 +32,13 @@ def without_empty_rows(data: Rotated) -> Rotated:
     rows = data.rotation.rotate(marks / data.rotation.root_weights[:, None])
     lost = span(rows[data.rotation.k2 :])
     left = len(data.y3) - lost.shape[1]
-    cause = f"{marks.shape[1]} of the {len(marks)} replicates have no counts in most genes, which leaves"
-    advice = "Remove weak genes with pp.filter_expressed, or use tl.ols."
     if not left:
         raise InputError(
-            f"{cause} the adaptive method nothing to learn from.", advice, notice=Notice("only-empty-samples")
+            f"{marks.shape[1]} of the {len(marks)} replicates have no counts in most genes, which leaves the adaptive "
+            "method nothing to learn from.",
+            "Remove weak genes with pp.filter_expressed, or use tl.ols.",
+            notice=Notice("only-empty-samples"),
         )
     if left < len(data.y3) / 2:
-        warn(
-            f"{cause} the adaptive method little to learn from, so it may miss effects.",
-            DataWarning,
-            advice,
-            notice=Notice("nearly-empty-samples", values={"samples": marks.shape[1]}),
-        )
+        issue(notices.nearly_empty_samples(marks.shape[1], len(marks)))
     return replace(data, y=np.vstack([data.y2, without(lost, data.y3)]))

@@ -19,7 +19,8 @@ from ruv_sc._core.inference.reference import equivalent_df
 from ruv_sc._core.linear.control_effects import LEAST_CONTROLS, control_effects
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats, Mask
-from ruv_sc._errors import DataWarning, InputError, Notice, warn
+from ruv_sc._errors import InputError, Notice, issue
+from ruv_sc._notices import estimation as notices
 
 _MOST_DF = 30  # real noise has heavier tails than a normal, however many samples there are
 _LEFT_OVER = 1.5  # a few factors leave more noise behind than all of them, for which the ceiling was set
@@ -43,19 +44,9 @@ def with_fitted_noise(data: Rotated, effects: Effects, reported: Mask, expected:
     found = [_noise(data, q, reported, expected, *test) for test in tests]
     dense = np.array([noise.dense for noise in found])
     if (dense > LIKELY).any():
-        warn(
-            "The groups differ in many genes, far more than replicates do, and the calibration takes this for a real "
-            "effect, although a batch that coincides with the groups would look the same.",
-            DataWarning,
-            notice=Notice("dense-effects"),
-        )
+        issue(notices.dense_effects())
     if any(noise.swamped for noise in found):
-        warn(
-            "Most genes change by a like amount, and the calibration counts that shift as noise, so few can be called.",
-            DataWarning,
-            "If the shift is real, as one against spike-ins may be, leave calibrate out or use tl.ruv_adaptive.",
-            notice=Notice("common-shift"),
-        )
+        issue(notices.common_shift())
     se = np.sqrt([noise.scale * own**2 + noise.common for noise, own in zip(found, effects.se, strict=True)])
     widening = se / effects.se
     return replace(

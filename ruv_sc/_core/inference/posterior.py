@@ -12,7 +12,8 @@ from ruv_sc._core.inference.moderation import resolvable_prior_df
 from ruv_sc._core.inference.standard_errors import Calibrate, Moderation, calibrated, moderated
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats, Mask
-from ruv_sc._errors import InputError, Notice, PriorWarning, warn
+from ruv_sc._errors import InputError, issue
+from ruv_sc._notices import estimation as notices
 from ruv_sc._runtime.workers import checkpoint
 
 Likelihood: TypeAlias = Literal["t", "normal", "draws"]
@@ -78,21 +79,10 @@ def reweighted(posterior: Posterior, contrasts: Floats, prior: Prior) -> Posteri
     draws = Draws(values, special.softmax(log_weights, axis=0))
     ess = 1 / (draws.weights**2).sum(axis=0)
     if log_weights.shape[1] > 1:
-        warn(
-            "The prior was applied gene by gene. That is an approximation: it ignores what the prior on the other "
-            "genes says about the factors.",
-            PriorWarning,
-            notice=Notice("prior-by-gene"),
-        )
+        issue(notices.prior_by_gene())
     if ess.min() < _FEW_DRAWS:
-        where = f" for {(ess < _FEW_DRAWS).sum():,} genes" if len(ess) > 1 else ""
-        warn(
-            f"Re-weighting by the prior leaves an effective sample size under {_FEW_DRAWS}{where} (as low as "
-            f"{ess.min():.1f} of {len(values):,} draws), so those results are unreliable. Use a wider prior, return "
-            "one log density per gene, or use tl.shrink.",
-            PriorWarning,
-            notice=Notice("few-weighted-draws"),
-        )
+        genes = int((ess < _FEW_DRAWS).sum()) if len(ess) > 1 else None
+        issue(notices.few_weighted_draws(_FEW_DRAWS, genes, float(ess.min()), len(values)))
     mean, cov = draws.moments()
     cov[..., np.broadcast_to(ess < 2, mean.shape[1])] = np.nan  # one draw has no spread
     extra = dict(posterior.extra)

@@ -8,7 +8,8 @@ import numpy as np
 from ruv_sc._core.inference.moderation import floored
 from ruv_sc._core.linalg import column_squares, principal_axes, signs, too_few_directions
 from ruv_sc._core.stages import Floats
-from ruv_sc._errors import ConvergenceWarning, InputError, Notice, warn
+from ruv_sc._errors import InputError, issue
+from ruv_sc._notices import estimation as notices
 from ruv_sc._runtime.workers import checkpoint
 
 Factors: TypeAlias = tuple[Floats, Floats, Floats]
@@ -59,12 +60,7 @@ def ml(y: Floats, q: int) -> Factors:
         if np.abs(sigma2 / previous - 1).max() < 1e-7:
             break
     else:
-        warn(
-            f"The maximum-likelihood factor analysis has not settled after {_ML_STEPS} steps. Lower n_factors, or "
-            "use factor_analysis='svd'.",
-            ConvergenceWarning,
-            notice=Notice("factor-analysis-unsettled"),
-        )
+        issue(notices.factor_analysis_unsettled(_ML_STEPS))
     return (*_oriented(z, y), sigma2)
 
 
