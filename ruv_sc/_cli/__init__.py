@@ -33,19 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     _decode_labels(arguments)
     try:
-        with _warnings_as_lines(arguments), _clean_termination(), _libraries_for_good(argv is None):
-            if arguments.command == "demo":
-                from ruv_sc._cli import demo
-
-                demo.run()
-            elif arguments.command == "run":
-                from ruv_sc._cli import run
-
-                run.run(arguments)
-            else:
-                from ruv_sc._cli import fit
-
-                fit.run(arguments)
+        with _warnings_as_lines(arguments), _clean_termination(), _libraries_frozen(argv is None):
+            import_module(f"ruv_sc._cli.{arguments.command}_command").execute(arguments)
             if sys.stdout is not None:
                 sys.stdout.flush()
     except InputError as error:
@@ -68,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _drop_unwritten() -> None:
-    """What standard output cannot take would fail again when Python flushes it at exit, and change the status."""
+    """Discard what standard output cannot take. It would fail again at exit, and change the status."""
     try:
         if sys.stdout is not None:
             sys.stdout.flush()
@@ -90,8 +79,8 @@ def _decode_labels(arguments: Namespace) -> None:
 
 
 @contextmanager
-def _libraries_for_good(is_own_process: bool) -> Iterator[None]:
-    """Searching the libraries for garbage, as they load and again at exit, takes a sixth of a short run."""
+def _libraries_frozen(is_own_process: bool) -> Iterator[None]:
+    """Keep the garbage collector off the libraries. Searching them at load and exit takes a sixth of a short run."""
     if not is_own_process:
         yield
         return

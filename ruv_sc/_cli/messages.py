@@ -37,7 +37,7 @@ _PYTHON = re.compile(
 
 
 def say(text: str) -> None:
-    """One line, whatever the names in it hold."""
+    """Print one line, whatever the names in it hold."""
     line = "".join(letter if letter.isprintable() else " " for letter in from_system(text))
     with suppress(OSError):  # a log that cannot be written must not cost the results
         if sys.stderr is not None:  # print would then write into the table on standard output
@@ -45,7 +45,7 @@ def say(text: str) -> None:
 
 
 def for_command_line(message: object, arguments: Namespace) -> str:
-    """An error, a warning or a text, with options in place of its Python arguments and functions."""
+    """Return an error, a warning or a text, with options in place of its Python arguments and functions."""
     from_tables = getattr(arguments, "samples", None) is not None
     of_run = getattr(arguments, "command", None) == "run"
     flags, functions = (_RUN_FLAGS, _RUN_FUNCTIONS) if of_run else (FLAGS, _FUNCTIONS)

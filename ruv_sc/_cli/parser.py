@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from typing import NoReturn
 
 from ruv_sc import __version__
@@ -10,7 +11,6 @@ from ruv_sc import __version__
 TRANSFORMS = ("log2", "log2cpm", "counts", "none")
 METHODS = ("ols", "ruv2", "ruv3", "ruv4", "cate", "ruvinv", "ruvrinv", "ruvb", "ruv_star", "ruvfun", "ruv_adaptive")
 PLOTS = ("pvalue_histogram", "volcano", "controls", "factors", "rle", "convergence")
-SHARING_PLOT = "effects"
 READ_OPTIONS = ("sample_column", "genes_in", "strand", "decimal", "encoding", "tx2gene")
 FIT_OPTIONS = (
     *("term", "reference", "contrasts", "groupby", "weights", "layer", "transform", "mask_var"),
@@ -22,30 +22,13 @@ RUN_OPTIONS = (
     *("term", "reference", "groupby", "layer", "method", "min_cells", "min_count", "size_factors", "offsets"),
     *("effect", "trust_controls", "gene_symbols", "rng", "n_jobs"),
 )
-_RENAMED = {
-    "rng": "--seed",
-    "contrasts": "--contrast",
-    "hyperparameters": "--hyperparameter",
-    "sample": "--pseudobulk",
-    "column": "--gene-column",
-}
-FLAGS = {
-    name: _RENAMED.get(name, "--" + name.replace("_", "-"))
-    for name in (
-        *READ_OPTIONS,
-        *FIT_OPTIONS,
-        "sample",
-        "min_cells",
-        "min_count",
-        "controls",
-        "column",
-        "organism",
-        "design",
-        *("gene_symbols", "method"),
-    )
-}
+_PREPARING_OPTIONS = ("design", "sample", "min_cells", "min_count", "controls", "column", "organism")
+# The option that stands for each argument of the library.
+FLAGS = {name: "--" + name.replace("_", "-") for name in READ_OPTIONS + FIT_OPTIONS + RUN_OPTIONS + _PREPARING_OPTIONS}
+FLAGS |= {"rng": "--seed", "contrasts": "--contrast", "hyperparameters": "--hyperparameter"}
+FLAGS |= {"sample": "--pseudobulk", "column": "--gene-column"}
 
-_EXAMPLES = """\
+_FIT_EXAMPLES = """\
 examples:
   ruv-sc fit counts.tsv --samples samples.csv --design "~ batch + condition" \\
       --controls housekeeping --out results.tsv
@@ -78,34 +61,28 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="ruv-sc",
-        description="Differential expression that removes unwanted variation with negative control genes.",
-        allow_abbrev=False,
-    )
+    about = "Differential expression that removes unwanted variation with negative control genes."
+    parser = _Parser(prog="ruv-sc", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"ruv-sc {__version__}")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
-    run = commands.add_parser(
+    add_command = partial(commands.add_parser, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False)
+    run = add_command(
         "run",
         help="the whole analysis, from counts or cells to a report; start here",
         usage="ruv-sc run COUNTS [--samples SHEET] --design FORMULA --out FOLDER [options]",
         description="Find the genes that differ, and write report.html, results.tsv and results.h5ad.",
         epilog=_RUN_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
     )
     for add_options in (_run_main, _comparison, _run_choices, _files):
         add_options(run)
-    fit = commands.add_parser(
+    fit = add_command(
         "fit",
         help="one method with all its options, and a table of results",
         usage="ruv-sc fit COUNTS [--samples SHEET] --design FORMULA --controls GENES --out TABLE [options]",
         description="Test every gene, adjusted for unwanted variation, and write a table of results.",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
+        epilog=_FIT_EXAMPLES,
     )
-    for add_options in (_main, _outputs, _comparison, _groups, _data, _model, _sampler, _files):
+    for add_options in (_fit_main, _outputs, _comparison, _groups, _data, _model, _sampler, _files):
         add_options(fit)
     about = "compare the methods on simulated data; needs no files"
     commands.add_parser("demo", help=about, description=about.capitalize() + ".")
@@ -122,26 +99,16 @@ def _inputs(command: argparse.ArgumentParser) -> Callable[..., object]:
         "of files with one sample each (HTSeq, STAR, salmon, kallisto, RSEM)",
     )
     add("--samples", metavar="SHEET", help="a table with one row per sample; needed unless COUNTS is .h5ad or .zarr")
-    add(
-        "--design",
-        required=True,
-        metavar="FORMULA",
-        help='a column of the sheet, or a formula such as "~ batch + condition"; the last term is tested',
-    )
+    about = 'a column of the sheet, or a formula such as "~ batch + condition"; the last term is tested'
+    add("--design", required=True, metavar="FORMULA", help=about)
     return add
 
 
-def _run_main(run: argparse.ArgumentParser) -> None:
-    add = _inputs(run)
+def _run_main(command: argparse.ArgumentParser) -> None:
+    add = _inputs(command)
     add("--out", required=True, metavar="FOLDER", help="where the three files go")
-    add(
-        "--sample",
-        "--pseudobulk",
-        dest="pseudobulk",
-        action="append",
-        metavar="COLUMN",
-        help="sum the cells of each sample that this column names; repeat it if several columns do",
-    )
+    about = "sum the cells of each sample that this column names; repeat it if several columns do"
+    add("--sample", "--pseudobulk", dest="pseudobulk", action="append", metavar="COLUMN", help=about)
     add(
         "--controls",
         metavar="GENES",
@@ -151,8 +118,8 @@ def _run_main(run: argparse.ArgumentParser) -> None:
     add("--quiet", "-q", action="store_true", help="show only warnings and errors")
 
 
-def _run_choices(run: argparse.ArgumentParser) -> None:
-    add = run.add_argument_group("overruling its choices").add_argument
+def _run_choices(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("overruling its choices").add_argument
     add("--layer", help='where the counts are: a layer, "raw" or "X" (default: they are looked for)')
     add("--no-sum", action="store_true", help="each row is a sample, though it looks like a cell")
     add("--min-cells", type=int, metavar="N", help="leave out sums of fewer cells (default: 5)")
@@ -167,11 +134,8 @@ def _run_choices(run: argparse.ArgumentParser) -> None:
 
 
 def _effect(add: Callable[..., object], when: str) -> None:
-    add(
-        "--effect",
-        choices=("total", "specific"),
-        help=f"{when}keep a broad difference that is beyond chance, or remove every factor (default: total)",
-    )
+    about = f"{when}keep a broad difference that is beyond chance, or remove every factor (default: total)"
+    add("--effect", choices=("total", "specific"), help=about)
 
 
 def _depth(add: Callable[..., object], when: str) -> None:
@@ -185,8 +149,8 @@ def _computing(add: Callable[..., object]) -> None:
     add("--n-jobs", type=int, metavar="N", help="cores to use (default: all)")
 
 
-def _main(fit: argparse.ArgumentParser) -> None:
-    add = _inputs(fit)
+def _fit_main(command: argparse.ArgumentParser) -> None:
+    add = _inputs(command)
     add(
         "--controls",
         metavar="GENES",
@@ -197,8 +161,8 @@ def _main(fit: argparse.ArgumentParser) -> None:
     add("--method", choices=METHODS, default="ruvb", metavar="METHOD", help=f"{', '.join(METHODS)} (default: ruvb)")
 
 
-def _outputs(fit: argparse.ArgumentParser) -> None:
-    add = fit.add_argument_group("output").add_argument
+def _outputs(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("output").add_argument
     add("--out", required=True, metavar="TABLE", help="a .tsv or .csv, with .gz to compress; - is standard output")
     add("--h5ad", metavar="FILE", help="also save the data with the fit, to go on in Python")
     add("--plots", metavar="FOLDER", help="also save diagnostic plots here")
@@ -207,91 +171,60 @@ def _outputs(fit: argparse.ArgumentParser) -> None:
     add("--quiet", "-q", action="store_true", help="show only warnings and errors")
 
 
-def _comparison(fit: argparse.ArgumentParser) -> None:
-    add = fit.add_argument_group("what to compare").add_argument
+def _comparison(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("what to compare").add_argument
     add("--term", help="the term to test (default: the last)")
     add("--reference", metavar="LEVEL", help="its reference level (default: the first in sorted order)")
-    add(
-        "--contrast",
-        dest="contrasts",
-        nargs=2,
-        action="append",
-        metavar=("LEVEL", "REFERENCE"),
-        help="compare these two levels; may be repeated (default: each level with the reference)",
-    )
-    add(
-        "--weighted-contrast",
-        nargs="+",
-        action="append",
-        metavar=("NAME", "LEVEL=WEIGHT"),
-        help="a named contrast whose weights sum to zero, such as: both A=0.5 B=0.5 ctl=-1; may be repeated",
-    )
+    about = "compare these two levels; may be repeated (default: each level with the reference)"
+    add("--contrast", dest="contrasts", nargs=2, action="append", metavar=("LEVEL", "REFERENCE"), help=about)
+    about = "a named contrast whose weights sum to zero, such as: both A=0.5 B=0.5 ctl=-1; may be repeated"
+    add("--weighted-contrast", nargs="+", action="append", metavar=("NAME", "LEVEL=WEIGHT"), help=about)
     add("--groupby", metavar="COLUMN", help="fit each value of this column, such as a cell type, on its own")
 
 
-def _data(fit: argparse.ArgumentParser) -> None:
-    add = fit.add_argument_group("preparing the counts").add_argument
-    add(
-        "--pseudobulk",
-        action="append",
-        metavar="COLUMN",
-        help="first sum the cells of each sample that this column names; repeat it if several columns do",
-    )
+def _data(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("preparing the counts").add_argument
+    about = "first sum the cells of each sample that this column names; repeat it if several columns do"
+    add("--pseudobulk", action="append", metavar="COLUMN", help=about)
     add("--min-cells", type=int, metavar="N", help="leave out sums of fewer cells (default: 5)")
     add("--layer", help='the layer that holds the counts, or "raw" for .raw (default: .X)')
     add("--filter-expressed", action="store_true", help="fit only genes with enough counts for the design")
     add("--min-count", type=float, metavar="N", help="what --filter-expressed takes to be enough (default: 10)")
     add("--mask-var", metavar="COLUMN", help="fit only genes that are true in this column of .var")
-    add(
-        "--transform",
-        choices=TRANSFORMS,
-        help="counts is best for counts (default: log2, of count + 1)",
-    )
+    add("--transform", choices=TRANSFORMS, help="counts is best for counts (default: log2, of count + 1)")
     _depth(add, "with --transform counts: ")
     add("--weights", metavar="COLUMN", help="a column with each sample's precision")
 
 
-def _groups(fit: argparse.ArgumentParser) -> None:
-    add = fit.add_argument_group("all groups of --groupby together").add_argument
-    add(
-        "--borrow", action="store_true", default=None, help="ruv_adaptive only: learn each gene's noise from all groups"
-    )
+def _groups(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("all groups of --groupby together").add_argument
+    about = "ruv_adaptive only: learn each gene's noise from all groups"
+    add("--borrow", action="store_true", default=None, help=about)
     add("--shrink-across", choices=("groups",), help="as --shrink, but share effects between the groups")
     add("--differences", metavar="TABLE", help="also write, for each gene, whether its effect differs between groups")
     add("--between", nargs="+", metavar="GROUP", help="only these groups; two give the first minus the second")
-    add(
-        "--specimen",
-        action="append",
-        metavar="COLUMN",
-        help="says which samples of different groups are from one specimen; may be repeated (default: looked for)",
-    )
+    about = "says which samples of different groups are from one specimen; may be repeated (default: looked for)"
+    add("--specimen", action="append", metavar="COLUMN", help=about)
 
 
-def _model(fit: argparse.ArgumentParser) -> None:
-    add = fit.add_argument_group("the model").add_argument
-    add(
-        "--n-factors",
-        type=_n_factors,
-        metavar="Q",
-        help="the number of unwanted factors, or how to choose it: parallel or bcv (default: parallel)",
-    )
+def _model(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the model").add_argument
+    about = "the number of unwanted factors, or how to choose it: parallel or bcv (default: parallel)"
+    add("--n-factors", type=_n_factors, metavar="Q", help=about)
     add("--factor-analysis", choices=("svd", "ml"), help="(default: svd)")
-    add(
-        "--moderate",
-        type=lambda text: {"true": "yes", "false": "no"}.get(text.lower(), text),
-        choices=("yes", "no", "trend", "robust", "before"),
-        help="share information on variances between genes (default: yes)",
-    )
-    add(
-        "--calibrate",
-        choices=("controls", "mad", "mle", "empirical"),
-        help="rescale the standard errors (default: not)",
-    )
+    about = "share information on variances between genes (default: yes)"
+    add("--moderate", type=_yes_or_no, choices=("yes", "no", "trend", "robust", "before"), help=about)
+    about = "rescale the standard errors (default: not)"
+    add("--calibrate", choices=("controls", "mad", "mle", "empirical"), help=about)
     _effect(add, "ruv_adaptive only: ")
     add("--trust-controls", action="store_true", default=None, help="ruv_adaptive only: the controls alone decide")
     add("--inflate", action="store_true", default=None, help="cate only: add the variance of the estimated factors")
     add("--level", type=float, metavar="P", help="of the intervals (default: 0.95)")
     _computing(add)
+
+
+def _yes_or_no(text: str) -> str:
+    return {"true": "yes", "false": "no"}.get(text.lower(), text)
 
 
 def _n_factors(text: str) -> int | str:
@@ -300,28 +233,23 @@ def _n_factors(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
 
 
-def _sampler(fit: argparse.ArgumentParser) -> None:
-    add = fit.add_argument_group("the sampler of ruvb").add_argument
+def _sampler(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the sampler of ruvb").add_argument
     add("--n-draws", type=int, metavar="N", help="draws of each chain (default: until the Monte Carlo error is small)")
     add("--burn-in", type=int, metavar="N", help="steps to discard at the start of each chain")
     add("--n-chains", type=int, metavar="N", help="(default: 4)")
     add("--likelihood", choices=("t", "normal", "draws"), help="(default: t)")
-    add(
-        "--hyperparameter",
-        dest="hyperparameters",
-        action="append",
-        metavar="NAME=VALUE",
-        help="rho, alpha, beta, eta or tau; may be repeated",
-    )
+    about = "rho, alpha, beta, eta or tau; may be repeated"
+    add("--hyperparameter", dest="hyperparameters", action="append", metavar="NAME=VALUE", help=about)
 
 
-def _files(fit: argparse.ArgumentParser) -> None:
-    add = fit.add_argument_group("ambiguous input (an error tells you when you need one)").add_argument
+def _files(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("ambiguous input (an error tells you when you need one)").add_argument
     add("--sample-column", metavar="COLUMN", help="the sheet's column of sample names")
     add("--genes-in", choices=("rows", "columns"), help="where the table has its genes")
     add("--strand", choices=("unstranded", "forward", "reverse"), help="which of STAR's counts (default: unstranded)")
     add("--decimal", choices=(".", ","), metavar="MARK", help='the decimal mark, "." or ","')
     add("--encoding", metavar="NAME", help="the code page of files that are not Unicode, such as cp1251")
-    if not fit.prog.endswith("run"):  # which tries the symbols itself
+    if not command.prog.endswith("run"):  # which tries the symbols itself
         add("--gene-column", dest="column", metavar="COLUMN", help="the annotation column that --controls matches")
         add("--organism", choices=("human", "mouse"), help="for --controls housekeeping (default: told from the names)")

@@ -8,8 +8,8 @@ from anndata import AnnData
 from ruv_sc._arguments import check_adata, check_number
 from ruv_sc._errors import InputError
 from ruv_sc._locale import user_path
-from ruv_sc._report.render import render
-from ruv_sc._report.study import read_study
+from ruv_sc._report.contents import Study
+from ruv_sc._report.rendering import render
 from ruv_sc._runtime.writing import atomic, check_outputs
 
 
@@ -56,7 +56,7 @@ def report(
         raise InputError(f"{path!r} is not the name of an HTML file.", "End it in .html.")
     path = user_path(path)
     check_outputs({"the report": [path]}, [])
-    study = read_study(adata, key, check_number("fdr", fdr, 0, 1), gene_symbols)
+    study = Study(adata, key, check_number("fdr", fdr, 0, 1), gene_symbols)
     # A name can hold half of a surrogate pair, from a file in another encoding.
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", errors="replace") as file:
         file.writelines(render(study, title))

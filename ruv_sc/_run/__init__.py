@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -21,14 +21,15 @@ from ruv_sc._fitting.whole_call import fit
 from ruv_sc._locale import from_system
 from ruv_sc._methods import METHODS
 from ruv_sc._results import storage
-from ruv_sc._run import summary
-from ruv_sc._run.counts import find_counts
-from ruv_sc._run.record import Log, Name
-from ruv_sc._run.samples import flag_controls, to_samples
+from ruv_sc._results.storage import MAIN_KEY, SPECIFIC_KEY
+from ruv_sc._run.find_counts import find_counts
+from ruv_sc._run.preparation import flag_controls, to_samples
+from ruv_sc._run.transcript import Transcript, Variable, show, warn_briefly, warnings_last
 from ruv_sc._runtime.workers import bars
 from ruv_sc._versions import versions
 
-_ADAPTIVE, _SECOND = "ruv_adaptive", "ruvb"
+_ADAPTIVE = "ruv_adaptive"  # gives the specific answer beside any other
+_SECOND_OPINION = "ruvb"  # checks the adaptive method if there are controls
 
 
 def run(
@@ -124,57 +125,46 @@ def run(
     check_choice("method", method, tuple(METHODS))
     check_number("min_count", min_count)
     _check_design(adata, design)
-    only_adaptive = {"trust_controls": check_choice("trust_controls", trust_controls, (True, False)), "borrow": borrow}
-    if method != _ADAPTIVE and (given := [name for name, value in only_adaptive.items() if value]):
+    adaptive = METHODS[method].has_two_answers
+    asked = {"trust_controls": check_choice("trust_controls", trust_controls, (True, False)), "borrow": borrow}
+    asked["effect"] = check_choice("effect", effect, ("total", "specific")) != "total"
+    if not adaptive and (given := [name for name, value in asked.items() if value]):
         raise InputError(f"{given[0]}= applies only to method={_ADAPTIVE!r}.", "Leave one of them out.")
-    if check_choice("effect", effect, ("total", "specific")) != "total" and method != _ADAPTIVE:
-        raise InputError(f"effect= applies only to method={_ADAPTIVE!r}.", "Leave one of them out.")
-    record = Log()
-    with bars(shown=not check_choice("quiet", quiet, (True, False))), summary.warnings_last() as held:
-        out = to_samples(adata, find_counts(adata, layer), sample, groupby, min_cells, offsets, record)
+    log = Transcript()
+    with bars(shown=not check_choice("quiet", quiet, (True, False))), warnings_last() as held:
+        out = to_samples(adata, find_counts(adata, layer), sample, groupby, min_cells, offsets, log)
         if layer is None and adata.raw is not None and adata.raw.shape[1] > out.n_vars:
-            record.choices.append(f"They hold {out.n_vars:,} of the {adata.raw.shape[1]:,} genes of .raw.")
+            log.choices.append(f"They hold {out.n_vars:,} of the {adata.raw.shape[1]:,} genes of .raw.")
         symbols = symbol_column(out.var) if gene_symbols is None else str(column(out.var, gene_symbols, ".var").name)
         tested: dict[str, Any] = {"term": term, "groupby": groupby}
-        record.call(ruv_sc.pp.filter_expressed, Name("out", out), design, **tested, min_count=min_count)
+        log.call(ruv_sc.pp.filter_expressed, Variable("out", out), design, **tested, min_count=min_count)
         shared = {**tested, "transform": "counts", "mask_var": "expressed"}
-        flags = flag_controls(adata, out, controls, symbols, {"design": design, **shared}, record)
+        flags = flag_controls(adata, out, controls, symbols, {"design": design, **shared}, log)
         shared |= {"controls": flags, "reference": reference, "contrasts": contrasts, "size_factors": size_factors}
         shared |= {"offsets": offsets, "rng": check_seed(rng), "n_jobs": n_jobs}
-        if borrow is None and method == _ADAPTIVE:
-            only_adaptive["borrow"] = groupby is not None and worth_borrowing(out.obs[groupby])
-        if only_adaptive["borrow"]:
-            record.choices.append("Each gene's noise was learnt from all groups.")
+        if borrow is None and adaptive:
+            borrow = groupby is not None and worth_borrowing(out.obs[groupby])
+        if borrow:
+            log.choices.append("Each gene's noise was learnt from all groups.")
         before_fit = [str(warning) for warning in held]
-        beside: dict[str, str | None] = {}
-        if method == _ADAPTIVE:
-            _fit_both_answers(out, design, shared | only_adaptive | {"effect": effect}, record)
-            beside["specific"] = storage.SPECIFIC_KEY
-        else:
-            _fit(method, out, design, shared, storage.MAIN_KEY, record)
-        record.call(ruv_sc.tl.shrink, Name("out", out), storage.MAIN_KEY)
-        if method != _ADAPTIVE:
-            beside["specific"] = _check(
-                _ADAPTIVE, out, design, shared | {"effect": "specific"}, storage.SPECIFIC_KEY, record
-            )
+        own = {"trust_controls": trust_controls, "borrow": borrow, "effect": effect} if adaptive else {}
+        _fit(method, out, design, shared | own, MAIN_KEY, log)
+        log.call(ruv_sc.tl.shrink, Variable("out", out), MAIN_KEY)
+        beside: dict[str, str | None] = {"specific": SPECIFIC_KEY}
+        if not adaptive:
+            beside["specific"] = _check(_ADAPTIVE, out, design, shared | {"effect": "specific"}, SPECIFIC_KEY, log)
         elif flags is not None:
-            beside["second_opinion"] = _check(_SECOND, out, design, shared, _SECOND, record)
-    facts = {
-        "choices": _storable(record.choices),
-        "calls": _storable(record.calls),
-        "warnings": _storable(before_fit) if before_fit else None,
-        "versions": versions(),
-        "min_count": min_count,
-        "gene_symbols": symbols,
-        **beside,
-    }
-    _note(out, storage.MAIN_KEY, facts)
+            beside["second_opinion"] = _check(_SECOND_OPINION, out, design, shared, _SECOND_OPINION, log)
+    facts = {"versions": versions(), "min_count": min_count, "gene_symbols": symbols}
     for key in filter(None, beside.values()):
-        _note(out, key, {name: facts[name] for name in ("versions", "min_count", "gene_symbols")})
+        _store(out, key, facts)
+    texts = {"choices": log.choices, "calls": log.calls, "warnings": before_fit}  # which may name files
+    lines = {name: np.array([*map(from_system, own)], dtype=object) for name, own in texts.items() if own}
+    _store(out, MAIN_KEY, lines | facts | beside)
     if not quiet:
-        result = storage.read(out, storage.MAIN_KEY)
-        summary.show(result, storage.read_beside(out, result, "specific"))
-    summary.warn_briefly(held)
+        result = storage.read(out, MAIN_KEY)
+        show(result, storage.read_beside(out, result, "specific"))
+    warn_briefly(held)
     return out
 
 
@@ -186,47 +176,40 @@ def _check_design(adata: AnnData, design: Formula) -> None:
             column(adata.obs, name, ".obs")
 
 
-def _arguments(method: str, out: AnnData, options: dict[str, Any]) -> dict[str, Any]:
-    """Return those of the options that the method's function takes."""
-    takes = inspect.signature(getattr(ruv_sc.tl, method)).parameters
-    if options["controls"] is None and "control" not in out.var:
-        options = options | {"controls": takes["controls"].default}
-    if method == _SECOND:
-        options = options | {"calibrate": "empirical"}
-    return {name: value for name, value in options.items() if name in takes}
+def parameters_of(method: str) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(getattr(ruv_sc.tl, method)).parameters
 
 
-def _fit(method: str, out: AnnData, design: Formula, options: dict[str, Any], key: str, record: Log) -> None:
-    own: dict[str, Any] = _arguments(method, out, options) | {"key_added": None if key == method else key}
-    record.call(getattr(ruv_sc.tl, method), Name("out", out), design, **own)
+def _fit(method: str, out: AnnData, design: Formula, options: dict[str, Any], key: str, log: Transcript) -> None:
+    """Fit with those of the options that the method takes. A main fit with two answers stores both."""
+    function, takes = getattr(ruv_sc.tl, method), parameters_of(method)
+    own = {name: value for name, value in options.items() if name in takes}
+    if own["controls"] is None and "control" not in out.var:
+        own["controls"] = takes["controls"].default
+    if method == _SECOND_OPINION:
+        own["calibrate"] = "empirical"
+    own["key_added"] = None if key == method else key
+    if key == MAIN_KEY and METHODS[method].has_two_answers:  # what two calls would store, from one fit
+        call = inspect.signature(function).bind(out, design, **own)
+        call.apply_defaults()
+        fit(method, specific_key=SPECIFIC_KEY, **call.arguments)
+        log.write(function, Variable("out", out), design, **own)
+        log.write(function, Variable("out", out), design, **own | {"effect": "specific", "key_added": SPECIFIC_KEY})
+    else:
+        log.call(function, Variable("out", out), design, **own)
 
 
-def _fit_both_answers(out: AnnData, design: Formula, options: dict[str, Any], record: Log) -> None:
-    """Store what two calls of the public function would, from one fit."""
-    function, own = ruv_sc.tl.ruv_adaptive, _arguments(_ADAPTIVE, out, options) | {"key_added": storage.MAIN_KEY}
-    call = inspect.signature(function).bind(out, design, **own)
-    call.apply_defaults()
-    fit(_ADAPTIVE, specific_key=storage.SPECIFIC_KEY, **call.arguments)
-    record.write(function, Name("out", out), design, **own)
-    record.write(function, Name("out", out), design, **own | {"effect": "specific", "key_added": storage.SPECIFIC_KEY})
-
-
-def _check(method: str, out: AnnData, design: Formula, options: dict[str, Any], key: str, record: Log) -> str | None:
+def _check(method: str, out: AnnData, design: Formula, shared: dict[str, Any], key: str, log: Transcript) -> str | None:
     """Fit a check, and return its key. Its warnings are stored with its own result, and its failure costs only it."""
     try:
         with hold_warnings():
-            _fit(method, out, design, options, key, record)
+            _fit(method, out, design, shared, key, log)
     except InputError as error:
-        name = "RUVB" if method == _SECOND else "The specific answer"
-        record.choices.append(f"{name} could not be fitted as a check: {error.cause.python}")
+        name = "The specific answer" if key == SPECIFIC_KEY else METHODS[method].label
+        log.choices.append(f"{name} could not be fitted as a check: {error.cause.python}")
         return None
     return key
 
 
-def _storable(lines: list[str]) -> np.ndarray:
-    """They may name files."""
-    return np.array([from_system(line) for line in lines], dtype=object)
-
-
-def _note(out: AnnData, key: str, facts: dict[str, Any]) -> None:
+def _store(out: AnnData, key: str, facts: dict[str, Any]) -> None:
     storage.add_params(out, key, {"run": {name: value for name, value in facts.items() if value is not None}})

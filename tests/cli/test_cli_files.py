@@ -16,7 +16,7 @@ import pytest
 from scipy import sparse
 
 import ruv_sc
-from ruv_sc._cli import inputs, main
+from ruv_sc._cli import loading, main
 from ruv_sc._cli.parser import METHODS, build_parser
 from ruv_sc._runtime.writing import atomic
 
@@ -81,7 +81,7 @@ def test_cells_that_are_summed_stay_on_disk(adata):
     arguments = build_parser().parse_args(["fit", "in.h5ad", "--design=group", "--pseudobulk=donor", "--out=-"])
     tracemalloc.start()
     try:
-        with inputs.load(arguments) as cells:
+        with loading.load(arguments) as cells:
             assert cells.layers["counts"].shape == large.shape
             assert tracemalloc.get_traced_memory()[1] < large.nbytes
     finally:

@@ -98,6 +98,6 @@ def test_no_file_takes_its_place_unless_all_are_written(failing, adata, tmp_path
 
     assert main(TABLES) == 0
     before = {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
-    monkeypatch.setattr(f"ruv_sc._cli.run.{failing}", fail)
+    monkeypatch.setattr(f"ruv_sc._cli.run_command.{failing}", fail)
     assert main([*TABLES, "--reference", "b"]) != 0
     assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before

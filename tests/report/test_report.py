@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import ruv_sc
-from ruv_sc._report.samples import components
+from ruv_sc._report.sample_views import components
 
 from helpers import DATA, METHODS, quiet, small, snapshot, table, three_levels
 
@@ -214,8 +214,8 @@ def test_the_check_against_ruvb_says_whether_the_directions_agree(tmp_path):
 
 
 def test_a_shortened_report_keeps_the_best_genes(tmp_path, monkeypatch):
-    monkeypatch.setattr("ruv_sc._report.blocks._MOST_ROWS", 110)
-    monkeypatch.setattr("ruv_sc._report.samples._MOST_VALUES", 12 * 25)
+    monkeypatch.setattr("ruv_sc._report.rendering._MOST_ROWS", 110)
+    monkeypatch.setattr("ruv_sc._report.sample_views._MOST_VALUES", 12 * 25)
     adata = small(n_genes=300)
     best = table("ruv4", adata)["p_value"].sort_values().index
     page = Page(adata, tmp_path)

@@ -8,7 +8,7 @@ from typing import Any
 from anndata import AnnData
 
 import ruv_sc
-from ruv_sc._cli import inputs
+from ruv_sc._cli import loading
 from ruv_sc._cli.messages import say
 from ruv_sc._cli.output import write_h5ad, write_table
 from ruv_sc._cli.parser import READ_OPTIONS, RUN_OPTIONS
@@ -23,15 +23,15 @@ from ruv_sc.io._gene_list import read_gene_list
 _FILES = ("results.tsv", "results.h5ad", "report.html")
 
 
-def run(arguments: Namespace) -> None:
+def execute(arguments: Namespace) -> None:
     folder, options = user_path(arguments.out), _options(arguments)
     if arguments.out == "-" or folder.is_file() or folder.suffix.lower() in (".tsv", ".csv", ".gz", ".html", ".h5ad"):
         raise InputError(f"--out {arguments.out} must name a folder, for {', '.join(_FILES)}.")
     table, h5ad, page = (folder / name for name in _FILES)
-    check_outputs({"--out": [table, h5ad, page]}, inputs.input_paths(arguments))
+    check_outputs({"--out": [table, h5ad, page]}, loading.input_paths(arguments))
 
     with bars(shown=not arguments.quiet):
-        with inputs.load(arguments) as adata, redirect_stdout(printed := io.StringIO()):
+        with loading.load(arguments) as adata, redirect_stdout(printed := io.StringIO()):
             out = ruv_sc.run(adata, arguments.design, controls=_controls(adata, arguments), **options)
         # No file takes its place until all of them are written.
         with ExitStack() as stack:
@@ -47,7 +47,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
-    options = inputs.given(arguments, RUN_OPTIONS) | inputs.contrasts(arguments)
+    options = loading.given(arguments, RUN_OPTIONS) | loading.contrasts(arguments)
     if arguments.pseudobulk and arguments.no_sum:
         raise InputError("--sample sums rows, and --no-sum does not.", "Give one of them.")
     if arguments.pseudobulk or arguments.no_sum:
@@ -60,7 +60,7 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 def _controls(adata: AnnData, arguments: Namespace) -> Any:
     if (name := arguments.controls) in (None, "none"):
         return None if name is None else False
-    if inputs.kind_of_controls(name, [*adata.var, *(() if adata.raw is None else adata.raw.var)]) != "file":
+    if loading.kind_of_controls(name, [*adata.var, *(() if adata.raw is None else adata.raw.var)]) != "file":
         return from_system(name)
     if arguments.encoding is None:
         return name
@@ -68,10 +68,10 @@ def _controls(adata: AnnData, arguments: Namespace) -> Any:
 
 
 def _reading(arguments: Namespace) -> str:
-    """The call that comes before those of `run`."""
+    """Return the call that reads the data, which comes before those of `run`."""
     counts = arguments.counts if len(arguments.counts) > 1 else arguments.counts[0]
     if holds_anndata(path := user_path(arguments.counts[0])):
         return f"adata = anndata.read_{'zarr' if path.is_dir() else 'h5ad'}({counts!r})"
-    options = "".join(f", {name}={value!r}" for name, value in inputs.given(arguments, READ_OPTIONS).items())
+    options = "".join(f", {name}={value!r}" for name, value in loading.given(arguments, READ_OPTIONS).items())
     shown = repr(counts) if len(arguments.counts) <= 3 else "files"
     return f"adata = ruv_sc.io.read_counts({shown}, {arguments.samples!r}{options})"

@@ -1,12 +1,10 @@
 """A methods paragraph that can be pasted into a paper, with its references."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any
 
 from ruv_sc._arguments import loaded
-from ruv_sc._report.checks import compared_levels
-from ruv_sc._report.study import Study
+from ruv_sc._report.contents import Study
 from ruv_sc._versions import versions
 
 _REFERENCES = {
@@ -35,34 +33,23 @@ _FACTORS_BY = {
 }
 
 
-@dataclass(frozen=True)
-class Methods:
-    paragraph: str
-    references: list[str]
-    choices: list[str]
-    calls: list[str]
-    footer: str
-
-
-def design_text(params: Mapping[str, Any]) -> str:
-    design = params["design"]
-    return design if isinstance(design, str) else "~ " + " + ".join(design)
-
-
-def describe_methods(study: Study) -> Methods:
-    record = study.result.params.get("run", {})
-    paragraph = " ".join(_sentences(study))
-    references = [f"{source}. {rest}" for source, rest in _REFERENCES.items() if source in paragraph]
-    choices, calls = (list(record.get(name, ())) for name in ("choices", "calls"))
-    calls = [_as_last_shrunk(call, study) for call in calls]
-    return Methods(paragraph, references, choices, calls, f"This report was written by {versions()}.")
+def describe_methods(study: Study) -> dict[str, Any]:
+    """Return the page's section on methods: the paragraph, its references, and the choices and calls of `run`."""
+    record, paragraph = study.params.get("run", {}), " ".join(_sentences(study))
+    return {
+        "paragraph": paragraph,
+        "references": [f"{source}. {rest}" for source, rest in _REFERENCES.items() if source in paragraph],
+        "choices": list(record.get("choices", ())),
+        "calls": [_as_last_shrunk(call, study) for call in record.get("calls", ())],
+        "footer": f"This report was written by {versions()}.",
+    }
 
 
 def _as_last_shrunk(call: str, study: Study) -> str:
-    """`tl.shrink` may have been called again since `run`, and the page shows the later numbers."""
+    """Return the call, with the options of the latest `tl.shrink`, whose numbers the page shows."""
     if not call.startswith("ruv_sc.tl.shrink("):
         return call
-    params = study.result.params
+    params = study.params
     options = {"likelihood": params.get("shrink_likelihood"), "across": params.get("shrink_across")}
     matched = [str(name) for name in params.get("shrink_sample", ())]
     if set(matched) <= set(study.adata.obs.columns):  # otherwise they were found unaided, as by the row names
@@ -76,7 +63,7 @@ def _span(values: Any) -> str:
 
 
 def _sentences(study: Study) -> Iterator[str]:
-    params, tests = study.result.params, study.result.tests
+    params, tests = study.params, study.result.tests
     record, fitted = params.get("run", {}), tests[tests["status"] == "ok"]
     name, source = study.method.label, study.method.source
     # Only `run` records the versions that did the fit.
@@ -89,7 +76,7 @@ def _sentences(study: Study) -> Iterator[str]:
             yield f"Counts were summed by {by}."
     if "min_count" in record:
         enough = "about as many samples as the smallest level of the tested term has"
-        if not all(compared_levels(study, test) for test in study.tests):
+        if not all(study.compared_levels(test) for test in study.tests):
             enough = "enough samples for the design (as in edgeR's filterByExpr)"
         yield f"A gene was tested if it reached {record['min_count']:g} counts, at the median depth, in {enough}."
     yield study.result.scale.description
@@ -97,7 +84,7 @@ def _sentences(study: Study) -> Iterator[str]:
         if argument in params:
             yield f"{what} were taken from {params[argument]}."
     yield (
-        f"The model {design_text(params)} was fitted by {name}{f' ({source})' * bool(source)}"
+        f"The model {study.design} was fitted by {name}{f' ({source})' * bool(source)}"
         + (f", for each {params['groupby']}" if study.result.grouped else "")
         + f", to {_span(fitted['n_samples'])} samples, and {params['term']} was tested."
     )
@@ -123,7 +110,7 @@ def _sentences(study: Study) -> Iterator[str]:
         yield "The posterior was re-weighted by the analyst's prior."
     yield (
         "P-values were adjusted within each comparison (Benjamini & Hochberg 1995), and genes were called at a false "
-        f"discovery rate of {100 * study.fdr:g}%."
+        f"discovery rate of {study.rate}."
     )
     if params.get("shrink_across"):
         yield "Shrunken effects share information between groups (Urbut et al. 2019)."

@@ -1,36 +1,36 @@
-"""From the command's arguments to an AnnData with flagged controls."""
+"""Turn the command's arguments into the library's: options, an AnnData and flagged controls."""
 
 import os
 from argparse import Namespace
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
 import anndata as ad
+import h5py
 
 import ruv_sc
 from ruv_sc._cli.parser import FLAGS, READ_OPTIONS
-from ruv_sc._cli.stored import open_anndata
 from ruv_sc._data.gene_names import gene_labels
 from ruv_sc._errors import InputError, preview, suggest
 from ruv_sc._locale import from_system, user_path
+from ruv_sc._run.preparation import NAMED_CONTROLS
+from ruv_sc._runtime.memory import require_memory
 from ruv_sc.io._bytes import no_such_file, refuse_unless_table
 from ruv_sc.io._folder import count_files
 from ruv_sc.io._formats import holds_anndata, is_zarr, refuse_mudata
 from ruv_sc.io._gene_list import read_gene_list
 from ruv_sc.io._table import split_sheet
 
-_KNOWN_CONTROLS = ("housekeeping", "ercc", "empirical")
-
 
 def given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
-    """The options that the user set; the library has the defaults."""
+    """Return the options that the user set. The library has the defaults."""
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
 def contrasts(arguments: Namespace) -> dict[str, Any]:
-    """The argument `contrasts`, if any is given."""
+    """Return the keyword argument `contrasts`, or nothing if none is given."""
     if not (weighted := arguments.weighted_contrast):
         return {"contrasts": [tuple(pair) for pair in arguments.contrasts]} if arguments.contrasts else {}
     if arguments.contrasts:
@@ -57,17 +57,14 @@ def named_numbers(texts: list[str], option: str) -> dict[str, float]:
 
 
 def input_paths(arguments: Namespace) -> list[Path]:
-    """Everything that may be read, and so must not be written."""
+    """Return every file that may be read, and so must not be written."""
     paths = []
     for name in filter(None, (*arguments.counts, arguments.samples, arguments.controls, arguments.tx2gene)):
         path = split_sheet(name)[0]
-        if not _exists(path):
-            continue
-        if path.is_dir() and not is_zarr(path):
-            paths += [
-                file for file in count_files(path, transcripts=bool(arguments.tx2gene)) if not _is_earlier_result(file)
-            ]
-        else:
+        if _exists(path) and path.is_dir() and not is_zarr(path):
+            files = count_files(path, transcripts=bool(arguments.tx2gene))
+            paths += [file for file in files if not _is_earlier_result(file)]
+        elif _exists(path):
             paths.append(path)
     return paths
 
@@ -84,7 +81,7 @@ def _is_earlier_result(path: Path) -> bool:
 
 @contextmanager
 def load(arguments: Namespace) -> Iterator[ad.AnnData]:
-    """The counts. Those of cells stay on disk, so that an atlas can be summed without being loaded."""
+    """Yield the counts. Those of cells stay on disk, so that an atlas can be summed without being loaded."""
     paths = [user_path(name) for name in arguments.counts]
     options = given(arguments, READ_OPTIONS)
     path = next((path for path in paths if holds_anndata(path)), None)
@@ -92,32 +89,78 @@ def load(arguments: Namespace) -> Iterator[ad.AnnData]:
         raise no_such_file(missing[0])
     if path is None:
         if arguments.samples is None:
-            raise _no_sheet(paths)
+            for own in paths:  # if the counts are no table at all, that is the thing to say
+                refuse_unless_table(split_sheet(own)[0])
+            raise InputError("A table of counts needs --samples SHEET: a table with one row for each sample.")
         yield ruv_sc.io.read_counts(paths if len(paths) > 1 else paths[0], arguments.samples, **options)
         return
     refuse_mudata(path)
     if len(paths) > 1:
         raise InputError(f"{path} must be the only COUNTS, but there are {preview(paths)}. Give one.")
-    if extra := ["--samples"] * (arguments.samples is not None) + [
-        FLAGS[name] for name in options if name != "encoding"
-    ]:
-        raise InputError(f"{extra[0]} is for tables, and {path} describes its own samples. Leave it out.")
-    with open_anndata(path, only_to_sum=bool(arguments.pseudobulk)) as adata:
+    for name in ("samples", *options):
+        if name != "encoding" and getattr(arguments, name) is not None:
+            flag = FLAGS.get(name, "--samples")
+            raise InputError(f"{flag} is for tables, and {path} describes its own samples. Leave it out.")
+    with ExitStack() as stack:
+        try:
+            adata = _open_anndata(path, bool(arguments.pseudobulk), stack)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # h5py, zarr and anndata each have their own
+            advice = "Check that it is complete and was saved by anndata."
+            raise InputError(f"Cannot read {path} as an AnnData ({error}).", advice) from None
         yield adata
 
 
-def _no_sheet(paths: list[Path]) -> InputError:
-    """Unless the counts are no table at all, which is then the thing to say."""
-    for path in paths:
-        refuse_unless_table(split_sheet(path)[0])
-    return InputError("A table of counts needs --samples SHEET: a table with one row for each sample.")
+def _open_anndata(path: Path, only_to_sum: bool, stack: ExitStack) -> ad.AnnData:
+    """Return an .h5ad or a zarr store, with as little in memory as the job allows.
+
+    With `only_to_sum` it has just the matrices, which all stay on disk, and the tables of cells and genes.
+    """
+    root: Any
+    if is_zarr(path):
+        import zarr
+
+        root = zarr.open_group(path, mode="r")
+    else:
+        root = stack.enter_context(h5py.File(path, "r"))
+    # Files from before anndata 0.8 lack this mark, and only anndata's own readers know their layouts.
+    if only_to_sum and root.attrs.get("encoding-type") == "anndata":
+        return _matrices_on_disk(root)
+    if not is_zarr(path) and _has(root, "X"):  # backed mode needs an X
+        adata = ad.read_h5ad(path, backed="r")
+        stack.callback(adata.file.close)
+        return adata
+    require_memory(_bytes(root), f"Reading {path}", "If its rows are cells, sum them with pp.pseudobulk.")
+    return ad.read_zarr(path) if is_zarr(path) else ad.read_h5ad(path)
+
+
+def _matrices_on_disk(root: Any) -> ad.AnnData:
+    def matrix(name: str) -> Any:
+        if not _has(root, name):
+            return None
+        if root[name].attrs.get("encoding-type") in ("csr_matrix", "csc_matrix"):
+            return ad.io.sparse_dataset(root[name])
+        return root[name] if hasattr(root[name], "shape") else ad.io.read_elem(root[name])
+
+    layers = {name: matrix(f"layers/{name}") for name in (root["layers"] if "layers" in root else ())}  # noqa: SIM401
+    raw = {"X": matrix("raw/X"), "var": ad.io.read_elem(root["raw/var"])} if _has(root, "raw/X") else None
+    return ad.AnnData(matrix("X"), ad.io.read_elem(root["obs"]), ad.io.read_elem(root["var"]), layers=layers, raw=raw)
+
+
+def _has(root: Any, name: str) -> bool:
+    return name in root and root[name].attrs.get("encoding-type") != "null"
+
+
+def _bytes(node: Any) -> int:
+    return 8 * (node.size or 0) if hasattr(node, "shape") else sum(_bytes(node[name]) for name in node)
 
 
 def kind_of_controls(name: str, columns: Collection[str]) -> Literal["file", "column", "known"]:
-    """What --controls names, given the columns of `.var`."""
+    """Return what --controls names, given the columns of `.var`."""
     path = split_sheet(name)[0]
     is_file, is_column = _exists(path) and not path.is_dir(), from_system(name) in columns
-    is_known = name in _KNOWN_CONTROLS or (name.lower() in _KNOWN_CONTROLS and not is_file)
+    is_known = name in NAMED_CONTROLS or (name.lower() in NAMED_CONTROLS and not is_file)
     if is_file and (is_column or is_known):
         other = "a column of .var" if is_column else "a built-in list"
         raise InputError(f"--controls {name} is both a file and {other}. Write ./{name} for the file, or rename it.")
@@ -125,13 +168,13 @@ def kind_of_controls(name: str, columns: Collection[str]) -> Literal["file", "co
         nearby = [file.name for file in path.parent.glob("*") if file.is_file()]
         raise InputError(
             f"--controls {name} is not a file, a built-in list or a column of .var. "
-            f"{suggest(path.name, [*_KNOWN_CONTROLS, *columns, *nearby])}"
+            f"{suggest(path.name, [*NAMED_CONTROLS, *columns, *nearby])}"
         )
     return "file" if is_file else "column" if is_column else "known"
 
 
 def flag_controls(adata: ad.AnnData, arguments: Namespace, options: dict[str, Any]) -> str:
-    """The column of `.var` that marks the genes named by --controls. `options` are those of the fit."""
+    """Return the column of `.var` that marks the genes named by --controls. `options` are those of the fit."""
     name, matching = arguments.controls, given(arguments, ("column", "organism"))
     kind = kind_of_controls(name, list(adata.var.columns))
     if "organism" in matching and (kind, name.lower()) != ("known", "housekeeping"):

@@ -13,12 +13,10 @@ from ruv_sc._core.adaptive.chance import BEYOND
 from ruv_sc._core.adaptive.contrast import GIVEN_BACK
 from ruv_sc._core.inference.empirical import LIKELY
 from ruv_sc._design.formula import columns_of, parse_model
-from ruv_sc._design.variables import categories
 from ruv_sc._errors import preview
 from ruv_sc._notices import briefs
-from ruv_sc._report.samples import OUTLYING
-from ruv_sc._report.study import Study
-from ruv_sc.pl._samples import Covariate
+from ruv_sc._report.contents import Study
+from ruv_sc._report.sample_views import OUTLYING
 from ruv_sc.pl._selection import Test
 
 Level = Literal["good", "note", "caution", "untested"]
@@ -27,7 +25,6 @@ _FEW_SAMPLES = 3  # in a level; with two, nothing shows which of them is odd
 _FEW_GENES = 200  # too few for the shape of their p-values to mean much
 _TOO_MANY_LARGE = 0.6  # of the p-values over one half, where even a test that finds nothing has 0.5
 _RESPONDING = 0.05  # of the controls; a few stragglers do not steer a fit
-_REMOVAL = ("calls_before", "calls_after", "effect_removed")
 _LEADING_GENES = 8
 _AGREEING = 0.9  # of the calls
 _OUT_OF_REACH = 3  # a log2 fold change that few real effects exceed
@@ -60,19 +57,9 @@ class Check:
 
 
 def checks(study: Study, test: Test) -> list[Check]:
-    """Cautions first."""
-    questions = (
-        _replicates,
-        _outliers,
-        _p_values,
-        _controls,
-        _broad,
-        _single_counts,
-        _second_opinion,
-        _warnings,
-        _removal,
-        _errors_expected,
-    )
+    """Return the answers to every question, with the cautions first."""
+    about_data = (_replicates, _outliers, _p_values, _controls, _broad, _specific_calls, _single_counts)
+    questions = (*about_data, _second_opinion, _warnings, _removal, _errors_expected)
     return sorted((check for ask in questions for check in ask(study, test)), key=lambda c: c.level != "caution")
 
 
@@ -80,41 +67,25 @@ def count(n: float, noun: str) -> str:
     return f"{int(n):,} {noun}{'s' * bool(n != 1)}"
 
 
-def compared_levels(study: Study, test: Test) -> tuple[str, str] | None:
-    """The two levels of the tested column, if the contrast is one of them against the other."""
-    levels = _as_levels(study.table.columns[0]).levels or ()
-    pairs = (
-        (test.contrast.removesuffix(f" vs {base}"), base) for base in levels if test.contrast.endswith(f" vs {base}")
-    )
-    return next((pair for pair in pairs if pair[0] in levels), None)
-
-
-def _as_levels(column: Covariate) -> Covariate:
-    """A column of numbers, as `C(hours)` takes it."""
-    if column.levels is not None:
-        return column
-    return Covariate(column.name, *categories(pd.Series(column.values)))
-
-
-def is_slope(study: Study, test: Test) -> bool:
-    numeric = study.table.n_tested == 1 and study.table.columns[0].levels is None
-    return numeric and test.contrast == study.result.params["term"]
+def _diagnostic(test: Test, name: str) -> float:
+    """Return one of the test's stored figures, or NaN if the result has no such figure."""
+    figures = test.result.diagnostics
+    return float(figures[name][test.column]) if name in figures else np.nan
 
 
 def _errors_expected(study: Study, test: Test) -> Iterator[Check]:
-    rate = f"{100 * study.fdr:g}%"
     if n_called := study.called(test).sum():
-        yield Check(
-            "note", f"The false discovery rate is {rate}: on average, up to that share of such a list is wrong."
-        )
-    if _lost_most_calls(test):  # the effects that were removed may be larger than any that could be found
-        return
+        sentence = f"The false discovery rate is {study.rate}: on average, up to that share of such a list is wrong."
+        yield Check("note", sentence)
+    lost_half = _diagnostic(test, "calls_after") < _diagnostic(test, "calls_before") / 2
+    if lost_half or _diagnostic(test, "overcorrected") == 1:
+        return  # the effects that were removed may be larger than any that could be found
     # The effect that a test of this precision detects four times in five, at the p-value that a call needs.
     needed = study.fdr * max(n_called, 1) / test.tested.sum()
     se, df = (np.median(test[name][test.tested]) for name in ("se", "df"))
     size = se * (special.stdtrit(min(df, 1e6), 0.8) - special.stdtrit(min(df, 1e6), needed / 2))
-    unit = f" for each unit of {test.contrast}" * is_slope(study, test)
-    blind = not n_called and size > _OUT_OF_REACH and test.effect_label != "effect" and compared_levels(study, test)
+    unit = f" for each unit of {test.contrast}" * study.is_slope(test)
+    blind = not n_called and size > _OUT_OF_REACH and test.effect_label != "effect" and study.compared_levels(test)
     yield Check(
         "caution" if blind else "note",
         f"A gene that is not called may still differ. A typical gene needs a true {test.effect_label} of about "
@@ -123,21 +94,12 @@ def _errors_expected(study: Study, test: Test) -> Iterator[Check]:
     )
 
 
-def _lost_most_calls(test: Test) -> bool:
-    before, after = (test.result.diagnostics.get(name) for name in _REMOVAL[:2])
-    if before is None or after is None:
-        return False
-    flagged = test.result.diagnostics.get("overcorrected")
-    return bool(after[test.column] < before[test.column] / 2 or (flagged is not None and flagged[test.column] == 1))
-
-
 def _broad(study: Study, test: Test) -> Iterator[Check]:
-    """Say how far a broad difference is beyond chance, what was done with it, and which calls do not rest on it."""
-    params, figures = study.result.params, study.result.diagnostics
-    if "broad_p_value" in figures and (p_value := figures["broad_p_value"][test.column]) <= BEYOND:
+    """Say how far a broad difference is beyond chance, and what was done with it."""
+    if (p_value := _diagnostic(test, "broad_p_value")) <= BEYOND:
         chance = f"p = {p_value:.1g}" if p_value >= 0.001 else "p < 0.001"
         sentence = (
-            f"The groups differ broadly, up to {figures['broad_excess'][test.column]:.1f} times as much as chance "
+            f"The groups differ broadly, up to {_diagnostic(test, 'broad_excess'):.1f} times as much as chance "
             f"makes replicates differ ({chance})."
         )
         if test.column in study.result.broad():
@@ -145,16 +107,19 @@ def _broad(study: Study, test: Test) -> Iterator[Check]:
             sentence += (
                 f" It is led by {', '.join(map(study.name, leading))}. It was kept, although a hidden batch that "
                 "follows the groups would look the same."
-                + " No column of the sample table points to one."
-                * (not figures["batch_suspects"][test.column])
             )
-        elif params["effect"] == "specific" or params.get("trust_controls"):
+            if not study.result.diagnostics["batch_suspects"][test.column]:
+                sentence += " No column of the sample table points to one."
+        elif study.params["effect"] == "specific" or study.params.get("trust_controls"):
             sentence += " As asked, it was removed as far as it lies along the factors."
-        elif figures["leak_share"][test.column] > GIVEN_BACK:
+        elif _diagnostic(test, "leak_share") > GIVEN_BACK:
             sentence += " The controls show most of it to be real, and only the rest was removed."
         else:
             sentence += " The controls move with it as other genes do, so it was removed as unwanted."
         yield Check("note", sentence)
+
+
+def _specific_calls(study: Study, test: Test) -> Iterator[Check]:
     called, survives = study.called(test), study.survives(test)
     if survives is not None and called.any():
         n_calls, n_specific = count(called.sum(), "call"), (called & survives).sum()
@@ -176,10 +141,10 @@ def _single_counts(study: Study, test: Test) -> Iterator[Check]:
 
 
 def _replicates(study: Study, test: Test) -> Iterator[Check]:
-    samples, column = study.groups[test.group], _as_levels(study.table.columns[0])
+    samples, column = study.groups[test.group], study.tested_column
     if samples.reason:
         yield Check("caution", f"The samples could not be checked. {samples.reason}", "The samples were not checked.")
-    elif pair := compared_levels(study, test):
+    elif pair := study.compared_levels(test):
         sides = [samples.rows[column.values[samples.rows] == (column.levels or ()).index(level)] for level in pair]
         sizes = [len(rows) for rows in sides]
         sentence = f"It compares {count(sizes[0], 'sample')} of {pair[0]} with {sizes[1]:,} of {pair[1]}."
@@ -195,9 +160,9 @@ def _replicates(study: Study, test: Test) -> Iterator[Check]:
 
 
 def _donor_column(study: Study) -> str | None:
-    """Also None if it was renamed since the fit."""
+    """Return the column of the design's random term, or None if there is none or it was renamed since the fit."""
     record, now = study.result.record, study.adata.obs.columns
-    random = parse_model(study.result.params["design"], now if record is None else record.obs.columns).random
+    random = parse_model(study.params["design"], now if record is None else record.obs.columns).random
     names = columns_of(*(term.groups for term in random))
     return names[0] if len(names) == 1 and names[0] in now else None
 
@@ -210,50 +175,42 @@ def _outliers(study: Study, test: Test) -> Iterator[Check]:
     if not far:
         yield Check("good", "No sample lies far from the others.")
         return
-    yield Check(
-        "caution",
-        f"{count(len(far), 'sample')} {'lies' if len(far) == 1 else 'lie'} far from what the design predicts: "
+    lie, them = ("lies", "it") if len(far) == 1 else ("lie", "them")
+    sentence = (
+        f"{count(len(far), 'sample')} {lie} far from what the design predicts: "
         f"{preview(study.adata.obs_names[samples.rows[far]])}. Check the labels and the quality, and see whether "
-        f"the answer holds without {'it' if len(far) == 1 else 'them'}.",
-        f"{count(len(far), 'outlying sample')}.",
+        f"the answer holds without {them}."
     )
+    yield Check("caution", sentence, f"{count(len(far), 'outlying sample')}.")
 
 
 def _p_values(study: Study, test: Test) -> Iterator[Check]:
     p = test["pvalue"][test.tested]
     if len(p) >= _FEW_GENES and (large := (p > 0.5).mean()) > _TOO_MANY_LARGE:
-        yield Check(
-            "caution",
-            f"{large:.0%} of the p-values are over 0.5, where at most half should be. The tests are too cautious, "
-            "so real effects may be missed.",
-            "The tests are too cautious.",
-        )
+        sentence = f"{large:.0%} of the p-values are over 0.5, where at most half should be."
+        advice = "The tests are too cautious, so real effects may be missed."
+        yield Check("caution", f"{sentence} {advice}", "The tests are too cautious.")
 
 
 def _controls(study: Study, test: Test) -> Iterator[Check]:
-    params, checked = study.result.params, study.groups[test.group].controls.get(test.contrast)
+    term, checked = study.params["term"], study.groups[test.group].controls.get(test.contrast)
     if not study.method.removes:
         sentence = "Least squares removes no unwanted variation, so a hidden batch can cause false discoveries."
         yield Check("caution", sentence, "Not adjusted.")
     elif not (m := test.result.tests["n_controls"].iloc[test.column]):
-        missed = "a weak effect" if "size_factors" in params else "a shift or a weak effect"
+        missed = "a weak effect" if "size_factors" in study.params else "a shift or a weak effect"
         yield Check("note", f"There are no control genes, so {missed} that most genes share is missed.")
     elif checked is None:
         yield Check("note", f"The {count(m, 'control gene')} could not be checked against each other.")
-    elif any(stored.notice.code == "controls-respond" for stored in study.warnings.about(test.group, test.contrast)):
+    elif any(stored.notice.code == "controls-respond" for stored in study.notices_about(test)):
         return  # the warning says it, with their names
     elif checked.differs.mean() > _RESPONDING:
-        yield Check(
-            "caution",
-            f"{checked.differs.sum():,} of the {count(len(checked.gene), 'control gene')} respond to "
-            f"{params['term']}. A method that relies on them removes real effects too.",
-            "Controls respond.",
-        )
+        sentence = f"{checked.differs.sum():,} of the {count(len(checked.gene), 'control gene')} respond to {term}."
+        sentence += " A method that relies on them removes real effects too."
+        yield Check("caution", sentence, "Controls respond.")
     else:
-        agreeing = (~checked.differs).sum()
-        yield Check(
-            "good", f"{agreeing:,} of the {count(len(checked.gene), 'control gene')} show no effect of their own."
-        )
+        agreeing = f"{(~checked.differs).sum():,} of the {count(len(checked.gene), 'control gene')}"
+        yield Check("good", f"{agreeing} show no effect of their own.")
 
 
 def _second_opinion(study: Study, test: Test) -> Iterator[Check]:
@@ -265,22 +222,20 @@ def _second_opinion(study: Study, test: Test) -> Iterator[Check]:
         return
     same = (np.sign(test["coef"][both]) == np.sign(other["coef"][both])).mean()
     confirmed = (both & study.called(other)).sum()
-    overcorrected = study.second_opinion.diagnostics.get("overcorrected")
-    why = " Its controls respond, so it removed most of the effect."
-    yield Check(
-        "caution" if same < _AGREEING else "good" if confirmed >= both.sum() / 2 else "note",
+    sentence = (
         f"RUVB, which relies on the controls alone, gives {same:.0%} of these genes the same direction. It calls "
         f"{confirmed:,} of them, and {count(int((study.called(other) & ~both).sum()), 'other')}."
-        + why
-        * bool(overcorrected is not None and overcorrected[test.column] == 1),
-        "RUVB disagrees.",
     )
+    if _diagnostic(other, "overcorrected") == 1:
+        sentence += " Its controls respond, so it removed most of the effect."
+    level: Level = "caution" if same < _AGREEING else "good" if confirmed >= both.sum() / 2 else "note"
+    yield Check(level, sentence, "RUVB disagrees.")
 
 
 def _warnings(study: Study, test: Test) -> Iterator[Check]:
     if cause := study.result.genes_changed:
         yield Check("caution", f"{cause} This page describes the genes that are left.", "Genes were dropped.")
-    for stored in study.warnings.about(test.group, test.contrast):
+    for stored in study.notices_about(test):
         if stored.notice.severity == "caution" and _bears_on(stored.notice.code, study, test):
             yield Check(
                 "caution", stored.text, (_BRIEFS | briefs()).get(stored.notice.code) or _first_clause(stored.text)
@@ -288,10 +243,10 @@ def _warnings(study: Study, test: Test) -> Iterator[Check]:
 
 
 def _bears_on(code: str, study: Study, test: Test) -> bool:
-    """Two warnings are given where the contrasts' names are not known, although they may hold for only some."""
+    """Return whether a warning holds for this test. Two are given without their contrasts, but hold for only some."""
     if code == "dense-effects" and (dense := study.result.diagnostics.get("dense_probability")) is not None:
         return bool(dense[test.column] > LIKELY)
-    return code != "single-sample" or not compared_levels(study, test)  # `_replicates` has then counted both sides
+    return code != "single-sample" or not study.compared_levels(test)  # `_replicates` has then counted both sides
 
 
 def _first_clause(sentence: str) -> str:
@@ -299,19 +254,17 @@ def _first_clause(sentence: str) -> str:
 
 
 def removal(study: Study, test: Test) -> str:
-    """What the adjustment did, if the result records it."""
-    before, after, share = (test.result.diagnostics.get(name) for name in _REMOVAL)
-    if before is None or after is None or share is None or not np.isfinite(before[test.column]):
+    """Return a sentence on what the adjustment did, or nothing if the result does not record it."""
+    before, after, removed = (_diagnostic(test, name) for name in ("calls_before", "calls_after", "effect_removed"))
+    if not study.method.removes or np.isnan(before):
         return ""
-    if not study.method.removes:
-        return ""
-    if before[test.column] == after[test.column] == 0:
+    if before == after == 0:
         return "At a false discovery rate of 5%, no gene is called with or without the adjustment."
     sentence = (
-        f"At a false discovery rate of 5%, {count(before[test.column], 'gene')} would be called without the "
-        f"adjustment, and {int(after[test.column]):,} with it."
+        f"At a false discovery rate of 5%, {count(before, 'gene')} would be called without the adjustment, and "
+        f"{int(after):,} with it."
     )
-    if before[test.column] and np.isfinite(removed := share[test.column]):
+    if before and np.isfinite(removed):
         amount = "next to nothing" if removed < 0.05 else "all" if removed > 0.95 else f"{removed:.0%}"
         sentence += f" It removed {amount} of the unadjusted fold changes."
     return sentence

@@ -26,31 +26,34 @@ _LEAST_CELLS = 50  # rows of one group; fewer may be shallow samples
 
 
 @dataclass(frozen=True)
-class Found:
+class Candidate:
+    """A matrix that may hold the counts, as some of its rows show it."""
+
     layer: str | None
     where: str
     n_genes: int
     doubt: str | None  # why these are no counts
-    whole: bool
-    shallow: bool  # as cells are
+    whole: bool = False  # every value is a whole number
+    shallow: bool = False  # as cells are
 
 
-def find_counts(adata: AnnData, layer: str | None) -> Found:
+def find_counts(adata: AnnData, layer: str | None) -> Candidate:
+    """Return the matrix that `layer` names, or else the one that looks most like raw counts."""
     layers = [name for name in adata.layers.keys() if name is not None]  # noqa: SIM118
     if layer is not None:
-        return _look(adata, None if layer == X and X not in layers else layer)
+        return _inspect(adata, None if layer == X and X not in layers else layer)
     layers = [name for name in layers if not _OTHER_FIGURES.search(name)]
-    x = [] if adata.X is None else [_look(adata, None)]
+    x = [] if adata.X is None else [_inspect(adata, None)]
     if x and x[0].whole:
         return x[0]
-    named = [_look(adata, name) for name in sorted(layers, key=len) if _COUNTS.match(name)]
-    raw = [_look(adata, RAW)] if is_raw(adata, RAW) else []
+    named = [_inspect(adata, name) for name in sorted(layers, key=len) if _COUNTS.match(name)]
+    raw = [_inspect(adata, RAW)] if is_raw(adata, RAW) else []
     if whole := [found for found in named + raw if found.whole]:
         # After a cut to variable genes, .raw has the most.
         return max(whole, key=lambda found: found.n_genes)
     if estimated := [found for found in named + x + raw if not found.doubt]:  # salmon's counts are fractions
         return estimated[0]
-    unnamed = [_look(adata, name) for name in layers if not _COUNTS.match(name)]
+    unnamed = [_inspect(adata, name) for name in layers if not _COUNTS.match(name)]
     others = [found for found in unnamed if found.whole]
     if len(others) == 1:
         return others[0]
@@ -65,13 +68,13 @@ def find_counts(adata: AnnData, layer: str | None) -> Found:
     )
 
 
-def _look(adata: AnnData, layer: str | None) -> Found:
+def _inspect(adata: AnnData, layer: str | None) -> Candidate:
     matrix = stored(adata, layer)
     (rows, y), where = _some_rows(matrix), describe(adata, layer)
     if not (np.isfinite(y).all() and (y >= 0).all()):
-        return Found(layer, where, matrix.shape[1], "Some values are negative or missing.", False, False)
+        return Candidate(layer, where, matrix.shape[1], "Some values are negative or missing.")
     if y.shape[1] == matrix.shape[1] and y.min() == y.max():  # a stand-in, as converters from R leave in .X
-        return Found(layer, where, matrix.shape[1], f"All values are {y.max():g}.", False, False)
+        return Candidate(layer, where, matrix.shape[1], f"All values are {y.max():g}.")
     look = Appearance(len(y))
     look.add(slice(0, len(y)), y)
     n_detected = max(int(y.any(axis=0).sum()), 1)
@@ -82,14 +85,13 @@ def _look(adata: AnnData, layer: str | None) -> Found:
         or depth < _LEAST_TOTAL
     )
     doubt = look.doubt(adata.obs_names[rows])
-    return Found(layer, where, matrix.shape[1], doubt, not look.n_fractional.any(), bool(shallow))
+    return Candidate(layer, where, matrix.shape[1], doubt, not look.n_fractional.any(), bool(shallow))
 
 
 def _some_rows(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Their numbers and dense values: of a file or a Dask array, from the first block, which may lack some genes."""
-    if getattr(matrix, "format", "csr") not in ("csr", "csc") or not (
-        sparse.issparse(matrix) or isinstance(matrix, np.ndarray)
-    ):
+    """Return the rows' numbers and values. A file or a Dask array gives its first block, which may lack some genes."""
+    in_memory = sparse.issparse(matrix) or isinstance(matrix, np.ndarray)
+    if not in_memory or getattr(matrix, "format", "csr") not in ("csr", "csc"):
         nothing = (None, None, np.zeros((1, 1)))
         matrix = next(blocks(matrix, np.ones(matrix.shape[0], bool)), nothing)[2]
     rows = np.unique(np.linspace(0, matrix.shape[0] - 1, _ROWS).astype(int))
@@ -97,14 +99,14 @@ def _some_rows(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
     return rows, y.toarray() if sparse.issparse(y) else np.asarray(np.ma.filled(y, np.nan))
 
 
-def may_be_cells(adata: AnnData, found: Found) -> bool:
+def may_be_cells(adata: AnnData, found: Candidate) -> bool:
     sizes = (np.asarray(adata.obs[name]) for name in _SUMMED if name in adata.obs.columns)
     # Cells may carry their donor's number of cells too, but then very many of them share each value.
     summed = "pseudobulk" in adata.uns or any(len(pd.unique(size)) * _LEAST_CELLS > len(size) for size in sizes)
     return found.shallow and not summed
 
 
-def are_cells(adata: AnnData, found: Found, groupby: str | None) -> bool:
+def are_cells(adata: AnnData, found: Candidate, groupby: str | None) -> bool:
     if not may_be_cells(adata, found):
         return False
     if not isinstance(groupby, str) or groupby not in adata.obs.columns:

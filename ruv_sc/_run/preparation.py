@@ -1,4 +1,4 @@
-"""From what the user has to a new AnnData of samples, with raw counts in `.X` and controls flagged."""
+"""Turn what the user has into a new AnnData of samples, with raw counts in `.X` and controls flagged."""
 
 import os
 from collections.abc import Sequence
@@ -14,66 +14,65 @@ from ruv_sc._data import counts
 from ruv_sc._data.gene_masks import gene_mask
 from ruv_sc._data.gene_names import gene_labels
 from ruv_sc._data.matrix import is_raw, stored
-from ruv_sc._errors import InputError, Wording, preview
-from ruv_sc._run.counts import Found, are_cells, may_be_cells
-from ruv_sc._run.record import Log, Name
+from ruv_sc._errors import InputError, Wording, preview, wording
+from ruv_sc._run.find_counts import Candidate, are_cells, may_be_cells
+from ruv_sc._run.transcript import Transcript, Variable
 
 CONTROL = "control"
+NAMED_CONTROLS = ("housekeeping", "ercc", "empirical")
 _MIN_CELLS = 5
 
 
 def to_samples(
     adata: AnnData,
-    found: Found,
+    found: Candidate,
     sample: str | Sequence[str] | Literal[False] | None,
     groupby: str | None,
     min_cells: int | None,
     offsets: str | None,
-    record: Log,
+    log: Transcript,
 ) -> AnnData:
+    """Return the samples: the sums of the rows that `sample` joins, or else a copy of the rows."""
     if sample is None and are_cells(adata, found, groupby):
-        obs = loaded(adata.obs)
-        labels = [name for name, values in obs.items() if values.dtype.kind in "OT" and name != groupby]
+        labels = [name for name, values in loaded(adata.obs).items() if values.dtype.kind in "OT" and name != groupby]
+        columns = f"There are {preview(labels, 8) or 'none yet'}. If each row is a sample of its own,"
+        example = Wording("sample=['donor', 'condition'].", "--sample donor --sample condition.")
+        unsummed = Wording("pass sample=False.", "add --no-sum.")
         raise InputError(
             f"The {adata.n_obs:,} rows look like cells. Cells of one sample are not replicates, and testing them "
             "gives false discoveries.",
-            Wording(
-                f"Name the columns that tell the samples apart, as in sample=['donor', 'condition']. There are "
-                f"{preview(labels, 8) or 'none yet'}. If each row is a sample of its own, pass sample=False.",
-                "Name the columns that tell the samples apart, as in --sample donor --sample condition. There are "
-                f"{preview(labels, 8) or 'none yet'}. If each row is a sample of its own, add --no-sum.",
-            ),
+            wording("Name the columns that tell the samples apart, as in", example, columns, unsummed, between=" "),
         )
     if sample is None or sample is False or (min_cells is None and _summed_already(adata, found, sample, groupby)):
         if min_cells is not None:
             raise InputError("min_cells applies only when cells are summed.", "Give sample= too, or leave it out.")
-        record.choices.append(f"The counts came from {found.where}, and each of its {adata.n_obs:,} rows is a sample.")
-        return _copied(adata, found, offsets, record)
+        log.choices.append(f"The counts came from {found.where}, and each of its {adata.n_obs:,} rows is a sample.")
+        return _copied(adata, found, offsets, log)
     if offsets is not None:
         raise InputError("offsets= cannot be summed over the rows of a sample.", "Sum the counts first.")
     if min_cells is None:  # one lane of a library is enough, but one cell is not
         min_cells = _MIN_CELLS if may_be_cells(adata, found) else 1
     options = {"sample": sample, "groupby": groupby, "min_cells": min_cells, "layer": found.layer}
-    out: AnnData = record.call(ruv_sc.pp.pseudobulk, Name("adata", adata), into="out", **options)
+    out: AnnData = log.call(ruv_sc.pp.pseudobulk, Variable("adata", adata), **options)
     sums = np.asarray(out.X)
     if sums.dtype.kind == "i" and sums.max() <= np.iinfo(np.int32).max:
         out.X = sums.astype(np.int32)  # an atlas's sums take a gigabyte
-    record.choices.append(
+    log.choices.append(
         f"The counts came from {found.where}, and {out.obs['n_cells'].sum():,} of {adata.n_obs:,} "
         f"{'cells' if found.shallow else 'rows'} were summed into {out.n_obs:,} samples."
     )
     return out
 
 
-def _summed_already(adata: AnnData, found: Found, sample: object, groupby: str | None) -> bool:
+def _summed_already(adata: AnnData, found: Candidate, sample: object, groupby: str | None) -> bool:
     keys = [*(sample if isinstance(sample, list | tuple) else [sample]), *filter(None, [groupby])]
     if not all(isinstance(key, str) and key in adata.obs.columns for key in keys) or are_cells(adata, found, groupby):
         return False
     return bool(keys) and not loaded(adata.obs)[keys].duplicated().any()
 
 
-def _copied(adata: AnnData, found: Found, offsets: str | None, record: Log) -> AnnData:
-    """The counts and the annotations alone: other layers and earlier results belong to other values."""
+def _copied(adata: AnnData, found: Candidate, offsets: str | None, log: Transcript) -> AnnData:
+    """Return a copy of the counts and the annotations. Other layers and earlier results belong to other values."""
     source, layer, call = adata, found.layer, "out = adata.to_memory(copy=True)"
     if is_raw(adata, layer):
         raw: Any = adata.raw
@@ -88,7 +87,7 @@ def _copied(adata: AnnData, found: Found, offsets: str | None, record: Log) -> A
         out.layers[offsets] = _dense(adata, offsets)
     if "pseudobulk" in adata.uns:
         out.uns["pseudobulk"] = loaded(adata.uns["pseudobulk"])
-    record.calls.append(call)
+    log.calls.append(call)
     return out
 
 
@@ -99,36 +98,36 @@ def _dense(adata: AnnData, layer: str | None) -> np.ndarray:
 
 
 def flag_controls(
-    adata: AnnData, out: AnnData, controls: Any, symbols: str | None, first_pass: dict[str, Any], record: Log
+    adata: AnnData, out: AnnData, controls: Any, symbols: str | None, first_pass: dict[str, Any], log: Transcript
 ) -> str | None:
-    """The column of `out.var` that flags the controls, if there are any."""
+    """Flag the controls, and return their column of `out.var`, or None if there are none."""
     if controls is False or (controls is None and CONTROL not in out.var and CONTROL not in adata.var):
-        record.choices.append("No control genes were used.")
+        log.choices.append("No control genes were used.")
         return None
     source = CONTROL if controls is None else controls
     column, origin = CONTROL, "as given"
     if isinstance(source, str) and (source in out.var or source in adata.var):
         column, origin = source, f"from the column {source!r}"
         if source not in out.var:
-            _carry(gene_mask(adata, source, "controls"), adata, out, source, f"adata.var[{source!r}]", record)
-    elif isinstance(source, str) and source.lower() in ("housekeeping", "ercc", "empirical"):
+            _carry(gene_mask(adata, source, "controls"), adata, out, source, f"adata.var[{source!r}]", log)
+    elif isinstance(source, str) and source.lower() in NAMED_CONTROLS:
         origin = f"the {source.lower().replace('ercc', 'ERCC')} ones"
         options = first_pass if source.lower() == "empirical" else {}
-        _flag_by_name(out, source, options, None if options else symbols, record)
+        _flag_by_name(out, source, options, None if options else symbols, log)
     elif isinstance(source, str | os.PathLike):
         origin = f"from {Path(source).name}"
-        _flag_by_name(out, os.fspath(source), {}, symbols, record)
+        _flag_by_name(out, os.fspath(source), {}, symbols, log)
     elif getattr(source, "dtype", None) == np.bool_ or _only_flags(source := _listed(source)):
-        _carry(gene_mask(adata, source, "controls"), adata, out, CONTROL, "controls", record)
+        _carry(gene_mask(adata, source, "controls"), adata, out, CONTROL, "controls", log)
     else:
-        _flag_by_name(out, Name("controls", source), {}, symbols, record)
+        _flag_by_name(out, Variable("controls", source), {}, symbols, log)
     if not (n := gene_mask(out, column, "controls").sum()):
         if controls is not None:
             raise InputError("controls= flags no gene.", "Flag some, or leave it out.")
-        record.choices.append(f"No control genes were used, since the column {CONTROL!r} flags none.")
+        log.choices.append(f"No control genes were used, since the column {CONTROL!r} flags none.")
         return None
     used = (gene_mask(out, column, "controls") & out.var[first_pass["mask_var"]].to_numpy()).sum()
-    record.choices.append(f"{n:,} genes were controls, {origin}{f'; {used:,} of them are expressed' * bool(used < n)}.")
+    log.choices.append(f"{n:,} genes were controls, {origin}{f'; {used:,} of them are expressed' * bool(used < n)}.")
     return column
 
 
@@ -143,23 +142,23 @@ def _only_flags(values: list[Any]) -> bool:
     return bool(values) and all(isinstance(value, bool | np.bool_) for value in values)
 
 
-def _carry(mask: np.ndarray, adata: AnnData, out: AnnData, column: str, text: str, record: Log) -> None:
-    """Flags for the genes of `adata`. With counts from `.raw`, `out` may have more."""
+def _carry(mask: np.ndarray, adata: AnnData, out: AnnData, column: str, text: str, log: Transcript) -> None:
+    """Copy flags from the genes of `adata` to those of `out`, which may have more if its counts came from `.raw`."""
     same = out.var_names.equals(adata.var_names)
     out.var[column] = mask if same else out.var_names.isin(adata.var_names[mask])
-    record.calls.append(f"out.var[{column!r}] = " + (text if same else f"out.var_names.isin(adata.var_names[{text}])"))
+    log.calls.append(f"out.var[{column!r}] = " + (text if same else f"out.var_names.isin(adata.var_names[{text}])"))
 
 
-def _flag_by_name(out: AnnData, source: Any, options: dict[str, Any], symbols: str | None, record: Log) -> None:
+def _flag_by_name(out: AnnData, source: Any, options: dict[str, Any], symbols: str | None, log: Transcript) -> None:
     """Lists name genes by ID or by symbol, so the symbols are tried where the index has none of them."""
     try:
-        record.call(ruv_sc.pp.flag_controls, Name("out", out), source, **options)
+        log.call(ruv_sc.pp.flag_controls, Variable("out", out), source, **options)
     except InputError as error:
         if symbols is None:
             raise
         try:
-            record.call(ruv_sc.pp.flag_controls, Name("out", out), source, column=symbols)
+            log.call(ruv_sc.pp.flag_controls, Variable("out", out), source, column=symbols)
         except InputError as other:
             # If the symbols match too, their own refusal is the one that helps.
-            names = source.value if isinstance(source, Name) else ()
+            names = source.value if isinstance(source, Variable) else ()
             raise (other if set(map(str, names)) & set(gene_labels(out.var, symbols)) else error) from None

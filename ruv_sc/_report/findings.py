@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ruv_sc._report.checks import Check, Level, checks, compared_levels, count, is_slope, removal
-from ruv_sc._report.study import Study
+from ruv_sc._report.contents import Study
+from ruv_sc._report.trust import Check, Level, checks, count, removal
 from ruv_sc.pl._selection import Test
 
 _VERDICTS = {"good": "No sign of trouble", "caution": "Read with care", "untested": "Not tested"}
@@ -45,50 +45,48 @@ class Finding:
 
 
 def ranked(test: Test) -> np.ndarray:
-    """The genes that have an estimate, best first."""
+    """Return the genes that have an estimate, best first."""
     genes = np.flatnonzero(np.isfinite(test["pvalue"]))
     return genes[np.lexsort((-np.abs(test["coef"][genes] / test["se"][genes]), test["pvalue"][genes]))]
 
 
-def headline(study: Study, answers: list[Finding]) -> str:
-    tested = [found for found in answers if found.n_tested]
+def headline(study: Study, findings: list[Finding]) -> str:
+    """Return the sentences that sum up all tests."""
+    tested = [found for found in findings if found.n_tested]
     with_calls, doubted = sum(found.up + found.down > 0 for found in tested), sum(f.level == "caution" for f in tested)
     genes = int((study.result.arrays["padj"] < study.fdr).any(axis=1).sum())
-    rate, made = f"at a false discovery rate of {100 * study.fdr:g}%", count(len(tested), "comparison")
-    if genes:
-        sentences = [
-            f"{count(genes, 'gene')} {'differs' if genes == 1 else 'differ'} {rate}, in {with_calls} of {made}."
-        ]
-    else:
-        sentences = [f"No gene differs clearly {rate}, in {made}."]
+    rate, made = f"at a false discovery rate of {study.rate}", count(len(tested), "comparison")
+    differ = f"{count(genes, 'gene')} {_differ(genes)} {rate}, in {with_calls} of {made}."
+    sentences = [differ if genes else f"No gene differs clearly {rate}, in {made}."]
     if doubted:
         sentences.append(f"Read {doubted:,} of the {made} with care.")
-    if untested := len(answers) - len(tested):
+    if untested := len(findings) - len(tested):
         sentences.append(f"Another {untested:,} could not be made.")
     return " ".join(sentences)
 
 
-def answer(study: Study, test: Test) -> Finding:
+def finding(study: Study, test: Test) -> Finding:
     samples = count(test.result.tests["n_samples"].iloc[test.column], "sample")
     if not (n_tested := int(test.tested.sum())):
         reason = (test.failure or "none of these genes has an estimate").removeprefix("group not fitted: ")
         return Finding(test.group, test.contrast, samples, reason[0].upper() + reason[1:].rstrip(".") + ".", [])
     called, order = study.called(test), ranked(test)
     up, down = int((called & (test["coef"] > 0)).sum()), int((called & (test["coef"] <= 0)).sum())
-    if up + down:
-        sentence = (
-            f"{up + down:,} of {count(n_tested, 'gene')} {'differs' if up + down == 1 else 'differ'}: {up:,} higher "
-            f"and {down:,} lower {_direction(study, test)}."
-        )
-    else:
-        sentence = f"None of {count(n_tested, 'gene')} differs clearly."
+    sentence = f"None of {count(n_tested, 'gene')} differs clearly."
+    if n_called := up + down:
+        sentence = f"{n_called:,} of {count(n_tested, 'gene')} {_differ(n_called)}: "
+        sentence += f"{up:,} higher and {down:,} lower {_direction(study, test)}."
     top = tuple(study.name(gene) for gene in order[called[order]][:_NAMED_GENES])
     return Finding(
         test.group, test.contrast, samples, sentence, checks(study, test), n_tested, up, down, top, removal(study, test)
     )
 
 
+def _differ(n_genes: int) -> str:
+    return "differs" if n_genes == 1 else "differ"
+
+
 def _direction(study: Study, test: Test) -> str:
-    if pair := compared_levels(study, test):
+    if pair := study.compared_levels(test):
         return f"in {pair[0]} than in {pair[1]}"
-    return f"as {test.contrast} rises" if is_slope(study, test) else f"for {test.contrast}"
+    return f"as {test.contrast} rises" if study.is_slope(test) else f"for {test.contrast}"

@@ -1,5 +1,6 @@
 """`ruv-sc demo`: least squares and RUVB on simulated data, against the known truth."""
 
+from argparse import Namespace
 from itertools import count
 from pathlib import Path
 
@@ -10,13 +11,14 @@ from matplotlib.figure import Figure
 
 from ruv_sc import datasets, get, pl, report, tl
 from ruv_sc._cli.output import write_table
+from ruv_sc._methods import METHODS
 from ruv_sc._runtime.writing import atomic, check_outputs
 
-_METHODS = {"ols": "least squares", "ruvb": "RUVB"}
+_COMPARED = ["ols", "ruvb"]
 _FDR = 0.05
 
 
-def run() -> None:
+def execute(_: Namespace) -> None:
     table_path, plot_path, report_path = _unused_paths()
     check_outputs({"the demo's": [table_path, plot_path, report_path]}, [])
     adata = datasets.simulated()
@@ -32,12 +34,12 @@ def run() -> None:
     top = table.nsmallest(10, "p_value")[["variable", "true_log_fc", "log_fc", "ci_low", "ci_high", "adj_p_value"]]
     print(f"\nRUVB's top genes, with {adata.uns['ruvb']['params']['n_factors']} factors:\n")
     print(top.to_string(index=False, float_format="{:.2f}".format, formatters={"adj_p_value": "{:.1e}".format}))
-    scores = pd.DataFrame({label: _scores(_with_truth(adata, key)) for key, label in _METHODS.items()})
+    scores = pd.DataFrame({METHODS[key].label: _scores(_with_truth(adata, key)) for key in _COMPARED})
     print(f"\nAgainst the truth:\n\n{scores.to_string()}")
 
     write_table(table, table_path)
     figure = Figure(figsize=(8, 3.4), layout="constrained")
-    pl.pvalue_histogram(adata, list(_METHODS), ax=figure.subplots(1, 2))
+    pl.pvalue_histogram(adata, _COMPARED, ax=figure.subplots(1, 2))
     with atomic(plot_path) as temporary:
         figure.savefig(temporary, dpi=130)
     report(adata, report_path, "ruvb")

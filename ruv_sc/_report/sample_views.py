@@ -60,11 +60,9 @@ class GroupView:
     controls: dict[str, Controls] = field(default_factory=dict)  # by contrast
     plots: dict[str, Any] = field(default_factory=dict)
 
-    def drawn(self) -> dict[str, Any]:
-        return {"rows": self.rows, "reason": self.reason, "distance": self.distance, **self.plots}
-
 
 def sample_table(adata: AnnData, result: Result) -> SampleTable:
+    """Return the columns of `.obs` that the page can colour samples by."""
     tested, others = design_columns(adata, result)
     obs = loaded(adata.obs)
     with suppress(InputError):  # the design's columns may have been dropped since
@@ -143,13 +141,12 @@ def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each:
 
 
 def _pairs(columns: list[Covariate], covariates: list[str]) -> np.ndarray | None:
-    """The design's column, if any, that gives each of its values at most one sample in each tested level."""
+    """Return the design's column, if any, whose values each have at most one sample in each tested level."""
     tested = columns[0]
     for column in columns[1:]:
-        if column.name in covariates and column.levels and tested.levels:
-            repeats = len(set(zip(column.values, tested.values, strict=True))) < len(column.values)
-            if not repeats:
-                return column.values
+        is_factor = column.name in covariates and column.levels and tested.levels
+        if is_factor and len(set(zip(column.values, tested.values, strict=True))) == len(column.values):
+            return column.values
     return None
 
 
@@ -157,16 +154,11 @@ def _controls(inputs: Inputs, tests: list[Test], standing: Test) -> dict[str, Co
     if not inputs.control.any() or isinstance(checked := check_group(inputs, standing), str):
         return {}
     data, genes = checked.problem.data, np.flatnonzero(checked.problem.fitted)
-    none = np.zeros(data.control.sum(), bool)
-    return {
-        tests[place].contrast: Controls(
-            genes[data.control],
-            data.mean[data.control],
-            found.effect[data.control],
-            benjamini_hochberg(found.p_value, none) < _CONTROLS_FDR,
-        )
-        for place, found in checked.effects.items()
-    }
+    control, views = data.control, {}
+    for place, found in checked.effects.items():
+        differs = benjamini_hochberg(found.p_value, np.zeros(control.sum(), bool)) < _CONTROLS_FDR
+        views[tests[place].contrast] = Controls(genes[control], data.mean[control], found.effect[control], differs)
+    return views
 
 
 def _what_factors_follow(
@@ -182,7 +174,7 @@ def _what_factors_follow(
 
 
 def components(y: Floats) -> dict[str, Floats]:
-    """The first two principal components of the most variable genes, as `scanpy.pp.pca` gives them.
+    """Return the first two principal components of the most variable genes, as `scanpy.pp.pca` gives them.
 
     scanpy itself takes as long to import as the fit takes, and fails to where Numba has no folder for its cache, as in
     a read-only container.
@@ -197,7 +189,7 @@ def components(y: Floats) -> dict[str, Floats]:
 
 
 def distances(y: Floats, x: Floats, weights: Floats | None) -> Floats | None:
-    """The size of each sample's residuals from the design, over that of the median sample.
+    """Return the size of each sample's residuals from the design, over that of the median sample.
 
     The factors are left in, since an outlier becomes a factor of its own. Only depth is taken out.
     """

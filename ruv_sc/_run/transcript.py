@@ -1,0 +1,132 @@
+"""What `run` chose, called and found. It is printed as a script that repeats the analysis, under two comments."""
+
+import inspect
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ruv_sc._errors import InputError, RuvWarning, Wording, hold_warnings, preview
+from ruv_sc._results.storage import Result
+
+_LONGEST = 300  # characters of an argument that is written out; a longer one stands as its name
+_FDR = 0.05
+_MOST_NAMED = 8  # comparisons whose numbers of calls are printed
+
+
+class Variable(NamedTuple):
+    """An argument that a call shows by its name."""
+
+    name: str
+    value: Any
+
+
+@dataclass
+class Transcript:
+    choices: list[str] = field(default_factory=list)
+    calls: list[str] = field(default_factory=list)
+
+    def call(self, function: Callable[..., Any], data: Variable, *args: Any, **options: Any) -> Any:
+        """Call a public function, write down the same call, and return what it returned."""
+        returned = function(*(arg.value if isinstance(arg, Variable) else arg for arg in (data, *args)), **options)
+        self.write(function, data, *args, **options)
+        if returned is not None:
+            self.calls[-1] = f"out = {self.calls[-1]}"
+        return returned
+
+    def write(self, function: Callable[..., Any], *args: Any, **options: Any) -> None:
+        """Write down a call of a public function, without its defaults."""
+        defaults = {name: p.default for name, p in inspect.signature(function).parameters.items()}
+        texts = [_text(value, "design") for value in args]
+        texts += [f"{name}={_text(value, name)}" for name, value in options.items() if not _same(value, defaults[name])]
+        package = function.__module__.split("._")[0]
+        self.calls.append(f"{package}.{function.__name__}({', '.join(texts)})")
+
+
+def _same(value: Any, default: Any) -> bool:
+    return type(value) is type(default) and value == default
+
+
+def _text(argument: Any, name: str) -> str:
+    if isinstance(argument, Variable):
+        return argument.name
+    plain = argument.tolist() if hasattr(argument, "tolist") else argument
+    with np.printoptions(legacy="1.25"):  # numbers inside a list or a dict, without their types
+        text = repr(plain)
+    return text if isinstance(plain, str) or len(text) <= _LONGEST else name
+
+
+def _findings(result: Result) -> str:
+    """Return how many genes differ, in the comparisons that have the most."""
+    tests, padj = result.tests, result.arrays["padj"]
+    called, tested = (padj < _FDR).sum(axis=0), np.isfinite(padj).sum(axis=0)
+    parts = [tests[name].astype(str) for name in ("group", "contrast") if tests[name].nunique() > 1]
+    lost = result.emptied()
+    if not parts:
+        found = f"{called[0]:,} of {tested[0]:,} genes differ at an FDR of {_FDR:.0%} ({tests['contrast'].iloc[0]})."
+        if len(lost):
+            found += f" Without the adjustment {result.diagnostics['calls_before'][0]:,.0f} would: see the report."
+        return found
+    labels = np.array([", ".join(row) for row in zip(*parts, strict=True)])
+    order = [i for i in np.argsort(-called, kind="stable") if tested[i]]
+    named = [f"{labels[i]}: {called[i]:,} of {tested[i]:,}" for i in order[:_MOST_NAMED] if called[i]]
+    if rest := order[len(named) :]:
+        amount = f"at most {called[rest[0]]:,}" if called[rest[0]] else "none"
+        named.append(f"{amount} in {len(rest):,} {'other ' * bool(named)}comparison{'s' * (len(rest) > 1)}")
+    contrast = f" ({tests['contrast'].iloc[0]})" * (tests["contrast"].nunique() == 1)
+    untested = f" Not tested: {preview(labels[tested == 0])}." * (len(order) < len(tests))
+    removed = f" The adjustment removed nearly all calls of {preview(labels[lost], 3)}." * bool(len(lost))
+    return f"Genes that differ at an FDR of {_FDR:.0%}{contrast}: {'; '.join(named)}.{untested}{removed}"
+
+
+def survivors(result: Result, specific: Result, fdr: float, tests: int | np.ndarray) -> np.ndarray:
+    """Return, for these tests, the genes that the specific answer calls in the same direction as the result."""
+    same_way = result.arrays["coef"][:, tests] * specific.arrays["coef"][:, tests] > 0
+    return same_way & (specific.arrays["padj"][:, tests] < fdr)
+
+
+def _broad_difference(result: Result, specific: Result | None) -> str:
+    """Return a note on the tests whose broad difference was kept, or nothing if there are none."""
+    broad = result.broad()
+    called = result.arrays["padj"][:, broad] < _FDR
+    if specific is None or not called.any():
+        return ""
+    n_specific = (called & survivors(result, specific, _FDR, broad)).sum()
+    where = f" in {len(broad):,} of the comparisons" * (len(result.tests) > 1)
+    return (
+        f" The groups differ more broadly than chance explains{where}, and that was kept; {n_specific:,} of those "
+        f"{called.sum():,} calls also survive the removal of every factor."
+    )
+
+
+def show(result: Result, specific: Result | None) -> None:
+    record = result.params["run"]
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    comments = " ".join(record["choices"]), _findings(result) + _broad_difference(result, specific)
+    for line in (*(f"# {comment}" for comment in comments), *record["calls"]):
+        plain = "".join(letter if letter.isprintable() else " " for letter in line)
+        print(plain.encode(encoding, "backslashreplace").decode(encoding))
+
+
+@contextmanager
+def warnings_last() -> Iterator[list[RuvWarning]]:
+    """Hold warnings until the summary is shown. A refusal gets them at once, since they often tell its cause."""
+    try:
+        with hold_warnings() as held:
+            yield held
+    except InputError:
+        warn_briefly(held)
+        raise
+
+
+def warn_briefly(held: Sequence[RuvWarning]) -> None:
+    """Give each warning on one line. `warnings.warn` would repeat the caller's source line after every one."""
+    for warning in {str(warning): warning for warning in held if warning.notice.severity != "note"}.values():
+        text = warning.text
+        brief = type(warning)(Wording(text.python.replace("\n  ", " "), text.command.replace("\n  ", " ")))
+        brief.notice, brief.parts = warning.notice, warning.parts
+        warnings.warn_explicit(brief, type(warning), "ruv_sc.run", 0, "ruv_sc")
