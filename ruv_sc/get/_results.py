@@ -7,7 +7,8 @@ from anndata import AnnData
 from ruv_sc._arguments import check_choice, check_number
 from ruv_sc._core.inference.p_values import benjamini_hochberg, beyond
 from ruv_sc._core.stages import Floats
-from ruv_sc._errors import DataWarning, hold_warnings, preview, warn
+from ruv_sc._errors import hold_warnings, issue
+from ruv_sc._notices import tools as notices
 from ruv_sc._results import storage
 from ruv_sc.get._tables import add_symbols, flat, long_table
 
@@ -113,8 +114,8 @@ def results(
 def _warn_of_untested(tests: pd.DataFrame) -> None:
     """A ranked table has no row whose status could say why a test that was asked for is missing."""
     if len(failed := tests[tests["status"] != "ok"]):
-        labels = (f"{group}, {contrast}" for group, contrast in zip(failed["group"], failed["contrast"], strict=True))
-        warn(f"There are no rows for {preview(labels)}: {failed['status'].iloc[0].rstrip('.')}.", DataWarning)
+        named = list(zip(failed["group"], failed["contrast"], strict=True))
+        issue(notices.tests_without_rows(named, failed["status"].iloc[0]))
 
 
 def _values(result: storage.Result, columns: np.ndarray, threshold: float) -> dict[str, Floats]:
@@ -140,10 +141,5 @@ def _beyond_threshold(
         return np.ravel([benjamini_hochberg(*test) for test in tests])
 
     if not np.allclose(adjusted(values["pvalue"]), values["padj"], rtol=1e-6, atol=0, equal_nan=True):
-        warn(
-            "Genes were dropped or repeated since the fit, and with min_log_fc, adj_p_value allows only for those "
-            "that are here. If they were chosen by their results, it is too small.",
-            DataWarning,
-            "Get the table first, and subset that.",
-        )
+        issue(notices.threshold_after_subsetting())
     return {"pvalue": p_value, "padj": adjusted(p_value)}

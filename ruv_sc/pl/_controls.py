@@ -12,13 +12,15 @@ from ruv_sc._arguments import check_number
 from ruv_sc._core.inference.p_values import benjamini_hochberg
 from ruv_sc._core.linear.control_effects import LEAST_CONTROLS, ControlEffects, control_effects
 from ruv_sc._data.gene_names import shown_names
-from ruv_sc._errors import DataWarning, InputError, hold_warnings, warn
+from ruv_sc._errors import InputError, hold_warnings, issue
 from ruv_sc._fitting.steps import estimate_q
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import Problem, build_problem
 from ruv_sc._inputs.reading import Inputs
+from ruv_sc._notices import tools as notices
 from ruv_sc._results.fit_record import restore
 from ruv_sc._results.roster import roster
+from ruv_sc._results.storage import n_estimated
 from ruv_sc.pl import _style
 from ruv_sc.pl._points import name_points, scatter
 from ruv_sc.pl._selection import Test, choose_tests
@@ -109,12 +111,10 @@ def _warn_if_subset(adata: AnnData, tests: list[Test]) -> None:
     roster(adata, result).warn_if_short(test.group for test in tests)
     n_controls = result.tests["n_controls"].to_numpy()
     lost = any((t.fitted & (t["control"] == 1)).sum() != n_controls[t.column] for t in tests if not t.failure)
-    if cause := result.genes_changed or lost * "Controls were dropped since this result was fitted.":
-        warn(
-            f"{cause} The check is of the genes that are left, and not of the fit.",
-            DataWarning,
-            "Plot before you subset.",
-        )
+    if result.record is not None and result.genes_changed:
+        issue(notices.check_after_subsetting((result.record.n_estimated, n_estimated(result.arrays))))
+    elif lost:
+        issue(notices.check_after_subsetting(None))
 
 
 def _check(inputs: Inputs, test: Test) -> _Checked | str:

@@ -7,11 +7,12 @@ import numpy as np
 from anndata import AnnData
 
 from ruv_sc._arguments import check_count
-from ruv_sc._errors import ControlWarning, InputError, hold_warnings, warn
+from ruv_sc._errors import InputError, hold_warnings, issue
 from ruv_sc._fitting.driver import Driver
 from ruv_sc._fitting.whole_call import fit_groups
 from ruv_sc._inputs.options import Options
 from ruv_sc._methods import METHODS
+from ruv_sc._notices import tools as notices
 from ruv_sc._runtime.workers import one_blas_thread, waiting
 
 _MOST_EMPIRICAL = 1000
@@ -39,15 +40,9 @@ def empirical(adata: AnnData, n_controls: int | None, first_pass: dict[str, Any]
     quiet = np.flatnonzero((tests > 0) & (np.fmin.reduce(p_values) * tests > _QUIET))
     if not len(quiet):
         raise InputError("Every gene shows an effect in the first pass, so none can be a control. Use known controls.")
-    chosen = quiet[np.argsort(-level[quiet], kind="stable")][
-        : n_controls or min(-(-fitted.sum() // 4), _MOST_EMPIRICAL)
-    ]
-    warn(
-        f"{len(chosen):,} empirical controls were chosen from the data that they will help to test, which is circular: "
-        "real effects that are weak or follow the unwanted factors may be removed, and the controls will look good by "
-        "construction. Say so when you report the results.",
-        ControlWarning,
-    )
+    most = n_controls or min(-(-int(fitted.sum()) // 4), _MOST_EMPIRICAL)
+    chosen = quiet[np.argsort(-level[quiet], kind="stable")][:most]
+    issue(notices.empirical_controls(len(chosen)))
     return np.isin(np.arange(adata.n_vars), chosen)
 
 

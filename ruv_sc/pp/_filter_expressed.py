@@ -14,7 +14,8 @@ from ruv_sc._data.matrix import Located, blocks, holder, largest_count, locate, 
 from ruv_sc._design.formula import Formula, parse
 from ruv_sc._design.model_matrix import build_design
 from ruv_sc._design.variables import Samples, categories, obs_column
-from ruv_sc._errors import DataWarning, InputError, preview, warn
+from ruv_sc._errors import DataWarning, InputError, issue, warn
+from ruv_sc._notices import tools as notices
 from ruv_sc._results import storage
 from ruv_sc._runtime.memory import require_memory
 from ruv_sc._runtime.workers import waiting
@@ -115,7 +116,7 @@ def filter_expressed(
     passing = {label for label, genes in zip(labels, keep, strict=True) if genes.any()}
     named = () if groupby is None else categories(column(adata.obs, groupby, ".obs").dropna())[1]  # the empty ones too
     if without := [label for label in named if label.strip() and label not in passing]:
-        warn(f"No gene passes the filter in {preview(without)}. Lower min_count.", DataWarning)
+        issue(notices.no_gene_passes(without))
 
     adata = storage.writable(adata, copy)
     adata.var[key_added] = keep.any(axis=0)

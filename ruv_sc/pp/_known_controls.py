@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ruv_sc._data.gene_names import gene_labels, no_match, without_version
-from ruv_sc._errors import ControlWarning, InputError, preview, warn
+from ruv_sc._errors import InputError, issue, preview
+from ruv_sc._notices import tools as notices
 from ruv_sc._runtime.download import fetch
 
 ORGANISMS = ("human", "mouse")
@@ -27,19 +28,17 @@ def housekeeping(var: pd.DataFrame, column: str | None, organism: str | None) ->
     genes = _ensembl(organism)
     names = symbols + genes["id"][genes["symbol"].isin(symbols)].tolist()
     mask = labels.isin(names + transcripts)
-    other = "" if likeliest in (None, organism) else f" The names look like those of organism={likeliest!r}."
+    likelier = None if likeliest == organism else likeliest
     if not mask.any():
         # Symbols alone keep the count in the message true; a column of IDs gets its own sentence.
         with_ids = [
             name for name in _text_columns(var) if _plain(gene_labels(var, name)).isin(names[len(symbols) :]).any()
         ]
         more = f" Ensembl IDs would match with column={with_ids[0]!r}." if with_ids else ""
-        raise no_match(var, symbols, column=column, what="controls", more=more + other)
+        more += f" The names look like those of organism={likelier!r}." if likelier else ""
+        raise no_match(var, symbols, column=column, what="controls", more=more)
     if 2 * mask.sum() < len(symbols):
-        warn(
-            f"Only {mask.sum():,} of the {len(symbols):,} {organism} housekeeping genes were found.{other}",
-            ControlWarning,
-        )
+        issue(notices.few_housekeeping_genes(int(mask.sum()), len(symbols), organism, likelier))
     return mask
 
 

@@ -9,12 +9,13 @@ from ruv_sc._core.stages import Floats
 from ruv_sc._data import counts
 from ruv_sc._data.gene_masks import Genes, gene_mask
 from ruv_sc._design.variables import Samples, categories, obs_column
-from ruv_sc._errors import DesignWarning, InputError, preview, warn
+from ruv_sc._errors import InputError, issue
 from ruv_sc._inputs.count_checks import check_counts
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import check_controls
 from ruv_sc._inputs.reading import read_depth
 from ruv_sc._inputs.scales import Transform
+from ruv_sc._notices import tools as notices
 from ruv_sc._results import storage
 from ruv_sc._results.fit_record import before_and_after
 from ruv_sc._runtime.workers import one_blas_thread, waiting
@@ -111,7 +112,7 @@ def remove_unwanted(
         else:
             values, tests = before_and_after(adata, result)[1], result.tests
             if len(skipped := tests["group"][tests["term_df"] == 0].unique()):
-                warn(f"The groups {preview(skipped)} were not fitted, so nothing is removed from them.", DesignWarning)
+                issue(notices.nothing_removed(list(skipped)))
     adata = storage.writable(adata, copy)
     adata.layers[key_added] = values
     return adata if copy else None

@@ -7,7 +7,8 @@ import pandas as pd
 from anndata.utils import make_index_unique
 
 from ruv_sc._arguments import column
-from ruv_sc._errors import DataWarning, InputError, preview, warn
+from ruv_sc._errors import InputError, issue, preview
+from ruv_sc._notices import tools as notices
 
 
 @dataclass(frozen=True)
@@ -34,16 +35,12 @@ def find_samples(obs: pd.DataFrame, sample: list[str], groupby: str | None, min_
         )
     for names in (sample, [groupby] if groupby else []):
         if names and (lost := sorted(set(_join(labels[names])) - set(_join(labels[names][enough])))):
-            warn(
-                f"The result has no row for {preview(lost, 10)} (of {preview(names)}), as none would reach "
-                f"min_cells={min_cells:,} cells. Lower min_cells to keep them.",
-                DataWarning,
-            )
+            issue(notices.no_pseudobulk_row(lost, names, min_cells))
     row_names = make_index_unique(_join(labels))
     target = np.where((combination >= 0) & enough[combination], np.cumsum(enough)[combination] - 1, -1)
     table, varying = _constant_columns(obs, target, first[enough])
     if "n_cells" in table:
-        warn("The cells' own column 'n_cells' is replaced by the number of cells that were summed.", DataWarning)
+        issue(notices.n_cells_replaced())
     table = table.drop(columns="n_cells", errors="ignore").set_axis(row_names[enough]).assign(n_cells=sizes[enough])
     too_few = pd.DataFrame({"n_cells": sizes[~enough]}, index=row_names[~enough])
     return Assignment(target, table, [name for name in varying if name != "n_cells"], too_few, len(obs) - len(cells))
@@ -59,11 +56,13 @@ def _combinations(obs: pd.DataFrame, keys: list[str]) -> np.ndarray:
     if "n_cells" in keys:
         raise InputError("The result keeps its number of cells in a column 'n_cells'. Rename your column of that name.")
     labelled = np.all([code >= 0 for code in codes.values()], axis=0)
-    gaps = preview(key for key, code in codes.items() if (code < 0).any())
+    gaps = [key for key, code in codes.items() if (code < 0).any()]
     if not labelled.any():
-        raise InputError(f"Every cell lacks a label in {gaps}, so there is nothing to sum. Fill in the labels.")
+        raise InputError(
+            f"Every cell lacks a label in {preview(gaps)}, so there is nothing to sum. Fill in the labels."
+        )
     if not labelled.all():
-        warn(f"{(~labelled).sum():,} of {len(obs):,} cells have no label in {gaps} and are left out.", DataWarning)
+        issue(notices.unlabelled_cells(int((~labelled).sum()), len(obs), gaps))
     combined = np.zeros(labelled.sum(), np.int64)
     for code in codes.values():  # renumbered at each step, so that the product cannot overflow
         combined = pd.factorize(combined * (code.max() + 1) + code[labelled], sort=True)[0]

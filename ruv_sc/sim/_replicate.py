@@ -12,7 +12,8 @@ from ruv_sc._core.stages import Floats
 from ruv_sc._data.gene_masks import Genes
 from ruv_sc._design.formula import Formula
 from ruv_sc._docs import documented
-from ruv_sc._errors import DesignWarning, InputError, warn
+from ruv_sc._errors import InputError, issue
+from ruv_sc._notices import tools as notices
 from ruv_sc._runtime.workers import one_blas_thread
 from ruv_sc.sim._docs import ARGUMENTS
 from ruv_sc.sim._experiment import Experiment, read_experiment
@@ -147,16 +148,6 @@ def _case(experiment: Experiment, hidden: Floats, level: float, fdr: float, own:
 def _warn_about_splits(settings: pd.DataFrame) -> None:
     for (size, target), part in settings.groupby(["per_group", "confounding"]):
         if target and np.abs(part["correlation"] - target).mean() > TOLERANCE:
-            warn(
-                f"With per_group={size}, the splits have a mean correlation of {part['correlation'].mean():.2f} with "
-                f"the hidden factor, not confounding={target:g}.",
-                DesignWarning,
-                "Lower per_group or confounding, or choose another factor.",
-            )
+            issue(notices.confounding_missed(int(size), float(part["correlation"].mean()), float(target)))
         if 2 * (distinct := part["samples"].nunique()) < len(part):
-            warn(
-                f"With per_group={size}, only {distinct:,} of the {len(part):,} splits differ, so the scores look more "
-                "certain than they are.",
-                DesignWarning,
-                "Lower n_splits, or use more samples.",
-            )
+            issue(notices.repeated_splits(int(size), distinct, len(part)))

@@ -12,8 +12,9 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc._design.formula import Formula
-from ruv_sc._errors import InputError, RuvWarning, hold_warnings, warn
+from ruv_sc._errors import InputError, hold_warnings, issue
 from ruv_sc._fitting.driver import Driver, StageCache
+from ruv_sc._notices import tools as notices
 from ruv_sc._runtime.memory import require_memory
 from ruv_sc._runtime.workers import one_blas_thread, progress
 from ruv_sc.sim._answers import Answer, own_answer, variant_answer
@@ -118,14 +119,7 @@ def tabulate(rows: list[Row], methods: Sequence[str], settings: Sequence[str], s
     table = pd.DataFrame(rows, columns=["method", *settings, *scores, "seconds", "status", "message"])
     table = table.astype(dict.fromkeys([*scores, "seconds"], np.float64))
     table["method"] = pd.Categorical(table["method"], list(methods))
-    _warn_about_failures(table)
-    return table
-
-
-def _warn_about_failures(table: pd.DataFrame) -> None:
     failed = table[table["status"] == "failed"].groupby("method", observed=True)["message"]
-    each = len(table) // len(table["method"].cat.categories)
-    lines = [f"{label!r}: {len(messages):,} of {each:,}, first with {messages.iloc[0]}" for label, messages in failed]
-    if lines:
-        more = [f"and {len(lines) - 5} more methods."] if len(lines) > 5 else []
-        warn("\n  ".join(["Some fits failed, and have status 'failed' and no scores:", *lines[:5], *more]), RuvWarning)
+    if failures := [(str(method), len(errors), errors.iloc[0]) for method, errors in failed]:
+        issue(notices.study_fits_failed(failures, len(table) // len(methods)))
+    return table

@@ -13,7 +13,8 @@ from ruv_sc._arguments import Seed, check_count, check_jobs, check_number, check
 from ruv_sc._data.gene_masks import Genes
 from ruv_sc._design.variables import obs_column
 from ruv_sc._docs import documented
-from ruv_sc._errors import DesignWarning, InputError, warn
+from ruv_sc._errors import InputError, issue
+from ruv_sc._notices import tools as notices
 from ruv_sc.sim._docs import ARGUMENTS
 from ruv_sc.sim._running import Case, Plan, Row, check_client, check_size, listed, run, tabulate
 from ruv_sc.sim._scenario import Effects, Scenario, draw
@@ -186,11 +187,7 @@ def _warn_about_few_splits(pools: list[Pool], scenarios: list[Scenario], n_repli
         ways = 2 ** (n // 2) if paired else math.comb(n, n // 2)
         splits = sum(_draws(pool, n) for pool in pools) * ways // (1 if n % 2 else 2)
         if splits < min(n_replicates, 50):
-            warn(
-                f"There are only {splits} ways to make two groups of {n} samples in all from these data, so the "
-                f"{n_replicates:,} replicates repeat them and look more certain than they are. Use more samples.",
-                DesignWarning,
-            )
+            issue(notices.few_assignments(splits, n, n_replicates))
 
 
 def _draws(pool: Pool, n: int) -> int:

@@ -9,7 +9,7 @@ from scipy import stats
 import ruv_sc
 from ruv_sc import get
 
-from helpers import METHODS, assert_same, small, table, three_levels
+from helpers import METHODS, assert_same, gives, small, table, three_levels
 
 N_GENES = 20_000
 
@@ -73,7 +73,7 @@ def test_dropping_genes_first_is_noticed_and_reordering_is_harmless():
     adata = small()
     plain = table("ruv4", adata)
     assert_same(get.results(adata[:, ::-1], min_log_fc=0.2)[::-1], get.results(adata, min_log_fc=0.2))
-    with pytest.warns(ruv_sc.DataWarning, match="Genes were dropped or repeated"):
+    with gives("threshold-after-subsetting"):
         get.results(adata[:, (plain["p_value"] < 0.05).to_numpy()], min_log_fc=0.2)
 
 

@@ -6,9 +6,11 @@ import pytest
 from scipy import sparse
 
 import ruv_sc
-from ruv_sc import DataWarning, InputError
+from ruv_sc import InputError
 from ruv_sc._data import matrix as blocks
 from ruv_sc.pp import filter_expressed
+
+from helpers import gives
 
 
 def staircase(n, **obs):
@@ -76,8 +78,9 @@ def test_a_fit_uses_each_groups_genes_after_saving(bulk, subset, tmp_path):
 
 def test_a_group_without_genes_is_named(bulk):
     bulk.X[bulk.obs["cell_type"] == "B"] = 0
-    with pytest.warns(DataWarning, match="No gene passes the filter in 'B'"):
+    with gives("no-gene-passes") as given:
         filter_expressed(bulk, "~ condition", groupby="cell_type")
+    assert given["no-gene-passes"].values == {"groups": ["B"]}
 
 
 @pytest.mark.parametrize(

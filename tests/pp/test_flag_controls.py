@@ -9,6 +9,7 @@ from ruv_sc._runtime import download as _download
 from ruv_sc.pp import flag_controls
 
 import shared_data
+from helpers import gives
 
 
 @pytest.fixture(autouse=True)
@@ -71,8 +72,9 @@ def test_names_that_the_list_lacks_are_told_by_their_kind(atlas, names, kind):
 
 def test_few_housekeeping_genes_or_the_wrong_organism(atlas):
     adata = named(atlas["symbol"][200:230])
-    with pytest.warns(ControlWarning, match="Only 30 of the"):
+    with gives("few-housekeeping-genes") as given:
         flag_controls(adata, "housekeeping")
+    assert given["few-housekeeping-genes"].values["n_found"] == 30
     right, wrong = ("human", "mouse") if len(atlas) < 3000 else ("mouse", "human")
     with pytest.raises(InputError, match=f"organism='{right}'"):
         flag_controls(adata, "housekeeping", organism=wrong)
@@ -114,8 +116,9 @@ def test_empirical_controls_do_nearly_as_well_as_true_ones():
 def test_empirical_controls_are_quiet_in_every_group():
     cells = ruv_sc.datasets.simulated_cells(n_genes=300, effect_size=2)
     bulk = ruv_sc.pp.pseudobulk(cells, sample=["donor", "condition"], groupby="cell_type")
-    with pytest.warns(ControlWarning, match="60 empirical"):
+    with gives("empirical-controls") as given:
         flag_controls(bulk, "empirical", design="~ donor + condition", groupby="cell_type", n_controls=60)
+    assert given["empirical-controls"].values == {"n_controls": 60}
     assert cells.varm["true_log_fc"][bulk.var["control"]].any(axis=1).mean() < 0.05
 
 

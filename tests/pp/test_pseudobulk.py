@@ -15,6 +15,8 @@ from ruv_sc import DataWarning, InputError
 from ruv_sc._data import matrix as blocks
 from ruv_sc.pp import pseudobulk
 
+from helpers import gives
+
 KEYS = ["donor", "condition", "cell_type"]
 
 
@@ -176,8 +178,9 @@ def test_combinations_with_few_cells_get_no_row(cells):
 
 def test_a_group_that_vanishes_is_named():
     cells = tiny(np.ones((5, 1)), list("aabbb"), kind=pd.Categorical(["T", "T", "T", "T", "rare"]))
-    with pytest.warns(DataWarning, match="no row for 'rare'"):
+    with gives("no-pseudobulk-row") as given:
         bulk = pseudobulk(cells, sample="s", groupby="kind", min_cells=2)
+    assert given["no-pseudobulk-row"].values["labels"] == ["rare"]
     assert bulk.X.tolist() == [[2], [2]]
 
 
@@ -217,8 +220,9 @@ def test_values_that_are_no_counts_are_named_unless_left_out(cells, form, value)
     with pytest.raises(InputError, match=f"'cell_321' has the value {value} for gene 'gene_17'"):
         by_type(cells)
     cells.obs.iloc[321, 0] = np.nan
-    with pytest.warns(DataWarning, match="1 of 400"):
+    with gives("unlabelled-cells") as given:
         np.testing.assert_array_equal(by_type(cells).X, expected)
+    assert given["unlabelled-cells"].values["n_unlabelled"] == 1
 
 
 def test_logged_or_normalised_values_get_a_warning(cells):

@@ -11,7 +11,7 @@ from scipy import stats
 import ruv_sc
 from ruv_sc import InputError
 
-from helpers import quiet, snapshot, table
+from helpers import gives, quiet, snapshot, table
 
 replicate = partial(ruv_sc.sim.replicate, per_group=3, n_splits=2, n_jobs=1)
 GENES = 300
@@ -149,17 +149,20 @@ def test_workers_give_the_same_numbers():
 
 
 def test_without_controls_a_method_that_needs_them_fails_alone():
-    with pytest.warns(ruv_sc.RuvWarning, match="'ruv4': 2 of 2"):
+    with gives("study-fits-failed") as given:
         found = replicate(experiment(), "~ arm", ["baseline", "ruv4"], controls=None)
+    assert given["study-fits-failed"].values["failures"][0][:2] == ("ruv4", 2)
     assert found["status"].tolist() == ["ok", "failed"] * 2
     assert found["n_tested"][0] == GENES
 
 
 def test_doubtful_splits_warn():
-    with pytest.warns(ruv_sc.DesignWarning, match="only 6 of the 40 splits differ"):
+    with gives("repeated-splits") as given:
         replicate(experiment(donors=4), "~ donor + arm", [oracle(1)], donor="donor", per_group=2, n_splits=40)
-    with pytest.warns(ruv_sc.DesignWarning, match="not confounding=1"):
+    assert given["repeated-splits"].values == {"per_group": 2, "n_distinct": 6, "n_splits": 40}
+    with gives("confounding-missed") as given:
         replicate(experiment(hidden=0.6), "~ arm", [oracle(1)], per_group=12, confounding=1, n_splits=1)
+    assert given["confounding-missed"].values["confounding"] == 1
 
 
 @pytest.mark.parametrize(

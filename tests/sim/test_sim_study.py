@@ -14,7 +14,7 @@ from ruv_sc._fitting import steps
 from ruv_sc.sim import thin
 from ruv_sc.sim._variants import PAPER
 
-from helpers import METHODS, quiet
+from helpers import METHODS, gives, quiet
 
 SCORES = ["auc", "coverage", "width", "fdp", "power", "false_positive_rate", "rmse", "n_discoveries", "n_tested"]
 SCENARIO = {"n_samples": 12, "n_controls": 30, "effect_share": 0.3}
@@ -174,8 +174,9 @@ def test_intervals_cover_when_there_is_no_unwanted_variation():
 
 def test_default_sizes_are_those_that_the_data_allow(adata):
     assert list(study(adata, "ols", n_samples=None, n_replicates=1)["n_samples"]) == [6, 10, 20]
-    with pytest.warns(ruv_sc.DesignWarning, match="only 10 ways"):
+    with gives("few-assignments") as given:
         assert set(study(adata[:5], "ols", n_samples=None, n_replicates=11)["n_samples"]) == {5}
+    assert given["few-assignments"].values["n_ways"] == 10
 
 
 @pytest.fixture(scope="module")
