@@ -63,7 +63,7 @@ def _print_utf8(text: Iterator[str]) -> None:
 
 
 def write_h5ad(adata: ad.AnnData, path: Path) -> None:
-    """The file is put together in memory, because HDF5 crashes the process when a write to the disk fails."""
+    """Put the file together in memory first, because HDF5 crashes the process when a write to the disk fails."""
     for table in (adata.obs, adata.var):
         _make_names_storable(table)
     adata.strings_to_categoricals()
@@ -75,15 +75,15 @@ def write_h5ad(adata: ad.AnnData, path: Path) -> None:
 
 
 def _make_names_storable(table: Any) -> None:
-    """A sheet's headings are free text, but HDF5 takes a slash or a lone dot for a folder, and anndata keeps a name."""
+    """Rename columns that cannot be saved: HDF5 takes a slash or a lone dot for a folder, and "_index" is anndata's."""
 
     def storable(name: str) -> str:
         return name + "_" if name in (".", "_index") else name.replace("/", "|")
 
     if changed := [name for name in table.columns if storable(name) != name]:
         kept = [name for name in table.columns if name not in changed]
-        new = column_names([*kept, *map(storable, changed)])[len(kept) :]
-        issue(notices.columns_renamed(changed, new))
-        table.rename(columns=dict(zip(changed, new, strict=True)), inplace=True)
+        renamed = dict(zip(changed, column_names([*kept, *map(storable, changed)])[len(kept) :], strict=True))
+        issue(notices.columns_renamed(changed, list(renamed.values())))
+        table.columns = [renamed.get(name, name) for name in table.columns]
     if (name := table.index.name) and (storable(name) != name or name in table.columns):
         table.index.name = None
