@@ -17,7 +17,7 @@ _ROWS_AT_ONCE = 2**16
 
 
 def pieces(table: pd.DataFrame, separator: str) -> Iterator[str]:
-    """The header, then runs of whole lines. The index is left out."""
+    """Yield the header, then runs of whole lines. The index is left out."""
     yield separator.join(_labels(table.columns.tolist(), separator)) + "\n"
     with progress(len(table), "Writing") as advance:
         for start in range(0, len(table), _ROWS_AT_ONCE):
@@ -39,7 +39,7 @@ def _fields(column: pd.Series, separator: str) -> list[str]:
 
 
 def _decimals(values: np.ndarray) -> list[str]:
-    """`repr` of each. orjson finds the same digits many times faster, but writes exponents and infinity otherwise."""
+    """Return `repr` of each. orjson finds the same digits far faster, but writes exponents and infinity otherwise."""
     texts = orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].decode().replace("null", _MISSING).split(",")
     others = np.flatnonzero(((np.abs(values) < 1e-4) & (values != 0)) | (np.abs(values) >= 1e15))
     for i, value in zip(others.tolist(), values[others].tolist(), strict=True):

@@ -40,12 +40,12 @@ def _set(counts: _Counts) -> None:
         pass
 
 
-def _give_back(counts: _Counts) -> None:
-    """A count that the user has changed in the meantime stays."""
+def _restore(counts: _Counts) -> None:
+    """Restore the numbers of threads, except any that the user has changed in the meantime."""
     _set({library: n for library, n in counts.items() if library.num_threads == 1})
 
 
-class _Holds(threading.local):
+class _OwnCounts(threading.local):
     def __init__(self) -> None:
         self.stack: list[_Counts] = []
 
@@ -53,11 +53,11 @@ class _Holds(threading.local):
 class _OneBlasThread:
     """Some libraries have a limit for each thread (MKL), and some have one for the whole process (most OpenBLAS).
 
-    Each thread gives back the first kind as it leaves. The last to leave gives back the second.
+    Each thread restores the first kind as it leaves. The last to leave restores the second.
     """
 
     def __init__(self) -> None:
-        self.lock, self.users, self.own = threading.Lock(), 0, _Holds()
+        self.lock, self.users, self.own = threading.Lock(), 0, _OwnCounts()
         self.shared: _Counts = {}
 
     def __enter__(self) -> None:
@@ -73,13 +73,13 @@ class _OneBlasThread:
     def __exit__(self, *_: object) -> None:
         with self.lock:
             self.users -= 1
-            _give_back(self.own.stack.pop())
+            _restore(self.own.stack.pop())
             if self.users == 0:
-                _give_back(self.shared)
+                _restore(self.shared)
                 self.shared = {}
 
     def forget_other_threads(self) -> None:
-        """They do not exist in a forked child, and so would never leave."""
+        """Count only this thread: the others do not exist in a forked child, and so would never leave."""
         self.lock, self.users = threading.Lock(), len(self.own.stack)
 
 

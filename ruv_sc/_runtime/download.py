@@ -39,7 +39,7 @@ class DownloadError(InputError, OSError):
 
 
 def fetch(name: str) -> Path:
-    """The path of an intact copy of the file, downloaded unless the cache has one."""
+    """Return the path of an intact copy of the file, downloaded unless the cache has one."""
     import pooch
 
     folder, digest = FILES[name]

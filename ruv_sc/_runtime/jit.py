@@ -25,18 +25,18 @@ def kernel(function: F) -> F:
         # Without a cache each process compiles, which is slow but right. That is so where neither the install nor the
         # home directory can be written, and with a Numba whose private names are no longer those that the cache uses.
         with suppress(RuntimeError, OSError, ImportError, AttributeError, TypeError):
-            from ruv_sc._runtime.jit_cache import SealedCache
+            from ruv_sc._runtime.jit_cache import CheckedCache
 
-            compiled._cache = SealedCache(compiled)  # what `cache=True` does, with Numba's own class
+            compiled._cache = CheckedCache(compiled)  # what `cache=True` does, with Numba's own class
     return cast(F, compiled)
 
 
 def part(function: F) -> F:
-    """A function that only kernels call. Without an entry from Python it compiles much faster."""
+    """Compile a function that only kernels call. Without an entry from Python it compiles much faster."""
     return cast(F, numba.njit(**_OPTIONS, **_NO_ENTRY)(function))
 
 
-class _Notice(event.Listener):
+class _Announcer(event.Listener):
     def __init__(self, what: str) -> None:
         self.what, self.once = what, threading.Lock()
 
@@ -48,11 +48,11 @@ class _Notice(event.Listener):
         pass
 
 
-_notice = cache(_Notice)  # one for each subject, so that threads do not repeat it
+_announcer = cache(_Announcer)  # one for each subject, so that threads do not repeat it
 
 
 @contextmanager
 def announce_compiling(what: str) -> Iterator[None]:
     """Say so if Numba compiles inside this block, rather than loading its cache."""
-    with event.install_listener("numba:compile", _notice(what)):
+    with event.install_listener("numba:compile", _announcer(what)):
         yield

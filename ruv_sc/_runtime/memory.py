@@ -14,19 +14,19 @@ _CGROUP = Path("/sys/fs/cgroup")
 
 
 def available_memory() -> int:
-    """Bytes that this process may still take: the least that the machine, its container, Slurm and `ulimit` allow."""
+    """Return the bytes still free to this process: the least that the machine, container, Slurm and `ulimit` allow."""
     process = psutil.Process()
     used = process.memory_info()
-    room = [psutil.virtual_memory().available]
+    free = [psutil.virtual_memory().available]
     for folder in _cgroup_folders():
-        room.extend(_cgroup_room(folder, used.rss))
+        free.extend(_cgroup_free(folder, used.rss))
     if granted := _slurm_grant():
-        room.append(granted - used.rss)
+        free.append(granted - used.rss)
     if hasattr(psutil, "RLIMIT_AS"):
         for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, getattr(used, "data", used.rss))):
             if (cap := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                room.append(cap - taken)
-    return max(min(room), 0)
+                free.append(cap - taken)
+    return max(min(free), 0)
 
 
 def require_memory(n_bytes: float, job: str, way_out: str) -> None:
@@ -43,7 +43,7 @@ def _gigabytes(n_bytes: float) -> str:
 
 
 def _slurm_grant() -> int:
-    """What the job was given on this node, or 0. Slurm can enforce that without control groups, by killing the job."""
+    """Return the job's bytes on this node, or 0. Slurm can enforce them without control groups, by killing the job."""
 
     def number(name: str) -> int:
         text = os.environ.get(f"SLURM_{name}", "")
@@ -53,7 +53,7 @@ def _slurm_grant() -> int:
 
 
 def _cgroup_folders() -> set[Path]:
-    """This process's control group and all above it, since the limit of each binds. Versions 1 and 2 are both tried."""
+    """Return this process's control group and all above it, in versions 1 and 2, since the limit of each binds."""
     # Where a tree is mounted, and which group is at its top: a container sees only its own branch.
     mounts = {(_CGROUP, "/"), (_CGROUP / "memory", "/")}
     for line in _read(_PROC / "mountinfo").splitlines():
@@ -69,8 +69,8 @@ def _cgroup_folders() -> set[Path]:
     return folders
 
 
-def _cgroup_room(folder: Path, own_use: int) -> Iterator[int]:
-    """Each of the group's limits, less what its processes hold. Cached files do not count, as they make way."""
+def _cgroup_free(folder: Path, own_use: int) -> Iterator[int]:
+    """Yield each of the group's limits, less what its processes hold. Cached files do not count, as they make way."""
     texts = [_read(folder / name) for name in ("memory.max", "memory.high", "memory.limit_in_bytes")]
     if limits := [int(text) for text in texts if text.isdecimal()]:  # no limit is "max"
         stat = dict(line.partition(" ")[::2] for line in _read(folder / "memory.stat").splitlines())

@@ -32,7 +32,7 @@ def checkpoint() -> None:
 
 
 def in_threads(function: Callable[[T], R], items: Sequence[T], n_jobs: int) -> list[R]:
-    """`function` of each item, in order."""
+    """Return `function` of each item, in order, from up to `n_jobs` threads."""
     if min(n_jobs, len(items)) <= 1:
         return [function(item) for item in items]
     stop = threading.Event()
@@ -64,7 +64,7 @@ def in_threads(function: Callable[[T], R], items: Sequence[T], n_jobs: int) -> l
 
 @contextmanager
 def progress(total: int | None, label: str) -> Iterator[Callable[[int], Any]]:
-    """A function that counts steps done. Only the outermost bar shows, and only if the work takes a while.
+    """Yield a function that counts steps done. Only the outermost bar shows, and only if the work takes a while.
 
     One without a label never shows, and so silences all inside it.
     """
@@ -93,7 +93,7 @@ def progress(total: int | None, label: str) -> Iterator[Callable[[int], Any]]:
 
 @contextmanager
 def waiting(label: str) -> Iterator[None]:
-    """For work without steps to count: its name and the time so far, once it takes a while. A bar replaces it."""
+    """Show the name and the time so far of work without steps to count, once it takes a while. A bar replaces it."""
     if _inside_bar.get():
         yield
     elif (outer := _clock.get()) is not None:
@@ -114,7 +114,7 @@ def waiting(label: str) -> Iterator[None]:
 
 
 def watched() -> bool:
-    """Whether standard error is a terminal or a notebook."""
+    """Return whether standard error is a terminal or a notebook."""
     return "ipykernel" in sys.modules or (not getattr(sys.stderr, "closed", True) and sys.stderr.isatty())
 
 
@@ -140,6 +140,8 @@ class _Stderr:
 
 
 class _Clock:
+    """The line that `waiting` shows, except while there is a bar."""
+
     def __init__(self, label: str) -> None:
         self.labels, self.start, self.lock = [label], time.monotonic(), threading.Lock()
         self.line: Any = None
@@ -175,7 +177,7 @@ class _Clock:
 
 @contextmanager
 def _ticking(tick: Callable[[], None]) -> Iterator[None]:
-    """From a thread, since one step may be a single long call."""
+    """Call `tick` at intervals from a thread, since one step may be a single long call."""
     over = threading.Event()
 
     def run() -> None:

@@ -17,7 +17,7 @@ class WriteError(OSError):
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """A temporary path of the same name. What is written there takes the place of `path` only if all goes well."""
+    """Yield a temporary path of the same name. What is written there replaces `path` only if all goes well."""
     target = path.resolve()  # through a link, not over it
     # `path` may itself be the temporary one of a caller that writes several files together.
     with naming_failures(path.parent.with_name(path.name) if path.parent.name.startswith(_TEMPORARY) else path):
@@ -31,7 +31,7 @@ def atomic(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def naming_failures(place: object) -> Iterator[None]:
-    """A failed write does not say which file it was for, or names the temporary one."""
+    """Name `place` in the error of a failed write, which would name no file, or the temporary one."""
     try:
         yield
     except (WriteError, BrokenPipeError):

@@ -34,8 +34,12 @@ _NOT_WESTERN = re.compile(
 )
 
 
+def require_memory_to_read(n_bytes: float, source: object) -> None:
+    require_memory(n_bytes, f"Reading {source}", TOO_LARGE)
+
+
 def read_bytes(path: Path) -> bytes:
-    """The file's content, unpacked if it is gzip. Pipes work too."""
+    """Return the file's content, unpacked if it is gzip. Pipes work too."""
     refuse_other_format(path)
     try:
         with path.open("rb") as file:
@@ -91,18 +95,18 @@ def check_expansion(packed: int, unpacked: int, path: Path) -> None:
 
 
 def _read_up_to(file: gzip.GzipFile | BinaryIO, limit: int, path: Path, expected: int = 0) -> bytes:
-    """Stops soon after `limit` bytes, or when memory would run out."""
-    require_memory(expected, f"Reading {path}", TOO_LARGE)
+    """Return the content, but stop soon after `limit` bytes, and refuse when memory would run out."""
+    require_memory_to_read(expected, path)
     content = BytesIO(file.read(expected))  # which is not copied unless more follows
     content.seek(0, SEEK_END)
     while content.tell() <= limit and (chunk := file.read(_CHUNK)):
         content.write(chunk)
-        require_memory(1.2 * content.tell(), f"Reading {path}", TOO_LARGE)  # for the next copy, as it grows
+        require_memory_to_read(1.2 * content.tell(), path)  # for the next copy, as it grows
     return content.getvalue()
 
 
 def as_utf8(data: bytes, path: Path, encoding: str | None) -> bytes:
-    """UTF-8 with plain line ends. `encoding` is used only if the file is neither marked nor valid UTF-8."""
+    """Return UTF-8 with plain line ends. `encoding` is used only if the file is neither marked nor valid UTF-8."""
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     start = data[:1000]
     if marked is None and 3 * start.count(0) > len(start):
@@ -110,20 +114,19 @@ def as_utf8(data: bytes, path: Path, encoding: str | None) -> bytes:
     if marked in (None, "utf-8-sig") and _is_utf8(data):
         data = data.removeprefix(codecs.BOM_UTF8)
     else:
-        require_memory(4 * len(data), f"Reading {path}", TOO_LARGE)
+        require_memory_to_read(4 * len(data), path)
         try:
             data = data.decode(marked or "utf-8").encode()
         except UnicodeDecodeError:
             data = _decode_code_page(data, path, marked or encoding).encode()
-    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:2000])) > 5:
-        raise _not_text(path)
+    _refuse_binary(data[:2000].decode("latin-1"), path)
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.replace(b"\x00", b"").rstrip(b"\x1a")
 
 
 def _is_utf8(data: bytes) -> bool:
-    """Without making a copy of it all."""
+    """Check a piece at a time, so as not to copy it all."""
     pieces = (data[start : start + _CHUNK] for start in range(0, len(data), _CHUNK))
     try:
         return data.isascii() or all(True for _ in codecs.iterdecode(pieces, "utf-8"))
@@ -138,8 +141,7 @@ def _decode_code_page(data: bytes, path: Path, encoding: str | None) -> str:
         raise InputError(f"encoding={encoding!r} is not known. Use a name such as cp1252, cp1251 or gbk.") from None
     if not (odd := re.search("\ufffd", text) if encoding else _NOT_WESTERN.search(text)):
         return text
-    if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:2000])) > 5:
-        raise _not_text(path)
+    _refuse_binary(text[:2000], path)
     before = re.split(r"\r\n?|\n", text[: odd.start()])
     line, seen = len(before), before[-1][-10:] + text[odd.start() : odd.end() + 10].splitlines()[0]
     raise InputError(
@@ -148,5 +150,7 @@ def _decode_code_page(data: bytes, path: Path, encoding: str | None) -> str:
     )
 
 
-def _not_text(path: Path) -> InputError:
-    return InputError(f"{path} is neither text nor an .xlsx workbook. Export the table as CSV or TSV.")
+def _refuse_binary(start: str, path: Path) -> None:
+    """Refuse a file that starts with more than a few stray control characters."""
+    if len(re.findall(r"[\x01-\x08\x0e-\x19]", start)) > 5:
+        raise InputError(f"{path} is neither text nor an .xlsx workbook. Export the table as CSV or TSV.")

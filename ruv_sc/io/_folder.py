@@ -18,7 +18,7 @@ _NOT_COUNTS = re.compile(
 
 
 def count_files(folder: Path, *, transcripts: bool = False) -> list[Path]:
-    """The files in a folder, or in one subfolder per sample, that may hold counts."""
+    """Return the files in a folder, or in one subfolder per sample, that may hold counts."""
     try:
         near = sorted(path for path in folder.iterdir() if path.is_file() and not _NOT_COUNTS.search(path.name))
         deep = sorted(path for path in folder.glob("*/*") if not _NOT_COUNTS.search(path.name))
@@ -32,7 +32,7 @@ def count_files(folder: Path, *, transcripts: bool = False) -> list[Path]:
 
 
 def _one_in_each_folder(deep: list[Path]) -> list[Path]:
-    """Files such as s1/counts.txt or s1/s1.counts.txt, if only one kind is named so."""
+    """Return files such as s1/counts.txt or s1/s1.counts.txt, if only one kind is named so."""
     kinds: dict[str, list[Path]] = {}
     for path in deep:
         if "count" in path.name.lower() and path.is_file():
@@ -40,12 +40,12 @@ def _one_in_each_folder(deep: list[Path]) -> list[Path]:
     return next(iter(kinds.values())) if len(kinds) == 1 else []
 
 
-def passed_over(folder: Path, read: Collection[Path], others: Collection[Path]) -> list[str]:
-    """Entries that are like those of the samples that were read, but gave no counts. `others` are the other inputs."""
+def unread_entries(folder: Path, read: Collection[Path], others: Collection[Path]) -> list[str]:
+    """Return the entries that look like the samples that were read, but gave no counts. `others` are other inputs."""
     entries = [path for path in sorted(folder.iterdir()) if not path.name.startswith((".", "~"))]
-    homes, files = {path.parent for path in read} - {folder}, [path.name for path in read if path.parent == folder]
-    inside = {_shape(name) for home in homes for name in _listing(home)}
-    shapes = {_shape(name) for name in (*files, *(home.name for home in homes))}
+    subfolders, files = {path.parent for path in read} - {folder}, [path.name for path in read if path.parent == folder]
+    inside = {_pattern(name) for subfolder in subfolders for name in _listing(subfolder)}
+    patterns = {_pattern(name) for name in (*files, *(sub.name for sub in subfolders))}
     # A job that failed has left its log, named like the logs of the others: s1_Log.out beside s1_ReadsPerGene.out.tab.
     ending = _common_ending(files).lstrip("0123456789") if len(files) > 1 else ""
     stems = tuple(name.removesuffix(ending) for name in files) if ending else ()
@@ -54,16 +54,16 @@ def passed_over(folder: Path, read: Collection[Path], others: Collection[Path]) 
     companions = {end for end in companions if all(stem + end in names for stem in stems)}
     found = []
     for path in entries:
-        if path in read or path in homes or path.resolve() in others:
+        if path in read or path in subfolders or path.resolve() in others:
             continue
         if path.is_dir():
-            own = {_shape(name) for name in _listing(path)}
-            if _shape(path.name) in shapes or (homes and (not own or own & inside)):
+            own = {_pattern(name) for name in _listing(path)}
+            if _pattern(path.name) in patterns or (subfolders and (not own or own & inside)):
                 found.append(path.name)
         elif stem := next((path.name.removesuffix(end) for end in companions if path.name.endswith(end)), ""):
             found += [] if stem in stems else [stem]
-        elif _shape(path.name) in shapes or (
-            ending and path.name.endswith(ending) and (not _is_plain(ending) or _is_void(path))
+        elif _pattern(path.name) in patterns or (
+            ending and path.name.endswith(ending) and (not _is_generic(ending) or _is_empty(path))
         ):
             found.append(path.name)
     return list(dict.fromkeys(found))
@@ -74,16 +74,16 @@ def _common_ending(names: list[str]) -> str:
     return next(ending for ending in endings if all(name.endswith(ending) for name in names))
 
 
-def _shape(name: str) -> str:
+def _pattern(name: str) -> str:
     return re.sub(r"\d+", "0", name.removesuffix(".gz"))
 
 
-def _is_plain(ending: str) -> bool:
-    """An ending that notes and lists of genes have too."""
+def _is_generic(ending: str) -> bool:
+    """Return whether notes and lists of genes have this ending too."""
     return ending.lower().removesuffix(".gz") in ("", ".txt", ".tsv", ".csv", ".tab", ".xlsx")
 
 
-def _is_void(path: Path) -> bool:
+def _is_empty(path: Path) -> bool:
     return not path.exists() or not path.stat().st_size
 
 

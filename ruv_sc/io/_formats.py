@@ -8,7 +8,7 @@ from ruv_sc._arguments import rna_among
 from ruv_sc._errors import InputError, Text, Wording
 
 _HDF5 = b"\x89HDF"
-_THEN = (
+_NEXT_STEP = (
     "Add each cell's sample and condition to the AnnData's obs, and sum the cells with ruv_sc.pp.pseudobulk.",
     "Add each cell's sample and condition to the AnnData's obs, save it as .h5ad, and give that with --pseudobulk.",
 )
@@ -47,7 +47,7 @@ def refuse_other_content(data: bytes, path: Path) -> None:
 
 
 def refuse_other_format(path: Path) -> None:
-    """HDF5 files and zarr stores, which say what they are without being read whole. Pipes are left alone."""
+    """Refuse HDF5 files and zarr stores, which say what they are without being read whole. Pipes are left alone."""
     if is_zarr(path):
         refuse_mudata(path)
         raise _anndata(path, "read_zarr")
@@ -79,7 +79,7 @@ def refuse_mudata(path: Path) -> None:
 
 
 def refuse_single_cells(folder: Path) -> None:
-    """Cell Ranger's output lies up to three folders down: SAMPLE/outs/filtered_feature_bc_matrix."""
+    """Refuse Cell Ranger's output, which lies up to three folders down: SAMPLE/outs/filtered_feature_bc_matrix."""
     for depth in range(4):
         for pattern, read in (("*matrix.mtx*", "read_10x_mtx"), ("*_bc_matri*.h5", "read_10x_h5")):
             if found := min(folder.glob("*/" * depth + pattern), default=None):
@@ -103,7 +103,7 @@ def is_hdf5(path: Path) -> bool:
 
 
 def holds_anndata(path: Path) -> bool:
-    """True of a MuData too. An HDF5 file is judged by its content, so that one of another kind is named."""
+    """Return whether this is an AnnData or a MuData. An HDF5 file is judged by its content, whatever its name."""
     if is_hdf5(path) and (names := _members(path)):
         return {"obs", "var"} <= names
     return is_zarr(path) or path.suffix.lower() == ".h5ad"
@@ -130,4 +130,6 @@ def _anndata(path: Path, read: str) -> InputError:
 
 
 def _cells(path: Path, what: str, read: str, verb: str = "is") -> InputError:
-    return InputError(f"{path} {verb} {what}.", Wording(*(f"Read it with scanpy.{read}. {then}" for then in _THEN)))
+    return InputError(
+        f"{path} {verb} {what}.", Wording(*(f"Read it with scanpy.{read}. {then}" for then in _NEXT_STEP))
+    )

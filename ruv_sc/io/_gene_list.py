@@ -21,7 +21,7 @@ _TRUE, _FALSE = {"true", "t", "yes", "y", "1"}, {"false", "f", "no", "n", "0", "
 
 
 def read_gene_list(path: PathLike, *, known: Iterable[str] = (), encoding: str | None = None) -> list[str]:
-    """The distinct names in a file, in order: one per line, all on a line, a GMT set or a column of a table.
+    """Return the distinct names in a file, in order: one per line, all on a line, a GMT set or a column of a table.
 
     Of several columns, the one with most `known` names is read; failing that, the one headed like gene names. A
     true/false column headed like "control" selects rows.
@@ -87,7 +87,7 @@ def _all_names(rows: np.ndarray) -> bool:
 
 
 def _flagged(table: Table, header: list[str], rows: np.ndarray) -> np.ndarray:
-    """A table of all genes with a true/false column must not make every gene a control."""
+    """Return the rows that a true/false column selects, so that a table of all genes does not make each a control."""
     flags = []
     for j, column in enumerate(rows.T):
         values = {cell.lower() for cell in column[0 if any(header) else 1 :]}

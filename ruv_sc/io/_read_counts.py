@@ -11,16 +11,16 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc._arguments import check_adata, check_choice
-from ruv_sc._errors import DataWarning, InputError, warn
+from ruv_sc._errors import InputError, issue
 from ruv_sc._locale import user_path
-from ruv_sc.io._genes import GeneCounts, check_gene_names
-from ruv_sc.io._matrix import read_matrix
-from ruv_sc.io._numbers import whole_if_possible
-from ruv_sc.io._per_sample import FileOptions, read_files
-from ruv_sc.io._sheet import read_sheet
-from ruv_sc.io._strands import STRANDS, check_assigned
-from ruv_sc.io._table import PathLike, Table, open_table
-from ruv_sc.io._transcripts import TranscriptMap, read_map, summing
+from ruv_sc._notices import files as notices
+from ruv_sc.io._counts.gene_rows import check_gene_names
+from ruv_sc.io._counts.one_table import read_matrix
+from ruv_sc.io._counts.per_sample import STRANDS, FileOptions, check_assigned, read_files
+from ruv_sc.io._counts.transcripts import TranscriptMap, read_map, sum_to_genes
+from ruv_sc.io._sheet.sample_sheet import read_sheet
+from ruv_sc.io._table import PathLike, open_table
+from ruv_sc.io._text.numbers import whole_if_possible
 
 
 def read_counts(
@@ -97,7 +97,7 @@ def read_counts(
         raise InputError("strand= chooses a column of STAR's files.", "Give their folder, or leave it out.")
     else:
         genes, obs = read_matrix(open_table(source, "counts", encoding), sheet, genes_in, decimal)
-        genes = genes if transcripts is None else _summed(genes, transcripts)
+        genes = genes if transcripts is None else sum_to_genes(genes, transcripts)
     check_gene_names(genes.var.index, str(source) if isinstance(source, Path) else "the counts")
     if isinstance(source, Path):
         _check_not_per_length(source, genes.counts)
@@ -113,21 +113,10 @@ def read_counts(
 
 
 def _check_not_per_length(path: Path, counts: np.ndarray) -> None:
-    """Unlike TPM, such values cannot be told from estimated counts, except by the file's name."""
+    """Warn of FPKM and RPKM. Unlike TPM, they cannot be told from estimated counts, except by the file's name."""
     some = counts[:, 0][counts[:, 0] > 0]
     if (unit := re.search("[fr]pkm", path.name, re.IGNORECASE)) and 2 * (some % 1 > 0).sum() > len(some):
-        warn(
-            f"By its name and its fractions, {path} holds {unit[0].upper()}, not counts.",
-            DataWarning,
-            "Give the table of raw counts.",
-        )
-
-
-def _summed(transcripts: GeneCounts, table: Table) -> GeneCounts:
-    to_genes = summing(table, transcripts.var.index)
-    counts = np.stack([to_genes.members @ column for column in transcripts.counts.T]).T
-    to_genes.warn_unmapped(transcripts.counts.sum(axis=0), counts.sum(axis=0))
-    return GeneCounts(to_genes.var, counts)
+        issue(notices.normalised_file(str(path), unit[0].upper()))
 
 
 def _source(counts: object) -> Path | list[Path] | pd.DataFrame:

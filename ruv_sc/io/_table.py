@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
 from pathlib import Path
@@ -13,14 +13,13 @@ import pandas as pd
 
 from ruv_sc._errors import InputError
 from ruv_sc._locale import from_system, user_path
-from ruv_sc._runtime.memory import require_memory
-from ruv_sc.io._bytes import TOO_LARGE, as_utf8, read_bytes
-from ruv_sc.io._cells import Block
-from ruv_sc.io._delimited import split_text
-from ruv_sc.io._frame import split_frame
-from ruv_sc.io._workbook import read_workbook
+from ruv_sc.io._bytes import as_utf8, read_bytes, require_memory_to_read
+from ruv_sc.io._text.cells import Block, Typed, as_cells, as_text, clean, head_rows
+from ruv_sc.io._text.delimited import split_text
+from ruv_sc.io._text.workbook import read_workbook
 
 PathLike: TypeAlias = str | os.PathLike[str]
+_BLOCK_CELLS = 2**19
 
 
 @dataclass(frozen=True)
@@ -43,21 +42,25 @@ class Table:
         return len(self.cells) + sum(len(block.lines) for block in self.rest)
 
     def rows(self, keep: slice | np.ndarray) -> "Table":
-        """Those of the rows in `cells`, and all the rest."""
+        """Return the table with these of the rows in `cells`, and all of `rest`."""
         return replace(self, cells=self.cells[keep], lines=self.lines[keep])
 
     def lacks_corner(self, header: int) -> bool:
-        """Whether this row is one field shorter than the next ones, as R writes a header above row names."""
+        """Return whether this row is one field shorter than the next ones, as R writes a header above row names."""
         own, *below = (self.widths.get(line, 0) for line in self.lines[header : header + 4])
         return set(below) == {own + 1} and not self.cells[header, -1]
 
+    def header(self, row: int) -> list[str]:
+        """Return this row as the names of the columns, with an empty one first if it lacks the corner."""
+        return ["", *self.cells[row, :-1]] if self.lacks_corner(row) else list(self.cells[row])
+
     def whole(self) -> "Table":
-        """With all rows in `cells`."""
+        """Return the table with all its rows in `cells`."""
         if not self.rest:
             return self
         parts = [block.cells() for block in self.rest]
         width = max(self.positions[-1] + 1, *(part.shape[1] for part in parts))
-        require_memory(24 * self.most_rows * width, f"Reading {self.name}", TOO_LARGE)
+        require_memory_to_read(24 * self.most_rows * width, self.name)
         later = (block.lines.start + np.arange(len(part)) for block, part in zip(self.rest, parts, strict=True))
         lines = np.concatenate([self.lines, *later])
         cells, start = np.full((len(lines), width), "", dtype=object), len(self.cells)
@@ -78,16 +81,16 @@ def _trimmed(table: Table) -> Table:
 
 
 def split_sheet(path: PathLike) -> tuple[Path, str | None]:
-    """The file and, from ``book.xlsx::name``, the sheet."""
+    """Return the file and, from ``book.xlsx::name``, the sheet."""
     found = re.fullmatch(r"(.+\.xls[xm])::(.+)", os.fspath(path), re.IGNORECASE)
     return user_path(found[1] if found else path), from_system(found[2]) if found else None
 
 
 def open_table(source: PathLike | pd.DataFrame, argument: str, encoding: str | None, *, bare_na: bool = False) -> Table:
-    """Delimited text, gzip or .xlsx, told apart by content; or a DataFrame as the file that it would be saved as."""
+    """Open delimited text, gzip or .xlsx, told apart by content; or a DataFrame as the file it would be saved as."""
     if isinstance(source, pd.DataFrame):
         name = f"the {argument} DataFrame"
-        cells, rows = split_frame(source, name)
+        cells, rows = _split_frame(source, name)
         return Table(name, cells, np.arange(len(cells)), np.arange(cells.shape[1]), rest=rows)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{argument} must be a path or a DataFrame, not {type(source).__name__}.")
@@ -102,18 +105,59 @@ def open_table(source: PathLike | pd.DataFrame, argument: str, encoding: str | N
 
 
 def read_table(path: PathLike, *, encoding: str | None = None) -> Table:
-    """A file with all its rows as text."""
+    """Return a file with all its rows as text."""
     return open_table(path, "path", encoding).whole()
 
 
+def unused_name(name: str, taken: Container[str]) -> str:
+    """Return the name or, if that is taken, the name with the first free suffix of .1, .2 and so on, as in pandas."""
+    return next(new for repeat in count() if (new := f"{name}.{repeat}" if repeat else name) not in taken)
+
+
 def column_names(header: Iterable[str]) -> list[str]:
-    """Distinct names that can be saved: a repeat gets a suffix, as in pandas, and a blank its position."""
+    """Return distinct names that can be saved. A blank one is named by its position."""
     names: dict[str, None] = {}
     for position, text in enumerate(header, 1):
-        name = stem = text or f"column_{position}"
-        for repeat in count(1):
-            if name not in names:
-                break
-            name = f"{stem}.{repeat}"
-        names[name] = None
+        names[unused_name(text or f"column_{position}", names)] = None
     return list(names)
+
+
+@dataclass(frozen=True)
+class _FrameRows:
+    """A `Block` of a DataFrame."""
+
+    frame: pd.DataFrame
+    with_index: bool
+    lines: range
+
+    def cells(self) -> np.ndarray:
+        values = self.frame.to_numpy(dtype=object)
+        return as_cells(np.column_stack([self.frame.index.astype(object), values]) if self.with_index else values)
+
+    def typed(self, columns: np.ndarray, mark: str | None) -> Typed | None:
+        own = columns - self.with_index
+        if own[0] < 0 or any(dtype.kind not in "iuf" for dtype in set(self.frame.dtypes.iloc[own])):
+            return None
+        if not np.isfinite(numbers := self.frame.iloc[:, own].to_numpy(dtype=float, na_value=np.nan)).all():
+            return None
+        others = np.setdiff1d(np.arange(self.frame.shape[1]), own)
+        cells = _FrameRows(self.frame.iloc[:, others], self.with_index, self.lines).cells()
+        return numbers, dict(zip([0] * self.with_index + list(others + self.with_index), cells.T, strict=True))
+
+
+def _split_frame(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, list[_FrameRows]]:
+    """Return the header and first rows as cells, and the other rows. An index that only numbers them is left out."""
+    if frame.columns.nlevels > 1 or frame.index.nlevels > 1:
+        raise InputError(f"{name} has a MultiIndex.", "Give it one level of row names and one of column names.")
+    if frame.index.empty:
+        raise InputError(f"{name} has no rows.", "Check your filters.")
+    with_index = frame.index.name is not None or not isinstance(frame.index, pd.RangeIndex)
+    header = [clean(as_text(label)) for label in [frame.index.name] * with_index + list(frame.columns)]
+    if not header:
+        raise InputError(f"{name} has no columns.", "Check your filters.")
+    starts = [0, *range(head_rows(len(header)), len(frame), _BLOCK_CELLS // len(header) + 1)]
+    first, *rest = (
+        _FrameRows(frame.iloc[start:stop], with_index, range(start + 1, stop + 1))
+        for start, stop in zip(starts, [*starts[1:], len(frame)], strict=True)
+    )
+    return np.vstack([np.array(header, dtype=object), first.cells()]), rest

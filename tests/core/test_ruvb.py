@@ -13,7 +13,7 @@ from ruv_sc._core.ruvb import chains, variates
 from ruv_sc._core.ruvb.diagnostics import monte_carlo_variance, split_r_hat
 
 import shared_data
-from helpers import quiet, reference, run, small, table, three_levels
+from helpers import gives, quiet, reference, run, small, table, three_levels
 from literal_sampler import literal_effects
 
 
@@ -177,7 +177,7 @@ def test_chains_that_disagree_are_reported(monkeypatch):
 
 
 def test_a_short_run_is_reported():
-    with pytest.warns(ruv_sc.ConvergenceWarning, match="Raise n_draws"):
+    with gives("sampler-unsettled"):
         run("ruvb", small(), n_draws=5)
 
 

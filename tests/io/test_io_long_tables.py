@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ruv_sc import DataWarning, InputError
+from ruv_sc import InputError
 from ruv_sc.io import read_counts
+
+from helpers import gives
 
 N, LATE = 1000, 900
 SHEET = "sample\na\nb\nc\n"
@@ -14,7 +16,7 @@ COUNTS = np.random.default_rng(0).poisson(2000, (N, 3))
 
 @pytest.fixture(autouse=True, params=[300, 9000], ids=["short blocks", "long blocks"])
 def _blocks(monkeypatch, request):
-    monkeypatch.setattr("ruv_sc.io._delimited._BLOCK_BYTES", request.param)
+    monkeypatch.setattr("ruv_sc.io._text.delimited._BLOCK_BYTES", request.param)
 
 
 def table(late=None, separator="\t"):
@@ -57,16 +59,16 @@ def test_a_late_row_that_is_damaged(read_texts, late, message):
 
 
 @pytest.mark.parametrize(
-    ("late", "message"),
+    ("late", "code"),
     [
-        ("2-Sep\t1\t2\t3", "dates"),
-        ("g1\t1\t2\t3", "repeated"),
-        ("Total\t1\t2\t3", "a total"),
-        ("x\t1\t2\t3\t4", "past"),
+        ("2-Sep\t1\t2\t3", "genes-like-dates"),
+        ("g1\t1\t2\t3", "genes-repeated-in-file"),
+        ("Total\t1\t2\t3", "total-row"),
+        ("x\t1\t2\t3\t4", "shifted-rows"),
     ],
 )
-def test_a_late_row_that_is_doubtful(read_texts, late, message):
-    with pytest.warns(DataWarning, match=message):
+def test_a_late_row_that_is_doubtful(read_texts, late, code):
+    with gives(code):
         read_texts(table(late), SHEET)
 
 

@@ -9,8 +9,10 @@ import pytest
 from openpyxl import Workbook
 
 import ruv_sc
-from ruv_sc import DataWarning, InputError
+from ruv_sc import InputError
 from ruv_sc.io import read_counts
+
+from helpers import gives
 
 COUNTS = "gene,s1,s2,s3\nx,1,2,3\ny,40,50,60\nz,7,8,9\n"
 SHEET = "sample,group\ns1,a\ns2,b\ns3,b\n"
@@ -58,7 +60,7 @@ def test_a_level_that_may_mean_missing_is_named_by_the_fit(read_texts, mark):
 )
 def test_renamed_samples_are_matched(read_texts, in_counts, in_sheet):
     sheet = "sample,n\n" + "".join(f"{in_sheet[i]},{i + 5}\n" for i in (2, 0, 1))
-    with pytest.warns(DataWarning, match="were renamed"):
+    with gives("samples-renamed"):
         adata = read_texts(COUNTS.replace("s1,s2,s3", ",".join(in_counts)), sheet)
     assert (list(adata.obs_names), list(adata.obs["n"]), adata.X.tolist()) == (in_sheet, [5, 6, 7], X)
 
@@ -83,7 +85,7 @@ def test_a_row_for_each_run(read_texts, columns, values):
     rows = zip(["s3,b", "s1,a", "s1,a", "s2,b", "s3,b"], "11212", strict=True)
     sheet = f"sample,group,{columns}\n"
     sheet += "".join(f"{row},{values.format(i=i, lane=lane)}\n" for i, (row, lane) in enumerate(rows, 1))
-    with pytest.warns(DataWarning, match="one for each run"):
+    with gives("rows-of-runs"):
         assert read_texts(COUNTS, sheet).obs.to_dict("list") == {"group": ["a", "b", "b"]}
     with pytest.raises(InputError, match=r"'s1' more than once.*'group'"):
         read_texts(COUNTS, sheet.replace("s1,a", "s1,b", 1))
@@ -160,8 +162,9 @@ def test_gct_is_believed_and_verified(read_texts, top):
     rows = "x\t11\t1\t2\t3\ny\t12\t40\t50\t60\nz\t13\t7\t8\t9\n"
     adata = read_texts(top + rows, SHEET)
     assert (adata.X.tolist(), list(adata.var_names), adata.var.shape[1]) == (X, list("xyz"), 1)
-    with pytest.warns(DataWarning, match="declares 3 genes but holds 2"):
+    with gives("declared-size-differs") as given:
         read_texts(top + rows.partition("z")[0], SHEET)
+    assert given["declared-size-differs"].values["found"] == 2
 
 
 @pytest.mark.parametrize(
@@ -237,8 +240,9 @@ def test_a_file_that_calls_its_fractions_fpkm_gets_a_warning(tmp_path):
     (path := tmp_path / "GSE1_FPKM.csv").write_text(COUNTS)
     read_counts(path, tmp_path / "sheet.csv")
     (pd.read_csv(path, index_col=0) / 3.7).to_csv(path)
-    with pytest.warns(DataWarning, match="holds FPKM, not counts"):
+    with gives("normalised-file") as given:
         read_counts(path, tmp_path / "sheet.csv")
+    assert given["normalised-file"].values["unit"] == "FPKM"
 
 
 def test_a_long_table_is_named(read_texts):

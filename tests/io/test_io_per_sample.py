@@ -7,6 +7,7 @@ import pytest
 from ruv_sc import DataWarning, InputError
 from ruv_sc.io import read_counts
 
+from helpers import gives
 from shared_data import bulk, shared
 
 SHEET = pd.DataFrame({"sample": ["s10", "s1"], "group": ["b", "a"]})
@@ -58,18 +59,21 @@ def test_genes_are_matched_by_name_and_the_sheet_may_lie_among_the_files(tmp_pat
 def test_tpm_is_not_taken_for_counts(tmp_path):
     write(tmp_path, {"s1.txt": "NumReads\tTPM\tName\n10\t1.5\tx\n20\t2.5\ty\n"})
     assert read_counts(tmp_path, SHEET[1:]).X.tolist() == [[10, 20]]
-    with pytest.warns(DataWarning, match="no column of counts, so 'TPM' was read"):
+    with gives("normalised-column") as given:
         read_counts(write(tmp_path, {"s1.txt": "Name\tTPM\nx\t1.5\ny\t2.5\n"}), SHEET[1:])
+    assert given["normalised-column"].values["column"] == "TPM"
 
 
 def test_stranded_star_files(tmp_path):
     write(tmp_path, {"s1_ReadsPerGene.out.tab": STAR + "x\t50\t1\t52\ny\t20\t0\t21\n", "s1_SJ.out.tab": "1\t2\t3\n"})
     sheet = SHEET[1:]
-    with pytest.warns(DataWarning, match='strand="reverse"'):
+    with gives("other-strand-fits") as given:
         assert read_counts(tmp_path, sheet).X.tolist() == [[50, 20]]
+    assert given["other-strand-fits"].values["best"] == "reverse"
     assert read_counts(tmp_path, sheet, strand="reverse").X.tolist() == [[52, 21]]
-    with pytest.warns(DataWarning, match="The forward counts were read"):
+    with gives("other-strand-fits") as given:
         assert read_counts(tmp_path, sheet, strand="forward").X.tolist() == [[1, 0]]
+    assert given["other-strand-fits"].values["read"] == "forward"
 
 
 @pytest.mark.parametrize(("odd", "kind"), [("980\t20", "forward"), ("500\t500", "unstranded")])
@@ -85,8 +89,9 @@ def test_one_library_of_another_kit(tmp_path, strand, odd, kind):
 
 def test_one_library_counted_on_the_wrong_strand(tmp_path):
     write(tmp_path, {"s1.txt": "x\t90000\n__no_feature\t10000\n", "s10.txt": "x\t3000\n__no_feature\t97000\n"})
-    with pytest.warns(DataWarning, match="3% of the reads of 's10' lie in a gene"):
+    with gives("few-reads-in-genes") as given:
         read_counts(tmp_path, SHEET)
+    assert given["few-reads-in-genes"].values["samples"] == ["s10"]
 
 
 @pytest.mark.parametrize(
@@ -130,8 +135,9 @@ def test_no_files(tmp_path):
 
 
 def test_yeast_files_equal_the_published_table():
-    with pytest.warns(DataWarning, match="no counts for 90 of the 96 samples"):
+    with gives("samples-without-counts") as given:
         adata = read_counts(shared("data/tool_outputs/htseq_old"), shared("data/yeast48/samples.tsv"))
+    assert given["samples-without-counts"].values["n_samples"] == 96
     expected = bulk("yeast48")[adata.obs_names]
     assert adata.shape == (6, 7126)
     assert list(adata.var_names) == list(expected.var_names)

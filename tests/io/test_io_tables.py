@@ -13,6 +13,7 @@ from openpyxl import Workbook
 from ruv_sc import DataWarning, InputError
 from ruv_sc.io import read_counts
 
+from helpers import gives
 from shared_data import bulk, shared
 
 COUNTS = "gene,007,b,c\nACTB,1200,2.5,3\nNA,0,5,6\nNone,7,8,12345.25\nGé,1,0,2\n"
@@ -101,8 +102,9 @@ def test_data_frames_keep_their_types_and_are_unchanged():
     sheet = pd.DataFrame({"dose": pd.Categorical([10, 5, 1], [10, 5, 1])}, index=["b", "z", "a"])
     before = counts.copy(), sheet.copy()
     for table in (counts, counts.T, counts.reset_index()):
-        with pytest.warns(DataWarning, match="no counts for 1 of the 3 samples .*: 'z'"):
+        with gives("samples-without-counts") as given:
             adata = read_counts(table, sheet)
+        assert given["samples-without-counts"].values["samples"] == ["z"]
         np.testing.assert_array_equal(adata.X, counts.T)
         assert list(adata.obs["dose"]) == [1, 10]
         assert adata.obs["dose"].cat.categories[0] == 10
@@ -117,8 +119,9 @@ def test_row_numbers_left_by_a_filter_are_ignored():
 
 
 def test_sheet_is_matched_by_name(read):
-    with pytest.warns(DataWarning, match="no counts for 2 of the 5 samples .*: 'zz', '7'"):
+    with gives("samples-without-counts") as given:
         assert_clean(read(sheet="sample,group,age\nzz,other,unknown\n c ,None,52\n007,NA,30.5\n7,x,1\nb,traité,41\n"))
+    assert given["samples-without-counts"].values["samples"] == ["zz", "7"]
 
 
 def test_padded_r_header(read):
@@ -130,8 +133,9 @@ def test_padded_r_header(read):
 def test_genes_in_columns(read):
     turned = "".join(",".join(row) + "\n" for row in zip(*(x.split(",") for x in COUNTS.splitlines()), strict=True))
     assert_clean(read(turned))
-    with pytest.warns(DataWarning, match="Left out 'age'"):
+    with gives("covariates-in-counts") as given:
         adata = read("id,age,x,y\n007,30.5,1,2\nb,41,3,4\nc,52,5,6\n")
+    assert given["covariates-in-counts"].values["columns"][0] == "age"
     assert adata.X.tolist() == [[1, 2], [3, 4], [5, 6]]
     assert list(read("id,KRAS,y\nb,30,4\nc,50,6\n", "id,KRAS\nb,0\nc,1\n").var_names) == ["KRAS", "y"]
 
@@ -172,19 +176,22 @@ def test_gct(read, top):
 
 def test_summary_and_total_rows_are_not_genes(read):
     assert_clean(read(COUNTS + "__no_feature,1,1,1\nno_feature,1,1,1\nN_unmapped,1,1,1\n"))
-    with pytest.warns(DataWarning, match="'Total'"):
+    with gives("total-row") as given:
         assert_clean(read(COUNTS + "Total,1208,15.5,12356.25\n"))
+    assert given["total-row"].values["names"] == ["Total"]
 
 
 @pytest.mark.parametrize("name", ["2-Sep", "Mar-01", "2024-03-01", "01/03/2024", "1. Mär", "45352"])
 def test_dates_among_gene_names(read, name):
-    with pytest.warns(DataWarning, match=f"look like dates: '{name}'"):
+    with gives("genes-like-dates") as given:
         read(COUNTS + "".join(f"{gene},1,2,3\n" for gene in (name, "SEPT2", "Oct-4", "sep-1", "MARCH1", "DEC1", "a")))
+    assert given["genes-like-dates"].values["names"] == [name]
 
 
 def test_repeated_genes_are_kept(read):
-    with pytest.warns(DataWarning, match="repeated: 'ACTB'"):
+    with gives("genes-repeated-in-file") as given:
         assert read(COUNTS + "ACTB,1,2,3\n").X[0].tolist() == [1200, 0, 7, 1, 1]
+    assert given["genes-repeated-in-file"].values["names"] == ["ACTB"]
 
 
 def test_column_types(read):

@@ -29,5 +29,5 @@ The sampler has the posterior of the paper's Gibbs procedure, but imputes nothin
 Given L and φ the missing block is t distributed, so its moments are summed in closed form (`gibbs._add_moments`).
 
 `model` holds the data and `start` finds where chains begin. `chains` runs them until `diagnostics` finds them precise
-enough. `mixture` turns their kept states into tail areas, draws and factors.
+enough. `t_mixture` turns their kept states into tail areas, draws and factors.
 """

@@ -9,21 +9,14 @@ import numpy as np
 from ruv_sc._core.inference.posterior import Posterior, variances
 from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.rotation import Rotated
-from ruv_sc._core.ruvb.diagnostics import (
-    ERROR_QUANTILE,
-    LEAST_DRAWS,
-    R_HAT_LIMIT,
-    fault,
-    monte_carlo_variance,
-    relative_error,
-    split_r_hat,
-)
+from ruv_sc._core.ruvb import diagnostics
+from ruv_sc._core.ruvb.diagnostics import LEAST_DRAWS, monte_carlo_variance, relative_error, split_r_hat
 from ruv_sc._core.ruvb.gibbs import Genes, Record, State, advance
-from ruv_sc._core.ruvb.mixture import COPIES_OF_DRAWS, MixturePosterior
 from ruv_sc._core.ruvb.model import Hyperparameters, Model
 from ruv_sc._core.ruvb.start import Mode, near_mode, start
+from ruv_sc._core.ruvb.t_mixture import COPIES_OF_DRAWS, MixturePosterior
 from ruv_sc._core.stages import Floats
-from ruv_sc._errors import ConvergenceWarning, InputError, Notice, warn
+from ruv_sc._errors import InputError
 from ruv_sc._runtime.jit import announce_compiling
 from ruv_sc._runtime.memory import require_memory
 from ruv_sc._runtime.workers import checkpoint, in_threads, progress
@@ -93,8 +86,9 @@ class Chain:
 
 
 def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_jobs: int) -> Posterior:
+    """Return the posterior with `q` factors. Unless `n_draws` is set, the chains run until they are precise enough."""
     n_draws, burn_in, discarded = settings.n_draws or LEAST_DRAWS, settings.burn_in, settings.burn_in
-    _require_room(data, q, settings, n_draws)
+    _require_memory(data, q, settings, n_draws)
     model, seed = Model.of(data, q, settings.hyper), int(rng.integers(2**63))
     chains = _started_chains(model, settings.n_chains, seed, n_jobs)
     while True:
@@ -104,14 +98,14 @@ def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_
             break
         # What has been run becomes burn-in, since a large error may mean that the chains were still on their way.
         n_draws, burn_in, discarded = longer, 0, discarded + n_draws
-        _require_room(data, q, settings, n_draws)
+        _require_memory(data, q, settings, n_draws)
     del chains  # and with them their copy of the data
-    _warn_if_unsettled(extra["rhat"], extra["ess"], n_draws, settings.n_chains)
+    diagnostics.warn_if_unsettled(extra["rhat"], extra["ess"], n_draws, settings.n_chains)
 
     y2 = data.y2[:, ~data.control]
     states = np.concatenate([r.loadings for r in records]), np.concatenate([r.phi for r in records])
     mixture = MixturePosterior(model, y2, *states, seed)
-    diagnostics: dict[str, float | Floats] = {
+    summary: dict[str, float | Floats] = {
         "n_draws": n_draws,
         "burn_in": discarded,
         "r_hat_max": extra["rhat"].max(axis=1),
@@ -122,7 +116,7 @@ def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_
         draws = (data.contrasts @ mixture.draws(1)).transpose(1, 2, 0)
         extra["draws"] = draws.reshape(*draws.shape[:2], settings.n_chains, n_draws)
     factors, scale_share = mixture.factors(unwanted), model.variance_divisor / model.nu
-    return Posterior(y2 - unwanted, cov, model.n3 - q, mixture, factors, extra, diagnostics, scale_share)
+    return Posterior(y2 - unwanted, cov, model.n3 - q, mixture, factors, extra, summary, scale_share)
 
 
 def _started_chains(model: Model, n_chains: int, seed: int, n_jobs: int) -> list[Chain]:
@@ -145,7 +139,7 @@ def _work_per_iteration(model: Model) -> int:
 
 
 def _n_refreshes(model: Model) -> int:
-    """How often step 7 can be repeated for a small share of an iteration's work."""
+    """Return how often step 7 can be repeated for a small share of an iteration's work."""
     each = _work_per_sweep(model, model.k2 + model.q, len(model.control_squares))
     affordable = int(_SHARE_OF_REFRESHES * _work_per_iteration(model) / each)
     # It inverts L3ᵀ L3, which takes rows to spare.
@@ -153,7 +147,7 @@ def _n_refreshes(model: Model) -> int:
 
 
 def _longer_run(n_draws: int, error: float) -> int | None:
-    """The draws of the next run, if one is needed. The error falls as the square root of their number."""
+    """Return the draws of the next run, if one is needed. The error falls as the square root of their number."""
     goal, least_growth = (_FIRST_GOAL, _FIRST_GROWTH) if n_draws == LEAST_DRAWS else (_ERROR_GOAL, _LEAST_GROWTH)
     if error <= goal or n_draws == _MOST_DRAWS:
         return None
@@ -169,7 +163,7 @@ def _run(chains: list[Chain], burn_in: int, n_draws: int, keep_draws: bool, n_jo
 
 
 def _moments(records: list[Record], n_draws: int, contrasts: Floats) -> tuple[Floats, Floats, dict[str, Floats]]:
-    """The missing block's mean and covariance, and each test's convergence figures."""
+    """Return the missing block's mean and covariance, and each test's convergence figures."""
     n = len(records) * n_draws
     mean = np.sum([r.sums.sum(axis=0) for r in records], axis=0) / n
     cov = sum(r.products for r in records) / n - mean[:, None] * mean
@@ -192,25 +186,7 @@ def _moments(records: list[Record], n_draws: int, contrasts: Floats) -> tuple[Fl
     return mean, cov, {"mcse": np.sqrt(error), "ess": ess, "rhat": r_hat}
 
 
-def _warn_if_unsettled(r_hat: Floats, ess: Floats, n_draws: int, n_chains: int) -> None:
-    if (found := fault(r_hat, ess, n_draws)) is None:
-        return
-    share = (r_hat > R_HAT_LIMIT).mean(axis=1).max()
-    problem = {
-        "disagreement": f"The chains disagree: R-hat is above {R_HAT_LIMIT} for {share:.0%} of the genes",
-        "error": f"The Monte Carlo error is above {relative_error(ess):.2f} posterior SD for "
-        f"{1 - ERROR_QUANTILE:.0%} of the genes",
-        "short": "The chains are too short to tell whether they agree",
-    }[found]
-    warn(
-        f"{problem}, after {n_chains} chains of {n_draws:,} draws. Raise n_draws and burn_in, or try another "
-        "n_factors; pl.convergence shows the details.",
-        ConvergenceWarning,
-        notice=Notice("sampler-unsettled"),
-    )
-
-
-def _require_room(data: Rotated, q: int, settings: Settings, n_draws: int) -> None:
+def _require_memory(data: Rotated, q: int, settings: Settings, n_draws: int) -> None:
     (n, p), k2, tests = data.y.shape, len(data.y2), len(data.contrasts)
     # Batch sums and products are held by this run and the last. A state is held by the chain, joined, and whitened.
     per_chain, per_state = 2 * p * k2 * (_BATCHES + k2), 3 * min(n, p + q + k2) * q

@@ -9,6 +9,8 @@ from typing import Literal
 import numpy as np
 
 from ruv_sc._core.stages import Floats
+from ruv_sc._errors import issue
+from ruv_sc._notices import sampler as notices
 
 # Among thousands of genes the worst figure is mostly chance, so each limit spares a few.
 R_HAT_LIMIT, _SHARE_OVER_R_HAT = 1.05, 0.01  # beyond it, half chains differ by a third of a posterior SD
@@ -18,12 +20,12 @@ _LEAST_WITHIN = 1e-12  # of the pooled variance, so that chains that stand still
 
 
 def relative_error(ess: Floats) -> float:
-    """The Monte Carlo error in posterior SDs that 95% of the genes stay under, in the worst test."""
+    """Return the Monte Carlo error, in posterior SDs, that 95% of the genes stay under in the worst test."""
     return float(np.quantile(ess**-0.5, ERROR_QUANTILE, axis=-1).max())
 
 
 def fault(r_hat: Floats, ess: Floats, n_draws: int) -> Literal["disagreement", "error", "short"] | None:
-    """Why a run does not count as converged, if it does not."""
+    """Return why a run does not count as converged, or None if it does."""
     if (r_hat > R_HAT_LIMIT).mean(axis=-1).max() > _SHARE_OVER_R_HAT:
         return "disagreement"
     if relative_error(ess) > ERROR_LIMIT:
@@ -31,8 +33,18 @@ def fault(r_hat: Floats, ess: Floats, n_draws: int) -> Literal["disagreement", "
     return "short" if n_draws < LEAST_DRAWS else None
 
 
+def warn_if_unsettled(r_hat: Floats, ess: Floats, n_draws: int, n_chains: int) -> None:
+    if (found := fault(r_hat, ess, n_draws)) is None:
+        return
+    if found == "disagreement":
+        limit, share = R_HAT_LIMIT, float((r_hat > R_HAT_LIMIT).mean(axis=1).max())
+    else:
+        limit, share = relative_error(ess), 1 - ERROR_QUANTILE
+    issue(notices.unsettled(found, limit, share, n_chains, n_draws))
+
+
 def monte_carlo_variance(batch_means: Floats) -> Floats:
-    """The variance of the grand mean of chains × batches × genes, by Geyer's (1992) initial positive sequence.
+    """Return the variance of the mean of chains × batches × genes, by Geyer's (1992) initial positive sequence.
 
     Deviations are from the grand mean, so chains that disagree show as autocorrelation that does not die out. With γ
     the autocovariances, it is (2 Σₖ Γₖ − γ₀) / (n − 1). The pairs Γₖ = γ₂ₖ + γ₂ₖ₊₁ are made to fall, and end at zero.
@@ -57,7 +69,7 @@ def monte_carlo_variance(batch_means: Floats) -> Floats:
 
 
 def split_r_hat(batch_means: Floats, variance: Floats) -> Floats:
-    """Gelman and Rubin's √(1 + between / within), on half chains. `variance` is that of all draws pooled."""
+    """Return Gelman and Rubin's √(1 + between / within), on half chains. `variance` is that of all draws pooled."""
     chains, batches, genes = batch_means.shape
     halves = batch_means.reshape(2 * chains, batches // 2, genes).mean(axis=1)
     within = np.maximum(variance - halves.var(axis=0), _LEAST_WITHIN * variance)

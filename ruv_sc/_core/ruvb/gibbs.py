@@ -16,7 +16,6 @@ import numpy as np
 
 from ruv_sc._core.ruvb.basis_move import basis_move
 from ruv_sc._core.ruvb.model import Hyperparameters
-from ruv_sc._core.ruvb.small_matrices import add_to, copy_to, inverse_root, transposed
 from ruv_sc._core.ruvb.variates import Stream, fill_gamma, fill_normal
 from ruv_sc._core.stages import Floats
 from ruv_sc._runtime.jit import kernel, part
@@ -124,10 +123,10 @@ def _sweep_genes(
     y_to_b = np.dot(r_inverse, state.loadings[genes.first_row : genes.first_row + n_stored].T)
     b_to_missing = np.dot(state.l2_law, r_inverse.T)
     cross_t, gram, xi_sum = np.zeros((q, n_stored)), np.zeros((q, q)), 0.0  # for Rᵀ F, until the end
-    room_for_r, room_for_xi, noise = np.empty(width), np.empty(width), np.empty(width)
+    r_buffer, xi_buffer, noise = np.empty(width), np.empty(width), np.empty(width)
     for index in range(count):
         y, squares = genes.blocks[index], genes.squares[index * width : (index + 1) * width]
-        r, root_xi = room_for_r[: len(squares)], room_for_xi[: len(squares)]
+        r, root_xi = r_buffer[: len(squares)], xi_buffer[: len(squares)]
         b = np.dot(y_to_b, y)
         _fill_rates(r, squares, b, rho * state.phi[0])
         if weight > 0:
@@ -259,3 +258,50 @@ def _add_moments(sums: Floats, products: Floats, first: int, g: Floats, b: Float
             variance_per_r = weight * (g_g[row, k] + (1.0 if k == i else 0.0))
             for j in range(size):
                 product[j] += g_b[row, j] * g_b[k, j] + variance_per_r * r[j]
+
+
+# These plain loops replace array expressions and `np.linalg`, which take Numba many seconds to compile.
+
+
+@part
+def transposed(a: Floats) -> Floats:
+    """Return a transposed copy in C order. Each further layout would compile `np.dot` once more."""
+    out = np.zeros((a.shape[1], a.shape[0]))
+    for i in range(a.shape[0]):
+        for j in range(a.shape[1]):
+            out[j, i] = a[i, j]
+    return out
+
+
+@part
+def add_to(out: Floats, values: Floats) -> None:
+    """Add `values` to the first rows of `out`."""
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            out[i, j] += values[i, j]
+
+
+@part
+def copy_to(out: Floats, values: Floats) -> None:
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            out[i, j] = values[i, j]
+
+
+@part
+def inverse_root(matrix: Floats, diagonal: Floats) -> Floats:
+    """Return R⁻¹, where R is lower triangular and R Rᵀ = `matrix` + diag(`diagonal`)."""
+    q = len(matrix)
+    lower, inverse = np.zeros((q, q)), np.zeros((q, q))
+    for i in range(q):
+        for j in range(i + 1):
+            total = matrix[i, j] + (diagonal[i] if i == j else 0.0)
+            for k in range(j):
+                total -= lower[i, k] * lower[j, k]
+            lower[i, j] = math.sqrt(total) if i == j else total / lower[j, j]
+        for j in range(i + 1):
+            total = 1.0 if i == j else 0.0
+            for k in range(j, i):
+                total -= lower[i, k] * inverse[k, j]
+            inverse[i, j] = total / lower[i, i]
+    return inverse

@@ -58,21 +58,21 @@ class Model:
 
     @property
     def n_rows(self) -> int:
-        """Of L."""
+        """Return the number of L's rows that are stored."""
         return self.k2 + len(self.y3) + (self.q if len(self.y3) < self.n3 else 0)
 
     @property
     def n_directions(self) -> int | None:
-        """How many leading directions hold all that matters of L3, if that is far fewer than its rows."""
+        """Return how many leading directions hold all that matters of L3, if that is far fewer than its rows."""
         count = self.q + _SPARE_DIRECTIONS
         return count if 2 * count < len(self.y3) else None
 
     @property
     def nu(self) -> float:
-        """Given L and φ, each missing value is t distributed with these degrees of freedom."""
+        """Return the degrees of freedom of a missing value's t distribution, given L and φ."""
         return self.n3 + self.hyper.rho
 
     @property
     def variance_divisor(self) -> float:
-        """The t's variance all but diverges when n3 is 2 or less, so its scale is used there."""
+        """Return ν − 2, or ν where n3 is 2 or less: the t's variance all but diverges there, so its scale is used."""
         return self.nu - 2 if self.n3 > 2 else self.nu

@@ -23,7 +23,7 @@ class Mode(NamedTuple):
 
 
 def near_mode(model: Model) -> Mode:
-    """Precisions ξ near the posterior's mode. With many rows, only the first two steps look at all directions."""
+    """Return ξ near the posterior's mode. With many rows, only the first two steps look at all directions."""
     xi = _step_to_mode(model, model.y3, np.ones(model.y3.shape[1]))[1]
     if model.n_directions:
         basis = principal_axes(model.y3 * np.sqrt(xi), model.n_directions)[0]
@@ -38,7 +38,7 @@ def near_mode(model: Model) -> Mode:
 
 
 def start(model: Model, mode: Mode, rng: np.random.Generator) -> tuple[Floats, float]:
-    """L and φ from a bootstrap of the genes, so that the chains start further apart than the posterior is wide."""
+    """Return L and φ from a bootstrap of the genes, so that chains start further apart than the posterior is wide."""
     k2, stored = model.k2, len(model.y3)
     mass = rng.standard_exponential(len(mode.xi))  # Rubin's Bayesian bootstrap
     l3_in_basis, xi = _step_to_mode(model, mode.y3, mode.xi, mass)
@@ -54,7 +54,7 @@ def start(model: Model, mode: Mode, rng: np.random.Generator) -> tuple[Floats, f
 
 
 def _step_to_mode(model: Model, y3: Floats, xi: Floats, mass: Floats | float = 1.0) -> tuple[Floats, Floats]:
-    """The most likely L3 given the precisions, and the precisions given that. Genes count by their `mass`."""
+    """Return the most likely L3 given the precisions, and the precisions given that. Genes count by their `mass`."""
     checkpoint()
     q, rho = model.q, model.hyper.rho
     # The columns of Y3 √Ξ have the covariance I + L3 L3ᵀ. So L3 = U √(λ/λ₀ − 1), where U and λ are the leading

@@ -30,7 +30,7 @@ _SINE, _COSINE = (
 
 @part
 def _unit(counter: np.uint64, offset: int) -> float:
-    """Uniform between 0 and 1, which never come up themselves."""
+    """Return a uniform number between 0 and 1, which never come up themselves."""
     z = counter + np.uint64(offset) * _STEP
     z = (z ^ (z >> np.uint64(30))) * _MIX_1
     z = (z ^ (z >> np.uint64(27))) * _MIX_2
@@ -41,7 +41,7 @@ def _unit(counter: np.uint64, offset: int) -> float:
 
 @part
 def _log(x: float) -> float:
-    """With x = m 2ᵉ and m between √½ and √2: log x = e log 2 + 2 artanh s, where s = (m − 1)/(m + 1)."""
+    """Return log x = e log 2 + 2 artanh s, where x = m 2ᵉ with m between √½ and √2, and s = (m − 1)/(m + 1)."""
     bits = np.float64(x).view(np.int64)
     exponent = (bits - _ROOT_HALF) >> _FRACTION_BITS
     mantissa = np.int64(bits - (exponent << _FRACTION_BITS)).view(np.float64)
@@ -53,7 +53,7 @@ def _log(x: float) -> float:
 
 @part
 def _normal_pair(u: float, v: float) -> tuple[float, float]:
-    """√(−2 log u) (cos θ, sin θ). θ covers half of the circle, and the radius's sign the other half."""
+    """Return √(−2 log u) (cos θ, sin θ). θ covers half of the circle, and the radius's sign the other half."""
     radius, angle = math.copysign(math.sqrt(-2 * _log(u)), v - 0.5), math.pi * (abs(2 * v - 1) - 0.5)
     sine = cosine = 0.0
     for k in range(_SINE_TERMS):
@@ -63,7 +63,7 @@ def _normal_pair(u: float, v: float) -> tuple[float, float]:
 
 @part
 def _gamma_or_negative(d: float, t: float, u: float) -> float:
-    """The proposal d (1 + t)³, if log u < d (3 log(1 + t) − 3t + 3t²/2 − t³). t is normal with the variance 1/(9d)."""
+    """Return d (1 + t)³ if log u < d (3 log(1 + t) − 3t + 3t²/2 − t³), and otherwise −1. t ~ N(0, 1/(9d))."""
     accepted = (t > -1) & (_log(u) < d * (3 * _log(abs(1 + t)) - t * (3 - t * (1.5 - t))))
     return d * (1 + t) * (1 + t) * (1 + t) if accepted else -1.0
 
@@ -87,7 +87,7 @@ def fill_normal(out: Floats, stream: Stream) -> None:
 
 @part
 def fill_gamma(out: Floats, shape: float, stream: Stream) -> None:
-    """With a rate of one. A shape under 1 is drawn as Gamma(shape + 1) times u^(1/shape)."""
+    """Fill `out` with gammas of rate one. A shape under 1 is drawn as Gamma(shape + 1) times u^(1/shape)."""
     d = shape - 1 / 3 if shape >= 1 else shape + 2 / 3
     c = 1 / math.sqrt(9 * d)
     fill_normal(out, stream)

@@ -4,22 +4,22 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from io import BytesIO, StringIO
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 import pandas as pd
 
 from ruv_sc._errors import InputError
-from ruv_sc._runtime.memory import require_memory
-from ruv_sc.io._bytes import TOO_LARGE
-from ruv_sc.io._cells import HEAD, as_cells, head_rows
-from ruv_sc.io._plain_rows import parse
+from ruv_sc.io._bytes import TOO_LARGE, require_memory_to_read
+from ruv_sc.io._text.cells import HEAD, Typed, as_cells, head_rows
 
 MAX_LINES = 5_000_000
 MAX_COLUMNS = 200_000
 _BLOCK_BYTES = 2**20
+_REFUSES_FRACTIONS = np.lib.NumpyVersion(np.__version__) >= "2.3.0"  # an older one cuts them to integers
 _FILLED_LINE = re.compile(rb'^(?!#)[ \t,;"]*+[^\n].*', re.MULTILINE)
 _QUOTED = r'"(?:[^"]|"")*+"'
 _R_WRITES_BARE = r"NA|NaN|TRUE|FALSE|-?Inf|[-+\d.,:e ]*"
@@ -37,35 +37,53 @@ class Lines:
     def cells(self) -> np.ndarray:
         return _split(_without_fences(str(self.data, "utf-8")), self.separator, self.name, self.lines.start)
 
-    def typed(self, columns: np.ndarray, mark: str | None) -> tuple[np.ndarray, dict[int, np.ndarray]] | None:
+    def typed(self, columns: np.ndarray, mark: str | None) -> Typed | None:
         text = str(self.data, "utf-8")
         if self.separator == " " or ('"' in text and re.search(f'[{self.separator}\n] +"', "\n" + text)):
             return None  # NumPy does not skip spaces ahead of a field
         lines = text.split("\n")
         if not lines[0] or (width := _widths(lines[:1], self.separator)[0]) <= columns[-1] or width > MAX_COLUMNS:
             return None
-        if (parsed := parse(lines, self.separator, np.isin(np.arange(width), columns))) is None:
+        try:
+            numbers, others = _parse(lines, self.separator, np.isin(np.arange(width), columns))
+        except ValueError:
             return None
-        numbers, others = parsed
         if len(numbers) != len(lines) or ('"' in text and text.count('"') % 2):
             return None
-        if numbers.dtype.kind == "f" and not np.isfinite(numbers).all():
-            return None
-        in_doubt = mark != "." and numbers.dtype.kind == "f"
-        if in_doubt and text.count(".") > sum("".join(cells).count(".") for cells in others.values()):
-            return None  # a point among the numbers, where it may yet mean thousands
+        if numbers.dtype.kind == "f":
+            # A point among the numbers may mean thousands, unless it is known to be the decimal mark.
+            in_doubt = mark != "." and text.count(".") > sum("".join(cells).count(".") for cells in others.values())
+            if in_doubt or not np.isfinite(numbers).all():
+                return None
         return numbers, {j: as_cells(cells) for j, cells in others.items()}
 
 
+def _parse(lines: list[str], separator: str, is_count: np.ndarray) -> Typed:
+    """Return the counts, exactly as `float` would read them, and the other columns as text; or raise `ValueError`."""
+    runs = list(pairwise([0, *np.flatnonzero(np.diff(is_count)) + 1, len(is_count)]))  # of columns of one kind
+
+    def load(number: type) -> Typed:
+        row = np.dtype([(str(start), number if is_count[start] else object, (stop - start,)) for start, stop in runs])
+        rows = np.loadtxt(lines, row, delimiter=separator, comments=None, quotechar='"', ndmin=1)
+        counts = [rows[str(start)] for start, _ in runs if is_count[start]]
+        others = [column for start, _ in runs if not is_count[start] for column in rows[str(start)].T]
+        text = dict(zip(np.flatnonzero(~is_count).tolist(), others, strict=True))
+        return counts[0] if len(counts) == 1 else np.hstack(counts), text
+
+    if _REFUSES_FRACTIONS:
+        with suppress(ValueError):
+            return load(np.int64)  # in little over half the time
+    return load(np.float64)
+
+
 def split_text(data: bytes, name: str, *, bare_na: bool) -> tuple[np.ndarray, str, dict[int, int], list[Lines]]:
-    """The first rows as cells, the separator, the number of fields in each of the first lines, and the other lines.
+    """Return the first rows as cells, the separator, the first lines' numbers of fields, and the other lines.
 
     With `bare_na`, an NA without quotation marks is an empty cell if the file quotes all its text, as R does.
     """
     if (n_lines := _count(data, b"\n")) > MAX_LINES:
-        raise InputError(
-            f"{name} has {n_lines:,} lines; the limit is {MAX_LINES:,}.", "Is it a table of genes or samples?"
-        )
+        cause = f"{name} has {n_lines:,} lines; the limit is {MAX_LINES:,}."
+        raise InputError(cause, "Is it a table of genes or samples?")
     end = len(data) if bare_na else _end_of_head(data)
     text = str(memoryview(data)[:end], "utf-8")
     declared = re.match(r'"?sep=([,;\t| ])"?[,;\t]*(?=\n)', text)
@@ -80,11 +98,10 @@ def split_text(data: bytes, name: str, *, bare_na: bool) -> tuple[np.ndarray, st
 
 
 def _count(data: bytes, byte: bytes, start: int = 0, end: int | None = None) -> int:
-    """`data.count`, several times as fast."""
+    """Return what `data.count` would, several times as fast."""
     codes = np.frombuffer(data, np.uint8)[start:end]
-    return sum(
-        int(np.count_nonzero(codes[i : i + _BLOCK_BYTES] == byte[0])) for i in range(0, len(codes), _BLOCK_BYTES)
-    )
+    pieces = np.array_split(codes, len(codes) // _BLOCK_BYTES + 1)
+    return sum(int(np.count_nonzero(piece == byte[0])) for piece in pieces)
 
 
 def _end_of_head(data: bytes) -> int:
@@ -97,7 +114,7 @@ def _end_of_head(data: bytes) -> int:
 
 
 def _end_of_row(data: bytes, start: int, near: int) -> int:
-    """The first line end from `near` on that is not inside quotation marks. A mark that is never closed is passed."""
+    """Return the first line end from `near` on that is outside quotation marks. One that never closes is ignored."""
     first = end = found if (found := data.find(b"\n", near)) >= 0 else len(data)
     n_marks = _count(data, b'"', start, end)
     while n_marks % 2:
@@ -109,9 +126,8 @@ def _end_of_row(data: bytes, start: int, near: int) -> int:
 
 def _blocks(data: bytes, start: int, line: int, separator: str, name: str) -> Iterator[Lines]:
     stop = len(data) - data.endswith(b"\n")
-    size = min(
-        max(len(data) // 32, _BLOCK_BYTES), 8 * _BLOCK_BYTES
-    )  # so that the work on one is small beside the whole
+    # The work on one block takes little memory beside the whole.
+    size = min(max(len(data) // 32, _BLOCK_BYTES), 8 * _BLOCK_BYTES)
     while start < stop:
         end = min(_end_of_row(data, start, start + size), stop)
         n_lines = _count(data, b"\n", start, end) + 1
@@ -120,10 +136,12 @@ def _blocks(data: bytes, start: int, line: int, separator: str, name: str) -> It
 
 
 def _without_fences(text: str) -> str:
+    """Return the text without the lines of ``` that surround a table copied from Markdown."""
     return re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text
 
 
 def _without_r_missing(text: str, separator: str) -> str:
+    """Return the text with each bare NA emptied, if R seems to have written it."""
     if not text.lstrip("\n").startswith('"') or "NA" not in text:
         return text
     edge = re.escape(separator) + "\n"
@@ -134,14 +152,14 @@ def _without_r_missing(text: str, separator: str) -> str:
 
 
 def _split(text: str, separator: str, name: str, first_line: int) -> np.ndarray:
-    """A row of cells for each line, even a blank one."""
+    """Return a row of cells for each line, even a blank one."""
     lines = text.split("\n")
     fields = [line.count(separator) + 1 for line in lines]
     if (width := max(fields)) > MAX_COLUMNS:
         raise InputError(f"{name} has {width:,} columns; the limit is {MAX_COLUMNS:,}.", TOO_LARGE)
     n_lines, width = len(lines), max(width, *_widths(lines[:HEAD], separator))
     # Measured: each cell is held in several arrays at once, and each field may be a new string.
-    require_memory(64 * n_lines * width + 100 * sum(fields) + 4 * len(text), f"Reading {name}", TOO_LARGE)
+    require_memory_to_read(64 * n_lines * width + 100 * sum(fields) + 4 * len(text), name)
     del lines
     try:
         # A full row 0 fixes the width.
@@ -167,7 +185,7 @@ def _split(text: str, separator: str, name: str, first_line: int) -> np.ndarray:
 
 
 def _n_comments(lines: list[str], separator: str) -> int:
-    """Opening lines that start with #, but for GCT's version and for a last one that may be the header."""
+    """Count the opening lines that start with #, but for GCT's version and a last one that may be the header."""
     n = next((i for i, line in enumerate(lines) if line.strip() and not line.startswith("#")), 0)
     if n == 0 or re.match(r"#1\.[23]\b", lines[0]):
         return 0
@@ -190,6 +208,7 @@ def _open_quote(name: str, line: object) -> InputError:
 
 
 def _widths(lines: list[str], separator: str) -> list[int]:
+    """Return each line's number of fields."""
     # Long fields, such as the exons of a gene, would pass the csv module's limit.
     long_field = re.compile(f'[^"{separator}]{{1000,}}')
     text = StringIO("\n".join(long_field.sub("x", line) for line in lines))
@@ -200,7 +219,7 @@ def _widths(lines: list[str], separator: str) -> list[int]:
 
 
 def _separator(lines: list[str]) -> str:
-    """The one that splits most lines alike. In a tie the comma loses, since it may be a decimal comma."""
+    """Return the separator that splits most lines alike. In a tie the comma loses, since it may be a decimal comma."""
     head = list(islice((line.strip(" ") for line in lines if line.strip() and not line.startswith("#")), HEAD))
     if not head or 2 * sum("\t" in line for line in head) > len(head):
         return "\t"

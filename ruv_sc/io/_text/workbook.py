@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ruv_sc._errors import DataWarning, InputError, preview, suggest, warn
-from ruv_sc._runtime.memory import require_memory
-from ruv_sc.io._bytes import TOO_LARGE, check_expansion
-from ruv_sc.io._cells import as_cells, as_text
+from ruv_sc._errors import InputError, issue, suggest
+from ruv_sc._notices import files as notices
+from ruv_sc.io._bytes import check_expansion, require_memory_to_read
+from ruv_sc.io._text.cells import as_cells, as_text
 
 MAX_CELLS = 50_000_000
 _MAX_ROWS = 2**20  # Excel's own limit
 
 
 def read_workbook(data: bytes, path: Path, sheet: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """The cells of the named sheet, or of the first that holds a table, and their rows' numbers."""
+    """Return the cells of the named sheet, or of the first that holds a table, and their rows' numbers."""
     with warnings.catch_warnings():
         # openpyxl remarks on styles, extensions and impossible dates; a cell that matters is reported where it is used.
         warnings.filterwarnings("ignore", module="openpyxl")
@@ -38,7 +38,7 @@ def _sheet(data: bytes, path: Path, sheet: str | None) -> pd.DataFrame:
         # zipfile never hands out more than a member declares.
         unpacked = sum(member.file_size for member in members)
         check_expansion(len(data), unpacked, path)
-        require_memory(4 * unpacked, f"Reading {path}", TOO_LARGE)
+        require_memory_to_read(4 * unpacked, path)
         book = load_workbook(BytesIO(data), read_only=True, data_only=True, keep_links=False)
         if sheet is None:
             return _first_table({s.title: _cells(s, path) for s in book if s.sheet_state == "visible"}, path)
@@ -55,11 +55,7 @@ def _first_table(sheets: dict[str, pd.DataFrame], path: Path) -> pd.DataFrame:
     names = [name for name, cells in sheets.items() if ((cells != "").sum(axis=1) > 1).sum() > 1]
     names = names or sorted((name for name in sheets if sheets[name].size), key=lambda name: -sheets[name].size)
     if len(names) > 1:
-        warn(
-            f"Read the sheet {names[0]!r} of {path}, and not {preview(names[1:])}. To choose a sheet, write its "
-            f"name after the path: '{path}::{names[1]}'.",
-            DataWarning,
-        )
+        issue(notices.several_sheets(str(path), names[0], names[1:]))
     return sheets[names[0]] if names else pd.DataFrame()
 
 
@@ -76,5 +72,5 @@ def _cells(sheet: Any, path: Path) -> pd.DataFrame:
                 f"The sheet {sheet.title!r} of {path} is past the limit of {MAX_CELLS:,} cells or {_MAX_ROWS:,} "
                 "rows. Delete stray cells far from the table, or save it as CSV."
             )
-    require_memory(64 * len(rows) * width, f"Reading {path}", TOO_LARGE)
+    require_memory_to_read(64 * len(rows) * width, path)
     return pd.DataFrame([row + [""] * (width - len(row)) for row in rows.values()], index=list(rows), dtype=object)

@@ -20,9 +20,11 @@ import pandas as pd
 from scipy import sparse
 
 from ruv_sc._data.gene_names import without_version
-from ruv_sc._errors import DataWarning, InputError, preview, warn
-from ruv_sc.io._numbers import MISSING
+from ruv_sc._errors import InputError, issue, preview
+from ruv_sc._notices import files as notices
+from ruv_sc.io._counts.gene_rows import GeneCounts
 from ruv_sc.io._table import PathLike, Table, column_names, open_table
+from ruv_sc.io._text.numbers import MISSING
 
 TranscriptMap: TypeAlias = PathLike | pd.DataFrame | pd.Series | Mapping[str, str]
 
@@ -37,7 +39,9 @@ _SPELLINGS: tuple[Callable[[str], str], ...] = (
 
 
 @dataclass(frozen=True)
-class Summing:
+class TranscriptGenes:
+    """Which of the counts' transcripts make up each gene."""
+
     var: pd.DataFrame  # of the genes
     members: sparse.csr_array  # genes × transcripts, 1 where the transcript is the gene's
     unmapped: pd.Index  # transcripts of no gene
@@ -46,22 +50,17 @@ class Summing:
     def warn_unmapped(self, all_reads: np.ndarray, in_genes: np.ndarray) -> None:
         if len(self.unmapped):
             share = (1 - in_genes / np.maximum(all_reads, 1e-300))[all_reads > 0].max(initial=0)
-            warn(
-                f"{self.name} has no gene for {len(self.unmapped):,} of the {self.members.shape[1]:,} transcripts, "
-                f"with up to {share:.1%} of a sample's reads: {preview(self.unmapped)}. They are left out.",
-                DataWarning,
-                "Use the annotation that the index was built from, and give any spike-ins their own rows.",
-            )
+            issue(notices.unmapped_transcripts(self.name, list(self.unmapped), self.members.shape[1], float(share)))
 
     def lengths(self, length: np.ndarray, abundance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """One sample's weighted means, NaN for absent genes, and its plain means."""
+        """Return one sample's weighted means, which are NaN for absent genes, and its plain means."""
         weighted, total = self.members @ (abundance * length), self.members @ abundance
         means = np.divide(weighted, total, out=np.full(len(total), np.nan), where=weighted > 0)
         return means, self.members @ length / self.members.sum(axis=1)
 
 
 def filled_lengths(weighted: np.ndarray, plain: np.ndarray) -> np.ndarray:
-    """Both are genes × samples."""
+    """Return the `weighted` means with those of absent genes filled in. All are genes × samples."""
     known = ~np.isnan(weighted)
     geometric = np.exp(np.nansum(np.log(weighted), axis=1) / np.maximum(known.sum(axis=1), 1))
     # RSEM gives a transcript that is shorter than the fragments a length of 0, which cannot be an offset.
@@ -81,18 +80,18 @@ def read_map(source: TranscriptMap, encoding: str | None) -> Table:
     return table.whole()
 
 
-def summing(table: Table, transcripts: pd.Index) -> Summing:
-    """Which of the counts' transcripts make up each gene. Genes keep the order of their first transcripts."""
+def map_transcripts(table: Table, transcripts: pd.Index) -> TranscriptGenes:
+    """Return the genes of the counts' transcripts, in the order of their first transcripts."""
     key, spelling = _transcript_column(table, transcripts)
     wanted, cells = pd.Index(map(spelling, transcripts), dtype=object), table.cells
     header = [""] * cells.shape[1]
     if table.lacks_corner(0):
-        header, cells = ["", *cells[0, :-1]], cells[1:]
+        header, cells = table.header(0), cells[1:]
     else:  # the header may stand below a title
         above = takewhile(lambda row: spelling(row[key]) not in wanted, cells[:_MOST_TITLES])
-        merits = [sum(bool(_HEADING.fullmatch(cell)) for cell in row) for row in above]
-        if any(merits):
-            top = int(np.argmax(merits))
+        scores = [sum(bool(_HEADING.fullmatch(cell)) for cell in row) for row in above]
+        if any(scores):
+            top = int(np.argmax(scores))
             header, cells = list(cells[top]), cells[top + 1 :]
     gene = _gene_column(table.name, header, cells, key)
     rows = pd.DataFrame(cells, index=pd.Index(map(spelling, cells[:, key]), dtype=object), dtype=object)
@@ -110,11 +109,19 @@ def summing(table: Table, transcripts: pd.Index) -> Summing:
     by_gene, titles = pairs.groupby(gene), column_names(header)
     described = [j for j in rows if j not in (key, gene) and (by_gene[j].nunique() == 1).all()]
     var = pd.DataFrame({titles[j]: list(by_gene[j].first()[genes]) for j in described}, index=pd.Index(list(genes)))
-    return Summing(var, members, transcripts[codes < 0], table.name)
+    return TranscriptGenes(var, members, transcripts[codes < 0], table.name)
+
+
+def sum_to_genes(transcripts: GeneCounts, table: Table) -> GeneCounts:
+    """Return the genes' counts, from one table of all samples' transcripts."""
+    to_genes = map_transcripts(table, transcripts.var.index)
+    counts = np.stack([to_genes.members @ column for column in transcripts.counts.T]).T
+    to_genes.warn_unmapped(transcripts.counts.sum(axis=0), counts.sum(axis=0))
+    return GeneCounts(to_genes.var, counts)
 
 
 def _transcript_column(table: Table, transcripts: pd.Index) -> tuple[int, Callable[[str], str]]:
-    """The column that has most of the transcripts, and the least change of their names that finds so many."""
+    """Return the column that has most of the transcripts, and the least change of their names that finds so many."""
     most, best = 0, None
     for spelling in _SPELLINGS:
         wanted = set(map(spelling, transcripts))
@@ -135,7 +142,7 @@ def _transcript_column(table: Table, transcripts: pd.Index) -> tuple[int, Callab
 
 
 def _gene_column(name: str, header: list[str], cells: np.ndarray, key: int) -> int:
-    """The one headed like gene IDs or else like genes; failing that, the next after the transcripts."""
+    """Return the column headed like gene IDs or else like genes; failing that, the next after the transcripts."""
     after = [*range(key + 1, len(header)), *range(key)]
     others = [j for j in after if not {cell.lower() for cell in cells[:, j]} <= MISSING]
     others = [j for j in others if not re.search("transcript|^tx", header[j], re.IGNORECASE)]

@@ -8,24 +8,26 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ruv_sc._errors import DataWarning, InputError, hold_warnings, issue, preview, warn
+from ruv_sc._errors import InputError, hold_warnings, issue, preview
 from ruv_sc._locale import user_path
-from ruv_sc._runtime.memory import require_memory
+from ruv_sc._notices import files as notices
 from ruv_sc._runtime.workers import progress
-from ruv_sc.io._body import read_body
-from ruv_sc.io._bytes import TOO_LARGE
-from ruv_sc.io._declared import without_declarations
-from ruv_sc.io._folder import count_files, passed_over
+from ruv_sc.io._bytes import require_memory_to_read
+from ruv_sc.io._counts.gene_rows import GeneCounts, first_numbers, name_column, read_body, read_genes
+from ruv_sc.io._counts.transcripts import TranscriptGenes, filled_lengths, map_transcripts
+from ruv_sc.io._folder import count_files, unread_entries
 from ruv_sc.io._formats import refuse_other_format, refuse_single_cells
-from ruv_sc.io._genes import GeneCounts, first_numbers, name_column, read_genes
-from ruv_sc.io._headings import ID_HEADING, describe_genes, is_annotation, is_normalised
-from ruv_sc.io._sheet import MOST_NAMED, Sheet
-from ruv_sc.io._strands import STRANDS, check_star
+from ruv_sc.io._gct_and_geo import without_declarations
+from ruv_sc.io._sheet.sample_sheet import Sheet
 from ruv_sc.io._table import Table, open_table
-from ruv_sc.io._transcripts import Summing, filled_lengths, summing
+from ruv_sc.io._text.headings import ID_HEADING, describe_genes, is_annotation, is_normalised
 
 _COUNT_HEADING = re.compile(r"Num ?Reads|(?:(?:est|expected|raw|read)[_ ])?counts?", re.IGNORECASE)
 _EFFECTIVE_LENGTH = re.compile(r"eff(?:ective)?[_ ]?length", re.IGNORECASE)
+STRANDS = ("unstranded", "forward", "reverse")
+_STRANDED = 0.8  # of a library's reads on one strand; kits reach 0.9 and more, and unstranded ones 0.5
+_UNSTRANDED = 0.6
+_ENOUGH_READS = 100
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class FileOptions:
 
 @dataclass(frozen=True)
 class _File:
-    """The counts are one column, or STAR's three. Transcripts that are to be summed may have the other two."""
+    """What one file holds. Its counts are one column, or STAR's three. The rest is kept if transcripts are summed."""
 
     genes: GeneCounts
     length: np.ndarray | None = None
@@ -47,6 +49,8 @@ class _File:
 
 @dataclass(frozen=True)
 class _Sample:
+    """What is kept of one file: its counts on the chosen strand, by gene, in the order of the first file."""
+
     counts: np.ndarray
     totals: np.ndarray  # of each column of counts in the file
     outside: float
@@ -54,7 +58,7 @@ class _Sample:
 
 
 def read_files(source: Path | Sequence[Path], sheet: Sheet, options: FileOptions) -> tuple[GeneCounts, pd.DataFrame]:
-    """The genes with their counts, and the sheet's row for each file."""
+    """Return the genes with their counts, and the sheet's row for each file."""
     folder = source if isinstance(source, Path) else None
     origin = str(folder) if folder else "the list of count files"
     if folder:
@@ -68,10 +72,10 @@ def read_files(source: Path | Sequence[Path], sheet: Sheet, options: FileOptions
             raise InputError(f"{path} is listed twice among the count files.", "List each file once.")
         if not samples:
             var, first = file.genes.var, path
-            to_genes = summing(options.tx2gene, var.index) if options.tx2gene else None
+            to_genes = map_transcripts(options.tx2gene, var.index) if options.tx2gene else None
             # Each sample's own values and their stack; lengths take two such pairs, and the work of filling them in.
             need = (80 * len(to_genes.var) if to_genes else 17 * len(var)) * len(paths)
-            require_memory(need, f"Reading {len(paths):,} files", TOO_LARGE)
+            require_memory_to_read(need, f"{len(paths):,} files")
         if options.strand is not None and file.genes.counts.shape[1] == 1:
             raise InputError(f"strand= chooses a column of STAR's files, but {path} is not one.", "Leave it out.")
         samples[path] = _sample(file, _order(file.genes.var.index, path, var.index, first), options.strand, to_genes)
@@ -81,7 +85,7 @@ def read_files(source: Path | Sequence[Path], sheet: Sheet, options: FileOptions
         raise InputError(f"Found no count files in {origin}.", "Give one file per sample, or one table of all samples.")
     obs = sheet.describe([str(path.relative_to(folder) if folder else path) for path in samples], origin, files=True)
     if folder:
-        _name_passed_over(folder, list(samples), tables, sheet)
+        _warn_unread(folder, list(samples), tables, sheet)
     var = to_genes.var if to_genes else var.drop(columns=list(filter(_EFFECTIVE_LENGTH.fullmatch, var)))
     return _joined(list(samples.values()), list(obs.index), var, options.strand, to_genes), obs
 
@@ -110,14 +114,10 @@ def _of_single_cells(path: Path) -> bool:
     return path.is_dir() or bool(re.search(r"(?:barcodes|features|genes)\.tsv|\.mtx|\.h5$|metrics_summary", path.name))
 
 
-def _name_passed_over(folder: Path, read: list[Path], tables: list[Path], sheet: Sheet) -> None:
+def _warn_unread(folder: Path, read: list[Path], tables: list[Path], sheet: Sheet) -> None:
     # Those that the sheet names have had their warning.
-    if names := [name for name in passed_over(folder, read, tables) if not sheet.n_known([name], files=True)]:
-        warn(
-            f"Read no counts from {preview(names, MOST_NAMED)} in {folder}, which look like the other samples' files.",
-            DataWarning,
-            "If they are samples, check that their counting has finished, and add them to the sheet.",
-        )
+    if names := [name for name in unread_entries(folder, read, tables) if not sheet.n_known([name], files=True)]:
+        issue(notices.unread_files(str(folder), names))
 
 
 def _read_one(path: Path, options: FileOptions) -> _File:
@@ -128,9 +128,7 @@ def _read_one(path: Path, options: FileOptions) -> _File:
     first = 1 if declared else first + bool(ID_HEADING.fullmatch(cells[first, 0]))
     # In the GDC's files, STAR's summary rows have empty cells and do not look like counts.
     first = next((i for i in range(first) if cells[i, 0] == "N_unmapped"), first)
-    header = list(cells[first - 1]) if first else [""] * width
-    if first and table.lacks_corner(first - 1):
-        header = ["", *header[:-1]]
+    header = table.header(first - 1) if first else [""] * width
     body = table.rows(slice(first, None))
     if not len(body.cells):
         raise InputError(f"{path} has no counts below its header.", "Check the step that wrote it.")
@@ -157,6 +155,7 @@ def _read_one(path: Path, options: FileOptions) -> _File:
 
 
 def _counts(path: Path, header: list[str], numbers: list[int]) -> int:
+    """Return which of the columns of numbers holds the counts."""
     named = [j for j in numbers if _COUNT_HEADING.fullmatch(header[j])]
     unexplained = [j for j, says in zip(numbers, describe_genes([header[j] for j in numbers]), strict=True) if not says]
     unexplained = unexplained if all(header[j] for j in unexplained) else numbers
@@ -166,16 +165,12 @@ def _counts(path: Path, header: list[str], numbers: list[int]) -> int:
             "Head the one with the counts 'count' or, if the file holds all samples, give it alone.",
         )
     if is_normalised(header[found[0]]):
-        warn(
-            f"{path} has no column of counts, so {header[found[0]]!r} was read, which by its name is normalised.",
-            DataWarning,
-            "Give the files with the raw counts.",
-        )
+        issue(notices.normalised_column(str(path), header[found[0]]))
     return found[0]
 
 
 def _order(own: pd.Index, path: Path, names: pd.Index, first: Path) -> np.ndarray | slice:
-    """Where this file has each of the first file's genes."""
+    """Return where this file has each of the first file's genes."""
     if own.equals(names):
         return slice(None)
     if differ := list(own.symmetric_difference(names, sort=False)):
@@ -188,7 +183,7 @@ def _order(own: pd.Index, path: Path, names: pd.Index, first: Path) -> np.ndarra
     return own.get_indexer(names)
 
 
-def _sample(file: _File, order: np.ndarray | slice, strand: str | None, to_genes: Summing | None) -> _Sample:
+def _sample(file: _File, order: np.ndarray | slice, strand: str | None, to_genes: TranscriptGenes | None) -> _Sample:
     column = STRANDS.index(strand or STRANDS[0])
     counts, lengths = file.genes.counts[order, column].copy(), None
     if to_genes:
@@ -200,7 +195,7 @@ def _sample(file: _File, order: np.ndarray | slice, strand: str | None, to_genes
 
 
 def _joined(
-    samples: list[_Sample], names: list[str], var: pd.DataFrame, strand: str | None, to_genes: Summing | None
+    samples: list[_Sample], names: list[str], var: pd.DataFrame, strand: str | None, to_genes: TranscriptGenes | None
 ) -> GeneCounts:
     counts = np.stack([sample.counts for sample in samples]).T
     if star := [i for i, sample in enumerate(samples) if len(sample.totals) > 1]:
@@ -213,7 +208,34 @@ def _joined(
             lengths = filled_lengths(*(np.stack(values).T for values in zip(*pairs, strict=True)))
         elif pairs:
             lacking = [name for name, sample in zip(names, samples, strict=True) if not sample.lengths]
-            warn(f"The files of {preview(lacking)} lack lengths or TPM, so no lengths are kept.", DataWarning)
+            issue(notices.lengths_not_kept(lacking))
     # A wrong choice among STAR's columns has had a warning of its own.
     outside = None if star and strand else np.array([sample.outside for sample in samples])
     return GeneCounts(var, counts, outside, lengths)
+
+
+def check_star(totals: np.ndarray, names: Sequence[str], strand: str | None) -> None:
+    """Warn if another of STAR's counts fits better. `totals` has each sample's sums, in the order of `STRANDS`."""
+    on_strands = totals[:, 1:].sum(axis=1)
+    share = totals[:, 1:].max(axis=1) / np.maximum(on_strands, 1)
+    kinds = np.where(share > _STRANDED, 1 + totals[:, 1:].argmax(axis=1), 0)
+    judged = (kinds > 0) | ((share < _UNSTRANDED) & (on_strands >= _ENOUGH_READS))
+    if strand is not None:  # a library between the two limits still loses most of its reads on the wrong strand
+        judged |= (on_strands >= _ENOUGH_READS) & (totals[:, STRANDS.index(strand)] < _UNSTRANDED * on_strands)
+    found = {STRANDS[kind]: np.array(names)[judged & (kinds == kind)].tolist() for kind in np.unique(kinds[judged])}
+    read = strand or STRANDS[0]
+    if strand == STRANDS[0] or set(found) <= {read}:
+        return
+    if len(found) == 1:
+        issue(notices.other_strand_fits(read, next(iter(found)), float(share[judged].mean())))
+    else:
+        usual = read if strand in found else max(found, key=lambda kind: len(found[kind]))
+        others = {kind: samples for kind, samples in found.items() if kind != usual}
+        issue(notices.mixed_strands(read, usual, len(found[usual]), others))
+
+
+def check_assigned(in_genes: np.ndarray, outside: np.ndarray, names: Sequence[str]) -> None:
+    """Warn of libraries with few reads in genes: on the wrong strand that is a few percent, against half and more."""
+    reads = in_genes + outside
+    if (few := (reads >= 10_000) & (in_genes < 0.15 * reads)).any():
+        issue(notices.few_reads_in_genes(np.array(names)[few].tolist(), float((in_genes[few] / reads[few]).max())))

@@ -3,7 +3,7 @@
 import datetime
 import re
 import unicodedata
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,31 +14,33 @@ _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\ufeff\u200b]")
 _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@])")
 _MAY_NEED_CLEANING = re.compile(r"[^!-&(-~]")  # any but visible ASCII, and the apostrophe
 
+Typed: TypeAlias = tuple[np.ndarray, dict[int, np.ndarray]]  # counts as numbers, and other columns as text by position
+
 
 class Block(Protocol):
     """Rows far down a table. They stay as they came until it is known which of their columns hold counts."""
 
     @property
     def lines(self) -> range:
-        """Their numbers in the file."""
+        """Return the rows' numbers in the file."""
 
     def cells(self) -> np.ndarray:
-        """All of them as text, in the file's columns."""
+        """Return all the rows as text, in the file's columns."""
 
-    def typed(self, columns: np.ndarray, mark: str | None) -> tuple[np.ndarray, dict[int, np.ndarray]] | None:
-        """The quick way: these columns as numbers, and each other one as text. None unless all are plain numbers.
+    def typed(self, columns: np.ndarray, mark: str | None) -> Typed | None:
+        """Return these columns as numbers and the others as text, quickly; or None unless all are plain numbers.
 
         `mark` is the decimal mark, if it is known yet.
         """
 
 
 def head_rows(width: int) -> int:
-    """How many rows are made text at once: `HEAD` and room for titles, but fewer of a very wide table."""
+    """Return how many rows to hold as text: `HEAD` and some for titles, but fewer of a very wide table."""
     return max(min(HEAD + 100, 500_000 // width), 20)
 
 
 def clean(text: str) -> str:
-    """Without stray spaces and invisible marks, and with each accent in one spelling."""
+    """Return the text without stray spaces and invisible marks, and with each accent in one spelling."""
     if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).replace("\xa0", " ")
     text = text.strip()
@@ -46,7 +48,7 @@ def clean(text: str) -> str:
 
 
 def as_text(value: object) -> str:
-    """A cell as a CSV file would hold it."""
+    """Return a cell as a CSV file would hold it."""
     if value is None:
         return ""
     if isinstance(value, float):
@@ -59,7 +61,7 @@ def as_text(value: object) -> str:
 
 
 def as_cells(values: np.ndarray) -> np.ndarray:
-    """An array of any objects as clean text. Counts repeat, so each distinct value is done once."""
+    """Return an array of any objects as clean text. Counts repeat, so each distinct value is done once."""
     codes, distinct = pd.factorize(values.ravel())
     texts = distinct.tolist()
     if set(map(type, texts)) != {str} or _MAY_NEED_CLEANING.search("".join(texts)):

@@ -38,13 +38,13 @@ class MixturePosterior:
     seed: int
 
     def _whitened(self, loadings: Floats, skipped: int) -> Floats:
-        """W for each state, for genes that are not seen in L's first `skipped` rows."""
+        """Return W for each state, for genes that are not seen in L's first `skipped` rows."""
         seen = loadings[:, skipped:]
         root = np.linalg.cholesky(seen.mT @ seen + np.eye(self.model.q))
         return (loadings @ np.linalg.inv(root).mT)[:, : len(self.model.controls)]
 
     def _given_state(self, w: Floats, phi: Floats, genes: slice) -> tuple[Floats, Floats]:
-        """The effects' location y2 − W2 b, states × k2 × genes, and r/ν, states × genes."""
+        """Return the effects' location y2 − W2 b, states × k2 × genes, and r/ν, states × genes."""
         checkpoint()
         model, k2 = self.model, self.model.k2
         b = w[:, k2:].mT @ model.others[:, genes]
@@ -52,7 +52,7 @@ class MixturePosterior:
         return self.y2[:, genes] - w[:, :k2] @ b, (unexplained + model.hyper.rho * phi[:, None]) / model.nu
 
     def tails(self, contrast: Floats, mean: Floats, sd: Floats, level: float) -> Floats:
-        """Three rows: the lfsr and the interval's ends."""
+        """Return three rows: the lfsr and the interval's two ends."""
         model, w = self.model, self._whitened(self.loadings, self.model.k2)
         spread = contrast @ contrast + ((contrast @ w[:, : model.k2]) ** 2).sum(axis=1)  # cᵀ (I + W2 W2ᵀ) c
         points = np.arange(_TABLE_SIZE) / np.arange(_TABLE_SIZE, 0, -1)
@@ -71,7 +71,7 @@ class MixturePosterior:
         return out
 
     def _matched(self, location: Floats, scale2: Floats, sd: Floats) -> tuple[Floats, Floats]:
-        """Locations and scales, genes × states, of mixtures with a mean of zero and these SDs.
+        """Return the locations and scales, genes × states, of mixtures with a mean of zero and these SDs.
 
         The kept states give the shape; the mean and variance come from every iteration.
         """
@@ -80,7 +80,7 @@ class MixturePosterior:
         return np.ascontiguousarray((offset * stretch).T), np.ascontiguousarray((np.sqrt(scale2) * stretch).T)
 
     def draws(self, repeats: int | None = None) -> Floats:
-        """`repeats` draws from each state in turn; by default enough to re-weight."""
+        """Return `repeats` draws from each state in turn; by default enough to re-weight."""
         model, rng = self.model, np.random.default_rng(self.seed)
         repeats = repeats or math.ceil(_LEAST_DRAWS / len(self.phi))
         shape = (len(self.phi), repeats, *self.y2.shape)
@@ -94,7 +94,7 @@ class MixturePosterior:
         return out.reshape(-1, *self.y2.shape)
 
     def factors(self, unwanted: Floats) -> Floats:
-        """The leading left singular vectors of the posterior mean of L F, of which `unwanted` is the missing block."""
+        """Return the leading left singular vectors of L F's posterior mean, whose missing block is `unwanted`."""
         model, k2 = self.model, self.model.k2
         if model.q == 0:
             return np.empty((k2 + model.n3, 0))
@@ -114,7 +114,7 @@ class MixturePosterior:
 
 
 def _quantiles(location: Floats, scale: Floats, guess: Floats, tail: float, table: Floats) -> Floats:
-    """Where each mixture's lower tail area is `tail`, by secant steps on the normal scores of that area."""
+    """Return where each mixture's lower tail area is `tail`, by secant steps on the normal scores of that area."""
     target, width = special.ndtri(tail), scale.mean(axis=1)
     x, previous = guess, guess + _FIRST_STEP * width
     gap_before = special.ndtri(_tail_areas(location, scale, previous, table)) - target
@@ -133,7 +133,7 @@ def _quantiles(location: Floats, scale: Floats, guess: Floats, tail: float, tabl
 
 @kernel
 def _tail_areas(location: Floats, scale: Floats, x: Floats, table: Floats) -> Floats:
-    """Each row's mixture's area below x. `table` holds the t's log tail on an even grid of t / (1 + t)."""
+    """Return each row's mixture's area below x. `table` holds the t's log tail on an even grid of t / (1 + t)."""
     out = np.zeros(len(x))
     for g in range(len(x)):
         total = 0.0

@@ -20,7 +20,13 @@ DATE = re.compile(
     rf"\d\d?[-. ]+(?i:{_MONTH}[a-z]{{0,6}})\.?(?:[- ]\d{{2,4}})?|{_MONTH}[- ]\d\d"
     r"|\d{4}[-/]\d\d[-/]\d\d(?:[ T][\d:]+)?|\d\d?([/.])\d\d?\1(?:\d\d){1,2}"
 )
-_TIME = re.compile(r"(?:\d+ days?, )?\d+:\d\d(?::\d\d(?:\.\d+)?)?(?: [AP]M)?|\d{4}-\d\d-\d\d [\d:.]+")
+_TIME = r"(?:\d+ days?, )?\d+:\d\d(?::\d\d(?:\.\d+)?)?(?: [AP]M)?|\d{4}-\d\d-\d\d [\d:.]+"
+_DAMAGE = {
+    "date": f"{DATE.pattern}|{_TIME}",
+    "value": "#VALUE!",
+    "formula": r"#(?:DIV/0!|REF!|NAME\?|NUM!|NULL!)",
+    "narrow": "#+",
+}
 
 
 def _ascii(text: str) -> str:
@@ -28,14 +34,14 @@ def _ascii(text: str) -> str:
 
 
 def look_numeric(cells: np.ndarray) -> np.ndarray:
-    """Which cells are a number under either decimal mark."""
+    """Return which cells are a number under either decimal mark."""
     codes, texts = pd.factorize(cells.ravel())
     found = [any(form.fullmatch(_ascii(text)) for form in _FORMS.values()) for text in texts]
     return np.array(found, dtype=bool)[codes].reshape(cells.shape)
 
 
 def to_numbers(cells: np.ndarray, mark: str) -> np.ndarray:
-    """The cells as floats, with NaN for whatever is not a finite number."""
+    """Return the cells as floats, with NaN for whatever is not a finite number."""
     codes, texts = pd.factorize(cells.ravel())
     form, plain = _FORMS[mark], _TO_PLAIN[mark]
     values = np.array([float(text.translate(plain)) if form.fullmatch(text) else np.nan for text in map(_ascii, texts)])
@@ -44,7 +50,7 @@ def to_numbers(cells: np.ndarray, mark: str) -> np.ndarray:
 
 
 def shown_mark(cells: np.ndarray) -> tuple[str | None, list[str]]:
-    """The decimal mark that the numbers show, if any does, and numbers that can be read with either."""
+    """Return the decimal mark that the numbers show, if any does, and the numbers that can be read with either."""
     votes, doubtful = {".": 0, ",": 0}, []
     for text in map(_ascii, pd.unique(cells.ravel())):
         if "." in text or "," in text:
@@ -59,7 +65,7 @@ def shown_mark(cells: np.ndarray) -> tuple[str | None, list[str]]:
 
 
 def decimal_mark(cells: np.ndarray, separator: str, decimal: str | None, where: str) -> str:
-    """One mark for them all. `decimal` only settles doubt, since counts and sheet may come from different programs."""
+    """Return one mark for all cells. `decimal` only settles doubt, as counts and sheet may differ in their mark."""
     mark, doubtful = shown_mark(cells)
     if mark or decimal or not doubtful or separator == ",":
         return mark or decimal or "."
@@ -76,22 +82,13 @@ def decimal_mark(cells: np.ndarray, separator: str, decimal: str | None, where: 
     )
 
 
-def spreadsheet_damage(cell: str) -> str:
-    """What a spreadsheet has done to the number that should stand here, and how to undo it; or nothing."""
-    if DATE.fullmatch(cell) or _TIME.fullmatch(cell):
-        return (
-            "The cell is formatted as a date or a time, or a spreadsheet took the number for one. Give it the format "
-            "'General', and check the value against the original file."
-        )
-    if cell == "#VALUE!":
-        return "Its formula has failed, or it is formatted as a date and too large for one. Correct it in the workbook."
-    if re.fullmatch(r"#(?:DIV/0!|REF!|NAME\?|NUM!|NULL!)", cell):
-        return "Its formula has failed. Correct it in the workbook."
-    return "The column was too narrow when it was exported. Widen it and export again." if set(cell) == {"#"} else ""
+def spreadsheet_damage(cell: str) -> str | None:
+    """Return what a spreadsheet has done to the number that should stand here, as a key of `SPREADSHEET_ADVICE`."""
+    return next((kind for kind, pattern in _DAMAGE.items() if re.fullmatch(pattern, cell)), None)
 
 
 def whole_if_possible(values: np.ndarray) -> np.ndarray:
-    """As integers if all are whole. They take the place of `values`, which may be too large to hold twice."""
+    """Return integers if all values are whole. They overwrite `values`, which may be too large to hold twice."""
     values = np.ascontiguousarray(values, dtype=np.float64)
     pieces = np.array_split(values.reshape(-1), values.size // 2**16 + 1)
     if not all(((piece == np.rint(piece)) & (np.abs(piece) < 2**53)).all() for piece in pieces):

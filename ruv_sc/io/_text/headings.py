@@ -5,7 +5,7 @@ import re
 ID_HEADING = re.compile(
     r"#? ?(?:(?:gene|feature|target|transcript|ensembl|entrez|probe|symbol|name|id|ref)s?[\W_]*)+", re.IGNORECASE
 )
-PLACE = re.compile(
+LOCUS = re.compile(
     r"#?(?:(?:gene|transcript|eff|effective|exon)[\W_]*)?"
     r"(?:chr|chrom|chromosome|seqnames?|start|end|stop|strand|length|width|gc(?:.?content)?)",
     re.IGNORECASE,
@@ -28,8 +28,8 @@ SHORT_STATISTICS = {"stat", "t", "B", "F", "LR"}  # which could be samples, so t
 
 
 def is_annotation(heading: str) -> bool:
-    """Never a sample, unless the sheet says so."""
-    return bool(PLACE.fullmatch(heading) or ID_HEADING.fullmatch(heading))
+    """Return whether this heads an ID or a locus, which is never a sample unless the sheet says so."""
+    return bool(LOCUS.fullmatch(heading) or ID_HEADING.fullmatch(heading))
 
 
 def is_normalised(heading: str) -> bool:
@@ -37,7 +37,7 @@ def is_normalised(heading: str) -> bool:
 
 
 def describe_genes(headings: list[str]) -> list[bool]:
-    """Which of these, none of which the sheet knows, head annotation, test results or normalised values."""
+    """Return which of these, none of which the sheet knows, head annotation, test results or normalised values."""
     statistics = [bool(_STATISTIC.search(heading.lower())) for heading in headings]
     return [
         is_statistic

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ruv_sc._errors import DataWarning, InputError, preview, warn
-from ruv_sc.io._body import Body, read_body
-from ruv_sc.io._cells import HEAD
-from ruv_sc.io._declared import Declared, without_declarations
-from ruv_sc.io._genes import GeneCounts, first_numbers, name_column, read_genes
-from ruv_sc.io._headings import describe_genes, is_annotation
-from ruv_sc.io._numbers import look_numeric, to_numbers
-from ruv_sc.io._sheet import Sheet
+from ruv_sc._errors import InputError, issue, preview
+from ruv_sc._notices import files as notices
+from ruv_sc.io._counts.gene_rows import Body, GeneCounts, first_numbers, name_column, read_body, read_genes
+from ruv_sc.io._gct_and_geo import Declared, without_declarations
+from ruv_sc.io._sheet.sample_sheet import Sheet
 from ruv_sc.io._table import Table
+from ruv_sc.io._text.cells import HEAD
+from ruv_sc.io._text.headings import describe_genes, is_annotation
+from ruv_sc.io._text.numbers import look_numeric, to_numbers
 
 _LEAST_GENES = 4  # rows of one sample; fewer may be its lanes
 
@@ -21,7 +21,7 @@ _LEAST_GENES = 4  # rows of one sample; fewer may be its lanes
 def read_matrix(
     table: Table, sheet: Sheet, genes_in: str | None, decimal: str | None
 ) -> tuple[GeneCounts, pd.DataFrame]:
-    """The genes with their counts, and the sheet's row for each sample."""
+    """Return the genes with their counts, and the sheet's row for each sample."""
     table, declared = without_declarations(table)
     first, numeric = first_numbers(table)
     top = 0 if declared and first <= 1 else _header_row(table, first, numeric, sheet)
@@ -32,12 +32,12 @@ def read_matrix(
     if table.lacks_corner(top) or (numeric[-1] and not header[-1] and header[0] and not is_annotation(header[0])):
         header = ["", *header[:-1]]
 
-    across = (
-        _sample_columns(header, numeric, sheet) if not declared else _declared_columns(header, declared, numeric, sheet)
-    )
-    down = max(
-        (j for j in range(len(header)) if j == 0 or not numeric[j]), key=lambda j: _share(body.cells[:, j], sheet)
-    )
+    # The samples' names run either across the header or down a column.
+    across = _sample_columns(header, numeric, sheet)
+    if declared:
+        across = _declared_columns(header, declared, across, sheet)
+    text_columns = [j for j in range(len(header)) if j == 0 or not numeric[j]]
+    down = max(text_columns, key=lambda j: _share(body.cells[:, j], sheet))
     shares = _share(np.array(header, dtype=object)[across], sheet), _share(body.cells[:, down], sheet)
     if genes_in is None and min(shares) == 1:
         raise InputError(
@@ -91,41 +91,36 @@ def _check_not_long(body: Table, down: int, across: list[int]) -> None:
 
 
 def _check_not_shifted(body: Body, header: list[str], across: list[int]) -> None:
-    """One separator too many moves a row's counts to other samples, and its last count past them."""
+    """Warn of a number past the last sample: a separator too many moves a row's counts to other samples."""
     after = across[-1] + 1
     if after in body.text and not any(header[after:]) and (shifted := look_numeric(body.text[after])).any():
-        warn(
-            f"{body.name} has a number past its last sample in {'row' if shifted.sum() == 1 else 'the rows'} "
-            f"{', '.join(map(str, body.lines[shifted][:5]))}.",
-            DataWarning,
-            "Check that a separator too many has not moved the counts there to the wrong samples.",
-        )
+        issue(notices.shifted_rows(body.name, body.lines[shifted][:5].tolist()))
 
 
 def _share(names: np.ndarray, sheet: Sheet) -> float:
-    """How much of these names the sheet knows. A few hundred are enough to tell genes from samples."""
+    """Return the share of these names that the sheet knows. A few hundred are enough to tell genes from samples."""
     some = list(dict.fromkeys(names[:500]))
     return sheet.n_known(some) / max(len(some), 1)
 
 
 def _header_row(table: Table, first: int, numeric: np.ndarray, sheet: Sheet) -> int:
-    """Of the rows above the counts, the one that names most samples or, failing that, has most distinct names."""
+    """Return the row above the counts that names most samples or, failing that, has most distinct names."""
     cells = table.cells
 
-    def merit(row: int) -> tuple[int, int, int]:
+    def score(row: int) -> tuple[int, int, int]:
         return sheet.n_known(list(cells[row, :500])), len(set(cells[row]) - {""}), row
 
     wide = [row for row in range(first) if 2 * np.count_nonzero(cells[row] != "") > numeric.sum()]
-    top = max(wide, key=merit, default=first)
+    top = max(wide, key=score, default=first)
     # Names can be numbers too, and then the header looks like the first row of counts.
     numbers = cells[first, 1:][numeric[1:]]
-    if top < first and merit(top)[0] < len(set(numbers)) == len(numbers) and _share(numbers, sheet) == 1:
+    if top < first and score(top)[0] < len(set(numbers)) == len(numbers) and _share(numbers, sheet) == 1:
         return first if not cells[first, 0] or is_annotation(cells[first, 0]) else top
     return top
 
 
 def _sample_columns(header: list[str], numeric: np.ndarray, sheet: Sheet) -> list[int]:
-    """Columns of numbers, but for known annotation; and columns of anything else that the sheet calls samples."""
+    """Return the columns of numbers, but for known annotation, and any others that the sheet calls samples."""
     sure = [j for j, name in enumerate(header) if numeric[j] and not is_annotation(name) and (j or name)]
     if 0 in sure and not sheet.n_known(header[:1]) and numeric.all():
         sure.remove(0)  # numeric gene IDs
@@ -135,17 +130,16 @@ def _sample_columns(header: list[str], numeric: np.ndarray, sheet: Sheet) -> lis
     return sorted(sure + [j for j in others if known and sheet.n_known([*names, header[j]]) > known])
 
 
-def _declared_columns(header: list[str], declared: Declared, numeric: np.ndarray, sheet: Sheet) -> list[int]:
-    """The file is believed if it is as wide as it says. An empty column of descriptions is not there to be counted."""
-    found, start = _sample_columns(header, numeric, sheet), len(header) - (declared.n_samples or 0)
-    known = sheet.knows(header)
+def _declared_columns(header: list[str], declared: Declared, found: list[int], sheet: Sheet) -> list[int]:
+    """Return the samples' columns as declared, if the file is as wide as it says; otherwise correct those `found`."""
+    start, known = len(header) - (declared.n_samples or 0), sheet.knows(header)
     if start == declared.n_leading and not any(known[1:start]):
         return list(range(start, len(header)))
     return [j for j in found if j >= declared.n_leading or known[j]]
 
 
 def _without_annotation(body: Table, header: list[str], across: list[int], sheet: Sheet) -> list[int]:
-    """Numbers that the sheet does not know are a sample that it lacks, unless heading or values show otherwise."""
+    """Return `across` without the columns that the sheet lacks and whose heading or values show to be annotation."""
     known = sheet.knows([header[j] for j in across])
     unknown = [j for j, is_known in zip(across, known, strict=True) if not is_known]
     if not unknown or not any(known):
@@ -153,16 +147,12 @@ def _without_annotation(body: Table, header: list[str], across: list[int], sheet
     headed = {j for j, says in zip(unknown, describe_genes([header[j] for j in unknown]), strict=True) if says}
     negative = (to_numbers(body.cells[:HEAD, unknown], ".") < 0).any(axis=0)
     if odd := [j for j, is_negative in zip(unknown, negative, strict=True) if is_negative and j not in headed]:
-        warn(
-            f"{preview(header[j] for j in odd)} in {body.name}: negative values under a name that the sheet lacks, "
-            "so read as annotation of the genes and not as samples.",
-            DataWarning,
-        )
+        issue(notices.negative_columns(body.name, [header[j] for j in odd]))
     return [j for j in across if j not in headed and j not in odd]
 
 
 def _transposed(table: Table, header: list[str], key: int, sheet: Sheet, decimal: str | None) -> tuple[Body, list[str]]:
-    """Samples in rows, turned into samples in columns, and their names. Columns that describe them are not genes."""
+    """Return a table with samples in rows, transposed, and their names. Columns that describe them are left out."""
     some_numbers = look_numeric(table.cells[:HEAD]).any(axis=0)
     others = [j for j in range(len(header)) if j != key and (j or header[j])]
     numeric = [j for j in others if some_numbers[j]]
@@ -178,11 +168,7 @@ def _transposed(table: Table, header: list[str], key: int, sheet: Sheet, decimal
         covariates -= mistaken
     _check_not_shifted(body, header, genes)
     if skipped := sorted(set(others) - set(genes)):
-        warn(
-            f"Left out {preview(header[j] for j in skipped)} in {table.name}: text or covariates, not counts.",
-            DataWarning,
-            "Covariates are read from the sample sheet only.",
-        )
+        issue(notices.covariates_in_counts(table.name, [header[j] for j in skipped]))
     names, lines = {0: np.array(header, dtype=object)[genes]}, np.array(genes) + 1
     turned = replace(body, numbers=body.numbers.T, text=names, lines=lines, cell=lambda i, k: body.cell(k, i))
     return replace(turned, unit="column"), list(body.text[key])

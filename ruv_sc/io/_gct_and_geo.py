@@ -1,4 +1,4 @@
-"""Formats that declare their own layout and size: GCT, and the table of a GEO series matrix."""
+"""Formats that declare their own layout and size: GCT, and GEO's series matrix, which is a sample sheet too."""
 
 import re
 from dataclasses import dataclass
@@ -6,11 +6,13 @@ from itertools import takewhile
 
 import numpy as np
 
-from ruv_sc._errors import DataWarning, InputError, warn
-from ruv_sc.io._cells import HEAD
-from ruv_sc.io._table import Table
+from ruv_sc._errors import InputError, issue
+from ruv_sc._notices import files as notices
+from ruv_sc.io._table import Table, unused_name
+from ruv_sc.io._text.cells import HEAD
 
 _BEGIN, _END = "!series_matrix_table_begin", "!series_matrix_table_end"
+_ID = "geo_accession"
 
 
 @dataclass(frozen=True)
@@ -22,9 +24,9 @@ class Declared:
     n_leading: int  # columns ahead of the samples
 
     def verify(self, name: str, n_genes: int, n_samples: int) -> None:
-        for what, declared, held in (("genes", self.n_genes, n_genes), ("samples", self.n_samples, n_samples)):
-            if declared not in (None, held):
-                warn(f"{name} declares {declared} {what} but holds {held}.", DataWarning, "Check that it is complete.")
+        for what, declared, found in (("genes", self.n_genes, n_genes), ("samples", self.n_samples, n_samples)):
+            if declared is not None and declared != found:
+                issue(notices.declared_size_differs(name, what, declared, found))
 
 
 def is_series_matrix(table: Table) -> bool:
@@ -32,6 +34,7 @@ def is_series_matrix(table: Table) -> bool:
 
 
 def without_declarations(table: Table) -> tuple[Table, Declared | None]:
+    """Return the table from its header on, and what the file declares, if it is in one of these formats."""
     if is_series_matrix(table):
         return _series_table(table.whole())
     if table.cells[0, 0] not in ("#1.2", "#1.3") or len(table.cells) < 3:
@@ -58,3 +61,30 @@ def _series_table(table: Table) -> tuple[Table, Declared]:
     n_genes = int(max(sizes, key=int)) if sizes and all(map(str.isdecimal, sizes)) else None
     table = table.rows(slice(first.index(_BEGIN) + 1, first.index(_END)))
     return table, Declared(n_genes, int((table.cells[0] != "").sum()) - 1, 1)
+
+
+def series_samples(table: Table) -> Table:
+    """Return a series matrix with samples in rows. A characteristic "treatment: drug" gives a column "treatment"."""
+    fields = [(row[0].removeprefix("!Sample_"), row[1:]) for row in table.cells if row[0].startswith("!Sample_")]
+    if (accessions := dict(fields).get(_ID)) is None:
+        cause = f"{table.name} is a GEO series matrix with no line !Sample_{_ID}."
+        raise InputError(cause, "Download it again, whole.")
+    samples: list[dict[str, str]] = []
+    for j in np.flatnonzero(accessions != ""):
+        sample = {_ID: accessions[j]}
+        for field, cells in fields:
+            # A sample that lacks a characteristic has its later ones a line higher, so each cell names its own.
+            key, value = _key_and_value(field, cells[j])
+            if value and field != _ID:
+                sample[unused_name(key, sample)] = value
+        samples.append(sample)
+    header = list(dict.fromkeys(key for sample in samples for key in sample))
+    cells = np.array([header, *([sample.get(key, "") for key in header] for sample in samples)], dtype=object)
+    return Table(table.name, cells, np.arange(len(cells)), np.arange(len(header)))
+
+
+def _key_and_value(field: str, cell: str) -> tuple[str, str]:
+    is_keyed = field.startswith("characteristics") or (field == "description" and cell.startswith("Library name:"))
+    if is_keyed and (found := re.fullmatch(r"([^:]+?) *:\s*(.*)", cell, re.DOTALL)):
+        return found[1] + ("_ch2" if field.endswith("_ch2") else ""), found[2]
+    return field.removesuffix("_ch1"), cell

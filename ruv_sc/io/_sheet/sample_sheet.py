@@ -9,16 +9,15 @@ from difflib import SequenceMatcher
 import numpy as np
 import pandas as pd
 
-from ruv_sc._errors import DataWarning, InputError, preview, suggest, warn
-from ruv_sc.io._cells import HEAD
-from ruv_sc.io._declared import is_series_matrix
-from ruv_sc.io._geo import series_samples
-from ruv_sc.io._headings import is_normalised
-from ruv_sc.io._matching import explain, match
-from ruv_sc.io._sheet_columns import check_spelling, typed, varying
+from ruv_sc._errors import InputError, issue, preview, suggest
+from ruv_sc._notices import files as notices
+from ruv_sc.io._gct_and_geo import is_series_matrix, series_samples
+from ruv_sc.io._sheet.sample_names import explain, match
+from ruv_sc.io._sheet.sheet_columns import check_spelling, columns_of_runs, typed_column
 from ruv_sc.io._table import PathLike, Table, column_names, open_table
+from ruv_sc.io._text.cells import HEAD
+from ruv_sc.io._text.headings import is_normalised
 
-MOST_NAMED = 100  # samples in a warning that they are left out
 _ID_HEADING = re.compile(r"(?:(?:sample|file|run|library|source|name|id|accession)s?[\W_]*)+", re.IGNORECASE)
 
 
@@ -40,15 +39,15 @@ class Sheet:
     _paired: dict[tuple[tuple[str, ...], bool], dict[int, list[str | None]]] = field(default_factory=dict)
 
     def n_known(self, names: Sequence[str], *, files: bool = False) -> int:
-        """The most of these names that any one column holds."""
+        """Return the most of these names that any one column holds."""
         return _n_paired(max(self._pairings(names, files).values(), key=_n_paired))
 
     def knows(self, names: Sequence[str]) -> list[bool]:
-        """Which of the names that column holds."""
+        """Return which of the names are in the column that holds most of them."""
         return [label is not None for label in max(self._pairings(names, False).values(), key=_n_paired)]
 
     def describe(self, names: Sequence[str], origin: str, *, files: bool = False) -> pd.DataFrame:
-        """One row for each of the samples that `origin` names, in that order."""
+        """Return a row for each of the samples that `origin` names, in that order."""
         # Not a pandas index: with pyarrow, that cannot hold a file's name that the locale left undecoded.
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(
@@ -65,42 +64,37 @@ class Sheet:
         top, header = self._header(key, min(rows[0] for rows in found.values()))
         self._check_not_shifted(key, top, header)
         self._check_not_row_numbers(key, header, labels)
-        of_runs = varying(self.table, found, header)
-        rows = np.array([rows[0] for rows in found.values()])
-        kept = [j for j in range(len(header)) if j != key and j not in of_runs]
-        titles = column_names(header)
-        if self.frame is None:
-            kept = [j for j in kept if header[j] or any(self.table.cells[rows, j])]
-            obs = pd.DataFrame(
-                {titles[j]: typed(self.table.rows(rows), j, titles[j], self.decimal) for j in kept},
-                index=range(len(rows)),
-            )
-        else:
-            whole = self.frame
-            if len(header) > whole.shape[1]:
-                whole = whole.reset_index(names="index", allow_duplicates=True)
-                if not header[0] and pd.api.types.is_integer_dtype(self.frame.index):  # left over from a filter
-                    kept = [j for j in kept if j]
-            obs = whole.iloc[rows - 1, kept].set_axis([titles[j] for j in kept], axis=1).copy()
-        obs.index = pd.Index(labels, name=titles[key] if header[key] else None)
+        of_runs = columns_of_runs(self.table, found, header)
+        rows = np.array([own[0] for own in found.values()])
+        obs = self._obs(rows, [j for j in range(len(header)) if j != key and j not in of_runs], header)
+        obs.index = pd.Index(labels, name=column_names(header)[key] if header[key] else None)
         check_spelling(obs, self.table.name)
-        self._name_absent(key, top, found, origin)
+        self._warn_absent(key, top, found, origin)
         return obs
 
-    def _name_absent(self, key: int, top: int, found: dict[str, list[int]], origin: str) -> None:
-        """A sheet may describe more than was counted, but so does that of a sample whose job has failed."""
+    def _obs(self, rows: np.ndarray, columns: list[int], header: list[str]) -> pd.DataFrame:
+        """Return these cells with their types: those of the user's DataFrame, or else those that the text shows."""
+        titles = column_names(header)
+        if (frame := self.frame) is None:
+            own = self.table.rows(rows)
+            columns = [j for j in columns if header[j] or any(own.cells[:, j])]
+            values = {titles[j]: typed_column(own, j, titles[j], self.decimal) for j in columns}
+            return pd.DataFrame(values, index=range(len(rows)))
+        if len(header) > frame.shape[1]:  # the table's first column is the index
+            if not header[0] and pd.api.types.is_integer_dtype(frame.index):  # left over from a filter
+                columns = [j for j in columns if j]
+            frame = frame.reset_index(names="index", allow_duplicates=True)
+        return frame.iloc[rows - 1, columns].set_axis([titles[j] for j in columns], axis=1).copy()
+
+    def _warn_absent(self, key: int, top: int, found: dict[str, list[int]], origin: str) -> None:
+        """Warn of samples without counts. A sheet may list more than was counted, but a job may also have failed."""
         rows = self.table.cells[top + 1 :]
         # A line of one cell is a remark, where samples have several.
         least = min(2, min(np.count_nonzero(self.table.cells[own[0]] != "") for own in found.values()))
         rows = rows[((rows != "").sum(axis=1) >= least) | np.array([" " not in label for label in rows[:, key]])]
         labels = dict.fromkeys(row[key] for row in rows if not row[0].startswith("#"))
         if absent := [label for label in labels if label and label not in found]:
-            warn(
-                f"{origin} has no counts for {len(absent):,} of the {len(absent) + len(found):,} samples in "
-                f"{self.table.name}: {preview(absent, MOST_NAMED)}.",
-                DataWarning,
-                "They are left out. If that is meant, take them off the sheet.",
-            )
+            issue(notices.samples_without_counts(origin, self.table.name, absent, len(absent) + len(found)))
 
     def _candidates(self) -> list[int]:
         cells = self.table.cells
@@ -115,7 +109,7 @@ class Sheet:
         )
 
     def _pairings(self, names: Sequence[str], files: bool) -> dict[int, list[str | None]]:
-        """For each column, the label of each name. Renaming is allowed for only if no column has all as they are."""
+        """Return each name's label in each column. Renaming is allowed for only if no column has all as they are."""
         key = (tuple(names), files)
         if key not in self._paired:
             columns = {j: self.table.cells[:, j] for j in self._candidates()}
@@ -127,7 +121,7 @@ class Sheet:
         return self._paired[key]
 
     def _pair(self, names: Sequence[str], origin: str, files: bool) -> tuple[int, list[str]]:
-        """The column that names the samples, and each sample's name in it."""
+        """Return the column that names the samples, and each sample's name in it."""
         cells = self.table.cells
         pairings = self._pairings(names, files)
         complete = {j: [x for x in found if x] for j, found in pairings.items() if _n_paired(found) == len(names)}
@@ -141,18 +135,10 @@ class Sheet:
                     "samples' names, but in different rows. Choose one with sample_column=."
                 )
         if recased := [(a, b) for a, b in zip(names, complete[key], strict=True) if a != b and a.lower() == b.lower()]:
-            warn(
-                f"Letter case was ignored to match {len(recased)} of the samples, such as {recased[0][0]!r} in "
-                f"{origin} with {recased[0][1]!r} in {self.table.name}.",
-                DataWarning,
-            )
+            issue(notices.sample_case_ignored(origin, self.table.name, len(recased), *recased[0]))
         as_they_are = match(names, cells[:, key], files=files)
         if renamed := [(a, b) for a, b, c in zip(names, complete[key], as_they_are, strict=True) if b != c]:
-            warn(
-                f"{len(renamed)} of the samples in {origin} were renamed, as R and pipelines do, and are matched all "
-                f"the same: {renamed[0][0]!r} with {renamed[0][1]!r} in {self.table.name}, for one.",
-                DataWarning,
-            )
+            issue(notices.samples_renamed(origin, self.table.name, len(renamed), *renamed[0]))
         return key, complete[key]
 
     def _title(self, j: int) -> str:
@@ -191,19 +177,18 @@ class Sheet:
         )
 
     def _header(self, key: int, first_sample: int) -> tuple[int, list[str]]:
-        """The row of column names, which may stand below a title and above rows of units or of other samples."""
+        """Return the header's row and its names. It may stand below a title, and above units or other samples."""
         cells = self.table.cells
         filled = (cells[: first_sample + 1, 1:] != "").sum(axis=1)
         usual = max(filled[-1], min(cells.shape[1] - 1, 1))
         above = [row for row in range(first_sample) if not cells[row, 0].startswith("# ")] or [0]
 
-        def merit(row: int) -> tuple[bool, int]:
+        def score(row: int) -> tuple[bool, int]:
             width = min(filled[row] + self.table.lacks_corner(row), usual)
             return bool(_ID_HEADING.fullmatch(cells[row, key])) and 2 * width >= usual, width
 
-        top = 0 if self.frame is not None else max(above, key=merit)
-        header = list(cells[top])
-        return top, ["", *header[:-1]] if self.table.lacks_corner(top) else header
+        top = 0 if self.frame is not None else max(above, key=score)
+        return top, self.table.header(top)
 
     def _check_not_shifted(self, key: int, top: int, header: list[str]) -> None:
         """A spreadsheet pads R's short header, which leaves each name one column to the left of its values."""

@@ -6,9 +6,17 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from ruv_sc._errors import DataWarning, InputError, preview, warn
-from ruv_sc.io._numbers import MISSING, decimal_mark, look_numeric, spreadsheet_damage, to_numbers, whole_if_possible
+from ruv_sc._errors import InputError, issue, preview
+from ruv_sc._notices import files as notices
 from ruv_sc.io._table import Table
+from ruv_sc.io._text.numbers import (
+    MISSING,
+    decimal_mark,
+    look_numeric,
+    spreadsheet_damage,
+    to_numbers,
+    whole_if_possible,
+)
 
 _READ_FILE = re.compile(r"\.(?:fastq|fq|bam|cram|sra)(?:\.gz)?$", re.IGNORECASE)
 _RUN = re.compile(r"[SED]R[RX]\d+")
@@ -22,8 +30,8 @@ _OF_A_RUN = re.compile(
 _NO_VALUE = {"", "#N/A", "<NA>"}  # unlike NA, these are nobody's name for a group
 
 
-def varying(table: Table, found: dict[str, list[int]], header: list[str]) -> set[int]:
-    """The columns that differ between the rows of one sample. Archives give it a row for each run, or file of reads."""
+def columns_of_runs(table: Table, found: dict[str, list[int]], header: list[str]) -> set[int]:
+    """Return the columns that differ between one sample's rows. Archives give it a row for each run or read file."""
     repeated = {label: table.cells[rows] for label, rows in found.items() if len(rows) > 1}
     differ = {label: set(np.flatnonzero((own != own[0]).any(axis=0)).tolist()) for label, own in repeated.items()}
     columns: set[int] = set().union(*differ.values())
@@ -48,16 +56,12 @@ def varying(table: Table, found: dict[str, list[int]], header: list[str]) -> set
                 "Correct the wrong value, or keep one row for each sample.",
             )
     if lost := sorted(columns - files):
-        warn(
-            f"{table.name} has several rows for {preview(repeated)}, one for each run. The columns that differ "
-            f"between runs are left out: {preview((header[j] for j in lost), 50)}.",
-            DataWarning,
-        )
+        issue(notices.rows_of_runs(table.name, list(repeated), [header[j] for j in lost]))
     return columns
 
 
-def typed(table: Table, j: int, title: str, decimal: str | None) -> np.ndarray | pd.Categorical:
-    """Numbers if every value is one or is missing; otherwise text, in which 'NA' is a level like any other."""
+def typed_column(table: Table, j: int, title: str, decimal: str | None) -> np.ndarray | pd.Categorical:
+    """Return numbers if every value is one or is missing; otherwise text, in which 'NA' is a level like any other."""
     cells, where = table.cells[:, j], f"column {title!r} of {table.name}"
     given = np.array([cell.lower() not in MISSING for cell in cells])
     numeric = look_numeric(cells)
@@ -67,11 +71,8 @@ def typed(table: Table, j: int, title: str, decimal: str | None) -> np.ndarray |
         odd = np.flatnonzero(given & np.isnan(values))
         if not odd.size:
             return whole_if_possible(values)
-        warn(
-            f"The {where} is read as groups, not numbers, because row {table.lines[odd[0]]} has {cells[odd[0]]!r}.",
-            DataWarning,
-            spreadsheet_damage(cells[odd[0]]) or "If it should be numeric, correct that cell.",
-        )
+        row, cell = int(table.lines[odd[0]]), cells[odd[0]]
+        issue(notices.text_among_numbers(table.name, title, row, cell, spreadsheet_damage(cell)))
     return pd.Categorical([None if cell in _NO_VALUE else cell for cell in cells])
 
 
@@ -83,8 +84,4 @@ def check_spelling(obs: pd.DataFrame, name: str) -> None:
             if level not in alike:
                 alike.append(level)
         if alike := next((levels for levels in spellings.values() if len(levels) > 1), []):
-            warn(
-                f"The column {title!r} of {name} has {preview(alike)}, which count as different groups.",
-                DataWarning,
-                "If they are one group, spell them alike.",
-            )
+            issue(notices.levels_spelled_apart(name, str(title), alike))

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 from ruv_sc._locale import from_system
-from ruv_sc.io._cells import clean
+from ruv_sc.io._text.cells import clean
 
 _FILE = re.compile(r"\.(?:[bs]am|cram|txt|tsv|csv|tab|counts?|out|gz|results|sf)$", re.IGNORECASE)
 _STAR_ENDING = re.compile(r"(?=ReadsPerGene\.out|Aligned\.)")
@@ -15,7 +15,7 @@ _COUNTED = re.compile(rf"^{_COUNT}[\W_]+|[\W_]+{_COUNT}$", re.IGNORECASE)
 
 
 def _spellings(name: str, is_file: bool) -> Iterator[str]:
-    """What a sheet may call this sample, most specific first: a file also goes by the start of its name, or folder."""
+    """Yield what a sheet may call this sample, most specific first. A file also goes by its name's start, or folder."""
     yield name
     if is_file or _FILE.search(name):
         *folders, base = re.split(r"[/\\]", name)
@@ -28,7 +28,7 @@ def _spellings(name: str, is_file: bool) -> Iterator[str]:
 def match(
     names: Sequence[str], labels: Iterable[str], *, files: bool = False, renamed: bool = False
 ) -> list[str | None]:
-    """For each name, the label that means it. Letter case is ignored only where that leaves one candidate.
+    """Return the label that means each name, or None. Letter case is ignored only where that leaves one candidate.
 
     With `renamed`, so are the changes that R and pipelines make to names.
     """
@@ -62,12 +62,12 @@ def match(
 
 
 def _plain(name: str) -> str:
-    """What is left alike by R's make.names, janitor's clean_names and nf-core's replacing of spaces."""
+    """Return the name as it survives R's make.names, janitor's clean_names and nf-core's replacing of spaces."""
     return re.sub(r"[\W_]", ".", re.sub(r"^[Xx](?=[\W\d_])", "", name)).casefold()
 
 
 def explain(names: Sequence[str], labels: Sequence[str]) -> tuple[int, str]:
-    """How many unmatched names one systematic change would mend, and a sentence that describes it."""
+    """Return how many unmatched names one systematic change would mend, and a sentence that describes it."""
     changes: dict[str, tuple[str, str]] = {}
     mended: Counter[str] = Counter()
     for name in names[:100]:

@@ -1,0 +1,1 @@
+"""Counts, from one table or from a file for each sample."""

@@ -1,0 +1,1 @@
+"""The text of tables: how files split into cells, and what a cell or a heading means."""
