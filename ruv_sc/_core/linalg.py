@@ -8,16 +8,41 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import eigsh
 
+from ruv_sc._core.inference.moderation import floored
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError
 from ruv_sc._runtime.workers import checkpoint
 
+ALIASED = 1e-8  # of a design's column, which has length one, counts as nothing
 _RANK = 1e-13  # eigenvalues of a Gram matrix under this share of the largest are rounding error
 _WORK_PER_CALL = 5e10  # multiplications between two looks at Ctrl-C: about a second
+_SETTLED = 1e-4  # the squared length of a step, in standard errors, that changes no conclusion
 
 
 def column_squares(a: Floats) -> Floats:
     return np.einsum("ij,ij->j", a, a)
+
+
+def unit_columns(a: Floats) -> Floats:
+    """Return the columns at length 1, so that no noisy gene outweighs the others. Those near zero stay short."""
+    return a / np.sqrt(floored(column_squares(a)))
+
+
+def residual_squares(y: Floats, explained: Floats) -> Floats:
+    """Each column's sum of squares less the `explained` part, without forming the residuals."""
+    total = column_squares(y)
+    return np.where(total - explained > 1e-13 * total, total - explained, 0.0)
+
+
+def span(a: Floats) -> Floats:
+    """An orthonormal basis of the columns."""
+    vectors, lengths, _ = np.linalg.svd(a, full_matrices=False)
+    return vectors[:, lengths > ALIASED]
+
+
+def without(basis: Floats, a: Floats) -> Floats:
+    """What an orthonormal basis leaves unexplained."""
+    return a - basis @ (basis.T @ a)
 
 
 def gram(y: Floats) -> Floats:
@@ -86,9 +111,6 @@ def compress_rows(y: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
         return y @ weights
 
     return upper[:, np.argsort(pivots)], expand
-
-
-_SETTLED = 1e-4  # the squared length of a step, in standard errors, that changes no conclusion
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ class Rotated:
     mean: Floats  # p; each gene's mean before the rotation
     contrasts: Floats  # tests × k2; takes a column of Y2 to the reported effects, so it includes R22⁻¹
     rotation: Rotation
-    loan: Borrowed | None = None  # from the other groups, if the fit borrows
+    borrowed: Borrowed | None = None  # from the other groups, if the fit borrows
     level_known: bool = False  # the user's size factors fix what all genes of a sample have in common
     nearly_empty: Mask | None = None  # the rows before the rotation that have no counts in most genes
 

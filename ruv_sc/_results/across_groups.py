@@ -16,7 +16,7 @@ from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError, hold_warnings, issue, preview
 from ruv_sc._inputs.problem import Problem, build_problem
 from ruv_sc._inputs.reading import Group
-from ruv_sc._inputs.specimens import Places, SampleColumns, find_specimens
+from ruv_sc._inputs.specimens import Matching, SampleColumns
 from ruv_sc._methods import METHODS
 from ruv_sc._notices import estimation as notices
 from ruv_sc._results.fit_record import restore
@@ -54,8 +54,7 @@ class Across:
     def __init__(self, adata: AnnData, result: Result, sample: SampleColumns, n_jobs: int) -> None:
         _check_genes(result, across_groups=True)
         self.result, inputs = result, restore(adata, result)
-        self.specimens = find_specimens(inputs, sample)
-        self.places = Places.of(inputs, self.specimens.codes)
+        self.matching = Matching.of(inputs, sample)
         fitted = set(result.tests["group"][result.tests["status"] == "ok"])
         groups = [group for group in inputs.groups if group.label in fitted]
         if gone := fitted - {group.label for group in groups}:
@@ -63,7 +62,7 @@ class Across:
                 f"The samples of {preview(sorted(gone))} are gone since this result was fitted, and they are needed.",
                 "Do this step before you subset the samples, or fit anew.",
             )
-        self.places.require_memory(inputs, groups, "Comparing")
+        self.matching.require_memory(inputs, groups, "Comparing")
 
         def again(group: Group) -> Problem:
             with hold_warnings():  # the fit gave them
@@ -95,7 +94,7 @@ class Across:
     def _replicates(self, problem: Problem, test: int, coef: Floats, se: Floats) -> Replicates:
         own = problem.row_of(test)
         data = problem.strata.of_test(own)
-        basis = self.places.basis(problem.strata.each[problem.strata.leaders[own]], problem.group)
+        basis = self.matching.basis(problem.strata.each[problem.strata.leaders[own]], problem.group)
         genes, k2 = np.flatnonzero(problem.fitted), len(data.y2)
         on_values = se[genes]
         if (fit := problem.count_fit) is not None:
@@ -154,7 +153,7 @@ def shared(
             else:
                 _check_replicates(contrast)
                 fits |= dict(zip(contrast.columns, shrink_together(contrast.errors, n_jobs), strict=True))
-    matched = np.array(across.specimens.columns, dtype=object)
+    matched = np.array(across.matching.columns, dtype=object)
     return _with(result, fits, {"shrink_likelihood": likelihood, "shrink_across": "groups", "shrink_sample": matched})
 
 

@@ -11,11 +11,10 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from ruv_sc import ControlWarning, InputError
-from ruv_sc._core.adaptive import adaptive, regression
-from ruv_sc._core.adaptive.mixture import Mixture
+from ruv_sc._core.adaptive import across_genes, adaptive
+from ruv_sc._core.adaptive.effect_model import Mixture
 from ruv_sc._core.adaptive.tails import draw_scores, shuffle
-from ruv_sc._core.adaptive.variances import fit_prior
-from ruv_sc._core.adaptive.whitening import whiten
+from ruv_sc._core.adaptive.whitening import fit_prior, whiten
 from ruv_sc._core.inference import reference
 from ruv_sc._core.inference.moderation import moderate
 from ruv_sc._core.rotation import Rotation, rotate
@@ -263,7 +262,7 @@ def test_one_sample_in_two_groups_is_reported(jitter):
 
 
 def test_an_unfinished_regression_is_reported(monkeypatch):
-    monkeypatch.setattr(regression, "_MOST_STEPS", 1)
+    monkeypatch.setattr(across_genes, "_MOST_STEPS", 1)
     with gives("regression-unsettled"):
         fit(noise(np.random.default_rng(0), 8)[0], groups(8), first(50))
 
@@ -398,7 +397,7 @@ def test_many_arms_are_covered_and_threads_change_nothing():
 
 
 def test_a_worker_that_was_told_to_stop_does_so(monkeypatch):
-    monkeypatch.setattr(regression, "checkpoint", Mock(side_effect=CancelledError))
+    monkeypatch.setattr(across_genes, "checkpoint", Mock(side_effect=CancelledError))
     with pytest.raises(CancelledError):
         fit(noise(np.random.default_rng(0), 8)[0], groups(8), first(50))
 

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from ruv_sc._core.donors.means import Donors
-from ruv_sc._core.donors.within import WithinRotation
+from ruv_sc._core.donors.means import Donors, WithinRotation
 from ruv_sc._core.rotation import Rotation
 
 

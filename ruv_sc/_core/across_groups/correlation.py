@@ -18,9 +18,9 @@ from scipy import special
 
 from ruv_sc._core.across_groups.differences import among_all
 from ruv_sc._core.across_groups.errors import MULTIPLES, Errors, independent
-from ruv_sc._core.across_groups.residuals import centred, usual, whitened
-from ruv_sc._core.inference.moderation import floored
+from ruv_sc._core.inference.moderation import floored, variance_trend
 from ruv_sc._core.linalg import column_squares
+from ruv_sc._core.residuals import Residuals, in_usual_units
 from ruv_sc._core.stages import Floats
 
 _RATIOS = 2.0 ** (np.arange(23) / 2)  # the values that θ may take
@@ -36,7 +36,7 @@ _PRIOR_GENES = 50  # what the residuals count for, against the contrast
 
 @dataclass(frozen=True)
 class Replicates:
-    """A group's residuals, and its place among the specimens of all groups."""
+    """A group's residuals, and how they map to the specimens of all groups."""
 
     y3: Floats  # residual rows × the group's genes
     genes: np.ndarray  # their positions among all genes
@@ -103,15 +103,13 @@ def _squares(se: Floats, groups: Sequence[Replicates], adjusted: bool) -> _Squar
     for r, group in enumerate(groups):
         known = np.isfinite(se[r, group.genes])
         genes, y3 = group.genes[known], group.y3[:, known]
-        y3 = whitened(*centred(y3)) if adjusted else y3
-        variance = group.se[known] ** 2
-        usual_variance, usual_residual = usual(np.array([variance, column_squares(y3) / len(y3)]), group.mean[known])
-        weight[r, genes], relative[r, genes] = (
-            group.contrast @ group.contrast / usual_variance,
-            variance / usual_variance,
-        )
+        y3 = Residuals.of(y3).whitened() if adjusted else y3
+        mean, variance = group.mean[known], group.se[known] ** 2
+        usual_variance = variance_trend(variance, mean)
+        weight[r, genes] = group.contrast @ group.contrast / usual_variance
+        relative[r, genes] = variance / usual_variance
         residuals = np.zeros(summed.shape)
-        residuals[:, genes] = group.basis @ (y3 / np.sqrt(usual_residual))
+        residuals[:, genes] = group.basis @ in_usual_units(y3, mean)
         total += column_squares(residuals)
         kept.append(residuals[:, some])
         residuals *= np.sqrt(weight[r])

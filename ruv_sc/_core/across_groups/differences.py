@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.across_groups.errors import Errors
-from ruv_sc._core.across_groups.factored import Factored, Noise, Observed
-from ruv_sc._core.across_groups.normal import blocks, pulled_in
+from ruv_sc._core.across_groups.errors import Errors, Factored, Noise, Observed, blocks, pulled_in
 from ruv_sc._core.stages import Floats
 
 _FLAT = 1e4  # times the largest standard error

@@ -3,8 +3,8 @@
 Gene j's estimates are b_j = β_j + e_j, where e_j has the covariance V_j of `errors.py`. The prior of β_j mixes
 
 - no effect,
-- effects in each group alone (`alone.py`), and
-- N(0, ω² U), for each pattern U (`patterns.py`) and each size ω.
+- effects in each group alone, and
+- N(0, ω² U), for each pattern U and each size ω.
 
 The mixture's shares are fitted to all genes, and each gene's posterior is a mixture of normals. Unlike in the paper,
 V_j is each gene's own, and under "no effect" it is averaged over what the residuals allow it to be.
@@ -15,16 +15,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.across_groups.alone import Alone, Moments, observed, sign_chances
-from ruv_sc._core.across_groups.errors import MULTIPLES, Errors
-from ruv_sc._core.across_groups.factored import Factored, Noise, Observed
-from ruv_sc._core.across_groups.normal import blocks
+from ruv_sc._core.across_groups.errors import MULTIPLES, Errors, Factored, Noise, Observed, blocks, pulled_in
 from ruv_sc._core.across_groups.patterns import patterns
 from ruv_sc._core.inference.shrinkage import Shrunk, mixture_shares, s_values
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._runtime.workers import in_threads
 
-_NULL, _ALONE, _SHARED = 0, 1, slice(2, None)  # the places of the components
+_NULL, _ALONE, _SHARED = 0, 1, slice(2, None)  # the positions of the components
 _MOST_SIZES = 8
 _MOST_STRONG = 400  # genes that the patterns are learnt from
 _FITTED_GENES = 2400  # that the shares are fitted to
@@ -56,12 +53,8 @@ def shrink_together(errors: Errors, n_jobs: int = 1) -> list[Shrunk]:
     )
     mean, square, positive, negative = np.concatenate(parts, axis=2)
     sd, lfsr = np.sqrt(np.maximum(square - mean**2, 0)), np.clip(1 - np.maximum(positive, negative), 0, 1)
-    zero = (
-        [np.ones(len(mean))]
-        + [prior.alone[0]]
-        + [(cov.variances == 0) | ~signed for cov, signed in zip(prior.covariances, prior.signed, strict=True)]
-    )
-    null_share = prior.shares @ np.array(zero)
+    shared_zero = [(cov.variances == 0) | ~signed for cov, signed in zip(prior.covariances, prior.signed, strict=True)]
+    null_share = prior.shares @ np.array([np.ones(len(mean)), prior.alone[0], *shared_zero])
     return [
         Shrunk(mean[r, genes], sd[r, genes], lfsr[r, genes], s_values(lfsr[r, genes]), float(null_share[r]))
         for r, genes in enumerate(errors.present)
@@ -69,7 +62,7 @@ def shrink_together(errors: Errors, n_jobs: int = 1) -> list[Shrunk]:
 
 
 def _fit_prior(errors: Errors, overlap: Factored) -> _Prior:
-    z = np.abs(observed(errors, np.zeros(1))[0]) / np.where(errors.present, errors.se, 1)
+    z = np.abs(_as_normal(errors, np.zeros(1))[0]) / np.where(errors.present, errors.se, 1)
     chosen, weights = _representatives((z**2).sum(axis=0) / errors.present.sum(axis=0))
     sample = errors.of(chosen)
     parts = [_Block(sample.of(genes), overlap) for genes in blocks(*sample.coef.shape)]
@@ -89,14 +82,13 @@ def _fit_prior(errors: Errors, overlap: Factored) -> _Prior:
     signed = np.arange(len(covariances)) >= len(slight)
 
     null, shared = np.hstack([p.null() for p in parts]), np.hstack([p.shared(covariances) for p in parts])
-    alone, belongs = Alone(sample, variances), np.ones(len(chosen))
+    alone, belongs = _Alone(sample, variances), np.ones(len(chosen))
     # The groups' own priors are fitted to all genes at first, and then to those that share nothing.
     for _ in range(2):
         alone_shares = alone.shares(allowed, weights * belongs)
         own = np.hstack([part.alone(variances, alone_shares)[0] for part in parts])
         shares, chance, evidence = _mixture(np.vstack([null, own, shared]), weights)
-        sharing = chance[_SHARED][signed].sum(axis=0)
-        belongs = np.maximum(1 - sharing, 0)
+        belongs = np.maximum(1 - chance[_SHARED][signed].sum(axis=0), 0)
     unshared_shares, _, unshared_evidence = _mixture(np.vstack([null, own, shared[: len(slight)]]), weights)
     if not _beyond_chance(sample, evidence - unshared_evidence, weights):
         covariances, signed, shares = slight, signed[: len(slight)], unshared_shares
@@ -165,23 +157,24 @@ class _Block:
         return Observed(self.errors.present.astype(float), self.noise, self.nothing).distance ** -0.5
 
     def null(self) -> Floats:
-        value, log_slope = observed(self.errors, np.zeros(1))
+        value, log_slope = _as_normal(self.errors, np.zeros(1))
         each = [Observed(value, Noise.of(self.errors, self.overlap, m), self.nothing).log_density for m in MULTIPLES]
         return np.logaddexp.reduce(np.log(self.errors.belief + 1e-300) + each, axis=0) + log_slope.sum(axis=0)
 
     def shared(self, covariances: list[Factored]) -> Floats:
         out = np.empty((len(covariances), len(self.errors.ratio)))
         for row, cov in zip(out, covariances, strict=True):
-            value, log_slope = observed(self.errors, cov.variances[:, None])
+            value, log_slope = _as_normal(self.errors, cov.variances[:, None])
             row[:] = Observed(value, self.noise, cov).log_density + log_slope.sum(axis=0)
         return out
 
-    def alone(self, variances: Floats, shares: Floats) -> tuple[Floats, Moments]:
+    def alone(self, variances: Floats, shares: Floats) -> tuple[Floats, Floats]:
         """The groups' own likelihoods, tied by a normal copula in which each effect has its expected size."""
-        log_likelihood, posterior = Alone(self.errors, variances).given(shares)
-        value = observed(self.errors, posterior.square)[0]
-        tied = Observed(value, replace(self.noise, own=self.noise.own + posterior.square), self.nothing)
-        total = np.where(self.errors.present, self.errors.variance + posterior.square, 1)
+        log_likelihood, posterior = _Alone(self.errors, variances).given(shares)
+        square = posterior[1]
+        value = _as_normal(self.errors, square)[0]
+        tied = Observed(value, replace(self.noise, own=self.noise.own + square), self.nothing)
+        total = np.where(self.errors.present, self.errors.variance + square, 1)
         return log_likelihood + tied.log_density + (np.log(total) + value**2 / total).sum(axis=0) / 2, posterior
 
     def posterior(self, prior: _Prior) -> Floats:
@@ -189,10 +182,62 @@ class _Block:
         own, alone = self.alone(prior.variances, prior.alone)
         log_likelihood = np.vstack([self.null(), own, self.shared(prior.covariances)])
         chance = special.softmax(log_likelihood + np.log(prior.shares + 1e-300)[:, None], axis=0)
-        out = chance[_ALONE] * np.array([alone.mean, alone.square, alone.positive, alone.negative])
+        out = chance[_ALONE] * alone
         for cov, signed, weight in zip(prior.covariances, prior.signed, chance[_SHARED], strict=True):
             if signed and len(genes := np.flatnonzero(weight > _NEGLIGIBLE)):
                 some = _Block(self.errors.of(genes), self.overlap)
-                mean, variance = Observed(observed(some.errors, cov.variances[:, None])[0], some.noise, cov).effects()
-                out[:, :, genes] += weight[genes] * np.array([mean, mean**2 + variance, *sign_chances(mean, variance)])
+                mean, variance = Observed(_as_normal(some.errors, cov.variances[:, None])[0], some.noise, cov).effects()
+                out[:, :, genes] += weight[genes] * _moments(mean, variance)
         return out
+
+
+def _as_normal(errors: Errors, prior_variance: Floats) -> tuple[Floats, Floats]:
+    """The estimates as normal ones under a prior, and the log slope of that map. Zeros where they are missing.
+
+    An effect and a t error add up to something whose degrees of freedom are Satterthwaite's.
+    """
+    noise = errors.variance
+    total = noise + prior_variance
+    value, log_slope = pulled_in(errors.coef, total, errors.df * (total / noise) ** 2)
+    return np.where(errors.present, value, 0), np.where(errors.present, log_slope, 0)
+
+
+def _moments(mean: Floats, variance: Floats) -> Floats:
+    """Return a normal effect's mean, its mean square, and its chances of being positive and negative, stacked."""
+    free = variance > 0  # without variance it is zero, and has no sign
+    positive = special.ndtr(mean / np.sqrt(np.where(free, variance, 1)))
+    return np.array([mean, mean**2 + variance, free * positive, free * (1 - positive)])
+
+
+class _Alone:
+    """The component in which each group has effects of its own, and most are zero. Arrays are variances × R × p.
+
+    It stands in for the paper's identity and one-group patterns. Those cannot say that a gene responds in just two or
+    three unrelated groups, and would give its zeros in all the others a confident sign. The first variance is zero.
+    """
+
+    def __init__(self, errors: Errors, variances: Floats) -> None:
+        self.errors, self.variances = errors, variances[:, None, None]
+        self.value, log_slope = _as_normal(errors, self.variances)
+        self.noise = np.where(errors.present, errors.variance, 1)
+        total = self.noise + errors.present * self.variances
+        self.log_likelihood = log_slope - (np.log(total) + self.value**2 / total) / 2
+
+    def shares(self, allowed: np.ndarray, weights: Floats) -> Floats:
+        """Variances × R: each group's prior, from the genes by their weights."""
+        shares = np.zeros(allowed.shape)
+        for r, genes in enumerate(self.errors.present):
+            log_likelihood = self.log_likelihood[allowed[:, r], r][:, genes]
+            likelihood = np.exp(log_likelihood - log_likelihood.max(axis=0)) + 1e-300
+            shares[allowed[:, r], r] = mixture_shares(likelihood.T, weights[genes])
+        return shares
+
+    def given(self, shares: Floats) -> tuple[Floats, Floats]:
+        """Return the log likelihood if the errors were independent, and the posterior's `_moments`."""
+        log_joint = self.log_likelihood + np.log(shares + 1e-300)[:, :, None]
+        top = log_joint.max(axis=0)
+        chance = np.exp(log_joint - top)
+        total = chance.sum(axis=0)
+        chance *= self.errors.present / total
+        kept = self.variances / (self.variances + self.noise)
+        return (top + np.log(total)).sum(axis=0), (chance * _moments(kept * self.value, kept * self.noise)).sum(axis=1)

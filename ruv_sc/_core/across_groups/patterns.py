@@ -5,8 +5,7 @@ Some are fixed, and the others are learnt from the genes with the clearest effec
 
 import numpy as np
 
-from ruv_sc._core.across_groups.errors import Errors
-from ruv_sc._core.across_groups.factored import Factored
+from ruv_sc._core.across_groups.errors import Errors, Factored
 from ruv_sc._core.stages import Floats
 
 _CORRELATIONS = (1.0, 0.9, 0.6)  # of the fixed patterns, in which every group has an effect

@@ -9,12 +9,12 @@ One contrast y, a combination of length 1 of the rows of Y2, follows at gene j
     s2     each gene's noise variance; c is the contrast's own scale for it, and t has a t distribution
     β      the real effect
 
-`whitening` finds w and Λ, and `variances` s2. `tails` chooses the t. `regression` fits a, g and c to all genes, with β
-as a `mixture` and the `priors` on them. `anchor` lets the controls correct that. `chance` asks whether replicates
-differ as broadly, and `answers` removes the slopes or keeps them. `contrast` takes one contrast through these steps,
-and `fit` does so for all of them. `borrowing` adds to w and s2 what other groups' residuals know.
+`whitening` finds w, Λ and s2, with whatever is borrowed from other groups. `tails` chooses the t. `across_genes` fits
+a, g and c to all genes, under the `effect_model`. `anchor` lets the controls correct that, and `chance` asks whether
+replicates differ as broadly. `contrast` takes one contrast through these steps, and removes its slopes or keeps them.
+`method` does so for all contrasts.
 """
 
-from ruv_sc._core.adaptive.fit import Answers, adaptive
+from ruv_sc._core.adaptive.method import Answers, adaptive
 
 __all__ = ["Answers", "adaptive"]

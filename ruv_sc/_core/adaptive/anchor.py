@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.adaptive.mixture import Mixture, t_density
-from ruv_sc._core.adaptive.priors import RESPONDING_PRIOR, RESPONDING_SHARES, Expected
-from ruv_sc._core.adaptive.regression import GeneFacts, Regression
+from ruv_sc._core.adaptive.across_genes import GeneFacts, Regression
+from ruv_sc._core.adaptive.effect_model import RESPONDING_PRIOR, RESPONDING_SHARES, Expected, Mixture, t_density
 from ruv_sc._core.linalg import RobustFit, robust_regression
 from ruv_sc._core.stages import Floats
 
@@ -135,9 +134,8 @@ def _robust_weights(x: Floats, r: Floats, mixture: Mixture) -> tuple[Floats, flo
     df = min(mixture.df, _MOST_WEIGHING_DF)
 
     def scale(fit: RobustFit) -> float:  # the regression's c counts as one more control
-        return float(len(r) * np.average(fit.residual**2 + fit.doubt, weights=fit.weights) + mixture.scale) / (
-            len(r) + 1
-        )
+        mean_square = np.average(fit.residual**2 + fit.doubt, weights=fit.weights)
+        return float(len(r) * mean_square + mixture.scale) / (len(r) + 1)
 
     fit = robust_regression(x, r, noise=scale, df=df, ridge=ridge, start=np.zeros(len(x)), rounds=5)
     return (df + 1) / (df + (fit.residual**2 + fit.doubt) / scale(fit)), scale(fit)

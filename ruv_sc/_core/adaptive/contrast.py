@@ -1,4 +1,7 @@
-"""One contrast through steps 3 to 6."""
+"""One contrast through steps 3 to 6.
+
+The last step gives its specific effects, with every factor removed, and its total ones (equations 9 and 12 to 14).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -6,26 +9,31 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.adaptive import answers
-from ruv_sc._core.adaptive.anchor import anchor
-from ruv_sc._core.adaptive.answers import Answer
-from ruv_sc._core.adaptive.borrowing import follows_the_effects
+from ruv_sc._core.across_groups.borrowed import follows_the_effects
+from ruv_sc._core.adaptive.across_genes import GeneFacts, Regression, fit_scale, most_expressed, regress
+from ruv_sc._core.adaptive.anchor import Anchor, anchor
 from ruv_sc._core.adaptive.chance import Chance, share_kept, statistics
-from ruv_sc._core.adaptive.doubts import OUTLYING
-from ruv_sc._core.adaptive.priors import Expected
-from ruv_sc._core.adaptive.regression import GeneFacts, Regression, fit_scale, regress
+from ruv_sc._core.adaptive.effect_model import Expected
 from ruv_sc._core.adaptive.tails import Tails
 from ruv_sc._core.adaptive.whitening import Whitened
 from ruv_sc._core.inference import reference
+from ruv_sc._core.inference.moderation import floored, moderate
+from ruv_sc._core.inference.reference import RARE_SHARE
+from ruv_sc._core.linalg import fitted_variance
 from ruv_sc._core.linear.adjustment import MOST_EXCESS
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effect, Floats
 
+OUTLYING = 0.01  # the p-value under which a control counts as outlying
 GIVEN_BACK = 0.5  # the share of the slopes that the controls must have shown to be real
 # Few controls cannot carry the slopes of many factors, so the fit's own may explain them too. Those are on all
 # directions, and so excuse more.
 _MOST_EXCESS_AFTER_FIT = 1.5
-_STRONG_GENES = 1000  # the most expressed, in which counting noise does not hide modest effects
+_STRONG_GENES = 1000  # the most expressed, which get a noise scale of their own
+
+# The prior variance of the real difference along one direction, over its size along all others: as if it were spread
+# over about ten directions.
+_LIKE_THE_REST = 0.1
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,16 @@ class Controls:
 
     alike: bool  # they clearly move as other genes do
     excess: float  # their variance beside the leading factors, over their noise
+
+
+@dataclass(frozen=True)
+class Answer:
+    unwanted: Floats  # the slopes that were removed, then the level
+    effect: Floats  # p
+    variance: Floats  # p
+    df: Floats  # p
+    rare: float  # the share of rare genes in the reference distribution
+    kept: float  # K, the share of the fitted slopes that stays in the effects
 
 
 @dataclass(frozen=True)
@@ -46,26 +64,19 @@ class Contrast:
 
 
 def fit_contrast(
-    data: Rotated,
-    white: Whitened,
-    chance: Chance,
-    direction: Floats,
-    tails: Tails,
-    controls: Controls,
-    *,
-    trusted: bool,
+    data: Rotated, white: Whitened, chance: Chance, direction: Floats, tails: Tails, controls: Controls, trusted: bool
 ) -> Contrast:
-    """Fit both answers."""
+    """Return both answers for the contrast `direction @ y2`. Controls are `trusted` if the user vouches for them."""
     # The controls get a level of their own: whether it may differ from the others' is for the anchor to say.
-    genes = GeneFacts(
-        direction @ data.y2, white.profiles, np.array([~data.control, data.control], float), white.s2, data.control
-    )
+    members = np.array([~data.control, data.control], float)
+    genes = GeneFacts(direction @ data.y2, white.profiles, members, white.s2, data.control)
     expected = Expected(white.expected_scale, white.expected_slopes)
     fit = regress(genes, expected, tails.typical)
     anchor_fit = anchor(fit, genes, expected, trusted=trusted)
-    specific = answers.specific(fit, anchor_fit, genes, tails)
-    if follows_the_effects(specific.unwanted[len(white.w) : -1] @ white.borrowed, specific.effect, specific.variance):
-        alone = replace(white, borrowed=white.borrowed[:0])
+    specific = _specific(fit, anchor_fit, genes, tails)
+    removed = specific.unwanted[len(white.w) : -1] @ white.borrowed_profiles
+    if follows_the_effects(removed, specific.effect, specific.variance):
+        alone = replace(white, borrowed_profiles=white.borrowed_profiles[:0])
         return fit_contrast(data, alone, chance, direction, tails, controls, trusted=trusted)
 
     # Sound controls can show that the regression's c is too large. Noisy ones say nothing of the other genes' effects.
@@ -78,7 +89,7 @@ def fit_contrast(
     explained = controls.excess <= MOST_EXCESS or _excess_after_fit(specific, genes, white) <= _MOST_EXCESS_AFTER_FIT
     decided = trusted or (explained and (controls.alike or anchor_fit.leak > GIVEN_BACK))
     kept = 0.0 if decided else share_kept(p_value, white.directions.rank)
-    total = answers.total(specific, scale, kept, genes, white)
+    total = _total(specific, scale, kept, genes, white)
 
     correction = anchor_fit.change[:-1] @ genes.w + anchor_fit.change[-1]
     figures = {
@@ -95,7 +106,7 @@ def fit_contrast(
         figures["controls_responding"] = anchor_fit.responding
         figures |= _control_figures(specific, max(anchor_fit.scale - fit.best.mixture.scale, 0), genes, expected)
     if data.level_known and not trusted:
-        total, specific = answers.with_level_kept(total, white), answers.with_level_kept(specific, white)
+        total, specific = _with_level_kept(total, white), _with_level_kept(specific, white)
     return Contrast({"total": total, "specific": specific}, fit.converged, figures)
 
 
@@ -103,7 +114,7 @@ def _scale_of_strong_genes(fit: Regression, genes: GeneFacts, mean: Floats, tail
     scale = fit.best.mixture.scale
     if len(mean) <= _STRONG_GENES:
         return scale
-    strong = mean >= np.partition(mean, -_STRONG_GENES)[-_STRONG_GENES]
+    strong = most_expressed(mean, _STRONG_GENES)
     return fit_scale(fit.residual[strong], genes.s2[strong], genes.control[strong], tails.typical, scale)
 
 
@@ -125,3 +136,79 @@ def _control_figures(specific: Answer, added_scale: float, genes: GeneFacts, exp
         "controls_outlying": float(np.mean(p_values < OUTLYING)),
         "controls_spread": float(np.mean((genes.y**2 / genes.s2)[control]) / expected.scale),
     }
+
+
+def _specific(fit: Regression, anchor_fit: Anchor, genes: GeneFacts, tails: Tails) -> Answer:
+    """Return equation 9, in which all that the anchored regression explains is unwanted."""
+    best, change, cov = fit.best, anchor_fit.change, anchor_fit.cov
+    from_one_level = fit.residual + (best.levels[1] - best.levels[0]) * genes.control
+    anchor_variance = fitted_variance(genes.w, cov[:-1, :-1]) + 2 * cov[-1, :-1] @ genes.w + cov[-1, -1]
+    effect = from_one_level - change[:-1] @ genes.w - change[-1]
+    variance = anchor_fit.scale * genes.s2 + fit.variance + anchor_variance
+    # Doubt about the noise scale costs degrees of freedom, as in Satterthwaite's approximation.
+    df = 1 / (1 / tails.df + (fit.log_scale_variance + anchor_fit.log_scale_variance) / 2)
+    return Answer(np.r_[best.slopes, best.levels[0]] + change, effect, variance, df, RARE_SHARE, kept=0.0)
+
+
+def _total(removed: Answer, scale: float, kept: float, genes: GeneFacts, white: Whitened) -> Answer:
+    """Return equation 14, which goes the share `kept` of the way from the specific answer to least squares."""
+    if not kept:
+        return removed
+    plain = _least_squares(removed, scale, genes, white)
+    gap = plain.effect - removed.effect
+    # What is kept is real with the chance K, and then has the error of least squares. Otherwise all of it is error.
+    as_real, as_chance = kept**3, kept**2 * (1 - kept)
+
+    def between(own: Floats, other: Floats, share: float) -> Floats:
+        return (1 - share) * own + share * other
+
+    return Answer(
+        unwanted=between(removed.unwanted, plain.unwanted, kept),
+        effect=between(removed.effect, plain.effect, kept),
+        variance=between(removed.variance, plain.variance, as_real) + as_chance * gap**2,
+        df=1 / between(1 / removed.df, 1 / plain.df, as_real),
+        rare=(1 - as_real) * removed.rare,
+        kept=kept,
+    )
+
+
+def _with_level_kept(answer: Answer, white: Whitened) -> Answer:
+    """Return the answer with its level put back. What all genes of a replicate have in common then counts as noise."""
+    common = np.mean(white.residuals.level**2)
+    variance = answer.variance + common
+    inverse_df = (1 - common / variance) / answer.df + (common / variance) ** 2 / len(white.residuals.level)
+    effect, unwanted = answer.effect + answer.unwanted[-1], np.r_[answer.unwanted[:-1], 0]
+    return replace(answer, unwanted=unwanted, effect=effect, variance=variance, df=1 / inverse_df)
+
+
+def _least_squares(removed: Answer, scale: float, genes: GeneFacts, white: Whitened) -> Answer:
+    """Return equation 13: the contrast as it is, with the variance of the directions in which it may be off."""
+    slopes, fitted_level = removed.unwanted[:-1], removed.unwanted[-1]
+    # The level is the median gene's. Controls that respond are off by an effect, so they tell only of a larger shift.
+    level = np.median(genes.y)
+    if genes.control.any():
+        shift = fitted_level - level
+        level += shift * shift**2 / (shift**2 + genes.typical * (scale + slopes @ slopes))
+
+    balanced, n3 = _balanced(slopes[: len(white.w)], scale, white), white.directions.rank
+    along_balanced = np.einsum("i,ij,ij->j", balanced * white.directions.values, white.w, white.w)
+    squares = np.maximum(white.residuals.squares - along_balanced, 0)
+    borrowed = 1.0 if white.borrowed_variance is None else white.borrowed_variance.factor()
+    variance, df = moderate(floored(squares / n3) / borrowed, max(n3 - balanced.sum(), 1), white.mean)
+    df = np.minimum(df, white.df.max())  # it is infinite where all genes seem to have one variance
+    return Answer(np.r_[0 * slopes, level], genes.y - level, variance * borrowed, df, rare=0.0, kept=1.0)
+
+
+def _balanced(slopes: Floats, scale: float, white: Whitened) -> Floats:
+    """Return b of equation 12: for each direction, the share of its variance that this contrast evidently lacks.
+
+    That is where a hidden batch that is spread over both groups stops costing power.
+    """
+    values, noise = white.directions.values, white.expected_scale
+    by_chance = values / white.directions.rank
+    shared = np.maximum(1 - noise / values, 0)  # the part of a direction's variance that is not noise
+    real = np.maximum(slopes**2 - by_chance * shared**2, 0)
+    prior = _LIKE_THE_REST * (real.sum() - real + max(scale - noise, 0))
+    unwanted_share = by_chance / (by_chance + prior)
+    expected_error = (unwanted_share * slopes) ** 2 + (1 - unwanted_share) * by_chance
+    return np.where(values > 1, shared * np.maximum(1 - expected_error / by_chance, 0), 0)

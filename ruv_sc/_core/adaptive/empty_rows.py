@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ruv_sc._core.donors.means import span, without
+from ruv_sc._core.linalg import span, without
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import InputError, Notice, issue

@@ -67,7 +67,7 @@ def match_tails(data: Rotated, white: Whitened, shuffles: Floats) -> Tails:
     usable = variance > 1e-9  # some shuffles give the design back, which leaves rounding error
     excess = 0.0
     if usable.any():
-        u2 = ((weighted[:, usable] / np.sqrt(variance[usable])).T @ white.centred) ** 2
+        u2 = ((weighted[:, usable] / np.sqrt(variance[usable])).T @ white.residuals.centred) ** 2
         excess = _excess(u2, white.directions.whitened(rows[:, usable]), white)
     inverse_df = _inverse_df(white.df, max(excess, _UNSEEN / white.directions.rank))
     return Tails(1 / inverse_df, float(1 / inverse_df.mean()))
@@ -78,9 +78,8 @@ def _excess(u2: Floats, rows: Floats, white: Whitened) -> float:
     rough = u2 / (np.maximum(white.squares - u2, 0) + white.prior.scales.min(axis=0))
     largest = np.argpartition(rough.ravel(), cut := int((1 - _LARGEST) * u2.size))[cut:]
     far_t, far_df = _statistics(u2, rows, largest, white)
-    near_t, near_df = _statistics(
-        u2, rows, np.arange(max(_FOR_THE_SCALE // u2.shape[1], 1) * u2.shape[1]) % u2.size, white
-    )
+    whole_shuffles = np.arange(max(_FOR_THE_SCALE // u2.shape[1], 1) * u2.shape[1]) % u2.size
+    near_t, near_df = _statistics(u2, rows, whole_shuffles, white)
 
     def overshoot(excess: float) -> float:
         """The log of how far the shuffles' far quantiles lie beyond the t's, once their near ones agree."""

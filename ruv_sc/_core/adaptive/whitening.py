@@ -1,27 +1,79 @@
-"""Step 1: the directions in which replicates differ and the genes' variances, each estimated given the other."""
+"""Step 1: the directions in which replicates differ and the genes' variances, each estimated given the other.
+
+Most genes' variances keep close to a trend along their mean, and some are erratic (equation 2). One prior for both
+kinds would pull an erratic gene far down towards the trend, and make it a false discovery.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
-from ruv_sc._core.across_groups.borrowed import Borrowed
-from ruv_sc._core.adaptive.borrowing import Guide, new_profiles
-from ruv_sc._core.adaptive.variances import VariancePrior, fit_prior
-from ruv_sc._core.inference.moderation import floored, moderate, spline_trend
-from ruv_sc._core.linalg import column_squares, gram
+from ruv_sc._core.across_groups.borrowed import Borrowed, BorrowedVariance, new_profiles
+from ruv_sc._core.inference.moderation import floored, mean_over_geometric, spline_trend, variance_trend
+from ruv_sc._core.linalg import column_squares
+from ruv_sc._core.residuals import NO_VARIANCE, Residuals, squares_without_row_means
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError
 from ruv_sc._runtime.workers import checkpoint, progress
 
+# Prior degrees of freedom of the two kinds: variances within about 30% of their kind's, and within a factor of 2.
+_KIND_DF = np.array([30.0, 4.0])[:, None]
+_KNOTS = np.array([0, 0.5, 1])  # ranks of the mean, between which the kinds' shares and scales change linearly
+_EM_ROUNDS = 15  # the moderated variances settle long before the shares do
+
 _ROUNDS = 3  # a fourth changes no variance by more than its sampling error. With many rows, nor does the third
-_NO_VARIANCE = 1e-10  # an eigenvalue under this share of the largest is rounding error, left by duplicate samples
 _LEAST_WEAK_SHARE = 0.1  # a spline can dip under zero at its ends
 _BORROWED_SLOPE = 0.02  # of c₀: what a borrowed profile is expected to explain. Thousands of genes soon overrule it
 
 # A slope for each direction costs the share 1/p of a gene's variance, and together they may cost a quarter. Those that
 # do not stand out from noise may cost a tenth. From 100 rows on, the edge of the noise is sharp and none is kept.
 _GENES_PER_DIRECTION, _GENES_PER_WEAK_DIRECTION, _SHARP_EDGE = 4, 10, 100
+
+
+@dataclass(frozen=True)
+class VariancePrior:
+    """A gene's variance is scaled inverse χ² distributed, with the scale and the degrees of freedom of its kind."""
+
+    shares: Floats  # kinds × p
+    scales: Floats  # kinds × p
+
+    def kinds(self, squares: Floats, df: float) -> tuple[Floats, Floats]:
+        """Given a sum of `squares` on `df`: the chance of each kind, and the sum with that kind's prior added."""
+        prior_squares = _KIND_DF * self.scales
+        total = prior_squares + squares
+        log_evidence = _KIND_DF / 2 * np.log(prior_squares) - (_KIND_DF + df) / 2 * np.log(total)
+        log_evidence += special.gammaln((_KIND_DF + df) / 2) - special.gammaln(_KIND_DF / 2)
+        return special.softmax(np.log(self.shares) + log_evidence, axis=0), total
+
+    def posterior(self, squares: Floats, df: float) -> tuple[Floats, Floats]:
+        """The scale and degrees of freedom of one distribution with the posterior's mean and variance of log σ²."""
+        chance, total = self.kinds(squares, df)
+        half_df = (_KIND_DF + df) / 2
+        log_means = np.log(total / 2) - special.digamma(half_df)
+        log_mean = (chance * log_means).sum(axis=0)
+        log_variance = (chance * (special.zeta(2, half_df) + (log_means - log_mean) ** 2)).sum(axis=0)
+        matched = 1 / log_variance + 1 / 2 - log_variance / 12  # the series of trigamma's inverse
+        return np.exp(log_mean + special.digamma(matched)) / matched, 2 * matched
+
+
+def fit_prior(squares: Floats, df: float, mean: Floats) -> VariancePrior:
+    """By maximum likelihood, from every gene's sum of `squares` on `df` degrees of freedom."""
+    trend = variance_trend(squares / df, mean) * mean_over_geometric(df)
+    ordered = np.sort(mean)
+    rank = (np.searchsorted(ordered, mean, "left") + np.searchsorted(ordered, mean, "right")) / (2 * len(mean))
+    nearness = np.array([np.interp(rank, _KNOTS, knot) for knot in np.eye(len(_KNOTS))])  # knots × p
+
+    shares, scales = np.full((2, len(_KNOTS)), 0.5), np.ones((2, len(_KNOTS)))
+    for _ in range(_EM_ROUNDS):
+        prior = VariancePrior(shares @ nearness, scales @ nearness * trend)
+        chance, total = prior.kinds(squares, df)
+        # At the maximum, a kind's scale times its genes' expected precision is 1. One pseudo-gene keeps all finite.
+        members = chance @ nearness.T + 1
+        scales = scales * members / ((chance * prior.scales * (_KIND_DF + df) / total) @ nearness.T + 1)
+        shares = members / members.sum(axis=0)
+    return VariancePrior(shares @ nearness, scales @ nearness * trend)
 
 
 @dataclass(frozen=True)
@@ -53,8 +105,7 @@ class Directions:
 class Whitened:
     """Equation 1: Y3 = level + vectors √values w + the rest. The rows of `w` are uncorrelated, with mean zero."""
 
-    centred: Floats  # n3 × p; Y3 without `level`
-    level: Floats  # n3; what a row has in common across genes, such as depth
+    residuals: Residuals
     directions: Directions
     w: Floats  # kept × p
     mean: Floats  # p
@@ -63,27 +114,20 @@ class Whitened:
     pooled: Floats  # p; the moderated variance of a whitened residual
     df: Floats  # p; of `pooled`, its prior's included
     s2: Floats  # p; a gene's noise variance, up to the scale c that each contrast has of its own
-    borrowed: Floats  # further profiles × p, from other groups
-    guide: Guide | None  # what other groups say of the variances; its factors are in `prior`
+    borrowed_profiles: Floats  # further profiles × p, from other groups
+    borrowed_variance: BorrowedVariance | None  # what other groups say of the variances; its factors are in `prior`
 
     @cached_property
     def profiles(self) -> Floats:
         """All that a contrast is regressed on."""
-        return np.vstack([self.w, self.borrowed]) if len(self.borrowed) else self.w
+        return np.vstack([self.w, self.borrowed_profiles]) if len(self.borrowed_profiles) else self.w
 
     def prior_without(self, genes: np.ndarray, rows: Floats, columns: np.ndarray) -> VariancePrior:
         """Each gene's prior, had the other groups' residuals lacked the direction in its column of `rows`."""
-        prior = self.prior.at(genes)
-        if self.guide is None:
-            return prior
-        return replace(
-            prior, scales=prior.scales * self.guide.factor(genes, rows[:, columns]) / self.guide.factor(genes)
-        )
-
-    @cached_property
-    def plain_squares(self) -> Floats:
-        """Least squares' residual sums of squares, which hold all unwanted variation."""
-        return column_squares(self.centred)
+        shares, scales = self.prior.shares[:, genes], self.prior.scales[:, genes]
+        if (borrowed := self.borrowed_variance) is not None:
+            scales = scales * borrowed.factor(genes, rows[:, columns]) / borrowed.factor(genes)
+        return VariancePrior(shares, scales)
 
     @cached_property
     def expected_scale(self) -> float:
@@ -94,42 +138,38 @@ class Whitened:
     @cached_property
     def expected_slopes(self) -> Floats:
         """The variances of such a contrast's slopes on the `profiles`."""
-        borrowed = np.full(len(self.borrowed), _BORROWED_SLOPE * self.expected_scale)
+        borrowed = np.full(len(self.borrowed_profiles), _BORROWED_SLOPE * self.expected_scale)
         return np.r_[self.directions.values / self.directions.rank, borrowed]
 
 
-def whiten(y3: Floats, mean: Floats, loan: Borrowed | None = None) -> Whitened:
+def whiten(y3: Floats, mean: Floats, borrowed: Borrowed | None = None) -> Whitened:
     """The genes' variances are moderated towards a trend along `mean`."""
-    squares, rank = column_squares(y3 - y3.mean(axis=1, keepdims=True)), len(y3)
+    squares, rank = squares_without_row_means(y3), len(y3)
     rounds = _ROUNDS - (rank >= _SHARP_EDGE)
     with progress(rounds, "Unwanted variation") as advance:
         for _ in range(rounds):
             checkpoint()
-            precision = 1 / floored(moderate(squares / rank, len(y3))[0])
-            level = y3 @ precision / precision.sum()
-            centred = y3 - level[:, None]
-            directions = _directions(centred * np.sqrt(precision))
-            w, rank = (directions.vectors / np.sqrt(directions.values)).T @ centred, directions.rank
-            rest_squares = _rest_squares(centred, w, directions)
+            residuals = Residuals.of(y3, squares / rank)
+            directions = _directions(residuals)
+            w, rank = (directions.vectors / np.sqrt(directions.values)).T @ residuals.centred, directions.rank
+            rest_squares = _rest_squares(residuals, w, directions)
             squares = column_squares(w) + rest_squares
             advance(1)
 
     squares = floored(squares)
-    guide = None if loan is None else Guide.fit(loan, squares, mean)
-    factor = 1.0 if guide is None else guide.factor()
+    elsewhere = None if borrowed is None else BorrowedVariance.fit(borrowed, squares, mean)
+    factor = 1.0 if elsewhere is None else elsewhere.factor()
     prior = fit_prior(squares / factor, rank, mean)
     prior = replace(prior, scales=prior.scales * factor)
     pooled, df = prior.posterior(squares, rank)
     s2 = pooled * _weak_share(w, rest_squares, squares, directions, mean)
-    borrowed = w[:0] if loan is None else new_profiles(loan, w, pooled)
-    return Whitened(centred, level, directions, w, mean, squares, prior, pooled, df, s2, borrowed, guide)
+    profiles = w[:0] if borrowed is None else new_profiles(borrowed, w, pooled)
+    return Whitened(residuals, directions, w, mean, squares, prior, pooled, df, s2, profiles, elsewhere)
 
 
-def _directions(standardised: Floats) -> Directions:
-    n3, p = standardised.shape
-    values, vectors = np.linalg.eigh(gram(standardised) / p)
-    values, vectors = values[::-1], vectors[:, ::-1]
-    values = values[values > _NO_VARIANCE * max(values[0], _NO_VARIANCE)]
+def _directions(residuals: Residuals) -> Directions:
+    (n3, p), values = residuals.centred.shape, residuals.eigenvalues
+    values = values[values > NO_VARIANCE * max(values[0], NO_VARIANCE)]
     if not len(values):
         raise InputError(
             "The replicates differ by no more than a constant, so the adaptive method has no noise to learn from.",
@@ -138,8 +178,7 @@ def _directions(standardised: Floats) -> Directions:
     kept = _supported(values, n3, p)
     # With more samples than genes, the directions that the genes do not reach have no less variance than the others.
     rank = len(values) if n3 < p else n3
-    vectors = vectors[:, :kept] if n3 <= p else standardised @ (vectors[:, :kept] / np.sqrt(p * values[:kept]))
-    values = values * rank / values.sum()
+    vectors, values = residuals.directions(kept), values * rank / values.sum()
     if kept == len(values):
         return Directions(vectors, values * kept / rank, 1.0, 0)
     return Directions(vectors, values[:kept], float(values[kept:].sum() / (rank - kept)), rank - kept)
@@ -154,12 +193,12 @@ def _supported(values: Floats, n3: int, p: int) -> int:
     return min(max(int((values > noise_edge).sum()), cheap), p // _GENES_PER_DIRECTION, len(values))
 
 
-def _rest_squares(centred: Floats, w: Floats, directions: Directions) -> Floats:
+def _rest_squares(residuals: Residuals, w: Floats, directions: Directions) -> Floats:
     """Each gene's whitened sum of squares in the directions that were not kept."""
     if not directions.rest_count:
         return np.zeros(w.shape[1])
     kept = np.einsum("i,ij,ij->j", directions.values, w, w)
-    return np.maximum(column_squares(centred) - kept, 0) / directions.rest_value
+    return np.maximum(residuals.squares - kept, 0) / directions.rest_value
 
 
 def _weak_share(w: Floats, rest_squares: Floats, squares: Floats, directions: Directions, mean: Floats) -> Floats:

@@ -5,5 +5,5 @@ linear in the design. A count has the variance (μ + φ μ²) / ω, where φ is 
 weight. Logarithms are natural ones until values or effects are handed on. docs/counts.md numbers the equations.
 
 `size_factors` and `regression` fit the counts, and `values` hands the fit to the estimators. They tell what to remove
-and how much a gene varies. `inference` then tests each contrast on the `likelihood` of its own counts.
+and how much a gene varies. `fold_changes` then tests each contrast on the `likelihood` of its own counts.
 """

@@ -72,12 +72,8 @@ class CountFit:
             below, above = np.minimum(arms, _LONGEST_ARM + np.abs(coef))
             interval = coef - below, coef + above
         counting, biological = self._scales(ratio := ratios.mean(axis=0))
-        f_stat = (
-            effects.f_stat
-            * self.deviance_per_square
-            * ratio
-            / (biological + (counting - biological) * self.counting_in_term)
-        )
+        in_term = biological + (counting - biological) * self.counting_in_term
+        f_stat = effects.f_stat * self.deviance_per_square * ratio / in_term
         one_outlier = (self.outlier_pull * coef > coef**2 / 2) & (np.abs(coef) > 2 * se)
         moved = effects.moved(coef, se, f_stat)
         extra = {**moved.extra, "outlier": one_outlier.astype(np.float64)}

@@ -7,8 +7,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse, special
 
-from ruv_sc._core.donors.means import span
-from ruv_sc._core.linalg import column_squares
+from ruv_sc._core.linalg import column_squares, span
 from ruv_sc._core.stages import Floats
 from ruv_sc._runtime.memory import require_memory
 

@@ -5,5 +5,5 @@ noise e has variance σ² / w, with w its weight. Every gene has a τ² and a σ
 
 `means` takes the samples apart into donors' means and deviations from them, which are independent for every gene.
 `strata` makes an ordinary `Rotated` of each that knows something about the term, so no estimator need know of donors.
-`within` is the rotation of the deviations. `joining` puts the estimators' answers together.
+`joining` puts the estimators' answers together. `likeness` finds donors that the design does not name.
 """

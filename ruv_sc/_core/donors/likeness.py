@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ruv_sc._core.donors.means import Donors, residual_df, span, without
-from ruv_sc._core.inference.moderation import floored
-from ruv_sc._core.linalg import column_squares
+from ruv_sc._core.donors.means import Donors, residual_df
+from ruv_sc._core.linalg import column_squares, span, unit_columns, without
 from ruv_sc._core.stages import Floats
 
 _MOST_SAMPLES, MOST_GENES = 200, 1000  # what is far more alike shows in this many
@@ -26,9 +25,7 @@ def likeness(y: Floats, x: Floats, labels: np.ndarray, beside: np.ndarray | None
     y = y[rows][:, :: -(-y.shape[1] // MOST_GENES)]
     x = x[rows] if beside is None else np.c_[x[rows], beside[rows, None] == np.unique(beside[rows])]
     x, labels = span(x), labels[rows]
-    residuals = without(x, y)
-    residuals /= np.sqrt(floored(column_squares(residuals)))
-    donors = Donors.of(labels)
+    residuals, donors = unit_columns(without(x, y)), Donors.of(labels)
     between, within = residual_df(donors, x)
     if between < 1 or within < 1 or not residuals.any():
         return 0.0

@@ -1,4 +1,4 @@
-"""Donors' means, the deviations from them, and the variance of each."""
+"""Donors' means, the deviations from them, and the variance and the rotation of each."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, special
 
-from ruv_sc._core.linalg import column_squares
+from ruv_sc._core.linalg import ALIASED, column_squares, span, without
+from ruv_sc._core.rotation import Rotation
 from ruv_sc._core.stages import Floats
 
-ALIASED = 1e-8  # of a design's column, which has length one, counts as nothing
 _MOST_RATIO = 1e6  # γ, where a donor's samples are copies of each other
 _UNKNOWN_RATIO = 1.0  # γ, where the design leaves nothing to tell it from: donors and samples vary alike
 _RATIO_GENES = 2000  # enough for a median
@@ -47,21 +47,10 @@ class Donors:
         return out
 
 
-def runs(a: Floats) -> list[slice]:
+def _runs(a: Floats) -> list[slice]:
     """Runs of rows that stay in the cache."""
     step = max(_RUN // max(a.shape[1], 1), 1)
     return [slice(start, start + step) for start in range(0, len(a), step)]
-
-
-def span(a: Floats) -> Floats:
-    """An orthonormal basis of the columns."""
-    vectors, lengths, _ = np.linalg.svd(a, full_matrices=False)
-    return vectors[:, lengths > ALIASED]
-
-
-def without(basis: Floats, a: Floats) -> Floats:
-    """What an orthonormal basis leaves unexplained."""
-    return a - basis @ (basis.T @ a)
 
 
 def residual_df(donors: Donors, x: Floats) -> tuple[int, int]:
@@ -73,7 +62,7 @@ def residual_df(donors: Donors, x: Floats) -> tuple[int, int]:
 def within_squares(donors: Donors, x: Floats, y: Floats) -> Floats:
     """Each gene's residual sum of squares with donors as fixed effects."""
     means, squares = donors.means(y), np.zeros(y.shape[1])
-    for run in runs(y):
+    for run in _runs(y):
         squares += donors.weights[run] @ np.square(y[run] - means[donors.codes[run]])
     # The basis is orthogonal to the donors, so `y` need not be centred within them first.
     explained = column_squares((span(donors.deviations(x)).T * np.sqrt(donors.weights)) @ y)
@@ -151,3 +140,56 @@ class DonorRows:
 
     def _stretched(self, a: Floats, power: float) -> Floats:
         return a + (self.axes * (self.stretch ** float(power) - 1)) @ (self.axes.T @ a)
+
+
+@dataclass(frozen=True)
+class WithinRotation(Rotation):
+    """The rotation of a design with donors as fixed effects, at a cost that does not grow with their number.
+
+    One reflector for each donor turns its mean into its first row, which is dropped. V and T act on the other rows.
+    With u = √(w₁ / W) for the donor's first sample y₁, its other samples become  √w (y − (ȳ + u y₁) / (1 + u)).
+    """
+
+    donors: Donors
+
+    @classmethod
+    def beside(cls, donors: Donors, x: Floats, k2: int) -> "WithinRotation":
+        """`x` holds the columns that vary within donors."""
+        rest = Rotation.of(_without_means(donors, x.copy()), k2)
+        marks = donors.codes[:, None] == np.arange(len(donors.totals))
+        return cls(np.c_[marks, x], k2, np.sqrt(donors.weights), rest.r22, rest.v, rest.t, donors)
+
+    def rotate(self, a: Floats, *, overwrite: bool = False) -> Floats:
+        a = np.array(a, dtype=np.float64, order="C", copy=None if overwrite else True)
+        return self._reflect(_without_means(self.donors, a), self.t.T)[self.k1 - len(self.donors.totals) :]
+
+    def unrotate(self, z: Floats) -> Floats:
+        first, others, u = _layout(self.donors)
+        rows = np.zeros((len(others), z.shape[1]))
+        rows[len(rows) - len(z) :] = z
+        a = np.zeros((len(self.x), z.shape[1]))
+        a[others] = self._reflect(rows, self.t) / self.root_weights[others, None]
+        means = self.donors.means(a)
+        a -= (means / (1 + u))[self.donors.codes]
+        a[first] = -means / u
+        return a
+
+
+def _layout(donors: Donors) -> tuple[np.ndarray, np.ndarray, Floats]:
+    """Each donor's first row, all other rows, and u as a column."""
+    first = np.unique(donors.codes, return_index=True)[1]
+    u = np.sqrt(donors.weights[first] / donors.totals)[:, None]
+    return first, np.delete(np.arange(len(donors.codes)), first), u
+
+
+def _without_means(donors: Donors, a: Floats) -> Floats:
+    """The other rows, in the memory of `a`: each moves up, so none is overwritten before it is read."""
+    first, others, u = _layout(donors)
+    centres = donors.means(a)
+    for run in _runs(centres):
+        centres[run] = (centres[run] + u[run] * a[first[run]]) / (1 + u[run])
+    out = a[: len(others)]
+    for run in _runs(out):
+        rows = others[run]
+        out[run] = np.sqrt(donors.weights[rows, None]) * (a[rows] - centres[donors.codes[rows]])
+    return out

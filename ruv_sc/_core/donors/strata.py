@@ -7,10 +7,9 @@ from typing import TypeVar
 import numpy as np
 from scipy import linalg
 
-from ruv_sc._core.donors.means import DonorRows, Donors, residual_df, span, typical_ratio, within_squares, without
-from ruv_sc._core.donors.within import WithinRotation
+from ruv_sc._core.donors.means import DonorRows, Donors, WithinRotation, residual_df, typical_ratio, within_squares
 from ruv_sc._core.inference.moderation import floored, moderate
-from ruv_sc._core.linalg import column_squares
+from ruv_sc._core.linalg import column_squares, span, without
 from ruv_sc._core.rotation import Rotated, Rotation, rotate
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import DesignError, Notice
@@ -243,6 +242,5 @@ def _between(
         # Equation 6. In an unbalanced design a test holds s times as much of τ² as a residual row does.
         between = mean_precision * floored(moderate(column_squares(data.y3) / df, df)[0])
         correction = s + (1 - s) * np.minimum(moderate(within, df_within)[0] / between, 1 / least_ratio)
-    return Stratum(
-        data, BETWEEN, lambda z: rows.samples(root * z), lambda a: rows.rows(a) / root, correction
-    ), least_ratio
+    stratum = Stratum(data, BETWEEN, lambda z: rows.samples(root * z), lambda a: rows.rows(a) / root, correction)
+    return stratum, least_ratio

@@ -3,8 +3,9 @@
     estimate[j] = real effect[j] + a + √c se[j] t[j]
 
 The effects are the adaptive method's mixture. a is an error common to all genes, which few controls leave; it is not
-taken out, but counts as noise. The noise has a ceiling, since strong effects on most genes
-would pass for it. Above the ceiling only the controls can tell c, and as they may respond, only within bounds.
+taken out, but counts as noise. c has a ceiling, which is how much noisier than replicates unwanted variation can make a
+contrast. Beyond it the fit had no genes without an effect to learn from, and has taken real effects for noise. Then
+only the controls can tell c, and as they may respond, only within bounds.
 """
 
 from dataclasses import dataclass, replace
@@ -12,8 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.adaptive.priors import Expected
-from ruv_sc._core.adaptive.regression import LEAST_GENES, GeneFacts, fit_scale, regress
+from ruv_sc._core.adaptive.across_genes import LEAST_GENES, GeneFacts, fit_scale, most_expressed, regress
+from ruv_sc._core.adaptive.effect_model import Expected
 from ruv_sc._core.adaptive.tails import contrast_weights
 from ruv_sc._core.inference.reference import equivalent_df
 from ruv_sc._core.linear.control_effects import LEAST_CONTROLS, control_effects
@@ -26,6 +27,16 @@ _MOST_DF = 30  # real noise has heavier tails than a normal, however many sample
 _LEFT_OVER = 1.5  # a few factors leave more noise behind than all of them, for which the ceiling was set
 _MOST_EXCESS = 2.0  # unwanted variation often doubles the noise; controls that show more are taken to respond
 _SWAMPING = 2.0  # a common error of this many times the typical variance leaves hardly any call
+
+# In random splits of real samples, log c has a variance of about 0.03 + 0.8/n3. One in a hundred is 2.3 SD above.
+_LEAST_LOG_VARIANCE, _LOG_VARIANCE_PER_ROW, _RARE = 0.03, 0.8, 2.3
+# A batch that follows the groups adds to c in proportion to the samples. It may have this much of a sample's variance.
+_BATCH_SHARE = 0.4
+# A doubling is common at any size. With few samples, threefold is where unwanted variation ends and treatments begin.
+_LOWEST, _WITH_FEW_SAMPLES = 2.0, 3.0
+_BLUR = 1.2  # the ceiling is itself known only to within this factor
+LIKELY = 0.25  # from this chance on, taking the noise for real effects moves the results enough to be named
+_TELLING_SHARE, _LEAST_TELLING = 1 / 4, 1000  # the most expressed genes; the figures above are for the top 1,000
 
 
 @dataclass(frozen=True)
@@ -76,9 +87,9 @@ def _noise(
     fit = regress(genes, Expected(expected, np.empty(0), sparse=False), tail_df)
     scale, common = fit.best.mixture.scale, fit.best.levels[0] ** 2
 
-    limit = _LEFT_OVER * expected * ceiling(contrast_weights(data, contrast), len(data.y3))
-    peak = scale * dilution(fit.residual, genes.s2, genes.control, data.mean[known], scale, tail_df)
-    dense, shifted = dense_probability(peak, limit), dense_probability(common / genes.typical, limit)
+    limit = _LEFT_OVER * expected * _ceiling(contrast_weights(data, contrast), len(data.y3))
+    peak = scale * _dilution(fit.residual, genes.s2, genes.control, data.mean[known], scale, tail_df)
+    dense, shifted = _dense_probability(peak, limit), _dense_probability(common / genes.typical, limit)
     if dense:
         scale = scale ** (1 - dense) * (expected * _excess_of_controls(data, contrast, q)) ** dense
     common *= 1 - max(dense, shifted)
@@ -94,45 +105,25 @@ def _excess_of_controls(data: Rotated, contrast: Floats, q: int) -> float:
     return float(np.clip(spread**2, 1, _MOST_EXCESS))
 
 
-# For the empirical calibration: how much noisier than replicates unwanted variation can make a contrast.
-#
-# Beyond it, no majority of genes sits at the replicates' noise. The fit then had no genes without an effect to learn
-# from, and has taken real effects for noise.
-
-# In random splits of real samples, log c has a variance of about 0.03 + 0.8/n3. One in a hundred is 2.3 SD above.
-_LEAST_LOG_VARIANCE, _LOG_VARIANCE_PER_ROW, _RARE = 0.03, 0.8, 2.3
-# A batch that follows the groups adds to c in proportion to the samples. It may have this much of a sample's variance.
-_BATCH_SHARE = 0.4
-# A doubling is common at any size. With few samples, threefold is where unwanted variation ends and treatments begin.
-_LOWEST, _WITH_FEW_SAMPLES = 2.0, 3.0
-_BLUR = 1.2  # the ceiling is itself known only to within this factor
-LIKELY = 0.25  # from this chance on, taking the noise for real effects moves the results enough to be named
-_TELLING_SHARE, _LEAST_TELLING = 1 / 4, 1000  # the most expressed genes; the figures above are for the top 1,000
-
-
-def ceiling(weights: Floats, n3: int) -> float:
+def _ceiling(weights: Floats, n3: int) -> float:
     """Return the ceiling on the noise scale of the contrast with these sample `weights`."""
     by_chance = np.exp(_RARE * np.sqrt(_LEAST_LOG_VARIANCE + _LOG_VARIANCE_PER_ROW / n3))
-    by_batch = max(_BATCH_SHARE * effective_samples(weights), _WITH_FEW_SAMPLES)
+    samples = np.abs(weights).sum() ** 2 / (weights @ weights)  # for two equal groups, the number in both
+    by_batch = max(_BATCH_SHARE * samples, _WITH_FEW_SAMPLES)
     return float(max(min(by_chance, by_batch), _LOWEST))
 
 
-def effective_samples(weights: Floats) -> float:
-    """N: for two equal groups, the number of samples in both."""
-    return float(np.abs(weights).sum() ** 2 / (weights @ weights))
-
-
-def dilution(residual: Floats, s2: Floats, control: Mask, mean: Floats, scale: float, df: float) -> float:
+def _dilution(residual: Floats, s2: Floats, control: Mask, mean: Floats, scale: float, df: float) -> float:
     """How much larger than `scale` c is in the most expressed genes. In the others, counting noise hides effects."""
     count = max(int(_TELLING_SHARE * len(mean)), _LEAST_TELLING)
     if count >= len(mean):
         return 1.0
-    telling, z2 = mean >= np.partition(mean, -count)[-count], residual**2 / s2
+    telling, z2 = most_expressed(mean, count), residual**2 / s2
     if np.median(z2[telling]) < _BLUR * np.median(z2):  # sparse effects raise this ratio too, so c's is smaller still
         return 1.0
     return max(fit_scale(residual[telling], s2[telling], control[telling], df, scale) / scale, 1.0)
 
 
-def dense_probability(noise_scale: float, limit: float) -> float:
+def _dense_probability(noise_scale: float, limit: float) -> float:
     """The chance that the true ceiling lies under this `noise_scale`."""
     return float(np.clip((1 + np.log(noise_scale / limit) / np.log(_BLUR)) / 2, 0, 1))

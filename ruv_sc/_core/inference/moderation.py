@@ -9,6 +9,9 @@ from ruv_sc._core.stages import Floats
 _WINSOR = np.array([0.05, 0.9])
 _ENDLESS = 1e6  # prior degrees of freedom that stand for infinity where an F distribution needs a number
 
+_FAINT = 1.0  # log2 of the mean count under which counting noise all but fixes a gene's variance
+_LEAST_GENES = 50  # to learn a prior from
+
 
 def floored(s2: Floats) -> Floats:
     """Variances that are safe to invert or take the logarithm of: none is far under the typical one."""
@@ -64,6 +67,17 @@ def spline_trend(x: Floats, e: Floats) -> tuple[Floats | float, int]:
     return basis @ weights, int(rank)
 
 
+def variance_trend(s2: Floats, mean: Floats) -> Floats:
+    """Return the geometric mean of the variances among genes that have about each gene's `mean`."""
+    logs = np.log(floored(s2))
+    return np.exp(logs.mean() + spline_trend(mean, logs - logs.mean())[0])
+
+
+def mean_over_geometric(df: float) -> float:
+    """Return the mean of a χ² distribution over its geometric mean."""
+    return float(df / 2 / np.exp(special.digamma(df / 2)))
+
+
 def _winsorised_moments(df: float, prior_df: float) -> tuple[float, float]:
     """Mean and variance of log F, winsorised, as integrals over its quantiles."""
     nodes, weights = special.roots_legendre(32)
@@ -103,10 +117,6 @@ def _fit_robustly(s2: Floats, df: float, most: float) -> tuple[float, Floats]:
     prior_df = np.empty(len(s2))
     prior_df[order] = np.maximum.accumulate(ranked)
     return prior, prior_df
-
-
-_FAINT = 1.0  # log2 of the mean count under which counting noise all but fixes a gene's variance
-_LEAST_GENES = 50  # to learn a prior from
 
 
 def moderate_counts(s2: Floats, df: float, mean: Floats, robust: bool, most_prior_df: float) -> tuple[Floats, Floats]:

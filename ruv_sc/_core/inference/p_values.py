@@ -44,22 +44,20 @@ def benjamini_hochberg(p_value: Floats, control: Mask) -> Floats:
     return adjusted
 
 
-# The test for an effect beyond a threshold τ: TREAT (McCarthy & Smyth 2009).
-#
-# Of all true effects within ±τ, those at the ends make a large estimate most likely. Let r(b) be the statistic for the
-# hypothesis that the size of the effect is b, and let T follow the reference distribution. Then
-#
-#     p = P(T ≥ r(τ)) + P(T ≥ r(−τ)),
-#
-# which is uniform when the true effect is ±τ, and larger when it lies between. With a symmetric interval, r(b) is
-# (|estimate| − b) / se. A skewed one gives r at four points, between which it is taken to be straight: it is 0 at the
-# estimate, the reported statistic at 0, and the quantile at the interval's ends. So the three always agree.
-
-
 def beyond(
     threshold: float, coef: Floats, se: Floats, df: Floats, interval: tuple[Floats, Floats], level: float, rare: float
 ) -> Floats:
-    """Return the p-value of each estimate for the hypothesis that its true size is at most `threshold`."""
+    """Return the p-value of each estimate for the hypothesis that its true size is at most `threshold`, τ.
+
+    This is TREAT (McCarthy & Smyth 2009). Of all true effects within ±τ, those at the ends make a large estimate most
+    likely. With r(b) the statistic for the hypothesis that the size is b, and T from the reference distribution,
+
+        p = P(T ≥ r(τ)) + P(T ≥ r(−τ)),
+
+    which is uniform when the true effect is ±τ, and larger when it lies between. With a symmetric interval, r(b) is
+    (|estimate| − b) / se. A skewed one gives r at four points, between which it is taken to be straight: it is 0 at the
+    estimate, the reported statistic at 0, and the quantile at the interval's ends. So the three always agree.
+    """
     size, (low, high), bound = np.abs(coef), interval, reference.quantile(df, (1 + level) / 2, rare)
     inner, outer = np.where(coef > 0, [coef - low, high - coef], [high - coef, coef - low])
     inner, outer = (np.where(arm > 0, arm, bound * se) for arm in (inner, outer))  # draws may all lie on one side

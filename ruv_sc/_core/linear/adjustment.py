@@ -1,30 +1,38 @@
-"""Figures that say what an adjustment did, and whether the controls that it leant on can bear it."""
+"""Figures that say what an adjustment did, and whether a broad difference between the groups is unwanted.
+
+The evidence comes from the controls and from recorded columns. It needs no fit, so the adaptive method and the checks
+of every method share it.
+"""
 
 from typing import Literal
 
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.donors.means import span
 from ruv_sc._core.inference import reference
 from ruv_sc._core.inference.moderation import floored, moderate
-from ruv_sc._core.linalg import column_squares, principal_axes
-from ruv_sc._core.linear.factor_analysis import residual_squares
+from ruv_sc._core.linalg import column_squares, residual_squares, span
+from ruv_sc._core.residuals import leading_axes, squares_without_row_means
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Estimate, Floats, Mask
 
 FDR = 0.05
-LEAST_CONTROLS = 10
+_LEAST_FOR_EXCESS = 10  # controls
 # What q factors leave of real unwanted variation brings sound controls up to about this, even with confounded groups.
 MOST_EXCESS = 2.5
-_MOST_GENES, _MOST_VALUES = 1000, 500_000  # that the leading factors are estimated from; they need few
+
+_PEERS = 200  # genes that are about as well expressed, among which a control is ranked
+# In blood, liver and skin, housekeeping genes rank this far under the middle when a disease moves them too.
+_HOUSEKEEPING_LAG = 0.09
+# In standard errors. Sound controls fail the first bound under once in a hundred, and housekeeping genes pass the
+# second once in twenty.
+_LAGGING, _ABOVE_HOUSEKEEPING = 2.5, 1.645
+_DIFFERS, _FOLLOWS = 0.05, 0.01  # p-values; the second is stricter, as every column is tried
 
 
 def depth_removed(data: Rotated) -> Estimate:
     """Least squares, less what all genes of a sample have in common."""
-    common = data.y3.mean(axis=1)
-    # Expanded, so that no second matrix is made.
-    squares = residual_squares(data.y3, 2 * common @ data.y3 - common @ common)
+    squares = squares_without_row_means(data.y3)
     # Real effects can be lopsided, so the common part of a test is the median's, not the mean's.
     shift = np.linalg.lstsq(data.contrasts, np.median(data.contrasts @ data.y2, axis=1))[0]
     return Estimate(data.y2 - shift[:, None], squares / len(data.y3), len(data.y3), np.eye(len(data.y2)))
@@ -62,12 +70,6 @@ def generous_q(data: Rotated) -> int:
     return min(len(data.y3) // 3, 10)
 
 
-def leading_axes(y3: Floats, q: int) -> Floats:
-    """Return the q leading directions among the residual rows, beside what all genes of a row have in common."""
-    some = y3[:, :: max(y3.shape[1] // _MOST_GENES, -(-y3.size // _MOST_VALUES))]
-    return principal_axes(some - some.mean(axis=1, keepdims=True), q)[0]
-
-
 def controls_excess(data: Rotated, q: int) -> list[float]:
     """The controls' variance along each contrast that q factors leave, as a multiple of their noise.
 
@@ -77,7 +79,7 @@ def controls_excess(data: Rotated, q: int) -> list[float]:
     """
     y3, m = data.y3, int(data.control.sum())
     own = y3[:, data.control]
-    if m < LEAST_CONTROLS or not own.any():
+    if m < _LEAST_FOR_EXCESS or not own.any():
         return [np.nan] * len(data.contrasts)
     z = leading_axes(y3, min(q, len(y3) - 1, m // 4))
     own -= own.mean(axis=1, keepdims=True)
@@ -90,19 +92,6 @@ def controls_excess(data: Rotated, q: int) -> list[float]:
     return list(typical * m / (m - len(slopes)) / (1 + column_squares(slopes[:-1])))
 
 
-# Evidence on whether a broad difference between the groups is unwanted, from the controls and from recorded columns.
-#
-# It needs no fit, so the adaptive method and the checks of every method share it.
-
-_PEERS = 200  # genes that are about as well expressed, among which a control is ranked
-# In blood, liver and skin, housekeeping genes rank this far under the middle when a disease moves them too.
-_HOUSEKEEPING_LAG = 0.09
-# In standard errors. Sound controls fail the first bound under once in a hundred, and housekeeping genes pass the
-# second once in twenty.
-_LAGGING, _ABOVE_HOUSEKEEPING = 2.5, 1.645
-_DIFFERS, _FOLLOWS = 0.05, 0.01  # p-values; the second is stricter, as every column is tried
-
-
 def controls_move_alike(data: Rotated, how: Literal["clearly", "rather", "possibly"]) -> Mask:
     """Return, for each contrast, whether the controls vary, and move along the factors, as much as other genes do.
 
@@ -111,7 +100,8 @@ def controls_move_alike(data: Rotated, how: Literal["clearly", "rather", "possib
     """
     if not (m := int(data.control.sum())):
         return np.zeros(len(data.contrasts), bool)
-    sd, loadings = np.sqrt(_plain_squares(data)), leading_axes(data.y3, max(generous_q(data), 1)).T @ data.y3
+    sd = np.sqrt(floored(squares_without_row_means(data.y3)))
+    loadings = leading_axes(data.y3, max(generous_q(data), 1)).T @ data.y3
     loadings -= loadings.mean(axis=1, keepdims=True)
     profiles = np.vstack([loadings, np.ones(len(sd))])
     slopes = np.linalg.lstsq((profiles / sd).T, (data.contrasts @ data.y2 / sd).T)[0]
@@ -125,12 +115,6 @@ def controls_move_alike(data: Rotated, how: Literal["clearly", "rather", "possib
     return (lag < _LAGGING * se) & (lag < most)
 
 
-def _plain_squares(data: Rotated) -> Floats:
-    """Return each gene's residual sum of squares, less what all genes of a sample have in common."""
-    common = data.y3.mean(axis=1)
-    return floored(column_squares(data.y3) - 2 * common @ data.y3 + common @ common)
-
-
 def _ranks_among_peers(values: Floats, mean: Floats) -> Floats:
     """Return each row's ranks, from 0 to 1, among genes of like `mean`."""
     ranks = np.empty(values.shape)
@@ -141,7 +125,7 @@ def _ranks_among_peers(values: Floats, mean: Floats) -> Floats:
 
 def scores_along(data: Rotated) -> Floats:
     """Return how far each residual row lies along the difference in the one contrast of `data`."""
-    difference, precision = data.contrasts[0] @ data.y2, 1 / _plain_squares(data)
+    difference, precision = data.contrasts[0] @ data.y2, 1 / floored(squares_without_row_means(data.y3))
     return data.y3 @ ((difference - np.average(difference, weights=precision)) * precision)
 
 

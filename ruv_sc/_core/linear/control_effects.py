@@ -6,8 +6,7 @@ import numpy as np
 from scipy import special
 
 from ruv_sc._core.inference.moderation import floored, moderate
-from ruv_sc._core.linalg import RobustFit, column_squares, principal_axes, robust_regression
-from ruv_sc._core.linear.factor_analysis import residual_squares
+from ruv_sc._core.linalg import RobustFit, column_squares, principal_axes, residual_squares, robust_regression
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Floats
 

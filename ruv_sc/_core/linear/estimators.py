@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ruv_sc._core.inference.moderation import floored, moderate
-from ruv_sc._core.linalg import principal_axes, solve_gram
-from ruv_sc._core.linear.factor_analysis import FactorAnalysis, residual_squares
+from ruv_sc._core.linalg import principal_axes, residual_squares, solve_gram
+from ruv_sc._core.linear.factor_analysis import FactorAnalysis
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Estimate, Floats
 from ruv_sc._errors import InputError

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ruv_sc._core.inference.moderation import floored
-from ruv_sc._core.linalg import column_squares, principal_axes, signs, too_few_directions
+from ruv_sc._core.linalg import column_squares, principal_axes, residual_squares, signs, too_few_directions
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError, issue
 from ruv_sc._notices import estimation as notices
@@ -16,12 +16,6 @@ Factors: TypeAlias = tuple[Floats, Floats, Floats]
 FactorAnalysis: TypeAlias = Callable[[Floats, int], Factors]
 
 _ML_STEPS = 2000
-
-
-def residual_squares(y: Floats, explained: Floats) -> Floats:
-    """Each column's sum of squares less the `explained` part, without forming the residuals."""
-    total = column_squares(y)
-    return np.where(total - explained > 1e-13 * total, total - explained, 0.0)
 
 
 def _axes(y: Floats, q: int) -> tuple[Floats, Floats]:

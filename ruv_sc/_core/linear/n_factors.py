@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ruv_sc._core.inference.moderation import floored
-from ruv_sc._core.linalg import column_squares, compress_rows, gram, leading_eigen, principal_axes
+from ruv_sc._core.linalg import column_squares, compress_rows, gram, leading_eigen, principal_axes, unit_columns
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Floats
 from ruv_sc._runtime.workers import checkpoint, in_threads, progress
@@ -113,7 +113,7 @@ def bi_cross_validation(data: Rotated, rng: np.random.Generator, n_jobs: int) ->
     most = min(short - 1, long - 1, MOST_FACTORS)
     wanted, affordable = max(_LEAST_SPLITS, n3 / (n3 - rows) * _TIMES_HELD_OUT), max(2, _WORK / (most * size * short))
     # Unscaled, a few noisy genes would decide the error.
-    y = data.y3 / np.sqrt(floored(column_squares(data.y3)))
+    y = unit_columns(data.y3)
     narrow = compress_rows(y.T)[0].T if n3 < p else y
     patience, errors = _PATIENCE if n3 > _FEW_ROWS else most, []
     threads = n_jobs if _FEW_ROWS < n3 < p else 1  # small splits gain nothing, and each tall one copies the matrix
@@ -140,7 +140,7 @@ class _Split:
         self.top, self.bottom = np.split(rng.permutation(len(y)), [shape[0]])
         self.y, self.narrow, self.left = y, narrow, rng.permutation(y.shape[1])[: shape[1]]
         self.a = y[np.ix_(self.top, self.left)]
-        self.first_axes = principal_axes(self.a / np.sqrt(floored(column_squares(self.a))), most)[0]
+        self.first_axes = principal_axes(unit_columns(self.a), most)[0]
 
     def error(self, q: int) -> float:
         """The sum of squares of D − Z' Zᵀ B, with q factors."""

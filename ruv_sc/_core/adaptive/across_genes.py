@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.adaptive.mixture import N_COMPONENTS, Mixture, Scores
-from ruv_sc._core.adaptive.priors import SOUND, Expected
+from ruv_sc._core.adaptive.effect_model import N_COMPONENTS, SOUND, Expected, Mixture, Scores
 from ruv_sc._core.linalg import RobustFit, fitted_variance, inverse_gram, robust_regression
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._runtime.workers import checkpoint
@@ -29,7 +28,7 @@ _ENOUGH_GENES = 2000  # to find the mixture roughly, before all genes are used
 _MOST_STEPS = 80
 _TOLERANCE = 0.02  # the squared distance left to go, in standard errors
 
-# The places of the parameters that Fisher scoring moves together.
+# The positions of the parameters that Fisher scoring moves together.
 _SHARES, _LOG_SCALE, _LEVELS = slice(N_COMPONENTS), N_COMPONENTS, slice(N_COMPONENTS + 1, None)
 
 
@@ -129,9 +128,13 @@ def _maximise(genes: GeneFacts, expected: Expected, now: Parameters, regrids: in
 def fit_scale(y: Floats, s2: Floats, control: Mask, df: float, expected_scale: float) -> float:
     """c alone, for estimates `y` from which nothing more is to be removed."""
     nothing = np.empty((0, len(y)))
-    return regress(
-        GeneFacts(y, nothing, nothing, s2, control), Expected(expected_scale, np.empty(0)), df
-    ).best.mixture.scale
+    genes, expected = GeneFacts(y, nothing, nothing, s2, control), Expected(expected_scale, np.empty(0))
+    return regress(genes, expected, df).best.mixture.scale
+
+
+def most_expressed(mean: Floats, count: int) -> Mask:
+    """Return the `count` genes with the largest `mean`, in which counting noise does not hide modest effects."""
+    return mean >= np.partition(mean, -count)[-count]
 
 
 def _start(genes: GeneFacts, expected: Expected, df: float) -> Parameters:
@@ -174,10 +177,8 @@ def _gradient_and_cov(scores: Scores, now: Parameters, genes: GeneFacts, expecte
     prior_curvature[_LEVELS] = np.maximum(shortfall, 0) + 0.1 / now.mixture.unit
 
     cov = np.linalg.inv(each @ each.T + np.diag(prior_curvature))
-    with_sum = cov[_SHARES].sum(axis=0)
-    return gradient, cov - np.outer(with_sum, with_sum) / with_sum[
-        _SHARES
-    ].sum()  # given that the shares keep their sum
+    with_sum = cov[_SHARES].sum(axis=0)  # the covariance is that given that the shares keep their sum
+    return gradient, cov - np.outer(with_sum, with_sum) / with_sum[_SHARES].sum()
 
 
 def _moved(mixture: Mixture, step: Floats, least_scale: float) -> Mixture:

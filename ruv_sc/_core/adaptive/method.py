@@ -1,27 +1,33 @@
-"""The adaptive method, put together: its limits, the contrasts and the joint test."""
+"""The adaptive method, put together: its limits, the contrasts, the joint test, the factors and the warnings."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
+from ruv_sc._core.adaptive.across_genes import LEAST_GENES
 from ruv_sc._core.adaptive.chance import BEYOND, Chance
-from ruv_sc._core.adaptive.contrast import Contrast, Controls, fit_contrast
-from ruv_sc._core.adaptive.doubts import warn_of_doubts
+from ruv_sc._core.adaptive.contrast import OUTLYING, Contrast, Controls, fit_contrast
+from ruv_sc._core.adaptive.effect_model import SOUND
 from ruv_sc._core.adaptive.empty_rows import without_empty_rows
-from ruv_sc._core.adaptive.factors import leading_factors
-from ruv_sc._core.adaptive.regression import LEAST_GENES
 from ruv_sc._core.adaptive.tails import Tails, contrast_weights, draw_scores, match_tails, shuffle
 from ruv_sc._core.adaptive.whitening import Whitened, whiten
 from ruv_sc._core.inference.moderation import floored
+from ruv_sc._core.linalg import signs
 from ruv_sc._core.linear.adjustment import controls_excess, controls_move_alike, generous_q
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effect, Effects, Floats
-from ruv_sc._errors import InputError, Notice
+from ruv_sc._errors import InputError, Notice, issue
+from ruv_sc._notices import estimation as notices
 from ruv_sc._runtime.workers import checkpoint, in_threads, progress
 
 _FEW_AXES = 8  # with more, contrasts that are alike share their tails
 _MOST_ROWS = 5000  # the samples' covariance takes about a minute to decompose, and time grows with the cube
+
+_FALSE_ALARM = 0.001  # the share of sound fits that may get each warning
+_QUIET = 0.6  # sound controls have a spread of 1 or more, but a contrast can be quieter than replicates suggest
+_NO_NOISE = 0.05  # far under the noise scale of any contrast between independent samples
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,7 @@ class Answers:
     def chosen(self, effect: Effect, n_controls: int) -> Effects:
         """Return one of them, and give the warnings that concern it."""
         effects = self.total if effect == "total" else self.specific
-        warn_of_doubts(n_controls, effects.diagnostics, self.converged)
+        _warn_of_doubts(n_controls, effects.diagnostics, self.converged)
         return effects
 
 
@@ -43,7 +49,7 @@ def adaptive(data: Rotated, rng: np.random.Generator, *, trust_controls: bool = 
     """Fit the total and the specific effects, with no number of factors to choose."""
     _check_size(*data.y3.shape)
     data = without_empty_rows(data)
-    white = whiten(data.y3, data.mean, data.loan)
+    white = whiten(data.y3, data.mean, data.borrowed)
     axes = _principal_axes(data.y2, white)
 
     # Estimates come from the axes, so that contrasts add up. Each contrast has noise of its own, though, so it is also
@@ -94,7 +100,7 @@ def _effects(
         df=np.array([answer.df for answer in of_tests]),
         f_stat=(on_axes**2 / [answer.variance for answer in of_axes]).mean(axis=0),
         f_df=np.array([answer.df for answer in of_axes]).min(axis=0),
-        factors=leading_factors(white, axes.T @ [answer.unwanted[own] for answer in of_axes]),
+        factors=_leading_factors(white, axes.T @ [answer.unwanted[own] for answer in of_axes]),
         diagnostics=diagnostics,
     )
 
@@ -136,6 +142,40 @@ def _principal_axes(y2: Floats, white: Whitened) -> Floats:
     """A basis for the term that does not depend on its coding, and that keeps large effects apart from small ones."""
     if len(y2) == 1:
         return np.ones((1, 1))
-    precision = 1 / floored(white.plain_squares)
+    precision = 1 / floored(white.residuals.squares)
     centred = y2 - np.average(y2, axis=1, weights=precision, keepdims=True)
     return np.linalg.eigh(centred * precision @ centred.T)[1].T
+
+
+def _leading_factors(white: Whitened, unwanted: Floats) -> Floats:
+    """Return Z2 above Z3, given each row of Y2's slopes and level. They serve plots and other tools, not the fit."""
+    rows = np.c_[white.directions.vectors * np.sqrt(white.directions.values), white.residuals.level]
+    basis = np.vstack([white.w, np.ones(len(white.s2))]) / np.sqrt(white.pooled)
+    gram = basis @ basis.T
+    span, within = np.linalg.qr(rows)
+    values, vectors = np.linalg.eigh(within @ gram @ within.T)
+    values, vectors = values[::-1][: len(white.w)], span @ vectors[:, ::-1]
+    # Gavish & Donoho's (2014) threshold for a wide matrix is √2 times the median singular value.
+    rest = np.full(white.directions.rest_count, white.directions.rest_value * len(white.s2))
+    q = max(1, int((values > 2 * np.median(np.r_[values, rest])).sum()))
+    loadings = vectors[:, :q].T @ rows
+    return np.vstack([unwanted @ gram @ loadings.T / values[:q], vectors[:, :q]]) * signs(loadings @ basis)
+
+
+def _warn_of_doubts(m: int, figures: Mapping[str, float | Floats], converged: bool) -> None:
+    """Give the warnings that follow from the diagnostics of a fit with `m` controls."""
+    diagnostics = {name: np.asarray(values) for name, values in figures.items()}
+    # A broad difference that is kept has no use for the controls, and assumes nothing that they could contradict.
+    broad = diagnostics["broad_kept"] == 1
+    if not m and not broad.any():
+        issue(notices.no_controls())
+    count = round(m * diagnostics["controls_outlying"][~broad].max(initial=0)) if m else 0
+    # Each of the next three faults can bring on those after it, so only the first is named.
+    if m and diagnostics["controls_spread"].min() < _QUIET * special.chdtri(m, 1 - _FALSE_ALARM) / m:
+        issue(notices.quiet_controls())
+    elif diagnostics["noise_scale"].min() < _NO_NOISE:
+        issue(notices.sample_in_two_groups())
+    elif count and special.bdtrc(count - 1, m, OUTLYING + SOUND) < _FALSE_ALARM:
+        issue(notices.controls_disagree(count, m, OUTLYING))
+    if not converged:
+        issue(notices.regression_unsettled())

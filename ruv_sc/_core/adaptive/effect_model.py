@@ -1,7 +1,7 @@
-"""The distribution of a gene's residual, effect and noise together (equation 5).
+"""The distribution of a gene's residual (equation 5), and the priors on a contrast's unwanted variation (equation 6).
 
-Without an effect it is a t of squared scale c s2. An effect moves and widens it by one of a few sizes, up or down, each
-with its own share of the genes, so that one-sided effects do not drag the fit.
+Without an effect the residual is a t of squared scale c s2. An effect moves and widens it by one of a few sizes, up or
+down, each with its own share of the genes, so that one-sided effects do not drag the fit.
 """
 
 from dataclasses import dataclass
@@ -18,6 +18,15 @@ _MEANS, _VARIANCES = np.sqrt(2 / np.pi) * _SIGNED_ROOTS, (1 - 2 / np.pi) * _SIGN
 N_COMPONENTS = len(_SIGNED_ROOTS)
 
 _LEAST_LOG_DENSITY = -300  # so that products and ratios of two densities do not underflow
+
+# The chance that a control responds like any other gene, and the prior on that chance. Most sets of controls are sound.
+RESPONDING_SHARES = np.array([0.02, 0.15, 0.5])
+RESPONDING_PRIOR = np.array([0.9, 0.07, 0.03])
+SOUND = float(RESPONDING_SHARES[0])
+
+# The priors on sizes are t distributions on a log scale, with heavy tails since a confounded design departs far.
+_DF = 3
+_SPREAD = 0.5  # random splits of real samples mostly have a c within a factor of e^0.5 of that expected
 
 
 def t_density(z2: Floats, df: float) -> Floats:
@@ -70,3 +79,27 @@ class Mixture:
         return Scores(
             by_share + pinned, self.scale * s2 * by_variance, np.einsum("kj,kj->j", weight, deviation), weights
         )
+
+
+@dataclass(frozen=True)
+class Expected:
+    """A contrast like those between replicates. A real one's slopes have κ, its `strength`, times the variance."""
+
+    scale: float  # c₀
+    slopes: Floats  # their variances
+    sparse: bool = True  # whether to presume, where there are no controls, that few genes have an effect
+
+    def _surprise(self, scale: Floats | float, strength: Floats | float) -> Floats:
+        """How far log c is above expectation, in spreads. Half of c is the profiles' error, which grows with κ."""
+        return np.asarray(np.log(scale / (self.scale * (1 + strength) / 2)) / _SPREAD)
+
+    def density(self, scale: Floats, strength: Floats) -> Floats:
+        """Of log c and log κ, up to a factor. With few slopes, κ is itself known only roughly."""
+        of_strength = t_density(np.log(strength) ** 2 / (_SPREAD**2 + 2 / len(self.slopes)), _DF)
+        return of_strength * t_density(self._surprise(scale, strength) ** 2, _DF)
+
+    def pull_on_log_scale(self, scale: float, strength: float) -> tuple[float, float]:
+        """The log prior's derivative by log c, and the precision of the normal prior that pulls alike."""
+        surprise = float(self._surprise(scale, strength))
+        precision = (_DF + 1) / (_DF + surprise**2) / _SPREAD**2
+        return -precision * surprise * _SPREAD, precision
