@@ -1,4 +1,4 @@
-"""Could a broad difference be a batch? The controls and the recorded columns outside the design are asked."""
+"""Check whether a broad difference may be a batch, by the controls and by the columns outside the design."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -8,11 +8,11 @@ import pandas as pd
 
 from ruv_sc._core.linear.adjustment import batch_p_value, calls, controls_move_alike, scores_along
 from ruv_sc._core.stages import Effects, Floats
-from ruv_sc._design.formula import columns_of
 from ruv_sc._design.model_matrix import full_rank
-from ruv_sc._errors import ControlWarning, DataWarning, InputError, Notice, hold_warnings, preview, warn
+from ruv_sc._errors import InputError, hold_warnings, issue
 from ruv_sc._inputs.problem import Problem
 from ruv_sc._inputs.reading import Group, Inputs
+from ruv_sc._notices import fit as notices
 
 Refit = Callable[[Inputs, Group], tuple[Problem, Effects]]
 
@@ -43,33 +43,13 @@ def check_batches(problem: Problem, effects: Effects, refit: Refit) -> Floats:
                 n_suspects[test] += 1
 
     ranked, tests = sorted(suspects, key=suspects.__getitem__), np.flatnonzero(problem.estimable)
-    names = problem.test_names
+    stride = max(int(problem.fitted.sum()) // _ENOUGH_GENES, 1)
     for name in ranked[:_MOST_REFITS]:
         test = suspects[name][1]
-        stride = max(int(problem.fitted.sum()) // _ENOUGH_GENES, 1)
         left = _calls_beside(_with_fewer_genes(problem, stride), name, columns[name], tests[test], refit)
-        outcome = "It cannot be told apart from the tested term, so it cannot join the design."
-        if left is not None:
-            amount = f"{left:,.0f}" if stride == 1 else _roughly(stride * left)
-            outcome = f"With it in the design, {amount} calls remain of {n_calls[test]:,.0f}."
-        if name == ranked[0] and len(ranked) > _MOST_REFITS:
-            outcome += f" The columns {preview(ranked[_MOST_REFITS:])} follow it too."
-        warn(
-            f"{name!r} differs between the groups of {names[test]!r} and follows "
-            f"their difference within them, so the broad difference may be a batch. {outcome}",
-            DataWarning,
-            "If it is a sign or a result of the condition, leave it out."
-            + (" Otherwise add it to the design." if left is not None else " Otherwise, use effect='specific'."),
-            notice=Notice(
-                "suspected-batch",
-                contrasts=tuple(names[following[name]]),
-                values={
-                    "column": name,
-                    "calls_before": n_calls[test],
-                    "calls_after": None if left is None else stride * left,
-                },
-            ),
-        )
+        contrasts, after = problem.test_names[following[name]].tolist(), None if left is None else stride * left
+        also = ranked[_MOST_REFITS:] if name == ranked[0] else []
+        issue(notices.suspected_batch(contrasts, name, n_calls[test], after, stride == 1, also))
     return n_suspects
 
 
@@ -78,19 +58,13 @@ def _warn_about_moving_controls(problem: Problem, broad: list[int]) -> None:
         return
     names = problem.test_names
     if moving := [names[test] for test in broad if controls_move_alike(problem.strata.of_test(test), "possibly")[0]]:
-        warn(
-            f"The {m:,} controls are too few to tell whether the broad difference of {preview(moving)} is a batch. "
-            "They may move with it as other genes do, and it was kept.",
-            ControlWarning,
-            "If the condition cannot move them, pass trust_controls=True.",
-            notice=Notice("controls-move-along", contrasts=tuple(moving), values={"controls": m}),
-        )
+        issue(notices.controls_move_along(moving, m))
 
 
 def _recorded_columns(problem: Problem) -> Iterator[tuple[str, Floats]]:
     """Yield each column that is not in the design, as a design would code it for the group's samples."""
     model, obs = problem.inputs.design.model, problem.inputs.samples.obs.iloc[problem.group.rows]
-    named = columns_of(*model.terms, *(random.groups for random in model.random))
+    named = model.columns
     for name, values in obs.items():
         if name in named or not isinstance(name, str):
             continue
@@ -106,10 +80,6 @@ def _recorded_columns(problem: Problem) -> Iterator[tuple[str, Floats]]:
             yield name, (codes[:, None] == np.arange(1, len(levels))).astype(np.float64)
 
 
-def _roughly(n_calls: float) -> str:
-    return f"about {float(f'{n_calls:.2g}'):,.0f}" if n_calls else "next to no"
-
-
 def _with_fewer_genes(problem: Problem, stride: int) -> Problem:
     """Return the problem with every `stride`-th gene along the mean left to be fitted, and all controls."""
     fitted, genes = np.flatnonzero(problem.fitted), problem.fitted & problem.inputs.control
@@ -122,12 +92,9 @@ def _calls_beside(problem: Problem, name: str, values: Floats, test: int, refit:
     design = problem.inputs.design
     added = np.zeros((len(design.nuisance), values.shape[1]))
     added[problem.group.rows] = values
-    design = replace(
-        design,
-        nuisance=np.c_[design.nuisance, added],
-        owners=design.owners + (name,) * added.shape[1],
-        containing=np.r_[design.containing, np.zeros(added.shape[1], bool)],
-    )
+    owners = design.owners + (name,) * added.shape[1]
+    containing = np.r_[design.containing, np.zeros(added.shape[1], bool)]
+    design = replace(design, nuisance=np.c_[design.nuisance, added], owners=owners, containing=containing)
     try:
         with hold_warnings():
             other, effects = refit(replace(problem.inputs, design=design, basis=full_rank(design)), problem.group)

@@ -17,10 +17,11 @@ from ruv_sc._core.linear.adjustment import (
 )
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats
-from ruv_sc._errors import ControlWarning, DataWarning, InputError, Notice, hold_warnings, warn
+from ruv_sc._errors import DataWarning, InputError, hold_warnings, issue
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import Problem
 from ruv_sc._methods import Method
+from ruv_sc._notices import fit as notices
 
 # A loss counts only if there was much to lose: a few calls come and go with any change of method.
 _LEAST_CALLS = 20
@@ -87,29 +88,13 @@ def warn_about_overcorrection(problem: Problem, figures: dict[str, Floats], meth
         return
     worst = flagged[(figures["calls_before"] - figures["calls_after"])[flagged].argmax()]
     before, after, removed = (figures[name][worst] for name in ("calls_before", "calls_after", "effect_removed"))
-    names = problem.test_names
-    others = f" and {len(flagged) - 1} more" * (len(flagged) > 1)
-    shrunk = f", and fold changes fell by {min(removed, 1):.0%}" if removed > 0.5 else ""
-    doubt = ", and the controls do not show that this is unwanted" * bool(problem.data.control.any())
-    warn(
-        f"The adjustment removed most of the effect of {names[worst]!r}{others}: {before:,.0f} genes were called "
-        f"before it and {after:,.0f} after{shrunk}. The groups differ far more than chance explains{doubt}, so a real "
-        "effect may have been taken for unwanted variation.",
-        ControlWarning if problem.data.control.any() else DataWarning,
-        _way_on(method, options),
-        notice=Notice(
-            "effect-removed",
-            contrasts=tuple(names[flagged]),
-            values={"calls_before": before, "calls_after": after, "share_removed": removed},
-        ),
-    )
+    names, has_controls = problem.test_names, bool(problem.data.control.any())
+    option = _option_to_change(method, options)
+    warning = notices.effect_removed([*names[flagged]], names[worst], before, after, removed, has_controls, option)
+    issue(warning if has_controls else DataWarning(warning.cause, warning.advice, warning.notice))
 
 
-def _way_on(method: Method, options: Options) -> str:
+def _option_to_change(method: Method, options: Options) -> str | None:
     if not method.has_two_answers:
-        return "Use tl.ruv_adaptive, which keeps such a difference, or controls that the treatment cannot move."
-    if options.effect == "specific":
-        return "To keep such a difference, use effect='total'."
-    if options.trust_controls:
-        return "Unless the treatment cannot move these controls, leave trust_controls out."
-    return "If the samples were randomised or paired, compare with tl.ols, and look for outlying samples."
+        return "method"
+    return "effect" if options.effect == "specific" else "trust_controls" if options.trust_controls else None

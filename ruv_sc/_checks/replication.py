@@ -7,12 +7,12 @@ import pandas as pd
 
 from ruv_sc._core.donors.likeness import MOST_GENES, likeness
 from ruv_sc._core.donors.strata import BETWEEN, WITHIN, Stratum
-from ruv_sc._design.alternatives import Search, constant_within, distinct_rows
+from ruv_sc._design.alternatives import Search
 from ruv_sc._design.formula import ParsedFormula, Random, columns_of, lookup, written
-from ruv_sc._design.model_matrix import choose_term
-from ruv_sc._design.variables import names_donors, summed_by
-from ruv_sc._errors import Notice, PseudoreplicationWarning, preview, warn
+from ruv_sc._design.variables import constant_within, distinct_rows, names_donors, repeats, summed_by
+from ruv_sc._errors import issue
 from ruv_sc._inputs.problem import Problem
+from ruv_sc._notices import fit as notices
 
 _MOST_VALUES = 5_000_000  # of residuals that are brought back to the samples
 _FEWEST_GENES = 200  # with fewer, the samples' covariance is too noisy to judge by
@@ -44,13 +44,7 @@ def _warn_about_forgotten_groups(problem: Problem) -> bool:
     named = columns_of(*model.terms)
     for column in summed_by(samples.uns, "groupby"):
         if column in samples.obs and column not in named and samples.obs[column].iloc[problem.group.rows].nunique() > 1:
-            warn(
-                f"pp.pseudobulk made a row for each {column!r} of a sample, and this fit takes those rows for "
-                f"replicates{'' if model.random else ', which makes false discoveries'}.",
-                PseudoreplicationWarning,
-                advice=f"Pass groupby={column!r} to fit each on its own.",
-                notice=Notice("forgotten-groups", values={"column": column}),
-            )
+            issue(notices.forgotten_groups(column, bool(model.random)))
             return True
     return False
 
@@ -73,8 +67,7 @@ def _codes(values: pd.Series) -> np.ndarray:
 
 def _warn_about_shared_donors(problem: Problem, stratum: Stratum) -> bool:
     design, samples, rows = problem.inputs.design, problem.inputs.samples, problem.group.rows
-    tested = choose_term(design.model.terms, design.term)
-    search = Search(samples.of_part(rows), tested)
+    search = Search(samples.of_part(rows), design.tested)
     suspects = sorted(_suspects(problem, stratum), key=lambda s: (-s.evident, -s.likeness, s.n_labels))
     for suspect in suspects:
         name = suspect.column
@@ -82,23 +75,12 @@ def _warn_about_shared_donors(problem: Problem, stratum: Stratum) -> bool:
         better: ParsedFormula | None = ParsedFormula(terms, (Random((lookup(name),)),))
         if stratum.name == WITHIN:  # the present random term crosses these donors, and must stay in some form
             better = search.nearest(ParsedFormula(terms, (Random((lookup(name),)), *design.model.random)))
-        if better is not None and suspect.has_gaps:
-            advice = f"Fill in {name!r} where it is missing, and use the design {written(better)!r}."
-        elif better is not None and search.redundant_terms(better) is not None:
-            advice = f"Use the design {written(better)!r}."
-        elif names_donors(name):
-            advice = "They are too few for this design: add donors, or drop terms that differ between them."
-        else:
-            continue
-        alike = ", whose samples are far more alike than others" if suspect.likeness else ""
-        warn(
-            f"{design.term!r} is constant within {name!r}{alike}. The {len(rows):,} rows come from only "
-            f"{suspect.n_labels:,} values of {name!r}, and counting them as independent makes false discoveries.",
-            PseudoreplicationWarning,
-            advice=advice,
-            notice=Notice("shared-donors", values={"column": name}),
-        )
-        return True
+        works = better is not None and (suspect.has_gaps or search.redundant_terms(better) is not None)
+        if works or names_donors(name):
+            offer = written(better) if better and works else None
+            about = suspect.n_labels, bool(suspect.likeness), suspect.has_gaps
+            issue(notices.shared_donors(design.term, name, len(rows), *about, offer))
+            return True
     return False
 
 
@@ -109,7 +91,7 @@ def _suspects(problem: Problem, stratum: Stratum) -> list[_Suspect]:
     if stratum.name == BETWEEN and design.donors is not None:
         units = np.unique(design.donors.values[rows], return_inverse=True)[1]
     first, interest = np.unique(units, return_index=True)[1], design.interest[rows]
-    tested, suspects = columns_of(choose_term(design.model.terms, design.term)), []
+    tested, suspects = columns_of(design.tested), []
     for name, values in samples.obs.items():
         evident = names_donors(name) or name in summed_by(samples.uns, "sample")
         if not isinstance(name, str) or "`" in name or name in tested or (values.dtype.kind == "f" and not evident):
@@ -124,7 +106,7 @@ def _suspects(problem: Problem, stratum: Stratum) -> list[_Suspect]:
         if (has_gaps and not evident) or n_labels >= len(first) or not constant_within(interest, codes):
             continue
         # A few large sets with a value of the term each, such as the days of a time course, are the term itself.
-        is_the_term = n_labels**2 <= len(first) and len(_distinct(interest)[0]) == n_labels
+        is_the_term = n_labels**2 <= len(first) and distinct_rows(interest).max() + 1 == n_labels
         if (is_the_term and not names_donors(name)) or not constant_within(codes, units):
             continue
         if (alike := _likeness(stratum, codes[first])) or evident:
@@ -132,42 +114,26 @@ def _suspects(problem: Problem, stratum: Stratum) -> list[_Suspect]:
     return suspects
 
 
-def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How often each distinct row occurs, and which of them each row is."""
-    codes = distinct_rows(rows)
-    return np.bincount(codes), codes
-
-
 def _warn_about_technical_replicates(problem: Problem, stratum: Stratum) -> None:
-    design, rows = problem.inputs.design, problem.group.rows
+    design, rows, obs = problem.inputs.design, problem.group.rows, problem.inputs.samples.obs
     if design.donors is None:
         return
-    tested, obs = choose_term(design.model.terms, design.term), problem.inputs.samples.obs
-    counts, codes = _distinct(np.c_[design.donors.values[rows], design.interest[rows], design.nuisance[rows]])
-    otherwise = "If they are different samples of one donor, add what tells them apart to the design."
-    if counts.max() == 1:
-        otherwise = "If they are different samples, each donor seems to respond in its own way: sum them likewise."
+    donors = design.donors.values[rows]
+    codes = distinct_rows(donors, design.interest[rows], design.nuisance[rows])
+    if told_apart := not repeats(codes):
         # A lane in the design tells replicates apart, but so does a region or a visit, so the values must decide.
-        own = [pd.factorize(obs[name].iloc[rows])[0] for name in columns_of(tested)]
-        counts, codes = _distinct(np.column_stack([design.donors.values[rows], *own]))
+        codes = distinct_rows(donors, *(_codes(obs[name].iloc[rows]) for name in columns_of(design.tested)))
         crossed = any(design.containing)  # the rest of an interaction is no lane
-        if counts.max() == 1 or crossed or not _likeness(stratum, codes):
+        if not repeats(codes) or crossed or not _likeness(stratum, codes):
             return
-    columns = columns_of(*(random.groups for random in design.model.random))
-    warn(
-        f"{preview(obs.index[rows[codes == counts.argmax()]], 3)} have the same "
-        f"{design.donors.name!r} and {design.term!r}. In a comparison within donors, technical replicates pass for "
-        "independent samples and make false discoveries.",
-        PseudoreplicationWarning,
-        advice=f"{_sum_or_nest(problem, columns)} {otherwise}",
-        notice=Notice("technical-replicates", values={"column": design.donors.name}),
-    )
+    found = _replicates_and_remedies(problem, codes, columns_of(*design.model.groupings))
+    issue(notices.technical_replicates(design.term, design.donors.name, *found, told_apart))
 
 
 def _warn_about_repeated_samples(problem: Problem, stratum: Stratum) -> None:
-    """Without a random term: donors on both sides of the term, whose rows on one side are alike beyond the donor."""
+    """Warn, without a random term, of donors on both sides of the term whose rows on one side are too alike."""
     design, rows, obs = problem.inputs.design, problem.group.rows, problem.inputs.samples.obs
-    tested = columns_of(choose_term(design.model.terms, design.term))
+    tested = columns_of(design.tested)
     for name in filter(names_donors, obs.columns):
         if name in tested or "`" in name:
             continue
@@ -175,28 +141,21 @@ def _warn_about_repeated_samples(problem: Problem, stratum: Stratum) -> None:
             donors, *sides = (_codes(obs[column].iloc[rows]) for column in [name, *tested])
         except TypeError:  # lists in its cells
             continue
-        counts, codes = _distinct(np.column_stack([donors, *sides]))
-        if counts.max() > 1 and len(counts) > donors.max() + 1 and _likeness(stratum, codes, beside=donors):
-            warn(
-                f"{preview(obs.index[rows[codes == counts.argmax()]], 3)} have the same {name!r} and {design.term!r}, "
-                "and such rows are far more alike than others. If they are technical replicates, or otherwise not "
-                "independent, they make false discoveries.",
-                PseudoreplicationWarning,
-                advice=_sum_or_nest(problem, [name]),
-                notice=Notice("repeated-samples", values={"column": name}),
-            )
+        codes = distinct_rows(donors, *sides)
+        if repeats(codes) and codes.max() > donors.max() and _likeness(stratum, codes, beside=donors):
+            issue(notices.repeated_samples(design.term, name, *_replicates_and_remedies(problem, codes, [name])))
             return
 
 
-def _sum_or_nest(problem: Problem, donors: list[str]) -> str:
-    """The two ways in which rows come to share the donors' columns and the tested ones."""
-    design = problem.inputs.design
-    tested = choose_term(design.model.terms, design.term)
-    columns = list(dict.fromkeys([*donors, *columns_of(tested)]))
-    advice = f"Sum technical replicates first, as pp.pseudobulk(sample={columns}, min_cells=1) does."
+def _replicates_and_remedies(
+    problem: Problem, codes: np.ndarray, donors: list[str]
+) -> tuple[list[str], list[str], str | None]:
+    """Return the largest set of samples with one code, the columns to sum by, and any design with nested donors."""
+    design, samples, rows = problem.inputs.design, problem.inputs.samples, problem.group.rows
+    replicates = samples.obs.index[rows[codes == np.bincount(codes).argmax()]].tolist()
+    columns = list(dict.fromkeys([*donors, *columns_of(design.tested)]))
     terms = tuple(term for term in design.model.terms if not set(columns_of(term)) <= set(donors))
     nested = ParsedFormula(terms, (Random(tuple(map(lookup, columns))),))
-    search = Search(problem.inputs.samples.of_part(problem.group.rows), tested)
-    if design.levels is not None and search.redundant_terms(nested) is not None:
-        advice += f" If the same label means another donor in each group, use the design {written(nested)!r}."
-    return advice
+    search = Search(samples.of_part(rows), design.tested)
+    works = design.levels is not None and search.redundant_terms(nested) is not None
+    return replicates, columns, written(nested) if works else None

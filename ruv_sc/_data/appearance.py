@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data.matrix import row_runs
-from ruv_sc._errors import preview
+from ruv_sc._notices import inputs as notices
 
 _LARGEST_LOG = 32  # 2³² is more reads than any gene gets
 _EQUAL_SUMS = 1e-3  # of the mean; the depths of real libraries differ by far more
@@ -71,19 +71,19 @@ class Appearance:
         equal = enough and bool(sums.std() < _EQUAL_SUMS * sums.mean())
         return self.fractional & (equal | (np.abs(totals / 1e6 - 1) < _MILLION))
 
-    def doubt(self, names: pd.Index, totals: Floats | None = None) -> str | None:
-        """Why these are probably no counts. `totals` are over all genes, if only some were added."""
-        levelled = self.normalised(self.total) | self.normalised(self.total if totals is None else totals)
-        for samples, look in (
-            (levelled, "normalised (fractions with equal sums, or sums of a million)"),
-            (self.averaged, "normalised (means over cells, in place of their sums)"),
-            (self.rescaled, "normalised (whole numbers over a factor for each sample)"),
-            (self.logged, f"logged (fractions, none above {self.largest[self.fractional].max(initial=0):.1f})"),
-        ):
+    def suspicion(self, names: pd.Index, totals: Floats | None = None) -> tuple[str, float, list[str], int] | None:
+        """Return the arguments of `notices.unlike_counts`, or None for counts. `totals` are over all genes."""
+        equal = self.normalised(self.total) | self.normalised(self.total if totals is None else totals)
+        looks = {"equal sums": equal, "means": self.averaged, "rescaled": self.rescaled, "logged": self.logged}
+        for look, samples in looks.items():
             if samples.any():
-                whose = "" if samples.mean() > 0.9 else f" of {preview(names[samples])}"
-                return f"The values{whose} look {look} rather than like counts."
+                named = [] if samples.mean() > 0.9 else names[samples][:5].tolist()
+                return look, float(self.largest[self.fractional].max(initial=0)), named, int(samples.sum())
         return None
+
+    def doubt(self, names: pd.Index) -> str | None:
+        """Return a sentence that says why these are probably no counts, or None."""
+        return None if (found := self.suspicion(names)) is None else notices.unlike_counts(*found)
 
 
 def _are_means(y: Floats) -> Mask:

@@ -1,4 +1,4 @@
-"""The counts of the chosen genes: read from any storage, checked, and never changed."""
+"""The counts of the chosen genes, read from any storage and never changed, and the depth that they are divided by."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +7,15 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
+from ruv_sc._core.count_scale.size_factors import size_factors
+from ruv_sc._core.linear.control_effects import LEAST_CONTROLS
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data.matrix import blocks, locate, row_runs
+from ruv_sc._errors import InputError, issue
+from ruv_sc._notices import inputs as notices
 from ruv_sc._runtime.memory import require_memory
+
+_LEAST_COUNTS = 20  # of the controls in each sample; with fewer, their counting noise would be much of every gene's
 
 
 @dataclass(frozen=True)
@@ -44,7 +50,7 @@ def read(adata: AnnData, layer: str | None, genes: Mask) -> Counts:
         in_memory = x.format == "csr" and x.dtype.isnative and x.dtype != np.float16
     else:
         in_memory = isinstance(x, np.ndarray) and not np.ma.isMaskedArray(x)
-    # About the least that a fit takes, so that an atlas is refused unread. `_fitting.memory` later asks for its method.
+    # About the least that a fit takes, so that an atlas is refused unread. Each method later asks for its own need.
     require_memory(
         8 * (2.5 * n * p + 4 * min(n, p) ** 2) + (0 if in_memory else x.dtype.itemsize * n * p),
         f"Fitting {n:,} rows × {p:,} genes",
@@ -75,7 +81,53 @@ def _joined(tiles: list[tuple[int, int, Any]], shape: tuple[int, int]) -> Any:
         return sparse.csr_matrix((values, (rows, columns)), shape)
     whole = np.zeros(shape, np.result_type(*{tile.dtype for *_, tile in tiles}))
     for top, left, tile in tiles:
-        whole[top : top + tile.shape[0], left : left + tile.shape[1]] = (
-            tile.toarray() if sparse.issparse(tile) else tile
-        )
+        height, width = tile.shape
+        whole[top : top + height, left : left + width] = tile.toarray() if sparse.issparse(tile) else tile
     return whole
+
+
+@dataclass(frozen=True)
+class Depth:
+    given: Floats | None = None  # each sample's size factor, up to a common one; NaN where it is to be estimated
+    offsets: Counts | None = None  # samples × chosen genes
+    controls: Mask | None = None  # among the chosen genes, if the fit rests on them
+
+    def of(self, y: Floats, rows: np.ndarray, genes: Mask) -> tuple[Floats, Floats | None]:
+        """These samples' size factors and offsets, each with mean 1. `genes` of `y` may inform them."""
+        offsets = None if self.offsets is None else _relative(self.offsets.dense(rows))
+        if self.given is not None and not np.isnan(given := self.given[rows]).any():
+            return given / given.mean(), offsets
+        if self.controls is not None:
+            controls = genes & self.controls
+            if controls.sum() >= LEAST_CONTROLS and (y @ controls).min() >= _LEAST_COUNTS:
+                genes = controls
+            elif controls.any():
+                issue(notices.size_factors_from_all_genes(LEAST_CONTROLS, _LEAST_COUNTS))
+        return size_factors(y, genes, offsets), offsets
+
+
+def _relative(offsets: Floats) -> Floats:
+    """Over each gene's mean. One that is unknown, as the length of a gene without reads may be, is that mean."""
+    known = offsets > 0
+    offsets[~known] = 0
+    offsets *= known.sum(axis=0) / np.maximum(offsets.sum(axis=0), 1e-300)
+    offsets[~known] = 1
+    return offsets
+
+
+def read_offsets(adata: AnnData, name: str, values: Counts, genes: Mask) -> Counts:
+    try:
+        offsets = read(adata, name, genes)
+    except InputError as error:
+        raise error.prefixed("For offsets:") from None
+    for rows in row_runs(*values.shape):
+        own = offsets.dense(rows)
+        unknown = ((own == 0) | np.isnan(own)) & (values.dense(rows) == 0)
+        if (bad := ~(((own > 1e-100) & (own < 1e100)) | unknown)).any():
+            i, j = np.argwhere(bad)[0]
+            raise InputError(
+                f"offsets={name!r} must be positive and finite wherever there are counts, but is {own[i, j]:g} for "
+                f"gene {adata.var_names[genes][j]!r} in sample {adata.obs_names[rows][i]!r}.",
+                "Give factors such as transcript lengths, not their logarithms.",
+            )
+    return offsets

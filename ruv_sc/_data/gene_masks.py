@@ -10,7 +10,8 @@ from anndata import AnnData
 from ruv_sc._arguments import column, loaded
 from ruv_sc._core.stages import Mask
 from ruv_sc._data.gene_names import match_genes
-from ruv_sc._errors import DataWarning, InputError, Notice, Wording, preview, warn
+from ruv_sc._errors import InputError, issue, preview
+from ruv_sc._notices import inputs as notices
 
 Genes: TypeAlias = str | Iterable[str] | Iterable[bool] | None
 
@@ -75,33 +76,16 @@ def masks_by_group(adata: AnnData, mask_var: Any, groupby: str, labels: np.ndarr
     if not isinstance(mask_var, str) or getattr(adata.varm.get(mask_var), "dtype", None) != np.bool_:
         return {}
     record, masks = loaded(adata.uns.get(mask_var)), np.asarray(adata.varm[mask_var])
-    again = "Run pp.filter_expressed again."
     if not isinstance(record, Mapping) or len(record.get("groups", ())) != masks.shape[-1]:
-        cause = (
-            f"Nothing says which groups varm[{mask_var!r}] is for, so all of them get the genes of .var[{mask_var!r}]."
-        )
-        warn(cause, DataWarning, again, notice=Notice("gene-filter-outdated"))
+        issue(notices.gene_filter_outdated(mask_var))
         return {}
-    places = _filtered_as(record, adata.obs_names, groupby, labels)
-    if places is None:
+    if (columns := _filtered_as(record, adata.obs_names, groupby, labels)) is None:
         return {}
-    if unknown := [label for label in dict.fromkeys(labels) if label is not None and label not in places]:
-        warn(
-            f"pp.filter_expressed chose no genes for the samples that are now {preview(unknown)}, so they get all "
-            f"genes of .var[{mask_var!r}].",
-            DataWarning,
-            again,
-            notice=Notice("group-without-filter"),
-        )
+    if unknown := [label for label in dict.fromkeys(labels) if label is not None and label not in columns]:
+        issue(notices.group_without_filter(mask_var, unknown[:5], len(unknown)))
     if (added := chosen & ~masks.any(axis=1)).any():
-        warn(
-            f"{added.sum():,} genes were added to .var[{mask_var!r}] since pp.filter_expressed, and are fitted in "
-            "every group. Of the others, each group keeps its own.",
-            DataWarning,
-            Wording(f"For the same genes in all groups, pass mask_var=adata.var[{mask_var!r}].", ""),
-            notice=Notice("genes-added-to-filter"),
-        )
-    return {label: masks[:, place] | added for label, place in places.items()}
+        issue(notices.genes_added_to_filter(mask_var, int(added.sum())))
+    return {label: masks[:, i] | added for label, i in columns.items()}
 
 
 def _filtered_as(record: Mapping[str, Any], names: pd.Index, groupby: str, labels: np.ndarray) -> dict[str, int] | None:

@@ -7,17 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ruv_sc import _arguments as arguments
-from ruv_sc._errors import (
-    ControlWarning,
-    DataWarning,
-    InputError,
-    Notice,
-    Text,
-    Wording,
-    preview,
-    warn,
-    wording,
-)
+from ruv_sc._design.variables import level_text
+from ruv_sc._errors import DataWarning, InputError, Text, Wording, issue, preview, wording
+from ruv_sc._notices import inputs as notices
 
 _SYMBOL_HEADINGS = (
     *("symbol", "genesymbol", "genesymbols", "genename", "genenames", "featurename"),
@@ -33,10 +25,10 @@ def without_version(name: str) -> str:
 
 _NEAR_MISSES: dict[str, Callable[[str], str]] = {
     "": str,
-    " without surrounding spaces": str.strip,
-    " without version suffixes such as '.5'": without_version,
-    " if letter case were ignored": str.casefold,
-    " without version suffixes and letter case": lambda name: without_version(name.strip()).casefold(),
+    "spaces": str.strip,
+    "versions": without_version,
+    "case": str.casefold,
+    "all": lambda name: without_version(name.strip()).casefold(),
 }
 
 
@@ -73,9 +65,9 @@ def match_genes(
         raise no_match(var, wanted, column=column, what=what)
     found = labels[mask]
     if found.has_duplicates:
-        repeated = preview(found[found.duplicated()].unique())
+        cause = f"Among the {what}, {preview(found[found.duplicated()].unique())} could mean more than one gene in "
         raise InputError(
-            wording(f"Among the {what}, {repeated} could mean more than one gene in ", _place(column), "."),
+            wording(cause, notices.gene_names_in(column), "."),
             Wording(
                 "Make the names unique (adata.var_names_make_unique()), or choose the genes with a boolean mask.",
                 "Use unique gene IDs, or take those names off the list.",
@@ -84,33 +76,21 @@ def match_genes(
     if len(found) < len(wanted):
         present = set(found)
         missing = [name for name in wanted if name not in present]
-        warn(
-            wording(
-                f"{len(found):,} of the {len(wanted):,} {what} are in ",
-                _place(column),
-                f". The other {len(missing):,} are left out: {preview(missing)}.",
-            ),
-            ControlWarning if what == "controls" else DataWarning,
-            wording(*_hints(var, missing, column, what), between=" "),
-            notice=Notice("genes-not-found"),
-        )
+        near = _near_matches(var, missing, column, what)
+        warning = notices.genes_not_found(what, column, len(found), len(wanted), missing[:5], near)
+        issue(warning if what == "controls" else DataWarning(warning.cause, warning.advice, warning.notice))
     return mask
 
 
 def no_match(var: pd.DataFrame, wanted: list[str], *, column: str | None, what: str, more: str = "") -> InputError:
     """The refusal for a list that matches no gene: names from both sides, and what would match."""
-    hints: list[Text] = [*_hints(var, wanted, column, what)]
+    labels = gene_labels(var, column)
+    hints: list[Text] = [notices.would_match(what, *match) for match in _near_matches(var, wanted, column, what)]
     if not hints and "would match" not in more:
-        hints = [_on_kinds(gene_labels(var, column), wanted, what)]
-    return InputError(
-        wording(
-            f"None of the {len(wanted):,} {what} is in ",
-            _place(column),
-            f". The list has names such as {preview(wanted[:3])}; ",
-            f"the data has {preview(gene_labels(var, column)[:3])}.",
-        ),
-        wording(*hints, more.strip(), between=" "),
-    )
+        hints = [_on_kinds(labels, wanted, what)]
+    examples = f". The list has names such as {preview(wanted[:3])}; the data has {preview(labels[:3])}."
+    cause = wording(f"None of the {len(wanted):,} {what} is in ", notices.gene_names_in(column), examples)
+    return InputError(cause, wording(*hints, more.strip(), between=" "))
 
 
 def _on_kinds(labels: list[str], wanted: list[str], what: str) -> Text:
@@ -132,38 +112,23 @@ def _texts(values: Iterable[object]) -> list[str]:
 def _text(value: object) -> str:
     if isinstance(value, bytes):
         return value.decode(errors="replace")
-    if isinstance(value, float | np.floating) and float(value).is_integer():  # Entrez IDs beside a missing value
-        return str(int(value))
-    return "" if pd.isna(value) is True else str(value)
+    return "" if pd.isna(value) is True else level_text(value)  # Entrez IDs are floats beside a missing value
 
 
-def _place(column: str | None) -> Text:
-    return Wording(".var_names", "the counts' gene names") if column is None else f".var[{column!r}]"
-
-
-def _hints(var: pd.DataFrame, wanted: list[str], used: str | None, what: str) -> list[Wording]:
-    """A sentence for each of the places in `.var` where the most of these names would be found."""
-    places: list[tuple[str | None, Iterable[object]]] = [(None, var.index)]
-    places += [(name, values) for name, values in var.items() if isinstance(name, str) and _may_name(name, values)]
-    hints = []
-    for place, values in places:
-        labels = _texts(values)
-        counts = {}
-        for how, simplify in _NEAR_MISSES.items():
+def _near_matches(var: pd.DataFrame, wanted: list[str], used: str | None, what: str) -> list[tuple]:
+    """Return the three columns that would match most of these names, as the arguments of `notices.would_match`."""
+    columns: list[tuple[str | None, Iterable[object]]] = [(None, var.index)]
+    columns += [(name, values) for name, values in var.items() if isinstance(name, str) and _may_name(name, values)]
+    found = []
+    for column, values in columns:
+        labels, counts = _texts(values), {}
+        for ignoring, simplify in _NEAR_MISSES.items():
             known = set(map(simplify, labels))
-            counts[how] = sum(simplify(name) in known for name in wanted)
-        how = max(counts, key=counts.__getitem__)  # the first of equals, which is the smallest change
-        if not counts[how]:
-            continue
-        if how:
-            remedy: Text = "edit the names on one side"
-        elif what == "controls":
-            remedy = Wording(f"use ruv_sc.pp.flag_controls with column={place!r}", f"use column={place!r}")
-        else:
-            remedy = "give a boolean mask made from it"
-        hint = wording(f"{counts[how]:,} would match ", _place(place), f"{how}: ", remedy, ".")
-        hints.append(((counts[how], place == used, hint.python), hint))
-    return [hint for _, hint in sorted(hints, key=lambda ranked: ranked[0], reverse=True)[:3]]
+            counts[ignoring] = sum(simplify(name) in known for name in wanted)
+        best = max(counts, key=counts.__getitem__)  # the first of equals, which is the smallest change
+        if counts[best]:
+            found.append((counts[best], column, best))
+    return sorted(found, key=lambda m: (m[0], m[1] == used, notices.would_match(what, *m).python), reverse=True)[:3]
 
 
 def _may_name(name: str, values: pd.Series) -> bool:

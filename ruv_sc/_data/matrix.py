@@ -1,4 +1,4 @@
-"""Where the counts are: `.X`, a layer or `.raw`."""
+"""Find the counts in `.X`, a layer or `.raw`, and read them in blocks from memory, a file or Dask."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,8 +12,12 @@ from anndata import AnnData
 from scipy import sparse
 
 from ruv_sc._errors import InputError, Wording, preview, suggest
+from ruv_sc._notices import inputs as notices
 
 RAW = "raw"
+BLOCK_VALUES = 2**24  # the more cells of one sample a block holds, the less often its sums leave the cache
+_DENSE_VALUES = 2**20
+_DAMAGED = "The sparse counts are damaged: they point outside the matrix.", "Make or download them again."
 
 
 @dataclass(frozen=True)
@@ -40,11 +44,13 @@ def describe(adata: AnnData, layer: str | None) -> str:
     return ".X" if layer is None else ".raw" if is_raw(adata, layer) else f"layers[{layer!r}]"
 
 
+def maybe_in_raw(adata: AnnData, layer: str | None) -> bool:
+    return is_raw(adata, RAW) and layer != RAW
+
+
 def where_else(adata: AnnData, layer: str | None) -> str:
-    """Advice for values that are no counts, as the start of a sentence."""
-    if is_raw(adata, RAW) and layer != RAW:
-        return f"If the counts are in .raw, use layer={RAW!r}. Otherwise name the raw counts with layer="
-    return "Name the raw counts with layer="
+    """Return advice for values that are no counts, as the start of a sentence."""
+    return notices.where_counts_are(maybe_in_raw(adata, layer))
 
 
 def stored(adata: AnnData, layer: str | None) -> Any:
@@ -77,11 +83,6 @@ def locate(adata: AnnData, layer: str | None) -> Located:
             Wording(f"Use {own}.", f"In Python, save {own}, and give that file."),
         )
     return Located(matrix, once[found])
-
-
-BLOCK_VALUES = 2**24  # the more cells of one sample a block holds, the less often its sums leave the cache
-_DENSE_VALUES = 2**20
-_DAMAGED = "The sparse counts are damaged: they point outside the matrix.", "Make or download them again."
 
 
 class NotACountError(Exception):
@@ -146,7 +147,7 @@ def from_chunk(chunk: Any, shape: tuple[int, int], dtype: np.dtype) -> Any:
         )
     if not sparse.issparse(chunk):
         return _dense(chunk)
-    return _sound(chunk if chunk.format == "csc" else chunk.tocsr())
+    return _undamaged(chunk if chunk.format == "csc" else chunk.tocsr())
 
 
 def _dense(block: Any) -> np.ndarray:
@@ -167,7 +168,7 @@ def _sparse_blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, sli
             run = slice(int(indptr[start]), int(indptr[stop]))
             arrays = native(data[run]), indices[run], indptr[start : stop + 1] - indptr[start]
             block = (sparse.csr_matrix if by_row else sparse.csc_matrix)(arrays, shape_of(rows, columns))
-            yield rows, columns, _sound(block)
+            yield rows, columns, _undamaged(block)
 
 
 def _dense_blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, slice, Any]]:
@@ -186,8 +187,19 @@ def largest_count(block: Any, wanted: np.ndarray, corner: tuple[int, int]) -> fl
     data = block.data[: block.indptr[-1]] if sparse.issparse(block) else block
     if not data.size:
         return 0.0
-    largest = data.max()
-    return float(largest) if data.min() >= 0 and np.isfinite(largest) else _largest_kept(block, wanted, corner)
+    if data.min() >= 0 and np.isfinite(largest := data.max()):
+        return float(largest)
+    # A value that is no count matters only in a wanted row.
+    if sparse.issparse(block):
+        entries = block.tocoo()
+        rows, columns, data = entries.row, entries.col, entries.data
+    else:
+        rows, columns = np.nonzero(block)
+        data = block[rows, columns]
+    kept = wanted[rows]
+    if (bad := np.flatnonzero(kept & ~((data >= 0) & np.isfinite(data)))).size:
+        raise NotACountError(corner[0] + int(rows[bad[0]]), corner[1] + int(columns[bad[0]]), float(data[bad[0]]))
+    return float(data[kept].max(initial=0))
 
 
 def wide(dtype: np.dtype) -> type:
@@ -201,24 +213,10 @@ def native(data: np.ndarray) -> np.ndarray:
     return data.astype(wide(data.dtype), copy=False)
 
 
-def _sound(block: Any) -> Any:
-    """The kernels would write outside their arrays if a damaged file were believed."""
+def _undamaged(block: Any) -> Any:
+    """Return the block if its indices are valid. With others, the kernels would write outside their arrays."""
     indices = block.indices[: block.indptr[-1]]
     limit = block.shape[1 if block.format == "csr" else 0]
     if indices.view(f"u{indices.itemsize}").max(initial=0) >= limit or (np.diff(block.indptr, prepend=0) < 0).any():
         raise InputError(*_DAMAGED)
     return block
-
-
-def _largest_kept(block: Any, wanted: np.ndarray, corner: tuple[int, int]) -> float:
-    """The slow path for a block with a value that is no count, which matters only in a wanted row."""
-    if sparse.issparse(block):
-        entries = block.tocoo()
-        rows, columns, data = entries.row, entries.col, entries.data
-    else:
-        rows, columns = np.nonzero(block)
-        data = block[rows, columns]
-    kept = wanted[rows]
-    if (bad := np.flatnonzero(kept & ~((data >= 0) & np.isfinite(data)))).size:
-        raise NotACountError(corner[0] + int(rows[bad[0]]), corner[1] + int(columns[bad[0]]), float(data[bad[0]]))
-    return float(data[kept].max(initial=0))

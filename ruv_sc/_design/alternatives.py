@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from itertools import chain, combinations, islice
 
 import numpy as np
-import pandas as pd
 
 from ruv_sc._design.formula import (
     Expression,
@@ -22,7 +21,16 @@ from ruv_sc._design.formula import (
     written,
 )
 from ruv_sc._design.model_matrix import build_design, choose_term, donor_variable, full_rank, require_residuals
-from ruv_sc._design.variables import Samples, Variable, evaluate, names_donors, summed_by
+from ruv_sc._design.variables import (
+    Samples,
+    Variable,
+    constant_within,
+    distinct_rows,
+    evaluate,
+    names_donors,
+    repeats,
+    summed_by,
+)
 from ruv_sc._errors import DesignError, InputError, hold_warnings, preview
 
 # Each try builds a design, and a refusal must come at once. So a long formula gets few tries before it is cut short.
@@ -52,7 +60,7 @@ class Search:
         if found is not None:
             return self._offer(found if term_given else self._tested_last(found), model)
         # The samples cannot test this term at all, or it stands for the donors, who were merely typed last.
-        rest = replace(model, terms=tuple(term for term in model.terms if term != self.tested))
+        rest = replace(model, terms=model.without(self.tested))
         if len(self.tested) == 1 and _names_donors(self.tested):
             rest = replace(rest, random=model.random or (Random(_bare(self.tested)),))
         elif len(self.tested) > 1:
@@ -67,11 +75,11 @@ class Search:
 
     def nearest(self, model: ParsedFormula) -> ParsedFormula | None:
         """The first candidate that works and keeps the donors; one without redundant columns, if that loses no term."""
-        usable, donors = None, set(filter(names_donors, _columns(model)))
+        usable, donors = None, set(filter(names_donors, model.columns))
         candidates = self._candidates(model)
         if len(model.terms) > _LONG_TERMS:
             candidates = chain(islice(candidates, _TRIES_IF_LONG), self._candidates(self._cut_short(model)))
-        for candidate in islice(_once_each(c for c in candidates if donors <= _columns(c)), _MOST_TRIES):
+        for candidate in islice(_once_each(c for c in candidates if donors <= c.columns), _MOST_TRIES):
             if usable is not None and _size(candidate) < _size(usable):
                 break
             if (redundant := self.redundant_terms(candidate)) == []:
@@ -100,20 +108,16 @@ class Search:
         return None
 
     def _offer(self, found: ParsedFormula, given: ParsedFormula) -> str:
-        stays = [random.groups for random in found.random]
-        kept = {frozenset(_bare(term)) for term in [*found.terms, *stays]}
+        kept = {frozenset(_bare(term)) for term in [*found.terms, *found.groupings]}
         # A grouping inside the donors needs no term: their means hold its variation.
-        groupings = [
-            random.groups
-            for random in given.random
-            if not any(constant_within(self._codes(donors), self._codes(random.groups)) for donors in stays)
-        ]
+        donors = [self._codes(term) for term in found.groupings]
+        groupings = [g for g in given.groupings if not any(constant_within(own, self._codes(g)) for own in donors)]
         lost = [term_name(term) for term in [*given.terms, *groupings] if frozenset(_bare(term)) not in kept]
         caveat = f", which does not adjust for {preview(lost)}" if lost else ""
         return f"These samples can be fitted with {written(found)!r}{caveat}."
 
     def _tested_last(self, model: ParsedFormula) -> ParsedFormula:
-        return replace(model, terms=(*(term for term in model.terms if term != self.tested), self.tested))
+        return replace(model, terms=(*model.without(self.tested), self.tested))
 
     def _cut_short(self, model: ParsedFormula) -> ParsedFormula:
         """The tested term, the donors, and the simplest of the others."""
@@ -126,10 +130,9 @@ class Search:
         model = replace(model, terms=_joined(self._bare_donors(model), model.terms))
         starts = [self._with_evident_donors(start) for start in self._with_one_intercept(model)]
         for term in self._fixed_donors(model) if model.random else []:  # they may take the random term's place
-            others = tuple(other for other in model.terms if other != term)
-            starts += self._with_one_intercept(ParsedFormula(others, (*model.random, Random(_bare(term)))))
+            starts += self._with_one_intercept(ParsedFormula(model.without(term), (*model.random, Random(_bare(term)))))
         # A grouping that is the tested term itself, such as one site for each arm, gives way to the donors inside it.
-        if any(self._relabels_the_tested(random.groups) for random in model.random):
+        if any(map(self._relabels_the_tested, model.groupings)):
             starts += [own for own in [self._with_evident_donors(replace(model, random=()))] if own.random]
         starts = [variant for start in starts for variant in self._rewritten(start)]
         yield from chain.from_iterable(map(self._with_a_term_made_random, starts))
@@ -139,25 +142,21 @@ class Search:
         # Each term alone, which finds an aliased one; then ever more of them, which frees degrees of freedom.
         for dropped in chain(([term] for term in spare[:10]), (spare[:n] for n in range(2, len(spare) + 1))):
             for start in starts:
-                fewer = replace(start, terms=tuple(term for term in start.terms if term not in dropped))
-                yield from self._with_a_term_made_random(fewer)
+                yield from self._with_a_term_made_random(replace(start, terms=start.without(*dropped)))
 
     def _bare_donors(self, model: ParsedFormula) -> list[Term]:
-        random = columns_of(*(random.groups for random in model.random))
-        parts = [(part,) for term in model.terms if term != self.tested for part in term]
+        parts, random = [(part,) for term in model.without(self.tested) for part in term], columns_of(*model.groupings)
         return [part for part in parts if _names_donors(part) and not set(columns_of(part)) <= set(random)]
 
     def _with_one_intercept(self, model: ParsedFormula) -> list[ParsedFormula]:
         """Slopes become fixed terms. So do the other groupings, unless they lie inside the one that stays random."""
-        slopes = [slope for random in model.random for slope in random.slopes]
-        terms = _joined(slopes, model.terms)
-        codes = {random.groups: donor_variable(random.groups, self.samples).values for random in model.random}
-        shared = [groups for groups in codes if _repeats(codes[groups])] or list(codes)
+        terms = _joined([slope for random in model.random for slope in random.slopes], model.terms)
+        codes = {groups: donor_variable(groups, self.samples).values for groups in model.groupings}
+        shared = [groups for groups in codes if repeats(codes[groups])] or list(codes)
         models = []
         for kept in sorted(shared, key=lambda groups: -codes[groups].max()):
             fixed = [g for g in shared if g != kept and not constant_within(codes[kept], codes[g])]
-            as_levels = [tuple(self._as_levels(groups)) for groups in fixed]
-            models.append(ParsedFormula(_joined(as_levels, terms), (Random(kept),)))
+            models.append(ParsedFormula(_joined(list(map(self._as_levels, fixed)), terms), (Random(kept),)))
         return models or [model]
 
     def _with_evident_donors(self, model: ParsedFormula) -> ParsedFormula:
@@ -165,13 +164,13 @@ class Search:
         fixed = [self._codes(term) for term in self._fixed_donors(model)]
         for name in [] if model.random else self.samples.obs.columns:
             summed = name in summed_by(self.samples.uns, "sample")
-            if not (names_donors(name) or summed) or name in _columns(model) or self.samples.obs[name].isna().any():
+            if not (names_donors(name) or summed) or name in model.columns or self.samples.obs[name].isna().any():
                 continue
             codes = self._codes((lookup(name),))
             if any(constant_within(codes, own) for own in fixed):  # the model has them under another name
                 return model
             between = all(constant_within(self._codes((part,)), codes) for part in self.tested)
-            if (between or names_donors(name)) and any(_repeats(codes[rows]) for rows in self.samples.parts):
+            if (between or names_donors(name)) and any(repeats(codes[rows]) for rows in self.samples.parts):
                 return replace(model, random=(Random((lookup(name),)),))
         return model
 
@@ -187,14 +186,14 @@ class Search:
     def _with_a_term_made_random(self, model: ParsedFormula) -> Iterator[ParsedFormula]:
         yield model
         for term in [] if model.random else self._fixed_donors(model):
-            if _repeats(self._codes(term)):
-                yield ParsedFormula(tuple(other for other in model.terms if other != term), (Random(_bare(term)),))
+            if repeats(self._codes(term)):
+                yield ParsedFormula(model.without(term), (Random(_bare(term)),))
 
     def _fixed_donors(self, model: ParsedFormula) -> list[Term]:
         """The nuisance terms that may stand for donors: by name, or else the one with most levels."""
         sizes: dict[Term, int] = {}
         for term in model.terms:
-            if len(term) == 1 and not set(term) <= set(self.tested) and _repeats(codes := self._codes(term)):
+            if len(term) == 1 and not set(term) <= set(self.tested) and repeats(codes := self._codes(term)):
                 sizes[term] = codes.max() + 1
         if named := [term for term in sizes if _names_donors(term)]:
             return named
@@ -214,7 +213,7 @@ class Search:
 
     def _codes(self, term: Term) -> np.ndarray:
         """Which rows have the same values of the term, be they labels, numbers or several numbers."""
-        return distinct_rows(np.column_stack([self._variable(part).values for part in term]))
+        return distinct_rows(*(self._variable(part).values for part in term))
 
     def _as_levels(self, term: Term) -> Term:
         plain = [isinstance(part.tree, ast.Name) and not self._variable(part).levels for part in term]
@@ -229,28 +228,8 @@ def _once_each(models: Iterator[ParsedFormula]) -> Iterator[ParsedFormula]:
             yield model
 
 
-def _columns(model: ParsedFormula) -> set[str]:
-    return set(columns_of(*model.terms, *(random.groups for random in model.random)))
-
-
 def _names_donors(term: Term) -> bool:
     return any(map(names_donors, columns_of(term)))
-
-
-def constant_within(values: np.ndarray, codes: np.ndarray) -> bool:
-    """Whether rows with the same code have the same values."""
-    one_of_each = np.zeros(codes.max() + 1, int)
-    one_of_each[codes] = np.arange(len(codes))
-    return bool(np.allclose(values, values[one_of_each[codes]], rtol=1e-12, atol=0))
-
-
-def distinct_rows(values: np.ndarray) -> np.ndarray:
-    """A code for each row, from 0 up, which equal rows share."""
-    return pd.DataFrame(values).groupby(list(range(values.shape[1])), dropna=False).ngroup().to_numpy()
-
-
-def _repeats(codes: np.ndarray) -> bool:
-    return len(np.unique(codes)) < len(codes)
 
 
 def _size(model: ParsedFormula) -> int:

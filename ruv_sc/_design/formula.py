@@ -55,6 +55,17 @@ class ParsedFormula:
     terms: tuple[Term, ...]
     random: tuple[Random, ...] = ()
 
+    @property
+    def groupings(self) -> list[Term]:
+        return [random.groups for random in self.random]
+
+    @property
+    def columns(self) -> set[str]:
+        return set(columns_of(*self.terms, *self.groupings))
+
+    def without(self, *dropped: Term) -> tuple[Term, ...]:
+        return tuple(term for term in self.terms if term not in dropped)
+
 
 def lookup(name: str) -> Expression:
     return Expression(name, ast.Name(name))
@@ -73,16 +84,17 @@ def columns_of(*terms: Term) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def typed(expression: Expression) -> str:
+    """Return the expression as it must be typed in a formula, with backticks around unusual names."""
+    tree = copy.deepcopy(expression.tree)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and (not node.id.isidentifier() or keyword.iskeyword(node.id)):
+            node.id = f"`{node.id}`"
+    return ast.unparse(tree)
+
+
 def written(model: ParsedFormula) -> str:
-    """A formula that reads back as this model, which has no random slopes."""
-
-    def typed(expression: Expression) -> str:
-        tree = copy.deepcopy(expression.tree)
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Name) and (not node.id.isidentifier() or keyword.iskeyword(node.id)):
-                node.id = f"`{node.id}`"
-        return ast.unparse(tree)
-
+    """Return a formula that reads back as this model, which has no random slopes."""
     *others, last = model.terms
     margins = {frozenset([part]) for part in last}
     crossed = len(last) == 2 and set(map(frozenset, others[-2:])) == margins
@@ -91,7 +103,7 @@ def written(model: ParsedFormula) -> str:
     return "~ " + " + ".join(texts + [f"(1|{':'.join(map(typed, random.groups))})" for random in model.random])
 
 
-def parse(design: Formula, columns: Sequence[str]) -> list[Term]:
+def parse(design: Formula, columns: Iterable[object]) -> list[Term]:
     """The terms that are not random."""
     return list(parse_model(design, columns).terms)
 

@@ -13,8 +13,9 @@ from ruv_sc._core.donors.strata import require_df
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._design.contrasts import Comparisons, Contrasts, over_columns, over_levels
 from ruv_sc._design.formula import Formula, ParsedFormula, Term, parse_model, term_name
-from ruv_sc._design.variables import Samples, Variable, evaluate, level_text
-from ruv_sc._errors import DesignError, DesignWarning, InputError, Notice, preview, suggest, warn
+from ruv_sc._design.variables import Samples, Variable, evaluate, level_text, repeats
+from ruv_sc._errors import DesignError, InputError, Notice, issue, preview, suggest
+from ruv_sc._notices import inputs as notices
 from ruv_sc._runtime.memory import require_memory
 
 MOST_COLUMNS = 5000
@@ -33,6 +34,10 @@ class Design:
     model: ParsedFormula
     donors: Variable | None  # of the random intercept
     containing: Mask  # the nuisance columns of interactions with the term
+
+    @property
+    def tested(self) -> Term:
+        return choose_term(self.model.terms, self.term)
 
     def of_rows(self, rows: np.ndarray) -> "Design":
         levels, donors = (v and replace(v, values=v.values[rows]) for v in (self.levels, self.donors))
@@ -95,7 +100,7 @@ def build_design(
 
 
 def _donors(model: ParsedFormula, samples: Samples) -> Variable | None:
-    found = [donor_variable(random.groups, samples) for random in model.random]
+    found = [donor_variable(groups, samples) for groups in model.groupings]
     if any(random.slopes for random in model.random):
         raise DesignError("The design has a random slope, and only a random intercept can be fitted.")
     if len(found) > 1:
@@ -170,10 +175,9 @@ def _with_reference(parts: list[tuple[Variable, bool]], reference: object) -> li
             + (hint if levels else "The term is numeric: leave reference out, or wrap the column in C(...).")
         )
     variable = parts[having[0]][0]
-    order = sorted(range(len(variable.levels or ())), key=lambda i: (variable.levels or ())[i] != text)
-    moved = Variable(
-        variable.name, np.argsort(order)[variable.values], tuple((variable.levels or ())[i] for i in order)
-    )
+    own = variable.levels or ()
+    order = sorted(range(len(own)), key=lambda i: own[i] != text)
+    moved = Variable(variable.name, np.argsort(order)[variable.values], tuple(own[i] for i in order))
     return [(moved, True) if i == having[0] else part for i, part in enumerate(parts)]
 
 
@@ -218,8 +222,7 @@ def full_rank(design: Design, rows: np.ndarray | slice = slice(None)) -> Basis:
     x = np.column_stack([np.full(len(interest), len(interest) ** -0.5), nuisance[:, kept], interest @ directions.T])
     dropped = list(dict.fromkeys(owner for owner, stays in zip(design.owners, kept, strict=True) if not stays))
     donors = None if design.donors is None else design.donors.values[rows]
-    if donors is not None and len(np.unique(donors)) == len(donors):
-        donors = None
+    donors = donors if donors is not None and repeats(donors) else None
     containing = np.r_[False, design.containing[kept]]
     return Basis(x, len(directions), weights[estimable] @ directions.T, estimable, dropped, donors, containing)
 
@@ -256,9 +259,4 @@ def check_aliasing(design: Design, basis: Basis) -> None:
             "Check the column, or simplify the design.",
         )
     if basis.dropped:
-        warn(
-            f"Columns of {preview(basis.dropped)} are constant or aliased with other nuisance terms, and were dropped. "
-            f"The tests of {design.term!r} are not affected.",
-            DesignWarning,
-            notice=Notice("aliased-nuisance"),
-        )
+        issue(notices.aliased_nuisance(basis.dropped, design.term))

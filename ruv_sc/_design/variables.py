@@ -14,16 +14,9 @@ from anndata import AnnData
 from formulaic.transforms import TRANSFORMS
 
 from ruv_sc._arguments import column, loaded
-from ruv_sc._design.formula import Expression, ParsedFormula, lookup, written
-from ruv_sc._errors import (
-    DesignWarning,
-    InputError,
-    Notice,
-    Wording,
-    preview,
-    warn,
-    wording,
-)
+from ruv_sc._design.formula import Expression, lookup, typed
+from ruv_sc._errors import InputError, Wording, issue, preview, wording
+from ruv_sc._notices import inputs as notices
 
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")},
@@ -43,6 +36,9 @@ _SAY_MISSING = re.compile(
     r"(?i:unknown|missing(?::.*)?|not[ _](?:applicable|available|collected|provided|reported))|'?--|"
     r"#(?:VALUE!|DIV/0!|REF!|NAME\?|NUM!|NULL!)"
 )
+_DONOR_WORDS = "donor|patient|subject|individual|participant|volunteer|person|animal|mouse|rat|pair"
+# `donor`, `PatientID` and `mouse_no`, but not `donor_age` or `ratio`.
+_DONOR_NAME = re.compile(rf"(?:.*[\W_])?(?:{_DONOR_WORDS})s?[\W_]?(?:id|no|nr|num|number|name|code)?", re.IGNORECASE)
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -81,7 +77,7 @@ class Samples:
         return cls(loaded(adata.obs), loaded({"pseudobulk": adata.uns.get("pseudobulk")}), [np.arange(adata.n_obs)])
 
     def standing_in_for(self, empty: np.ndarray) -> "Samples":
-        """Empty rows often lack labels and weights. They borrow another row's, which adds no level to any column."""
+        """Empty rows often lack labels and weights. They take another row's, which adds no level to any column."""
         if not empty.any():
             return self
         stand_ins = np.where(empty, np.argmin(empty), np.arange(len(empty)))
@@ -119,12 +115,10 @@ def obs_column(adata: AnnData | Samples, name: object) -> pd.Series:
     record: Any = adata.uns.get("pseudobulk")
     varying = loaded(record.get("varying", ())) if hasattr(record, "get") else ()
     if isinstance(name, str) and name not in adata.obs and name in varying:
+        add = Wording("Add it to sample= there", "Name it in another sample=")
         raise InputError(
             f"{name!r} varies between the cells of one sample, so pp.pseudobulk did not carry it over.",
-            wording(
-                Wording("Add it to sample= there", "Name it in another sample="),
-                ", or summarise it for each sample yourself.",
-            ),
+            wording(add, ", or summarise it for each sample yourself."),
         )
     values = column(adata.obs, name, ".obs")
     missing = values.isna().to_numpy()
@@ -150,6 +144,23 @@ def categories(values: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
     return merged[codes], tuple(levels)
 
 
+def distinct_rows(*columns: np.ndarray) -> np.ndarray:
+    """Return a code for each row, from 0 up, which rows share if they are equal in all these arrays."""
+    table = pd.DataFrame(np.column_stack(columns))
+    return table.groupby(list(table.columns), dropna=False).ngroup().to_numpy()
+
+
+def constant_within(values: np.ndarray, codes: np.ndarray) -> bool:
+    """Return whether rows with the same code have the same values."""
+    one_of_each = np.zeros(codes.max() + 1, int)
+    one_of_each[codes] = np.arange(len(codes))
+    return bool(np.allclose(values, values[one_of_each[codes]], rtol=1e-12, atol=0))
+
+
+def repeats(codes: np.ndarray) -> bool:
+    return len(np.unique(codes)) < len(codes)
+
+
 def evaluate(expression: Expression, samples: Samples) -> Variable:
     tree, name = expression.tree, expression.text
     as_levels = isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C"
@@ -167,17 +178,13 @@ def evaluate(expression: Expression, samples: Samples) -> Variable:
             return _levels(name, values, as_levels)
     numbers = np.asarray(values, dtype=np.float64).reshape(len(samples.obs), -1)
     if (bad := ~(np.abs(numbers) < 1e150).all(axis=1)).any():
-        raise InputError(
-            f"{name!r} is not a finite number for {preview(samples.obs.index[bad])}. Correct those values."
-        )
+        rows = preview(samples.obs.index[bad])
+        raise InputError(f"{name!r} is not a finite number for {rows}. Correct those values.")
     if np.ndim(values) == 1:
         distinct, whole = np.unique(numbers), pd.api.types.is_integer_dtype(values)
         plain = isinstance(tree, ast.Name)
-        if (
-            as_levels
-            or values.dtype.kind == "b"
-            or (plain and (set(distinct) <= {0, 1} or (whole and len(distinct) < 3)))
-        ):
+        two_labels = plain and (set(distinct) <= {0, 1} or (whole and len(distinct) < 3))
+        if as_levels or two_labels or values.dtype.kind == "b":
             return Variable(name, *categories(values))
         if plain and len(distinct) > 2 and (distinct % 1 == 0).all():
             _warn_about_a_line(name, numbers[:, 0])
@@ -192,47 +199,21 @@ def _warn_about_a_line(name: str, numbers: np.ndarray) -> None:
     counted = distinct[0] in (0, 1) and distinct[-1] <= 1.5 * len(distinct) and (counts > 1).mean() >= 0.5
     donors = (names_donors(name) and counts.max() > 1) or (counted and not few)
     if few or donors:
-        typed = written(ParsedFormula(((lookup(name),),))).removeprefix("~ ")
-        warn(
-            f"{name!r} holds only {len(distinct)} whole numbers, and is fitted as a straight line.",
-            DesignWarning,
-            wording(
-                f"If they are donors, write (1|{typed}) in its place. " if donors else "",
-                f"If they are groups, write C({typed}) in the formula",
-                Wording(" or make the column categorical", ""),
-                f"; I({typed}) keeps the line.",
-            ),
-            notice=Notice("straight-line", values={"column": name}),
-        )
+        issue(notices.straight_line(name, typed(lookup(name)), len(distinct), bool(donors)))
 
 
 def _levels(name: str, values: pd.Series, meant: bool) -> Variable:
     codes, levels = categories(values)
     folded = pd.Index([level.strip().casefold() for level in levels])
     if folded.has_duplicates:
-        twins = preview(np.array(levels)[folded.duplicated(keep=False)])
-        warn(
-            f"{name!r} has the levels {twins}, which differ only in case or spaces and are kept apart.",
-            DesignWarning,
-            notice=Notice("near-identical-levels", values={"column": name}),
-        )
+        issue(notices.near_identical_levels(name, np.array(levels)[folded.duplicated(keep=False)].tolist()))
     unknown = [i for i, level in enumerate(levels) if level in _LOOK_MISSING or _SAY_MISSING.fullmatch(level)]
     if unknown and not meant:
-        warn(
-            f"{name!r} is {preview(levels[i] for i in unknown)} for {preview(values.index[np.isin(codes, unknown)])}, "
-            "which is fitted as a group of its own.",
-            DesignWarning,
-            f"If it means unknown, fill those in or leave the samples out. If it is a group, write C({name}).",
-            notice=Notice("missing-as-level", values={"column": name}),
-        )
+        samples = values.index[np.isin(codes, unknown)]
+        issue(notices.missing_as_level(name, [levels[i] for i in unknown], samples[:5].tolist(), len(samples)))
     numeric = pd.to_numeric(folded.str.replace(",", "."), errors="coerce").notna()
     if not meant and numeric.sum() >= 3 and numeric.mean() > 0.7 and len(levels) > len(values) / 2:
-        warn(
-            f"{name!r} holds numbers stored as text, such as {preview(levels[:3])}, so each is a level of its own. "
-            f"Convert the column to numbers, or write C({name}) if they are groups.",
-            DesignWarning,
-            notice=Notice("numbers-as-text", values={"column": name}),
-        )
+        issue(notices.numbers_as_text(name, levels[:3]))
     return Variable(name, codes, levels)
 
 
@@ -294,11 +275,6 @@ def _basis(name: str, size: int, whole: str, x: np.ndarray) -> np.ndarray:
     options = {word: size, "constraints": "center"} if name == "cr" else {word: size}
     basis = TRANSFORMS[name]((x - x.mean()) / x.std(), **options).__wrapped__
     return np.column_stack(list(basis.values())) if isinstance(basis, dict) else np.asarray(basis)
-
-
-_DONOR_WORDS = "donor|patient|subject|individual|participant|volunteer|person|animal|mouse|rat|pair"
-# `donor`, `PatientID` and `mouse_no`, but not `donor_age` or `ratio`.
-_DONOR_NAME = re.compile(rf"(?:.*[\W_])?(?:{_DONOR_WORDS})s?[\W_]?(?:id|no|nr|num|number|name|code)?", re.IGNORECASE)
 
 
 def names_donors(column: object) -> bool:

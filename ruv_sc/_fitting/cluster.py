@@ -15,24 +15,15 @@ from scipy import sparse
 
 import ruv_sc
 from ruv_sc._data.counts import Counts
-from ruv_sc._errors import InputError, Notice, RuvWarning, warn
+from ruv_sc._errors import InputError, issue
 from ruv_sc._fitting.driver import Driver, Finished
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.reading import Group, Inputs
 from ruv_sc._methods import METHODS, Method
+from ruv_sc._notices import fit as notices
 from ruv_sc._runtime.workers import checkpoint, one_blas_thread, progress
 
 _MOST_AT_ONCE = 256  # groups; a thread here waits for each
-
-
-@dataclass(frozen=True)
-class _Job:
-    version: str
-    driver: Driver
-    method: str
-    variants: list[Options]
-    inputs: Inputs
-    group: Group
 
 
 @dataclass(frozen=True)
@@ -68,22 +59,17 @@ class Cluster:
         """Return `Driver.outcomes` from a worker. It blocks, so call it from a thread for each group."""
         bare = replace(driver, adata=AnnData(), cache=None), method.name, [replace(o, n_jobs=1) for o in variants]
         try:
-            found = self._run(lambda: _Job(ruv_sc.__version__, *bare, _for_one(inputs, group), group))
+            found = self._run(lambda: (ruv_sc.__version__, *bare, _for_one(inputs, group), group))
         except Exception as error:  # the workers may lack the package, or the user's function
             checkpoint()
-            cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
-            warn(
-                f"The Dask cluster could not run the fit, so it ran in this process ({cause}).",
-                RuvWarning,
-                notice=Notice("cluster-failed"),
-            )
+            issue(notices.cluster_failed(type(error).__name__, str(error).partition("\n")[0][:200]))
             with self.here:
                 return driver.outcomes(method, variants, inputs, group)
         if isinstance(found, InputError):
             raise found
         return found
 
-    def _run(self, job: Callable[[], _Job]) -> list[Finished] | InputError:
+    def _run(self, job: Callable[[], tuple[Any, ...]]) -> list[Finished] | InputError:
         import cloudpickle
         import distributed
 
@@ -107,12 +93,8 @@ class Cluster:
 def _for_one(inputs: Inputs, group: Group) -> Inputs:
     """Without the other groups' counts."""
     offsets = inputs.depth.offsets and _only(inputs.depth.offsets, group.rows)
-    return replace(
-        inputs,
-        counts=_only(inputs.counts, group.rows),
-        depth=replace(inputs.depth, offsets=offsets),
-        groups=[group],
-    )
+    depth = replace(inputs.depth, offsets=offsets)
+    return replace(inputs, counts=_only(inputs.counts, group.rows), depth=depth, groups=[group])
 
 
 def _only(counts: Counts, rows: np.ndarray) -> Counts:
@@ -124,11 +106,11 @@ def _only(counts: Counts, rows: np.ndarray) -> Counts:
 
 
 def _fit_group(packed: bytes) -> list[Finished] | InputError:
-    job: _Job = pickle.loads(packed)
-    if job.version != ruv_sc.__version__:
-        raise RuntimeError(f"a worker has ruv-sc {ruv_sc.__version__}, not {job.version}")
+    version, driver, method, variants, inputs, group = pickle.loads(packed)
+    if version != ruv_sc.__version__:
+        raise RuntimeError(f"a worker has ruv-sc {ruv_sc.__version__}, not {version}")
     with one_blas_thread, progress(0, ""):
         try:
-            return job.driver.outcomes(METHODS[job.method], job.variants, job.inputs, job.group)
+            return driver.outcomes(METHODS[method], variants, inputs, group)
         except InputError as error:
             return error.with_traceback(None)

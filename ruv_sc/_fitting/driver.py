@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 from anndata import AnnData
 
 from ruv_sc._checks import overcorrection
+from ruv_sc._checks.assumptions import warn_about_controls, warn_about_depth
 from ruv_sc._checks.batches import check_batches
-from ruv_sc._checks.leftover_depth import warn_about_depth
 from ruv_sc._checks.replication import warn_about_replication
 from ruv_sc._core.across_groups.borrowed import Borrowed
 from ruv_sc._core.donors.joining import join
@@ -24,6 +24,7 @@ from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import Problem, build_problem
 from ruv_sc._inputs.reading import Group, Inputs, read_inputs
 from ruv_sc._methods import Method, require_memory_for_fit
+from ruv_sc._notices import fit as notices
 from ruv_sc._results.gathering import Outcome
 from ruv_sc._runtime.workers import checkpoint
 
@@ -124,9 +125,8 @@ class Driver:
         if (prior := options.prior) is not None and (fit := problem.count_fit) is not None:
             # The prior is on the effects as reported.
             options = replace(options, prior=lambda effects: prior(fit.adjusted(effects.T, ~problem.data.control).T))
-        qs, answers = zip(
-            *steps.each_stratum(problem.strata, partial(self._answer, method, options, problem)), strict=True
-        )
+        each = steps.each_stratum(problem.strata, partial(self._answer, method, options, problem))
+        qs, answers = zip(*each, strict=True)
         joined = join(problem.strata, answers, moderated=bool(options.moderate or options.calibrate))
         return Fit(problem, qs, problem.as_reported(joined, options.level))
 
@@ -147,7 +147,7 @@ class Driver:
         self._stage(("replication", id(problem)), lambda: warn_about_replication(problem))
 
     def check_controls(self, problem: Problem, q: int | None) -> bool:
-        return self._stage(("controls", id(problem), q), lambda: steps.warn_about_controls(problem, q))
+        return self._stage(("controls", id(problem), q), lambda: warn_about_controls(problem, q))
 
     def outcomes(self, method: Method, variants: Sequence[Options], inputs: Inputs, group: Group) -> list[Finished]:
         """Fit one group under options that differ only after the estimate, which is therefore made once."""
@@ -159,12 +159,12 @@ class Driver:
 
     def fit(self, method: Method, options: Options, inputs: Inputs, group: Group) -> Fit:
         own = self.problem(method, options, inputs, group)
-        fit = self.effects(
-            method, options, self._stage(("borrowed", id(own)), partial(with_borrowed, own, self.borrowed))
-        )
+        problem = self._stage(("borrowed", id(own)), partial(with_borrowed, own, self.borrowed))
+        fit = self.effects(method, options, problem)
         self.check_replication(fit.problem)
         warn_about_depth(fit.problem, fit.effects)
-        steps.warn_about_few_df(fit.problem.data, fit.q or 0)
+        if (df := len(fit.problem.data.y3) - (fit.q or 0)) <= 2:
+            issue(notices.few_df(df))
         relies_on_controls = method.removes or method.needs_controls(options)
         return self._with_record(method, options, fit, relies_on_controls and self.check_controls(fit.problem, fit.q))
 
@@ -181,7 +181,7 @@ class Driver:
         return replace(fit, effects=replace(after, diagnostics={**after.diagnostics, **figures}))
 
     def _refit(self, method: Method, options: Options, inputs: Inputs, group: Group) -> tuple[Problem, Effects]:
-        """Fit a group to other inputs, without borrowing: what other groups lend holds only for the original design."""
+        """Fit a group to other inputs, without borrowing: what other groups give holds only for the original design."""
         alone = Driver(self.adata, self.design)
         fit = alone.effects(method, options, alone.problem(method, options, inputs, group))
         return fit.problem, fit.effects

@@ -7,15 +7,7 @@ from typing import Any, TypeVar
 from anndata import AnnData
 
 from ruv_sc._design.formula import Formula
-from ruv_sc._errors import (
-    DesignWarning,
-    InputError,
-    RuvWarning,
-    about_groups,
-    hold_warnings,
-    issue,
-    wording,
-)
+from ruv_sc._errors import DesignWarning, InputError, RuvWarning, about_groups, hold_warnings, issue, wording
 from ruv_sc._fitting.borrowing import Borrowing
 from ruv_sc._fitting.cluster import Cluster
 from ruv_sc._fitting.driver import Driver

@@ -7,9 +7,10 @@ from anndata import AnnData
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data.appearance import Appearance
 from ruv_sc._data.counts import Counts
-from ruv_sc._data.matrix import row_runs, where_else
-from ruv_sc._errors import DataWarning, InputError, Notice, PseudoreplicationWarning, preview, warn
+from ruv_sc._data.matrix import maybe_in_raw, row_runs, where_else
+from ruv_sc._errors import InputError, issue, preview
 from ruv_sc._inputs.scales import Scale
+from ruv_sc._notices import inputs as notices
 
 _LARGEST = 1e100  # so that squares and their sums are finite
 
@@ -29,12 +30,13 @@ def check_counts(
         signature[rows] = y @ mixer
     empty = look.n_nonzero == 0
     if empty.all() or (empty.any() and not allow_empty):
-        raise InputError(
-            f"All counts of the chosen genes are zero in {preview(adata.obs_names[empty])}.", "Leave those samples out."
-        )
-    scale.check(look, counts.totals, adata.obs_names, where_else(adata, layer))
-    _warn_about_cells(adata, int((~empty).sum()), zeros=1 - look.n_nonzero[~empty].mean() / p)
-    _warn_about_twins(counts, signature, np.flatnonzero(~empty), adata.obs_names)
+        cause = f"All counts of the chosen genes are zero in {preview(adata.obs_names[empty])}."
+        raise InputError(cause, "Leave those samples out.")
+    scale.check(look, counts.totals, adata.obs_names, maybe_in_raw(adata, layer))
+    n_rows, zeros = int((~empty).sum()), 1 - look.n_nonzero[~empty].mean() / p
+    if "pseudobulk" not in adata.uns and (n_rows >= 1000 or (n_rows >= 200 and zeros > 0.7)):  # they look like cells
+        issue(notices.many_rows(n_rows))
+    _warn_about_copies(counts, signature, np.flatnonzero(~empty), adata.obs_names)
     return look, empty
 
 
@@ -52,26 +54,9 @@ def _no_counts(y: Floats, least: float, samples: pd.Index, genes: pd.Index, else
     )
 
 
-def _warn_about_cells(adata: AnnData, n: int, zeros: float) -> None:
-    if "pseudobulk" not in adata.uns and (n >= 1000 or (n >= 200 and zeros > 0.7)):
-        warn(
-            f"The {n:,} rows are fitted as independent replicates.",
-            PseudoreplicationWarning,
-            "If they are cells, that is pseudoreplication and the p-values are far too small: sum the cells of each "
-            "sample with pp.pseudobulk first.",
-            notice=Notice("many-rows", values={"rows": n}),
-        )
-
-
-def _warn_about_twins(counts: Counts, signature: Floats, rows: np.ndarray, names: pd.Index) -> None:
+def _warn_about_copies(counts: Counts, signature: Floats, rows: np.ndarray, names: pd.Index) -> None:
     order = rows[np.argsort(signature[rows], kind="stable")]
     near = np.flatnonzero(np.diff(signature[order]) <= 1e-12 * np.abs(signature[order[1:]]))
     pairs = [sorted(order[i : i + 2]) for i in near if np.array_equal(*counts.dense(order[i : i + 2]))]
     if pairs:
-        shown = "; ".join(f"{names[a]!r} and {names[b]!r}" for a, b in pairs[:5])
-        warn(
-            f"{len(pairs):,} pair(s) of samples are identical: {shown}.",
-            DataWarning,
-            "A copy is no replicate and makes the standard errors too small; leave it out.",
-            notice=Notice("identical-samples"),
-        )
+        issue(notices.identical_samples([(names[a], names[b]) for a, b in pairs[:5]], len(pairs)))

@@ -13,22 +13,13 @@ from ruv_sc._core.stages import Effects, Floats, Mask
 from ruv_sc._data.matrix import keep_columns
 from ruv_sc._design.alternatives import offering
 from ruv_sc._design.formula import written
-from ruv_sc._design.model_matrix import Basis, Design, full_rank, require_residuals
-from ruv_sc._errors import (
-    ControlWarning,
-    DesignWarning,
-    InputError,
-    Notice,
-    Wording,
-    preview,
-    warn,
-    wording,
-)
+from ruv_sc._design.model_matrix import Basis, full_rank, require_residuals
+from ruv_sc._errors import InputError, Notice, Wording, issue, wording
 from ruv_sc._inputs.reading import Group, Inputs
+from ruv_sc._notices import inputs as notices
 
 FITTED, MASKED, ALL_ZERO, CONSTANT = range(4)
 _FEW_CONTROLS = 10
-_MASKED_OUT = Wording("outside mask_var", "filtered out")
 
 
 @dataclass(frozen=True)
@@ -74,10 +65,8 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
     if not basis.estimable.any():
         if n == 1:
             raise InputError(f"One sample allows no test of {design.term!r}.")
-        raise InputError(
-            f"The {n} samples allow no test of {design.term!r}: too few, or all on one side of it.",
-            notice=Notice("no-test"),
-        )
+        cause = f"The {n} samples allow no test of {design.term!r}: too few, or all on one side of it."
+        raise InputError(cause, notice=Notice("no-test"))
     with offering(inputs.samples.of_part(group.rows), written(design.model), design.term):
         require_residuals(basis)
     scaled = inputs.scale.scaled(inputs, group, basis)
@@ -89,7 +78,8 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
     if not (fitted := state == FITTED).any():
         raise InputError("No gene to fit varies between the samples. Check layer= and mask_var=.")
     check_controls(inputs.control, fitted, inputs.gene_names, needed=needs_controls, masked=state == MASKED)
-    _warn_about_single_samples(design, group.rows)
+    if (term := design.levels) and len(single := np.flatnonzero(np.bincount(term.values[group.rows]) == 1)):
+        issue(notices.single_sample(design.term, [(term.levels or ())[i] for i in single]))
     strata = _rotated(keep_columns(y, fitted[inputs.chosen]), basis, scaled.weights, inputs.control[fitted])
     if not all(stratum.data.y3.any() for stratum in strata.each):
         raise InputError(
@@ -128,7 +118,7 @@ def check_controls(control: Mask, fitted: Mask, names: pd.Index, *, needed: bool
         )
     if needed and usable == 0:
         raise InputError(
-            wording(f"All {flagged:,} controls are constant, all zero or ", _MASKED_OUT, ", which leaves 0."),
+            wording(f"All {flagged:,} controls are constant, all zero or ", notices.MASKED_OUT, ", which leaves 0."),
             Wording(
                 "Choose controls that are expressed, and keep them in mask_var.",
                 "Choose controls that are expressed, and that pass min_count or mask_var.",
@@ -137,24 +127,4 @@ def check_controls(control: Mask, fitted: Mask, names: pd.Index, *, needed: bool
         )
     # A filter is expected to take some controls with it, unless it leaves hardly any.
     if lost.any() and (masked is None or (lost & ~masked).any() or usable < _FEW_CONTROLS):
-        warn(
-            wording(
-                f"{lost.sum():,} of the {flagged:,} controls are constant or ",
-                _MASKED_OUT,
-                f", and were dropped: {preview(names[lost], 3)}.",
-            ),
-            ControlWarning,
-            notice=Notice("controls-dropped"),
-        )
-
-
-def _warn_about_single_samples(design: Design, rows: np.ndarray) -> None:
-    if design.levels is not None:
-        single = np.flatnonzero(np.bincount(design.levels.values[rows]) == 1)
-        if len(single):
-            warn(
-                f"{design.term!r} has only one sample of {preview((design.levels.levels or ())[i] for i in single)}, "
-                "which adds no degrees of freedom: its variance is taken to be that of the other samples.",
-                DesignWarning,
-                notice=Notice("single-sample"),
-            )
+        issue(notices.controls_dropped(names[lost][:3].tolist(), int(lost.sum()), int(flagged)))

@@ -1,6 +1,7 @@
 """All that a fit reads from an AnnData, checked."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,27 +11,17 @@ from natsort import natsorted, realsorted
 from ruv_sc._arguments import check_adata
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data import counts
-from ruv_sc._data.counts import Counts
-from ruv_sc._data.depth import Depth, read_offsets
+from ruv_sc._data.counts import Counts, Depth, read_offsets
 from ruv_sc._data.gene_masks import gene_mask, masks_by_group
 from ruv_sc._design.alternatives import offering
 from ruv_sc._design.formula import Expression, Formula, columns_of, lookup, parse
-from ruv_sc._design.model_matrix import Basis, Design, build_design, check_aliasing, choose_term, full_rank
+from ruv_sc._design.model_matrix import Basis, Design, build_design, check_aliasing, full_rank
 from ruv_sc._design.variables import Samples, categories, level_text, obs_column
-from ruv_sc._errors import (
-    DataWarning,
-    DesignWarning,
-    InputError,
-    Notice,
-    Wording,
-    hold_warnings,
-    issue,
-    preview,
-    warn,
-)
+from ruv_sc._errors import InputError, hold_warnings, issue, preview
 from ruv_sc._inputs.count_checks import check_counts
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.scales import Scale
+from ruv_sc._notices import inputs as notices
 
 MOST_GROUPS = 2000
 
@@ -57,11 +48,10 @@ class Inputs:
     gene_names: pd.Index
     depth: Depth  # for the count scale
     removes: bool = True  # whether the method takes unwanted variation out, as all but least squares do
-    even: bool = False  # on it, give weak and strong genes like variances, as a factor analysis needs
+    even: bool = False  # on the count scale, give weak and strong genes like variances, as a factor analysis needs
 
 
-@dataclass(frozen=True)
-class SampleLayout:
+class SampleLayout(NamedTuple):
     """All that a fit takes from `.obs`."""
 
     samples: Samples
@@ -76,7 +66,7 @@ def read_inputs(
     """A stored result brings its own `layout`."""
     check_adata(adata)
     if layout is None:  # refuse a slip before the reading
-        parse(design, [name for name in adata.obs.columns if isinstance(name, str)])
+        parse(design, adata.obs.columns)
     control = _controls(adata, options.controls, needs_controls)
     chosen = np.ones(adata.n_vars, bool) if options.mask_var is None else gene_mask(adata, options.mask_var, "mask_var")
     if not chosen.any():
@@ -92,25 +82,19 @@ def read_inputs(
     with hold_warnings() as about_counts:  # a refusal of the design comes first
         _, empty = check_counts(values, adata, options.layer, chosen, options.scale, allow_empty=allow_empty)
     layout = layout or _lay_out(adata, design, options, chosen, empty)
-    samples, groups, built, basis = layout.samples, layout.groups, layout.design, layout.basis
-    weights = _positive(samples, "weights", options.weights)
+    samples, groups, built, basis = layout
+    weights = _relative_column(samples, "weights", options.weights)
     depth = read_depth(adata, samples, options, values, chosen)
     if needs_controls:
-        depth = replace(depth, anchors=control[chosen])
+        depth = replace(depth, controls=control[chosen])
     issue(*about_counts)
-    return Inputs(
-        values, options.scale, chosen, control, weights, samples, built, basis, groups, adata.var_names, depth
-    )
+    names = adata.var_names
+    return Inputs(values, options.scale, chosen, control, weights, samples, built, basis, groups, names, depth)
 
 
 def _lay_out(adata: AnnData, design: Formula, options: Options, chosen: Mask, empty: Mask) -> SampleLayout:
     if empty.any():
-        names = preview(adata.obs_names[empty])
-        warn(
-            f"All counts of the chosen genes are zero in {names}, so they are left out.",
-            DataWarning,
-            notice=Notice("empty-samples"),
-        )
+        issue(notices.empty_samples(adata.obs_names[empty][:5].tolist(), int(empty.sum())))
     samples = Samples.of(adata).standing_in_for(empty)
     groups = _groups(adata, samples, options, chosen, empty)
     samples = replace(samples, parts=[group.rows for group in groups])
@@ -118,10 +102,9 @@ def _lay_out(adata: AnnData, design: Formula, options: Options, chosen: Mask, em
         built = build_design(samples, design, options.term, options.reference, options.contrasts)
         basis = full_rank(built)
         check_aliasing(built, basis)
-    warn_about_baselines(samples, built, options)
-    return SampleLayout(
-        samples, [replace(g, failure=samples.failures.get(i)) for i, g in enumerate(groups)], built, basis
-    )
+    _warn_about_references(samples, built, options)
+    groups = [replace(group, failure=samples.failures.get(i)) for i, group in enumerate(groups)]
+    return SampleLayout(samples, groups, built, basis)
 
 
 def _controls(adata: AnnData, controls: object, needed: bool) -> Mask:
@@ -152,11 +135,11 @@ def _groups(adata: AnnData, samples: Samples, options: Options, chosen: Mask, em
 
 def read_depth(adata: AnnData, samples: Samples, options: Options, values: Counts, chosen: Mask) -> Depth:
     offsets = None if options.offsets is None else read_offsets(adata, options.offsets, values, chosen)
-    return Depth(_positive(samples, "size_factors", options.size_factors), offsets)
+    return Depth(_relative_column(samples, "size_factors", options.size_factors), offsets)
 
 
-def _positive(samples: Samples, argument: str, name: str | None) -> Floats | None:
-    """A column that matters only up to a common factor."""
+def _relative_column(samples: Samples, argument: str, name: str | None) -> Floats | None:
+    """Return a column of positive numbers over its largest, since it matters only up to a common factor."""
     if name is None:
         return None
     values = pd.to_numeric(obs_column(samples, name).astype(object), errors="coerce").to_numpy(np.float64)
@@ -169,33 +152,21 @@ def _positive(samples: Samples, argument: str, name: str | None) -> Floats | Non
     return values / largest
 
 
-def warn_about_baselines(samples: Samples, design: Design, options: Options) -> None:
-    """The first level matters in the tested term, and in whatever that interacts with."""
-    terms = design.model.terms
-    tested = choose_term(terms, design.term)
+def _warn_about_references(samples: Samples, design: Design, options: Options) -> None:
+    """Warn of a first level that is first only as text: in the tested term, and in whatever that interacts with."""
+    terms, tested = design.model.terms, design.tested
     for expression in dict.fromkeys(e for term in terms if set(tested) <= set(term) for e in term):
         if (name := _plain_column(expression)) is None or (expression in tested and options.contrasts is not None):
             continue
         levels = categories(samples.used[name])[1]
         if (natural := _natural_first(samples.used[name], levels)) is None:
             continue
+        reference = None
         if expression in tested and options.reference is None:
-            first = natural if len(tested) == 1 or design.levels is None else f"{natural}:..."
-            advice: str | Wording = f"Say which you mean, as in reference={first!r}."
+            reference = natural if len(tested) == 1 or design.levels is None else f"{natural}:..."
         elif expression in tested and (design.levels is not None or level_text(options.reference) in levels):
             continue
-        else:
-            advice = Wording(
-                "Say which you mean by making the column an ordered pandas.Categorical, with that level first.",
-                "To change it, rename the levels so that the one you mean sorts first.",
-            )
-        warn(
-            f"The reference level of {name!r} is {levels[0]!r}, which sorts first as text. Sorted with regard to "
-            f"numbers, as anndata does with text when it saves, {natural!r} would be.",
-            DesignWarning,
-            advice,
-            notice=Notice("reference-sorted-as-text", values={"column": name}),
-        )
+        issue(notices.reference_sorted_as_text(name, levels[0], natural, reference))
 
 
 def _plain_column(expression: Expression) -> str | None:
@@ -207,8 +178,8 @@ def _plain_column(expression: Expression) -> str | None:
 def _natural_first(values: pd.Series, levels: tuple[str, ...]) -> str | None:
     if pd.api.types.is_numeric_dtype(values.infer_objects()) or list(levels) != sorted(levels):
         return None
-    if not isinstance(values.dtype, pd.CategoricalDtype):
-        return first if (first := natsorted(levels)[0]) != levels[0] else None
-    # Saving leaves categories alone, but those of a sample sheet, or of astype("category"), are sorted as text.
     first = natsorted(levels)[0]
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return first if first != levels[0] else None
+    # Saving leaves categories alone, but those of a sample sheet, or of astype("category"), are sorted as text.
     return None if values.cat.ordered or levels[0] in (first, realsorted(levels)[0]) else first

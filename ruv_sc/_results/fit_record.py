@@ -24,6 +24,7 @@ from ruv_sc._inputs.problem import MASKED
 from ruv_sc._inputs.reading import Group, Inputs, SampleLayout, read_inputs
 from ruv_sc._inputs.scales.base import ROUNDING
 from ruv_sc._methods import METHODS
+from ruv_sc._notices import fit as notices
 from ruv_sc._results.roster import Roster, roster
 from ruv_sc._results.storage import FitRecord, Result, gene_marks, n_estimated
 
@@ -120,9 +121,9 @@ def restore(adata: AnnData, result: Result, *, all_genes: bool = False, partial:
     Groups that are gone altogether are not listed. One that has lost some samples is refused, unless `partial`.
     """
     found, params = roster(adata, result), result.params
-    if not partial and (cause := found.shortfall(found.n_fitted)):
+    if not partial and (short := found.shortfall(found.n_fitted)):
         if result.record is not None:
-            raise InputError(cause, "Do this step before you subset the samples, or fit it anew.")
+            raise InputError(notices.samples_left(short), "Do this step before you subset the samples, or fit it anew.")
         found.warn_if_short(found.n_fitted)
     chosen = ~np.isnan(result.arrays["mean"]).all(axis=1)
     groups = [

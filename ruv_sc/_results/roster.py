@@ -10,10 +10,10 @@ from anndata import AnnData
 from ruv_sc._arguments import column, loaded
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._design.variables import categories, level_text, obs_column
-from ruv_sc._errors import DataWarning, InputError, Notice, preview, warn
+from ruv_sc._errors import InputError, issue, preview
+from ruv_sc._inputs.scales.base import ROUNDING
+from ruv_sc._notices import fit as notices
 from ruv_sc._results.storage import FitRecord, Result
-
-_ROUNDING = 1e-6  # of a column's largest value, as after a change to single precision
 
 
 @dataclass(frozen=True)
@@ -33,25 +33,14 @@ class Roster:
         """Each row's "total", "depth" or "weight" at the time of the fit. NaN where that is not known."""
         return np.where(self.certain, self.record.samples[name].to_numpy()[self.positions], np.nan)
 
-    def shortfall(self, groups: Iterable[str | None]) -> str | None:
-        """Says which of these groups have lost some of their samples, but not all."""
+    def shortfall(self, groups: Iterable[str | None]) -> list[tuple[str | None, int, int]]:
+        """Return the groups that have lost some samples but not all, each with its numbers of them now and then."""
         counts = [(group, len(self.rows(group)), self.n_fitted.get(group, 0)) for group in dict.fromkeys(groups)]
-        short = [
-            f"{left:,} of the {fitted:,} samples" + ("" if group is None else f" of {group!r}")
-            for group, left, fitted in counts
-            if 0 < left < fitted
-        ]
-        more = f", and only some of {len(short) - 3:,} more groups" * (len(short) > 3)
-        return f"Only {', '.join(short[:3])}{more} that this result was fitted to are left." if short else None
+        return [(group, left, fitted) for group, left, fitted in counts if 0 < left < fitted]
 
     def warn_if_short(self, groups: Iterable[str | None]) -> None:
-        if cause := self.shortfall(groups):
-            warn(
-                f"{cause} What you get describes those, and not the fit.",
-                DataWarning,
-                "Fit it anew.",
-                notice=Notice("samples-dropped"),
-            )
+        if short := self.shortfall(groups):
+            issue(notices.samples_dropped(short))
 
 
 def roster(adata: AnnData, result: Result, only: Collection[str] | None = None) -> Roster:
@@ -137,7 +126,7 @@ def _relabelled(then: pd.Series, now: pd.Series) -> Mask:
         x, y = (values.to_numpy(np.float64) for values in (then, now))
         x, centred = x - x.mean(), y - y.mean()
         slope = (x @ centred) / (x @ x)
-        return differs & (not (slope > 0 and np.abs(centred - slope * x).max() <= _ROUNDING * np.abs(y).max()))
+        return differs & (not (slope > 0 and np.abs(centred - slope * x).max() <= ROUNDING * np.abs(y).max()))
     pairs = pd.DataFrame({"old": old, "new": new}).drop_duplicates()
     one_to_one = pairs["old"].is_unique and pairs["new"].is_unique
     return differs & (np.isin(new, old) | (not one_to_one))

@@ -117,8 +117,7 @@ class Result:
         """The numbers of the tests that have these contrasts and groups."""
         if group is not None and not self.grouped:
             raise InputError(
-                f"group={group!r} was given, but this result was not fitted with groupby.",
-                "Leave it out.",
+                f"group={group!r} was given, but this result was not fitted with groupby.", "Leave it out."
             )
         keep = np.ones(len(self.tests), bool)
         for name, wanted in (("contrast", contrast), ("group", group)):

@@ -16,20 +16,14 @@ from ruv_sc._data.gene_masks import Genes
 from ruv_sc._design.contrasts import Contrasts
 from ruv_sc._design.formula import Formula
 from ruv_sc._docs import documented
-from ruv_sc._errors import (
-    DesignWarning,
-    InputError,
-    hold_warnings,
-    issue_by_class,
-    preview,
-    warn,
-)
+from ruv_sc._errors import InputError, hold_warnings, issue, issue_by_class
 from ruv_sc._fitting import steps
 from ruv_sc._fitting.driver import Driver, Fit
 from ruv_sc._inputs.options import Analysis, Options
 from ruv_sc._inputs.reading import Group, Inputs
 from ruv_sc._inputs.scales import Transform
 from ruv_sc._methods import METHODS, Method
+from ruv_sc._notices import fit as notices
 from ruv_sc._runtime.workers import one_blas_thread, progress, waiting
 
 MOST_STEPS = 200
@@ -114,8 +108,8 @@ def sweep_factors(
     if (failed := table["status"] != "ok").all():
         raise InputError(f"Nothing could be fitted. {table['status'].iloc[0]}")
     if failed.any():
-        where = f", in {preview(table['group'][failed].unique())}" if groupby is not None else ""
-        warn(f"{failed.sum()} of the {len(table)} fits could not be made{where}. Their status says why.", DesignWarning)
+        groups = [] if groupby is None else table["group"][failed].unique().tolist()
+        issue(notices.sweep_incomplete(int(failed.sum()), len(table), groups))
     table = table.assign(method=method, fdr=fdr)
     return table if groupby is not None else table.drop(columns="group")
 

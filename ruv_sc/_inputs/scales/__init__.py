@@ -2,8 +2,7 @@
 
 from typing import Literal, TypeAlias
 
-from ruv_sc._inputs.scales.base import Scale
-from ruv_sc._inputs.scales.logarithms import AsGiven, Log2, Log2Cpm
+from ruv_sc._inputs.scales.base import AsGiven, Log2, Log2Cpm, Scale
 from ruv_sc._inputs.scales.negative_binomial import CountScale
 
 __all__ = ["SCALES", "Scale", "Transform"]

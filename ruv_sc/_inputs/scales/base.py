@@ -1,4 +1,4 @@
-"""What a scale does. The defaults are those of counts whose logarithm is taken."""
+"""What a scale does, and the scales of the paper: the logarithm of each count, or values that are logarithms."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -10,14 +10,17 @@ from ruv_sc._core.count_scale.fold_changes import CountFit
 from ruv_sc._core.inference.standard_errors import Moderate, Moderation
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data.appearance import Appearance
-from ruv_sc._data.depth import Depth
+from ruv_sc._data.counts import Depth
 from ruv_sc._design.model_matrix import Basis
-from ruv_sc._errors import DataWarning, Notice, warn
+from ruv_sc._errors import InputError, issue
+from ruv_sc._notices import inputs as notices
 
 if TYPE_CHECKING:  # the inputs hold their scale
     from ruv_sc._inputs.reading import Group, Inputs
 
 ROUNDING = 1e-6  # relative; that of single precision
+_CPM_SLACK = 0.01  # log2; constant genes do not count towards the totals, and a reader may see more or fewer of them
+_LARGEST_LOGARITHM = 100  # whole numbers beyond it are counts
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Scaled:
 
 
 class Scale:
-    """The way from a matrix of measurements to the values that the estimators take."""
+    """Turns measurements into the values that the estimators take. By default they are counts, and are logged."""
 
     description: str  # a sentence of a methods paragraph
     effect_label = "log2 fold change"
@@ -47,15 +50,10 @@ class Scale:
     understates_weak_effects = True
     values_per_test = 0  # of memory, for each gene
 
-    def check(self, look: Appearance, totals: Floats, names: pd.Index, elsewhere: str) -> None:
-        """Refuse or warn of values that do not suit the scale. `elsewhere` says where else the counts may be."""
-        if doubt := look.doubt(names, totals):
-            warn(
-                doubt,
-                DataWarning,
-                elsewhere + ', or pass transform="none" for values that are already on a log scale.',
-                notice=Notice("not-counts"),
-            )
+    def check(self, look: Appearance, totals: Floats, names: pd.Index, maybe_in_raw: bool) -> None:
+        """Refuse or warn of values that do not suit the scale."""
+        if found := look.suspicion(names, totals):
+            issue(notices.not_counts(*found, maybe_in_raw))
 
     def logged(self, y: Floats, totals: Floats) -> Floats:
         """Return the values of samples that are each taken alone. `y` is overwritten."""
@@ -81,3 +79,42 @@ class Scale:
     def mean_tolerance(self, stored: Floats) -> Floats | float:
         """Return how far the genes' means may be from the stored ones, if the counts are still those of the fit."""
         return ROUNDING * (1 + np.abs(stored))
+
+
+class Log2(Scale):
+    description = "Counts were analysed as log2(count + 1)."
+    leaves_depth = True
+
+
+class Log2Cpm(Scale):
+    description = "Counts were analysed as log2(counts per million + 1)."
+    uses_totals = True
+
+    def check(self, look: Appearance, totals: Floats, names: pd.Index, maybe_in_raw: bool) -> None:
+        if not (np.isfinite(totals) & (totals > 0))[look.n_nonzero > 0].all():
+            raise InputError(
+                "Genes outside mask_var hold negative or missing counts, so there is no total for 'log2cpm'."
+            )
+        super().check(look, totals, names, maybe_in_raw)
+
+    def logged(self, y: Floats, totals: Floats) -> Floats:
+        y *= 1e6 / totals[:, None]
+        return super().logged(y, totals)
+
+    def mean_tolerance(self, stored: Floats) -> float:
+        return _CPM_SLACK
+
+
+class AsGiven(Scale):
+    description = "The values were analysed as given."
+    effect_label = "effect"
+    values_hint = "The values as given."
+    holds_counts = False
+    understates_weak_effects = False
+
+    def check(self, look: Appearance, totals: Floats, names: pd.Index, maybe_in_raw: bool) -> None:
+        if not look.n_fractional.any() and look.largest.max() > _LARGEST_LOGARITHM:
+            issue(notices.not_logarithms(float(look.largest.max())))
+
+    def logged(self, y: Floats, totals: Floats) -> Floats:
+        return y

@@ -9,9 +9,9 @@ from ruv_sc._core.count_scale.regression import LogScores, NegativeBinomial
 from ruv_sc._core.count_scale.values import CountModel, sample_weights, to_values
 from ruv_sc._core.inference.standard_errors import Moderate, Moderation
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._data.depth import Depth
-from ruv_sc._design.alternatives import constant_within
-from ruv_sc._design.model_matrix import Basis
+from ruv_sc._data.counts import Depth
+from ruv_sc._design.model_matrix import Basis, Design
+from ruv_sc._design.variables import constant_within
 from ruv_sc._inputs.scales.base import Scale, Scaled
 
 if TYPE_CHECKING:
@@ -37,10 +37,11 @@ class CountScale(Scale):
         if basis is None or not genes.any():
             weights = sample_weights(size, given, mean[genes])
             return Scaled(self._normalised(y, size, offsets), varies, weights, np.log2(1 + mean), None, size)
-        model, nearly_empty = (
-            _count_model(y, genes, size, offsets, given, inputs, group, basis),
-            find_nearly_empty(y, genes),
-        )
+        x, contrasts, levels = _regressors(inputs.design.of_rows(group.rows), basis)
+        # Factors and donors multiply the counts, so they can be taken only from residuals that follow the logarithm.
+        family = LogScores if inputs.removes or basis.donors is not None else NegativeBinomial
+        model = CountModel.of(y, genes, size, offsets, given, x, contrasts, levels, family)
+        nearly_empty = find_nearly_empty(y, genes)
         count_fit = to_values(y, genes, offsets, model, even=_pooled(inputs, group, basis) if inputs.even else None)
         return Scaled(y, varies, model.weights, np.log2(1 + mean), count_fit, size, nearly_empty)
 
@@ -58,17 +59,9 @@ class CountScale(Scale):
         return self.logged(y, size)
 
 
-def _count_model(
-    y: Floats,
-    genes: Mask,
-    size: Floats,
-    offsets: Floats | None,
-    given: Floats,
-    inputs: "Inputs",
-    group: "Group",
-    basis: Basis,
-) -> CountModel:
-    design, x, contrasts = inputs.design.of_rows(group.rows), basis.x, basis.contrasts
+def _regressors(design: Design, basis: Basis) -> tuple[Floats, Floats, tuple[np.ndarray, np.ndarray]]:
+    """Return the regression's columns, its contrasts, and each row's level with the tested term and without it."""
+    x, contrasts, n = basis.x, basis.contrasts, len(basis.x)
     others = np.ones(len(design.owners), bool)
     if basis.donors is not None:
         # The strata may estimate the term together with its interactions, so the values must hold those too.
@@ -76,13 +69,8 @@ def _count_model(
         x, contrasts = np.c_[x[:, ~joined], x[:, joined]], np.pad(contrasts, ((0, 0), (int(basis.containing.sum()), 0)))
     owners = np.array(design.owners, dtype=object)
     terms = {name: design.nuisance[:, owners == name] for name in dict.fromkeys(owners)}
-    levels = (
-        _largest_factor([*terms.values(), design.interest], len(y)),
-        _largest_factor([terms[name] for name in dict.fromkeys(owners[others])], len(y)),
-    )
-    # Factors and donors multiply the counts, so they can be taken out only from residuals that follow the logarithm.
-    family = LogScores if inputs.removes or basis.donors is not None else NegativeBinomial
-    return CountModel.of(y, genes, size, offsets, given, x, contrasts, levels, family)
+    without = _largest_factor([terms[name] for name in dict.fromkeys(owners[others])], n)
+    return x, contrasts, (_largest_factor([*terms.values(), design.interest], n), without)
 
 
 def _largest_factor(terms: list[Floats], n: int) -> np.ndarray:

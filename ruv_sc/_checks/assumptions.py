@@ -1,13 +1,16 @@
-"""Is a difference in sequencing depth left in the fold changes? The default scale leaves depth to the factors."""
+"""Check two things that a fit assumes: that its controls do not respond, and that depth is out of its effects."""
 
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.linear.control_effects import LEAST_CONTROLS
+from ruv_sc._core.inference.p_values import benjamini_hochberg
+from ruv_sc._core.linear.adjustment import generous_q
+from ruv_sc._core.linear.control_effects import LEAST_CONTROLS, control_effects
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats, Mask
-from ruv_sc._errors import DataWarning, Notice, warn
+from ruv_sc._errors import issue
 from ruv_sc._inputs.problem import Problem
+from ruv_sc._notices import fit as notices
 
 _LEAST_GENES = 20  # the median of fewer says little about depth
 _MOST_GENES = 2000
@@ -16,10 +19,27 @@ _LEAST_SHARE = 0.15  # of the difference in depth, that is left in the fold chan
 _RARE = 0.02  # a difference in depth with a larger p-value is chance, unless it makes the typical gene significant
 
 
+def warn_about_controls(problem: Problem, q: int | None) -> bool:
+    """Warn of controls that respond to the term, and return whether they are too many to be unflagged one by one."""
+    data, m = problem.data, int(problem.data.control.sum())
+    if m < LEAST_CONTROLS or not data.y3[:, data.control].any():
+        return False
+    effects = problem.strata.each_test(lambda own, _: control_effects(own, min(q or generous_q(data), len(own.y3) - 1)))
+    p_values = np.array([found.p_value for found in effects])
+    worst = p_values[p_values.min(axis=1).argmin()]
+    # The bar for a warning is high. The count is then the one that pl.controls shows.
+    if not worst.min() * p_values.size < 0.001:
+        return False
+    n = int((benjamini_hochberg(worst, np.zeros(m, bool)) < 0.05).sum())
+    names, many = problem.inputs.gene_names[problem.fitted][data.control][np.argsort(worst)[:n]], n > m / 4
+    issue(notices.controls_respond(problem.inputs.design.term, names[:5].tolist(), n, m, many))
+    return many
+
+
 def warn_about_depth(problem: Problem, effects: Effects) -> None:
+    """Warn of a difference in sequencing depth that is left in the fold changes, on a scale that leaves it there."""
     if not problem.inputs.scale.leaves_depth:
         return
-    names = problem.test_names
     for test, (coef, se) in enumerate(zip(effects.coef, effects.se, strict=True)):
         data = problem.strata.of_test(test)
         tested = np.isfinite(coef) & (se > 0) & ~data.control
@@ -31,14 +51,7 @@ def warn_about_depth(problem: Problem, effects: Effects) -> None:
         typical_t = abs(np.median(coef[tested] / se[tested]))
         harmful = typical_t > 2 or (p_value < _RARE and (typical_t > 1 or abs(left) > 2 * _LEAST_SHIFT))
         if abs(depth) >= _LEAST_SHIFT and left / depth > _LEAST_SHARE and harmful:
-            warn(
-                f"Sequencing depth differs with {problem.inputs.design.term!r}, by a factor of {2 ** abs(depth):.2g} "
-                f"in {names[test]!r}, and the fit has not removed it: the typical gene has a log fold change of "
-                f"{left:.2f}, so many calls may be false.",
-                DataWarning,
-                'Use transform="counts", which allows for depth.',
-                notice=Notice("depth-left-in", values={"log_fc": left}),
-            )
+            issue(notices.depth_left_in(problem.inputs.design.term, problem.test_names[test], 2 ** abs(depth), left))
             return
 
 
