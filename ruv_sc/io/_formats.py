@@ -130,6 +130,5 @@ def _anndata(path: Path, read: str) -> InputError:
 
 
 def _cells(path: Path, what: str, read: str, verb: str = "is") -> InputError:
-    return InputError(
-        f"{path} {verb} {what}.", Wording(*(f"Read it with scanpy.{read}. {then}" for then in _NEXT_STEP))
-    )
+    advice = Wording(*(f"Read it with scanpy.{read}. {then}" for then in _NEXT_STEP))
+    return InputError(f"{path} {verb} {what}.", advice)

@@ -20,7 +20,7 @@ from ruv_sc.io._counts.per_sample import STRANDS, FileOptions, check_assigned, r
 from ruv_sc.io._counts.transcripts import TranscriptMap, read_map, sum_to_genes
 from ruv_sc.io._sheet.sample_sheet import read_sheet
 from ruv_sc.io._table import PathLike, open_table
-from ruv_sc.io._text.numbers import whole_if_possible
+from ruv_sc.io._text.numerals import whole_if_possible
 
 
 def read_counts(

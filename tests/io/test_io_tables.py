@@ -316,3 +316,18 @@ def test_archives_sheets(file, names, column, values):
     counts = pd.DataFrame([[1, 2], [3, 4]], index=["x", "y"], columns=names)
     with pytest.warns(DataWarning, match="has no counts for"):
         assert list(read_counts(counts, shared(f"data/tool_outputs/sample_sheets/{file}")).obs[column]) == values
+
+
+@pytest.mark.parametrize(
+    ("counts", "sheet", "code", "values"),
+    [
+        ("gene,a,b,z\ng,1,2,-3\nh,4,5,6\n", "sample\na\nb\n", "negative-columns", {"columns": ["z"]}),
+        ("gene,A,b\ng,1,2\nh,4,5\n", "sample\na\nb\n", "sample-case-ignored", {"name": "A", "label": "a"}),
+        ("gene,a,b\ng,1,2\n", "sample,kind\na,wt\nb,WT\n", "levels-spelled-apart", {"levels": ["wt", "WT"]}),
+        ("gene,a,b,c\ng,1,2,3\n", "sample,x\na,1\nb,2\nc,3-Mar\n", "text-among-numbers", {"row": 4, "damage": "date"}),
+    ],
+)
+def test_a_notice_holds_its_facts(read_texts, counts, sheet, code, values):
+    with gives(code) as given:
+        read_texts(counts, sheet)
+    assert values.items() <= given[code].values.items()

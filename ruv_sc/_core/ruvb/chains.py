@@ -10,7 +10,7 @@ from ruv_sc._core.inference.posterior import Posterior, variances
 from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.ruvb import diagnostics
-from ruv_sc._core.ruvb.diagnostics import LEAST_DRAWS, monte_carlo_variance, relative_error, split_r_hat
+from ruv_sc._core.ruvb.diagnostics import LEAST_DRAWS
 from ruv_sc._core.ruvb.gibbs import Genes, Record, State, advance
 from ruv_sc._core.ruvb.model import Hyperparameters, Model
 from ruv_sc._core.ruvb.start import Mode, near_mode, start
@@ -94,7 +94,7 @@ def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_
     while True:
         records = _run(chains, burn_in, n_draws, settings.keep_draws, n_jobs)
         unwanted, cov, extra = _moments(records, n_draws, data.contrasts)
-        if settings.n_draws or (longer := _longer_run(n_draws, relative_error(extra["ess"]))) is None:
+        if settings.n_draws or (longer := _longer_run(n_draws, diagnostics.relative_error(extra["ess"]))) is None:
             break
         # What has been run becomes burn-in, since a large error may mean that the chains were still on their way.
         n_draws, burn_in, discarded = longer, 0, discarded + n_draws
@@ -180,8 +180,8 @@ def _moments(records: list[Record], n_draws: int, contrasts: Floats) -> tuple[Fl
         block /= batch_sizes[:, None, None]
         for test, contrast in enumerate(contrasts):
             batch_means = np.einsum("a,cbag->cbg", contrast, block)
-            error[test, genes] = monte_carlo_variance(batch_means)
-            r_hat[test, genes] = split_r_hat(batch_means, variance[test, genes])
+            error[test, genes] = diagnostics.monte_carlo_variance(batch_means)
+            r_hat[test, genes] = diagnostics.split_r_hat(batch_means, variance[test, genes])
     ess = np.divide(variance, error, out=np.full(error.shape, float(n)), where=error > 0)  # no factors, no error
     return mean, cov, {"mcse": np.sqrt(error), "ess": ess, "rhat": r_hat}
 

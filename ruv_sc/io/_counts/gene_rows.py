@@ -13,18 +13,9 @@ from ruv_sc._notices import files as notices
 from ruv_sc._runtime.workers import progress
 from ruv_sc.io._bytes import require_memory_to_read
 from ruv_sc.io._table import Table, column_names
+from ruv_sc.io._text import numerals
 from ruv_sc.io._text.cells import HEAD, Block
 from ruv_sc.io._text.headings import ID_HEADING, LOCUS, SHORT_STATISTICS, describe_genes
-from ruv_sc.io._text.numbers import (
-    DATE,
-    MISSING,
-    decimal_mark,
-    look_numeric,
-    shown_mark,
-    spreadsheet_damage,
-    to_numbers,
-    whole_if_possible,
-)
 
 _ROWS_IN_CACHE = 256  # while rows are turned into columns
 _BLOCK_WORK = 15_000_000  # bytes to read a block of plain numbers
@@ -78,18 +69,18 @@ def read_body(table: Table, columns: Sequence[int], decimal: str | None, *, by_c
                 for start in range(0, len(part.counts), _ROWS_IN_CACHE):
                     numbers[rows][start : start + _ROWS_IN_CACHE] = part.counts[start : start + _ROWS_IN_CACHE]
             else:
-                mark, doubtful = (mark, []) if mark else shown_mark(part.counts)
+                mark, doubtful = (mark, []) if mark else numerals.shown_mark(part.counts)
                 if doubtful and not mark:
                     in_doubt.append((rows, part.counts))
                     continue
-                numbers[rows] = to_numbers(part.counts, mark or ".")
+                numbers[rows] = numerals.to_numbers(part.counts, mark or ".")
             if not mark and largest < 1000:  # `decimal_mark` asks only whether a whole number has four digits
                 largest = np.fmax.reduce(numbers[rows], axis=None, initial=largest)
     if in_doubt and not mark:
         seen = np.concatenate([*(cells.ravel() for _, cells in in_doubt), [f"{largest:.0f}"]])
-        mark = decimal_mark(seen, table.separator, decimal, table.name)
+        mark = numerals.decimal_mark(seen, table.separator, decimal, table.name)
     for rows, cells in in_doubt:
-        numbers[rows] = to_numbers(cells, mark or ".")
+        numbers[rows] = numerals.to_numbers(cells, mark or ".")
     numbers = keep_rows(numbers, np.arange(n_rows) < filled) if by_column else numbers[:filled]
     all_lines = np.concatenate(lines)
     text = _joined(table, texts, list(map(len, lines)))
@@ -149,7 +140,7 @@ class GeneCounts:
 
 def first_numbers(table: Table) -> tuple[int, np.ndarray]:
     """Return the first row that looks like counts, and which columns mostly hold numbers."""
-    numeric = look_numeric(table.cells[:HEAD])
+    numeric = numerals.look_numeric(table.cells[:HEAD])
     some = numeric[numeric.any(axis=1)]
     columns = 2 * some.sum(axis=0) >= max(len(some), 1)
     rows = np.flatnonzero(2 * numeric[:, columns].sum(axis=1) > columns.sum())
@@ -165,7 +156,7 @@ def name_column(body: Table, header: Sequence[str], free: Sequence[int]) -> int:
     """Return the column that names the genes, from among the `free` ones, which are not counts."""
     head = body.cells[:HEAD]
     free = [j for j in free if not LOCUS.fullmatch(header[j])]
-    numeric = dict(zip(free, look_numeric(head[:, free]).mean(axis=0) > 0.5, strict=True))
+    numeric = dict(zip(free, numerals.look_numeric(head[:, free]).mean(axis=0) > 0.5, strict=True))
     text = [j for j in free if not numeric[j]]
     headed = [j for j in free if ID_HEADING.fullmatch(header[j])]
     ids = list(head[:, 0])
@@ -241,7 +232,7 @@ def _check_numbers(body: Body, names: np.ndarray, samples: Sequence[str], keep: 
     i = int(np.argmax(bad.any(axis=1)))
     k = int(np.argmax(bad[i]))
     cell, title = body.cell(i, k), samples[k]
-    if damage := spreadsheet_damage(cell):
+    if damage := numerals.spreadsheet_damage(cell):
         advice = notices.SPREADSHEET_ADVICE[damage]
     elif bad[i].all() and len(samples) > 1:
         advice = "If that is not a gene, delete it; otherwise fill in its counts."
@@ -249,9 +240,9 @@ def _check_numbers(body: Body, names: np.ndarray, samples: Sequence[str], keep: 
         advice = "No gene has a count for that sample. Fill them in, or delete the sample."
     elif not cell and re.search(r"\.xls[xm](?:::|$)", body.name, re.IGNORECASE):
         advice = "Write 0 if no reads were counted. A formula has no value until a spreadsheet has saved the workbook."
-    elif cell.lower() in MISSING:
+    elif cell.lower() in numerals.MISSING:
         advice = "Write 0 if no reads were counted, or delete the gene. A file that was cut short must be copied again."
-    elif look_numeric(np.array([cell], dtype=object))[0]:
+    elif numerals.look_numeric(np.array([cell], dtype=object))[0]:
         advice = "Write all numbers with the same decimal mark."
     else:
         advice = "Put the number there, or delete the gene."
@@ -269,15 +260,15 @@ def _annotation(cells: np.ndarray, heading: str, mark: str) -> np.ndarray | list
         return list(cells)
     is_locus = bool(LOCUS.fullmatch(heading))
     if is_locus or describe_genes([heading])[0] or heading in SHORT_STATISTICS:
-        values = to_numbers(cells, mark)
+        values = numerals.to_numbers(cells, mark)
         gaps = {cell.lower() for cell in cells[np.isnan(values)]}
-        if gaps <= (set() if is_locus else MISSING):
-            return values if is_locus and mark in "".join(cells) else whole_if_possible(values)
+        if gaps <= (set() if is_locus else numerals.MISSING):
+            return values if is_locus and mark in "".join(cells) else numerals.whole_if_possible(values)
     return list(cells)
 
 
 def check_gene_names(names: pd.Index, origin: str) -> None:
-    dates = list(filter(DATE.fullmatch, texts := names.tolist()))
+    dates = list(filter(numerals.DATE.fullmatch, texts := names.tolist()))
     numbers = list(filter(str.isdecimal, texts))
     if 10 * len(numbers) < len(names):  # among symbols, the number of a day from 1998 to 2036
         dates += [name for name in numbers if len(name) == 5 and 36_000 < int(name) < 50_000]

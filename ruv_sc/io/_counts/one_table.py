@@ -13,7 +13,7 @@ from ruv_sc.io._sheet.sample_sheet import Sheet
 from ruv_sc.io._table import Table
 from ruv_sc.io._text.cells import HEAD
 from ruv_sc.io._text.headings import describe_genes, is_annotation
-from ruv_sc.io._text.numbers import look_numeric, to_numbers
+from ruv_sc.io._text.numerals import look_numeric, to_numbers
 
 _LEAST_GENES = 4  # rows of one sample; fewer may be its lanes
 

@@ -24,7 +24,7 @@ from ruv_sc._errors import InputError, issue, preview
 from ruv_sc._notices import files as notices
 from ruv_sc.io._counts.gene_rows import GeneCounts
 from ruv_sc.io._table import PathLike, Table, column_names, open_table
-from ruv_sc.io._text.numbers import MISSING
+from ruv_sc.io._text.numerals import MISSING
 
 TranscriptMap: TypeAlias = PathLike | pd.DataFrame | pd.Series | Mapping[str, str]
 

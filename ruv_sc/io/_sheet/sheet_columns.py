@@ -9,14 +9,7 @@ import pandas as pd
 from ruv_sc._errors import InputError, issue, preview
 from ruv_sc._notices import files as notices
 from ruv_sc.io._table import Table
-from ruv_sc.io._text.numbers import (
-    MISSING,
-    decimal_mark,
-    look_numeric,
-    spreadsheet_damage,
-    to_numbers,
-    whole_if_possible,
-)
+from ruv_sc.io._text import numerals
 
 _READ_FILE = re.compile(r"\.(?:fastq|fq|bam|cram|sra)(?:\.gz)?$", re.IGNORECASE)
 _RUN = re.compile(r"[SED]R[RX]\d+")
@@ -63,16 +56,16 @@ def columns_of_runs(table: Table, found: dict[str, list[int]], header: list[str]
 def typed_column(table: Table, j: int, title: str, decimal: str | None) -> np.ndarray | pd.Categorical:
     """Return numbers if every value is one or is missing; otherwise text, in which 'NA' is a level like any other."""
     cells, where = table.cells[:, j], f"column {title!r} of {table.name}"
-    given = np.array([cell.lower() not in MISSING for cell in cells])
-    numeric = look_numeric(cells)
+    given = np.array([cell.lower() not in numerals.MISSING for cell in cells])
+    numeric = numerals.look_numeric(cells)
     codes = any(re.fullmatch(r"0\d+|\d{16,}", cell) for cell in cells)
     if numeric.any() and not codes and 3 * numeric.sum() >= 2 * given.sum():
-        values = to_numbers(cells, decimal_mark(cells, table.separator, decimal, where))
+        values = numerals.to_numbers(cells, numerals.decimal_mark(cells, table.separator, decimal, where))
         odd = np.flatnonzero(given & np.isnan(values))
         if not odd.size:
-            return whole_if_possible(values)
+            return numerals.whole_if_possible(values)
         row, cell = int(table.lines[odd[0]]), cells[odd[0]]
-        issue(notices.text_among_numbers(table.name, title, row, cell, spreadsheet_damage(cell)))
+        issue(notices.text_among_numbers(table.name, title, row, cell, numerals.spreadsheet_damage(cell)))
     return pd.Categorical([None if cell in _NO_VALUE else cell for cell in cells])
 
 
