@@ -1,7 +1,6 @@
 """The command's tables and .h5ad files."""
 
 import gzip
-import os
 import sys
 from collections.abc import Iterator
 from io import BytesIO
@@ -32,12 +31,11 @@ def separator(path: Path) -> str:
     return _SEPARATORS[suffix]
 
 
-def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+def write_table(table: pd.DataFrame, path: Path) -> None:
     """Write the columns, without the index, as the TSV or CSV that the name asks for. "-" is standard output.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers keep every digit.
     """
-    path = Path(path)
     text = pieces(table, separator(path))
     if path == STANDARD_OUTPUT:
         with naming_failures("the table to standard output"):

@@ -8,7 +8,6 @@ from ruv_sc._report.contents import Study
 from ruv_sc._report.trust import Check, Level, checks, count, removal
 from ruv_sc.pl._selection import Test
 
-_VERDICTS = {"good": "No sign of trouble", "caution": "Read with care", "untested": "Not tested"}
 _NAMED_GENES = 5
 
 
@@ -34,10 +33,6 @@ class Finding:
         if not self.n_tested:
             return "untested"
         return "caution" if any(check.level == "caution" for check in self.checks) else "good"
-
-    @property
-    def verdict(self) -> str:
-        return _VERDICTS[self.level]
 
     @property
     def concerns(self) -> str:
@@ -77,9 +72,8 @@ def finding(study: Study, test: Test) -> Finding:
         sentence = f"{n_called:,} of {count(n_tested, 'gene')} {_differ(n_called)}: "
         sentence += f"{up:,} higher and {down:,} lower {_direction(study, test)}."
     top = tuple(study.name(gene) for gene in order[called[order]][:_NAMED_GENES])
-    return Finding(
-        test.group, test.contrast, samples, sentence, checks(study, test), n_tested, up, down, top, removal(study, test)
-    )
+    trust, removed = checks(study, test), removal(study, test)
+    return Finding(test.group, test.contrast, samples, sentence, trust, n_tested, up, down, top, removed)
 
 
 def _differ(n_genes: int) -> str:

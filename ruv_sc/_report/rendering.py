@@ -20,8 +20,6 @@ _MOST_ROWS = 750_000  # of all tests together, at 40 bytes each; 30 cell types Ã
 _LEAST_ROWS = 100
 _BINS = 20
 
-Block = dict[str, Any]
-
 
 def _own(name: str) -> str:
     return resources.files("ruv_sc._report").joinpath("page", name).read_text("utf-8")
@@ -77,7 +75,7 @@ def _encode(array: np.ndarray) -> dict[str, str]:
         return {"dtype": dtype.name, "base64": base64.b64encode(array.astype(dtype).tobytes()).decode()}
 
 
-def _blocks(study: Study, findings: list[Finding], most_rows: int | None) -> Iterator[tuple[str, Block]]:
+def _blocks(study: Study, findings: list[Finding], most_rows: int | None) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield one named block for the study, and one for each test and each group."""
     yield "study", _study_block(study, findings)
     for number, test in enumerate(study.tests):
@@ -86,7 +84,7 @@ def _blocks(study: Study, findings: list[Finding], most_rows: int | None) -> Ite
         yield f"group-{number}", {"rows": own.rows, "reason": own.reason, "distance": own.distance, **own.plots}
 
 
-def _study_block(study: Study, findings: list[Finding]) -> Block:
+def _study_block(study: Study, findings: list[Finding]) -> dict[str, Any]:
     groups, contrasts, label = list(study.groups), study.contrasts, study.tests[0].effect_label
     return {
         "genes": [str(name) for name in study.adata.var_names],
@@ -113,7 +111,7 @@ def _study_block(study: Study, findings: list[Finding]) -> Block:
     }
 
 
-def _test_block(study: Study, test: Test, genes: np.ndarray) -> Block:
+def _test_block(study: Study, test: Test, genes: np.ndarray) -> dict[str, Any]:
     controls = study.groups[test.group].controls.get(test.contrast)
     survives = study.survives(test)
     return {

@@ -136,14 +136,13 @@ def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each:
         plots["noFactors"] = "This method removes unwanted variation without factors that could be shown."
     else:
         plots["noFactors"] = "No factor was removed."
-    distance = distances(before, basis.x, scaled.weights)
-    return GroupView(rows, None, distance, _controls(inputs, tests, fitted[0]), plots)
+    return GroupView(rows, None, distances(before, basis.x, scaled.weights), _controls(inputs, tests, fitted[0]), plots)
 
 
 def _pairs(columns: list[Covariate], covariates: list[str]) -> np.ndarray | None:
     """Return the design's column, if any, whose values each have at most one sample in each tested level."""
-    tested = columns[0]
-    for column in columns[1:]:
+    tested, *others = columns
+    for column in others:
         is_factor = column.name in covariates and column.levels and tested.levels
         if is_factor and len(set(zip(column.values, tested.values, strict=True))) == len(column.values):
             return column.values

@@ -1,6 +1,5 @@
 """The questions that a careful reader would ask of a test, each answered in a sentence."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
@@ -28,25 +27,7 @@ _RESPONDING = 0.05  # of the controls; a few stragglers do not steer a fit
 _LEADING_GENES = 8
 _AGREEING = 0.9  # of the calls
 _OUT_OF_REACH = 3  # a log2 fold change that few real effects exceed
-# A warning in a few words, for the overview. One without a code here is known by its first clause.
-_BRIEFS = {
-    "aliased-nuisance": "Some columns of the design were dropped.",
-    "common-shift": "A shift of all genes counts as noise.",
-    "controls-disagree": "Controls respond.",
-    "controls-move-along": "Too few controls to rule out a batch.",
-    "controls-respond": "Controls respond.",
-    "dense-effects": "A strong effect, or a batch that coincides with it.",
-    "depth-left-in": "Sequencing depth is left in the fold changes.",
-    "effect-removed": "The adjustment removed most of the effect.",
-    "few-df": "Few samples.",
-    "forgotten-groups": "Samples are not independent.",
-    "repeated-samples": "Samples may not be independent.",
-    "shared-donors": "Samples are not independent.",
-    "single-sample": "Few samples.",
-    "straight-line": "Fitted as a straight line.",
-    "suspected-batch": "A recorded column follows the difference.",
-    "technical-replicates": "Samples may not be independent.",
-}
+_ANY_WARNING = "See the warnings."  # stands in the overview for a warning without a known code
 
 
 @dataclass(frozen=True)
@@ -237,9 +218,7 @@ def _warnings(study: Study, test: Test) -> Iterator[Check]:
         yield Check("caution", f"{cause} This page describes the genes that are left.", "Genes were dropped.")
     for stored in study.notices_about(test):
         if stored.notice.severity == "caution" and _bears_on(stored.notice.code, study, test):
-            yield Check(
-                "caution", stored.text, (_BRIEFS | briefs()).get(stored.notice.code) or _first_clause(stored.text)
-            )
+            yield Check("caution", stored.text, briefs().get(stored.notice.code) or _ANY_WARNING)
 
 
 def _bears_on(code: str, study: Study, test: Test) -> bool:
@@ -247,10 +226,6 @@ def _bears_on(code: str, study: Study, test: Test) -> bool:
     if code == "dense-effects" and (dense := study.result.diagnostics.get("dense_probability")) is not None:
         return bool(dense[test.column] > LIKELY)
     return code != "single-sample" or not study.compared_levels(test)  # `_replicates` has then counted both sides
-
-
-def _first_clause(sentence: str) -> str:
-    return re.split(r"(?<!donors): |[.;] |, (?!')", sentence.rstrip("."))[0] + "."
 
 
 def removal(study: Study, test: Test) -> str:

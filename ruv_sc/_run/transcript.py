@@ -42,13 +42,11 @@ class Transcript:
         """Write down a call of a public function, without its defaults."""
         defaults = {name: p.default for name, p in inspect.signature(function).parameters.items()}
         texts = [_text(value, "design") for value in args]
-        texts += [f"{name}={_text(value, name)}" for name, value in options.items() if not _same(value, defaults[name])]
+        for name, value in options.items():
+            if type(value) is not type(defaults[name]) or value != defaults[name]:
+                texts.append(f"{name}={_text(value, name)}")
         package = function.__module__.split("._")[0]
         self.calls.append(f"{package}.{function.__name__}({', '.join(texts)})")
-
-
-def _same(value: Any, default: Any) -> bool:
-    return type(value) is type(default) and value == default
 
 
 def _text(argument: Any, name: str) -> str:

@@ -221,3 +221,16 @@ def test_a_shortened_report_keeps_the_best_genes(tmp_path, monkeypatch):
     page = Page(adata, tmp_path)
     np.testing.assert_array_equal(page.block("test-0")["gene"], best[:110])
     assert set(page.block("group-0")["genes"]) == set(best[:25])
+
+
+@pytest.mark.parametrize("code", ["", "from-a-later-release"])
+def test_a_warning_without_a_known_code_is_a_caution_in_general_words(code, tmp_path):
+    adata = three_levels()
+    adata.obs.loc[adata.obs_names[0], "dose"] = "lone"
+    table("ruv4", adata, "~ dose", reference="low")
+    notices = adata.uns["ruv4"]["notices"]
+    notices["code"], notices["text"] = code, "Something is amiss, in these words."
+    page = Page(adata, tmp_path)
+    rows = re.findall(r"(?s)<tr data-test.*?</tr>", page.source)
+    assert ["Read with care" in row and "See the warnings." in row for row in rows] == [True] * 3
+    assert "Something is amiss, in these words." in page.text
