@@ -29,24 +29,24 @@ def unit_columns(a: Floats) -> Floats:
 
 
 def residual_squares(y: Floats, explained: Floats) -> Floats:
-    """Each column's sum of squares less the `explained` part, without forming the residuals."""
+    """Return each column's sum of squares less the `explained` part, without forming the residuals."""
     total = column_squares(y)
     return np.where(total - explained > 1e-13 * total, total - explained, 0.0)
 
 
 def span(a: Floats) -> Floats:
-    """An orthonormal basis of the columns."""
+    """Return an orthonormal basis of the columns."""
     vectors, lengths, _ = np.linalg.svd(a, full_matrices=False)
     return vectors[:, lengths > ALIASED]
 
 
 def without(basis: Floats, a: Floats) -> Floats:
-    """What an orthonormal basis leaves unexplained."""
+    """Return what an orthonormal basis leaves unexplained."""
     return a - basis @ (basis.T @ a)
 
 
 def gram(y: Floats) -> Floats:
-    """Y Yᵀ or Yᵀ Y, whichever is smaller. They have the same eigenvalues."""
+    """Return Y Yᵀ or Yᵀ Y, whichever is smaller. They have the same eigenvalues."""
     wide = y if len(y) <= y.shape[1] else y.T
     total = np.zeros((len(wide), len(wide)), y.dtype)
     for part in np.array_split(wide, int(len(wide) * wide.size / _WORK_PER_CALL) + 1, axis=1):
@@ -56,7 +56,7 @@ def gram(y: Floats) -> Floats:
 
 
 def leading_eigen(matrix: Floats, count: int) -> tuple[Floats, Floats]:
-    """The largest eigenvalues of a symmetric matrix, falling, and their vectors."""
+    """Return the largest eigenvalues of a symmetric matrix, falling, and their vectors."""
     checkpoint()
     if len(matrix) > max(400, 10 * count) and count > 0 and matrix.any():
         start = np.random.default_rng(0).standard_normal(len(matrix)).astype(matrix.dtype)
@@ -67,7 +67,7 @@ def leading_eigen(matrix: Floats, count: int) -> tuple[Floats, Floats]:
 
 
 def principal_axes(y: Floats, most: int) -> tuple[Floats, Floats]:
-    """Up to `most` left singular vectors and their squared singular values; fewer if the rank is lower."""
+    """Return up to `most` left singular vectors and their squared singular values; fewer if the rank is lower."""
     if most == 0:
         return np.empty((len(y), 0)), np.empty(0)
     values, vectors = leading_eigen(gram(y), most)
@@ -77,12 +77,12 @@ def principal_axes(y: Floats, most: int) -> tuple[Floats, Floats]:
 
 
 def signs(loadings: Floats) -> Floats:
-    """A sign for each row that depends on neither the order of the genes nor the linear algebra library."""
+    """Return a sign for each row that depends on neither the order of the genes nor the linear algebra library."""
     return np.where(np.einsum("ij,ij->i", loadings, np.abs(loadings)) < 0, -1.0, 1.0)
 
 
 def solve_gram(matrix: Floats, right: Floats, what: str) -> Floats:
-    """`matrix`⁻¹ `right` for a Gram matrix of q factors. `what` names the data that must tell them apart."""
+    """Return `matrix`⁻¹ `right` for a Gram matrix of q factors. `what` names the data that must tell them apart."""
     if len(matrix) == 0:
         return np.zeros(right.shape)
     scale = np.sqrt(np.diag(matrix))[:, None]
@@ -101,7 +101,7 @@ def too_few_directions(q: int, what: str) -> InputError:
 
 
 def compress_rows(y: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
-    """R with Rᵀ R = Yᵀ Y and no more rows than columns, and the map from R's row basis back to Y's."""
+    """Return R with Rᵀ R = Yᵀ Y and no more rows than columns, and the map from R's row basis back to Y's."""
     packed, pivots, rank, _ = linalg.lapack.dpstrf((y.T @ y).T, overwrite_a=True)
     pivots, upper = pivots - 1, np.triu(packed[:rank])
 
@@ -137,7 +137,7 @@ def robust_regression(
     start: Floats,
     rounds: int,
 ) -> RobustFit:
-    """`noise` gives each gene's squared scale from the fit so far, and `ridge` is the prior precision of b."""
+    """Return a t regression. `noise` gives each gene's squared scale so far, and `ridge` the prior precisions."""
     fit = RobustFit(x, start, np.zeros((len(x), len(x))), y - start @ x, np.ones(len(y)))
     for _ in range(rounds):
         weights = 1 / (noise(fit) + fit.residual**2 / df)
@@ -150,11 +150,11 @@ def robust_regression(
 
 
 def inverse_gram(x: Floats, weights: Floats, ridge: Floats) -> Floats:
-    """(X diag(weights) Xᵀ + diag(ridge))⁻¹."""
+    """Return (X diag(weights) Xᵀ + diag(ridge))⁻¹."""
     scaled = x * np.sqrt(weights)
     return np.linalg.inv(scaled @ scaled.T + np.diag(ridge))
 
 
 def fitted_variance(x: Floats, cov: Floats) -> Floats:
-    """xⱼᵀ cov xⱼ for each column."""
+    """Return xⱼᵀ cov xⱼ for each column."""
     return np.einsum("ij,ij->j", cov @ x, x)

@@ -32,7 +32,7 @@ class Residuals:
 
     @classmethod
     def of(cls, y3: Floats, variances: Floats | None = None) -> "Residuals":
-        """Summarise Y3. The genes' `variances`, before moderation, are by default their mean squares."""
+        """Return the summary of Y3. The genes' `variances`, before moderation, are by default their mean squares."""
         variances = column_squares(y3) / len(y3) if variances is None else variances
         precision = 1 / floored(moderate(variances, len(y3))[0])
         level = y3 @ precision / precision.sum()
@@ -54,7 +54,7 @@ class Residuals:
 
     @property
     def eigenvalues(self) -> Floats:
-        """Λ, falling. There are as many as there are rows, or genes if those are fewer."""
+        """The diagonal of Λ, falling. It is as long as there are rows, or genes if those are fewer."""
         return self._eigen[0]
 
     def _roots(self) -> Floats:

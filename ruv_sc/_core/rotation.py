@@ -33,14 +33,14 @@ class Rotation:
         return self.x.shape[1] - self.k2
 
     def rotate(self, a: Floats, *, overwrite: bool = False) -> Floats:
-        """Rows 2 and 3 of Qᵀ √w A, for A with one row per sample."""
+        """Return rows 2 and 3 of Qᵀ √w A, for A with one row per sample."""
         a = np.array(a, dtype=np.float64, order="C", copy=None if overwrite else True)
         if (self.root_weights != 1).any():
             a *= self.root_weights[:, None]
         return self._reflect(a, self.t.T)[self.k1 :]
 
     def unrotate(self, z: Floats) -> Floats:
-        """Q [0; Z2; Z3] with the weights undone: one row per sample. Z3 alone stands for Z2 = 0."""
+        """Return Q [0; Z2; Z3] with the weights undone: one row per sample. Z3 alone stands for Z2 = 0."""
         a = np.zeros((len(self.x), z.shape[1]))
         a[len(a) - len(z) :] = z
         a = self._reflect(a, self.t)
@@ -77,7 +77,7 @@ class Rotated:
 
 
 def rotate(y: Floats, rotation: Rotation, control: np.ndarray, contrasts: Floats) -> Rotated:
-    """Rotate `y`, which is overwritten. `contrasts` weigh the coefficients of the last k2 columns of the design."""
+    """Return `y` rotated, and overwrite it. `contrasts` weigh the coefficients of the design's last k2 columns."""
     mean = y.mean(axis=0)
     onto_rows = linalg.solve_triangular(rotation.r22, contrasts.T, trans="T").T
     rounding = 1e-24 * np.einsum("ij,ij->j", y, y)

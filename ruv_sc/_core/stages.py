@@ -49,11 +49,11 @@ class Effects:
 
     @property
     def rare(self) -> Floats:
-        """For each test, the share of rare genes in its `reference` distribution."""
+        """The share of rare genes in each test's `reference` distribution."""
         return np.zeros(len(self.coef)) + self.diagnostics.get("rare_share", 0)
 
     def widened(self, factor: Floats, f_stat: Floats) -> "Effects":
-        """With the standard errors, and all else that measures doubt about an estimate, times `factor`."""
+        """Return the effects with their standard errors, and all other measures of doubt, times `factor`."""
         tails, extra = self.tails, dict(self.extra)
         if tails is not None:
             lfsr, low, high = tails

@@ -19,7 +19,7 @@ _LEAST_SAMPLES = 3  # with fewer, a group has no residuals to borrow from
 
 
 def worth_borrowing(groups: pd.Series) -> bool:
-    """The rule of `run`, from each sample's group alone."""
+    """Return whether `run` should borrow, from each sample's group alone."""
     return bool((groups.value_counts() >= _LEAST_SAMPLES).sum() >= _LEAST_GROUPS)
 
 

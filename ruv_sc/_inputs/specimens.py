@@ -106,7 +106,7 @@ class _Rows:
         self.group = np.repeat(np.arange(len(self.groups)), [len(group.rows) for group in self.groups])
 
     def labels(self) -> _Labels:
-        """Each column's level numbers, and those of the row names without the group's. A gap matches nothing."""
+        """Return each column's level numbers, and those of the row names less the group's. A gap matches nothing."""
         names = self.obs.index.to_numpy(object, copy=True)
         for group in self.groups:
             names[group.rows] = [str(name).replace(group.label or "", "", 1) for name in names[group.rows]]
@@ -120,16 +120,16 @@ class _Rows:
         return found
 
     def _occurring(self, codes: np.ndarray) -> np.ndarray:
-        """Each label, once for each group that has it."""
+        """Return each label, once for each group that has it."""
         return np.unique(codes[self.rows] * len(self.groups) + self.group) // len(self.groups)
 
     def links(self, codes: np.ndarray) -> int:
-        """How often two groups have a label in common."""
+        """Return how often two groups have a label in common."""
         counts = np.bincount(self._occurring(codes))
         return int(counts @ (counts - 1)) // 2
 
     def repeats(self, codes: np.ndarray) -> int:
-        """How many rows have the label of another row of their group."""
+        """Return how many rows have the label of another row of their group."""
         return len(self.rows) - len(self._occurring(codes))
 
     def best(self, candidates: _Labels, labels: _Labels) -> _Labels:

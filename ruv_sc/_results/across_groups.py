@@ -71,7 +71,7 @@ class Across:
         self.problems = {problem.group.label: problem for problem in in_threads(again, groups, n_jobs)}
 
     def contrasts(self, *, normal: bool = False, only: np.ndarray | None = None) -> Iterator[SideBySide]:
-        """Those that some group has estimates for, or those of the columns `only`."""
+        """Yield the contrasts that some group has estimates for, or those of the columns `only`."""
         tests, arrays = self.result.tests, self.result.arrays
         names = tests["contrast"].to_numpy(object)
         for test, name in enumerate(dict.fromkeys(names)):
@@ -142,7 +142,7 @@ def each_alone(result: Result, likelihood: str) -> Result:
 def shared(
     adata: AnnData, result: Result, likelihood: str, sample: SampleColumns, n_jobs: int, only: np.ndarray | None = None
 ) -> Result:
-    """With `only`, just the contrasts of those tests."""
+    """Return the result with its effects shrunken across groups; with `only`, just those tests' contrasts."""
     check_groups(result, "Shrinking across groups")
     fits: dict[Any, Shrunk] = {}
     with one_blas_thread, waiting("shrink across groups"):
@@ -182,7 +182,7 @@ def _alone(result: Result, test: int, likelihood: str) -> Shrunk:
 
 
 def _with(result: Result, fits: dict[Any, Shrunk], params: dict[str, Any]) -> Result:
-    """`fits` holds, for each test, the genes that have an estimate."""
+    """Return the result with these `fits`, which hold, for each test, the genes that have an estimate."""
     shape = result.arrays["coef"].shape
     shrunk, null_share = np.full((4, *shape), np.nan), np.full(shape[1], np.nan)
     for test, fit in fits.items():

@@ -40,7 +40,7 @@ class Borrowed:
     profiles: Floats  # directions × p; how the genes follow the other groups' leading directions, in their own SDs
 
     def noise(self, genes: np.ndarray | slice = slice(None), without: Floats | None = None) -> Floats:
-        """The logarithm of each gene's variance elsewhere, over the usual.
+        """Return the logarithm of each gene's variance elsewhere, over the usual.
 
         `without` holds, for each of `genes`, a direction of length 1 in the rows of Y3. It is left out, as a contrast
         is, which no group has among its residuals.
@@ -141,7 +141,7 @@ class BorrowedVariance:
         return cls(borrowed, rank, np.maximum(slopes, 0))
 
     def factor(self, genes: np.ndarray | slice = slice(None), without: Floats | None = None) -> Floats:
-        """On the prior's scale. The arguments are those of `Borrowed.noise`."""
+        """Return the factor on the scale of each gene's prior. The arguments are those of `Borrowed.noise`."""
         return np.exp(self.slopes @ _terms(self.borrowed.noise(genes, without), self.rank[genes]))
 
 
@@ -151,7 +151,7 @@ def _terms(noise: Floats, rank: Floats) -> Floats:
 
 
 def new_profiles(borrowed: Borrowed, w: Floats, pooled: Floats) -> Floats:
-    """What the borrowed's profiles add to the group's own `w` and to a level, scaled and uncorrelated as those are."""
+    """Return what the borrowed profiles add to the group's own `w` and a level, scaled and uncorrelated like `w`."""
     sd = np.sqrt(pooled)
     known = np.vstack([w, np.ones(len(sd))]) / sd
     limit = _MOST_LOADING * np.sqrt((borrowed.profiles**2).mean(axis=1, keepdims=True))
@@ -163,7 +163,7 @@ def new_profiles(borrowed: Borrowed, w: Floats, pooled: Floats) -> Floats:
 
 
 def follows_the_effects(removed: Floats, effect: Floats, variance: Floats) -> bool:
-    """Did the borrowed profiles take away what the clearest effects still show? Then they are the treatment's pathway.
+    """Return whether the borrowed profiles took away what the clearest effects still show: the treatment's pathway.
 
     Donors differ in how strongly they respond, so the other groups' residuals can hold the response itself.
     """

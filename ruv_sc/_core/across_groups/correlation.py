@@ -59,7 +59,7 @@ class _Squares:
 
 
 def correlated(coef: Floats, se: Floats, df: Floats, groups: Sequence[Replicates], *, adjusted: bool) -> Errors:
-    """`adjusted` says that the estimates are rid of unwanted variation, which then must not count as common."""
+    """Return the estimates' errors. If they are `adjusted`, unwanted variation does not count as common."""
     unlinked = independent(coef, se, df)
     projections = np.array([group.basis @ group.basis.T for group in groups]).reshape(len(groups), -1)
     meeting = projections @ projections.T  # between two groups, the residual degrees of freedom that they share
@@ -124,13 +124,13 @@ def _squares(se: Floats, groups: Sequence[Replicates], adjusted: bool) -> _Squar
 
 
 def _expected(posterior: Floats, typical_gain: Floats) -> Floats:
-    """The θ at which the common share of a typical group's variance is its posterior mean."""
+    """Return the θ at which the common share of a typical group's variance is its posterior mean."""
     own_share = (posterior / (1 + np.outer(_RATIOS - 1, typical_gain))).sum(axis=0)
     return 1 + np.maximum(1 / own_share - 1, 0) / typical_gain
 
 
 def _on_this_contrast(errors: Errors, genes: np.ndarray) -> Errors:
-    """Along one contrast the specimens differ more or less than on average, so the variance is split anew.
+    """Return the errors with their variance split anew, as specimens differ more along some contrasts than others.
 
     The own parts get the size at which a typical gene's estimates agree as they should, which shared effects leave
     alone. Effects that differ in most genes make it too large, so it has a limit.
@@ -148,7 +148,7 @@ def _on_this_contrast(errors: Errors, genes: np.ndarray) -> Errors:
 
 
 def _posterior(f: Floats, between_df: Floats, within_df: Floats, leverage: Floats) -> Floats:
-    """Of θ on `_RATIOS`, given that f / θ is F distributed. Genes of like leverage share a prior, fitted by EM."""
+    """Return θ's posterior on `_RATIOS`, if f / θ is F distributed. Genes of like leverage share a fitted prior."""
     scaled = np.outer(1 / _RATIOS, f * between_df / within_df)
     log_likelihood = between_df / 2 * np.log(scaled) - (between_df + within_df) / 2 * np.log1p(scaled)
     likelihood = np.exp(log_likelihood - log_likelihood.max(axis=0))
@@ -164,13 +164,13 @@ def _posterior(f: Floats, between_df: Floats, within_df: Floats, leverage: Float
 
 
 def _on_multiples(posterior: Floats, ratio: Floats) -> Floats:
-    """Split each value's mass between the two multiples of `ratio` beside it."""
+    """Return the posterior with each value's mass split between the two multiples of `ratio` beside it."""
     place = np.clip(np.log2(_RATIOS[:, None] / ratio / MULTIPLES[0]), 0, len(MULTIPLES) - 1)
     return np.array([(posterior * np.maximum(1 - np.abs(place - m), 0)).sum(axis=0) for m in range(len(MULTIPLES))])
 
 
 def _likeness(sums: Floats, meeting: Floats, odds: Floats) -> Floats:
-    """For each pair of groups, the residuals' correlation over the expected: kindred cell types have more in common."""
+    """Return each pair's correlation of residuals over the expected: kindred cell types have more in common."""
     unit = (sums / np.sqrt(np.einsum("rij,rij->rj", sums, sums) + 1e-300)[:, None]).reshape(len(sums), -1)
     root_share, size = np.sqrt(odds / (1 + odds)), np.sqrt(np.diag(meeting))
     expected = root_share @ root_share.T * meeting / np.outer(size, size)

@@ -23,7 +23,7 @@ class Differences:
 
 
 def between_two(errors: Errors) -> Differences:
-    """The t test of the first group's effect minus the second's, on Satterthwaite's degrees of freedom."""
+    """Return the t test of the first group's effect minus the second's, on Satterthwaite's degrees of freedom."""
     coef, cov = errors.coef[0] - errors.coef[1], errors.covariance()[0, 1]
     se = np.sqrt(errors.variance.sum(axis=0) - 2 * cov)
     with np.errstate(divide="ignore"):
@@ -32,7 +32,7 @@ def between_two(errors: Errors) -> Differences:
 
 
 def among_all(errors: Errors) -> Differences:
-    """Cochran's Q with correlated errors: the distance from one common effect, which is χ² on groups − 1."""
+    """Return Cochran's Q with correlated errors: the distance from one common effect, which is χ² on groups − 1."""
     df, overlap = errors.present.sum(axis=0).astype(np.float64) - 1, Factored.near(errors.overlap)
     df[df < 1] = np.nan
     stat, tested = np.full(len(df), np.nan), np.flatnonzero(df > 0)
@@ -42,7 +42,7 @@ def among_all(errors: Errors) -> Differences:
 
 
 def _distance(errors: Errors, overlap: Factored) -> Floats:
-    """A common effect with a flat prior is fitted. The t errors about it are made normal, and it is fitted again."""
+    """Return the distance from a common effect, which is fitted again once the t errors about it are made normal."""
     noise, groups = Noise.of(errors, overlap), len(errors.coef)
     flat = Factored(np.full((groups, 1), _FLAT * np.nanmax(errors.se)), np.zeros(groups))
     deviation = errors.coef - Observed(np.nan_to_num(errors.coef), noise, flat).effects()[0]

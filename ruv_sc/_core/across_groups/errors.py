@@ -55,14 +55,14 @@ class Errors:
         return Errors(coef, own, df, self.overlap, gain, self.ratio[genes], belief)
 
     def among(self, groups: Sequence[int | None]) -> "Errors":
-        """These groups, in this order. None stands for a group without estimates."""
+        """Return these groups, in this order. None stands for a group without estimates."""
         rows, known = [r or 0 for r in groups], np.array([r is not None for r in groups])[:, None]
         coef, own, df = (np.where(known, a[rows], np.nan) for a in (self.coef, self.own, self.df))
         overlap = self.overlap[np.ix_(rows, rows)] * (known & known.T | np.eye(len(rows), dtype=bool))
         return replace(self, coef=coef, own=own, df=df, overlap=overlap, gain=known * self.gain[rows])
 
     def parts(self, multiple: float = 1) -> tuple[Floats, Floats]:
-        """`own` and `common`, if θ is `multiple` times the expected. A missing estimate has a vast variance."""
+        """Return `own` and `common`, if θ is `multiple` times the expected. A missing estimate's `own` is vast."""
         return self._own, np.sqrt(self._own * self.gain * np.maximum(multiple * self.ratio - 1, 0))
 
     @cached_property
@@ -70,7 +70,7 @@ class Errors:
         return np.where(self.present, self.own, _VAST)
 
     def covariance(self) -> Floats:
-        """R × R × p."""
+        """Return each gene's covariance between groups, R × R × p."""
         own, common = self.parts()
         out = common[:, None] * common
         out *= self.overlap[:, :, None]
@@ -92,7 +92,7 @@ class Factored:
 
     @classmethod
     def near(cls, cov: Floats) -> "Factored":
-        """With the same diagonal, and as few factors as give the rest, by iterated principal axes."""
+        """Return `cov` with its own diagonal, and as few factors as give the rest, by iterated principal axes."""
         sd = np.sqrt(np.diag(cov))
         unit = np.where(sd > 0, sd, 1)
         between = cov / np.outer(unit, unit) * (1 - np.eye(len(cov)))
@@ -160,7 +160,7 @@ class Observed:
         self.log_density = -(log_det + self.distance) / 2
 
     def effects(self) -> tuple[Floats, Floats]:
-        """Their posterior means and variances. Given x, an effect is `kept` b + hᵀ x, give or take its own part."""
+        """Return the effects' posterior means and variances. Given x, an effect's mean is `kept` b + hᵀ x."""
         kept = self.pattern.own[:, None] * self.precision
         of_specimens = -kept * self.noise.common * self.noise.factors.T[:, :, None]
         of_pattern = (1 - kept) * self.pattern.factors.T[:, :, None]
@@ -170,7 +170,7 @@ class Observed:
 
 
 def _gram(left: Floats, right: Floats, weights: Floats) -> Floats:
-    """`left.T @ diag(w) @ right` for each gene's column w of `weights`."""
+    """Return `left.T @ diag(w) @ right` for each gene's column w of `weights`."""
     products = (left[:, :, None] * right[:, None]).reshape(len(left), -1)
     return (products.T @ weights).reshape(left.shape[1], right.shape[1], weights.shape[1])
 
@@ -185,7 +185,7 @@ def blocks(groups: int, genes: int) -> list[slice]:
 
 
 def _cholesky(cov: Floats) -> Floats:
-    """L with L Lᵀ = `cov`, in the lower triangle of `cov`, which is overwritten."""
+    """Return L with L Lᵀ = `cov`, in the lower triangle of `cov`, which is overwritten."""
     for r in range(len(cov)):
         column = cov[r:, r]
         column -= np.einsum("ikj,kj->ij", cov[r:, :r], cov[r, :r])
@@ -194,7 +194,7 @@ def _cholesky(cov: Floats) -> Floats:
 
 
 def _solve_lower(root: Floats, right: Floats) -> Floats:
-    """L⁻¹ `right`, which is R × genes or R × columns × genes."""
+    """Return L⁻¹ `right`, which is R × genes or R × columns × genes."""
     out = np.empty((*right.shape[:-1], root.shape[-1]))
     for r in range(len(root)):
         out[r] = (right[r] - np.einsum("kj,k...j->...j", root[r, :r], out[:r])) / root[r, r]
@@ -202,7 +202,7 @@ def _solve_lower(root: Floats, right: Floats) -> Floats:
 
 
 def pulled_in(deviation: Floats, variance: Floats, df: Floats) -> tuple[Floats, Floats]:
-    """A t deviation as the normal one that has the same tail area, and the logarithm of that map's slope.
+    """Return a t deviation as the normal one that has the same tail area, and the logarithm of that map's slope.
 
     z² = (df − ½) log(1 + t² / df) errs slightly towards caution (Wallace 1959), and is far quicker than the exact map.
     """

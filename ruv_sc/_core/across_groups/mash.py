@@ -44,7 +44,7 @@ class _Prior:
 
 
 def shrink_together(errors: Errors, n_jobs: int = 1) -> list[Shrunk]:
-    """For each group, the results of the genes that it has an estimate for."""
+    """Return, for each group, the results of the genes that it has an estimate for."""
     errors = errors.of(np.flatnonzero(errors.present.any(axis=0)))
     overlap = Factored.near(errors.overlap)
     prior = _fit_prior(errors, overlap)
@@ -103,13 +103,13 @@ def _fit_prior(errors: Errors, overlap: Factored) -> _Prior:
 
 
 def _least_size(errors: Errors, common_se: Floats) -> float:
-    """Of a shared effect. It must stand out from a typical gene's noise, and more from the donors' part of that."""
+    """Return a shared effect's least size. It must stand out from typical noise, and more from the donors' part."""
     from_donors = np.maximum(common_se**2 - 1 / np.nansum(1 / errors.own, axis=0), 0)
     return float(max(np.median(common_se), _OVER_DONORS * np.sqrt(np.median(from_donors))))
 
 
 def _beyond_chance(errors: Errors, gain: Floats, weights: Floats) -> bool:
-    """Do shared effects `gain` enough log likelihood? The genes that differ most between donors do not count.
+    """Return whether shared effects `gain` enough log likelihood, without the genes in which donors differ most.
 
     They come in programmes, such as the response to interferon, which a few donors of one arm can have by chance.
     """
@@ -119,7 +119,7 @@ def _beyond_chance(errors: Errors, gain: Floats, weights: Floats) -> bool:
 
 
 def _mixture(log_likelihood: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
-    """The components' shares, their posterior chances for each gene, and each gene's log likelihood."""
+    """Return the components' shares, their posterior chances for each gene, and each gene's log likelihood."""
     top = log_likelihood.max(axis=0)
     likelihood = np.exp(log_likelihood - top) + 1e-300
     shares = mixture_shares(likelihood.T, weights)
@@ -128,13 +128,13 @@ def _mixture(log_likelihood: Floats, weights: Floats) -> tuple[Floats, Floats, F
 
 
 def _sizes(least: float, most: float) -> Floats:
-    """Standard deviations, about a factor of 2 apart."""
+    """Return standard deviations, about a factor of 2 apart."""
     most = max(most, 2 * least)
     return np.geomspace(least, most, min(round(np.log2(most / least)) + 1, _MOST_SIZES))
 
 
 def _representatives(strength: Floats) -> tuple[np.ndarray, Floats]:
-    """Genes that stand for all, and for how many each does: the strongest, and the rest at even steps of rank."""
+    """Return genes that stand for all, and for how many each: the strongest, and the rest at even steps of rank."""
     order = np.argsort(-strength)
     if len(order) <= _FITTED_GENES:
         return order, np.ones(len(order))
@@ -153,7 +153,7 @@ class _Block:
         self.nothing = Factored(np.zeros((len(overlap.own), 0)), np.zeros(len(overlap.own)))
 
     def common_se(self) -> Floats:
-        """Of an effect that is the same in all groups."""
+        """Return the standard error of an effect that is the same in all groups."""
         return Observed(self.errors.present.astype(float), self.noise, self.nothing).distance ** -0.5
 
     def null(self) -> Floats:
@@ -169,7 +169,7 @@ class _Block:
         return out
 
     def alone(self, variances: Floats, shares: Floats) -> tuple[Floats, Floats]:
-        """The groups' own likelihoods, tied by a normal copula in which each effect has its expected size."""
+        """Return the groups' own likelihoods, tied by a normal copula at the effects' expected sizes, and moments."""
         log_likelihood, posterior = _Alone(self.errors, variances).given(shares)
         square = posterior[1]
         value = _as_normal(self.errors, square)[0]
@@ -178,7 +178,7 @@ class _Block:
         return log_likelihood + tied.log_density + (np.log(total) + value**2 / total).sum(axis=0) / 2, posterior
 
     def posterior(self, prior: _Prior) -> Floats:
-        """The mean, the mean square, and the chances of being positive and negative: 4 × R × genes."""
+        """Return the `_moments` of the posterior, 4 × R × genes."""
         own, alone = self.alone(prior.variances, prior.alone)
         log_likelihood = np.vstack([self.null(), own, self.shared(prior.covariances)])
         chance = special.softmax(log_likelihood + np.log(prior.shares + 1e-300)[:, None], axis=0)
@@ -192,7 +192,7 @@ class _Block:
 
 
 def _as_normal(errors: Errors, prior_variance: Floats) -> tuple[Floats, Floats]:
-    """The estimates as normal ones under a prior, and the log slope of that map. Zeros where they are missing.
+    """Return the estimates as normal ones under a prior, and the log slope of that map. Missing ones give zeros.
 
     An effect and a t error add up to something whose degrees of freedom are Satterthwaite's.
     """
@@ -224,7 +224,7 @@ class _Alone:
         self.log_likelihood = log_slope - (np.log(total) + self.value**2 / total) / 2
 
     def shares(self, allowed: np.ndarray, weights: Floats) -> Floats:
-        """Variances × R: each group's prior, from the genes by their weights."""
+        """Return each group's prior, variances × R, fitted to the genes by their weights."""
         shares = np.zeros(allowed.shape)
         for r, genes in enumerate(self.errors.present):
             log_likelihood = self.log_likelihood[allowed[:, r], r][:, genes]

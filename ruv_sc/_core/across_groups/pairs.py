@@ -9,7 +9,7 @@ _LEAST_GENES = 5  # that a share is given for
 
 
 def in_common(mean: Floats, lfsr: Floats) -> Floats:
-    """R × R: of the genes that both have and either is certain of, the share that agree within a factor of 2.
+    """Return, of the genes that two groups have and either is certain of, the share that agree within a factor of 2.
 
     This is "sharing by magnitude" in Urbut et al. (2019).
     """
@@ -25,7 +25,7 @@ def in_common(mean: Floats, lfsr: Floats) -> Floats:
 
 
 def similar_together(common: Floats) -> np.ndarray:
-    """An order of the groups in which those that share most are neighbours."""
+    """Return an order of the groups in which those that share most are neighbours."""
     from scipy.cluster import hierarchy
 
     distances = 1 - np.nan_to_num(common[np.triu_indices(len(common), 1)])

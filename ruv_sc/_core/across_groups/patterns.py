@@ -17,7 +17,7 @@ _STEPS = 8
 
 
 def patterns(strong: Errors) -> list[Factored]:
-    """`strong` holds the genes that clearly have an effect in more than one group."""
+    """Return the patterns. `strong` holds the genes that clearly have an effect in more than one group."""
     groups, genes = strong.coef.shape
     found = [_along(np.ones(groups), 1 - correlation) for correlation in _CORRELATIONS]
     if genes >= _LEAST_GENES:
@@ -32,7 +32,7 @@ def _along(profile: Floats, scatter: float) -> Factored:
 
 
 def _profiles(strong: Errors) -> list[Floats]:
-    """Directions along which many genes' effects lie: k-means for lines through zero, weighted by precision.
+    """Return directions along which many genes' effects lie: k-means for lines through zero, weighted by precision.
 
     Profiles are added one at a time, each begun at the direction that best explains what the others leave.
     """
@@ -42,7 +42,7 @@ def _profiles(strong: Errors) -> list[Floats]:
     pull = precision * coef
 
     def fit(profiles: Floats) -> tuple[Floats, Floats]:
-        """For each profile and gene: the size, and the share of the gene that it explains."""
+        """Return, for each profile and gene, the size and the share of the gene that it explains."""
         size = profiles @ pull / (profiles**2 @ precision + 1e-300)
         return size, size * (profiles @ pull)
 
@@ -65,7 +65,7 @@ def _profiles(strong: Errors) -> list[Floats]:
 
 
 def _deconvolved(strong: Errors) -> Floats:
-    """The covariance of the effects without that of their errors, by EM (Bovy et al. 2011)."""
+    """Return the covariance of the effects without that of their errors, by EM (Bovy et al. 2011)."""
     precision, coef = np.nan_to_num(1 / strong.se**2), np.nan_to_num(strong.coef)
     size = np.sqrt((precision * coef**2).sum(axis=0) / precision.sum(axis=0))  # so that each gene counts once
     coef, noise = (coef / size).T, (strong.covariance() / size**2).T

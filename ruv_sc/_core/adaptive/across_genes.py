@@ -48,7 +48,7 @@ class GeneFacts:
 
     @cached_property
     def redundancy(self) -> float:
-        """How many genes tell as much about the mixture as an independent one."""
+        """The number of genes that tell as much about the mixture as an independent one."""
         return max(1, len(self.y) / _EFFECTIVE_GENES)
 
 
@@ -87,7 +87,7 @@ def regress(genes: GeneFacts, expected: Expected, df: float) -> Regression:
 
 
 def _maximise(genes: GeneFacts, expected: Expected, now: Parameters, regrids: int) -> Regression:
-    """Fisher scoring for the mixture and the levels, in turn with reweighted least squares for the slopes."""
+    """Return the fit, by Fisher scoring for the mixture and levels in turn with reweighted least squares for slopes."""
     free = np.where(genes.control, SOUND, 1.0)
     pace, step = 1.0, np.zeros(N_COMPONENTS + 1 + len(genes.members))
     for count in range(_MOST_STEPS):
@@ -126,7 +126,7 @@ def _maximise(genes: GeneFacts, expected: Expected, now: Parameters, regrids: in
 
 
 def fit_scale(y: Floats, s2: Floats, control: Mask, df: float, expected_scale: float) -> float:
-    """c alone, for estimates `y` from which nothing more is to be removed."""
+    """Return c alone, for estimates `y` from which nothing more is to be removed."""
     nothing = np.empty((0, len(y)))
     genes, expected = GeneFacts(y, nothing, nothing, s2, control), Expected(expected_scale, np.empty(0))
     return regress(genes, expected, df).best.mixture.scale
@@ -138,7 +138,7 @@ def most_expressed(mean: Floats, count: int) -> Mask:
 
 
 def _start(genes: GeneFacts, expected: Expected, df: float) -> Parameters:
-    """A Cauchy regression under all but flat priors, and the scale of its smallest quarter of residuals."""
+    """Return a Cauchy regression under all but flat priors, and the scale of its smallest quarter of residuals."""
     x, n_slopes = np.vstack([genes.w, genes.members]), len(genes.w)
 
     def scale(fit: RobustFit) -> float:
@@ -155,7 +155,7 @@ def _start(genes: GeneFacts, expected: Expected, df: float) -> Parameters:
 
 
 def _gradient_and_cov(scores: Scores, now: Parameters, genes: GeneFacts, expected: Expected) -> tuple[Floats, Floats]:
-    """The log posterior's gradient and inverse curvature in the shares, log c and the levels."""
+    """Return the log posterior's gradient and inverse curvature in the shares, log c and the levels."""
     shares, p = now.mixture.shares, len(genes.y)
     each = np.vstack([scores.by_shares, scores.by_log_scale, genes.members * scores.by_fitted])
     gradient, prior_curvature = each.sum(axis=1), np.zeros(len(each))
@@ -188,7 +188,7 @@ def _moved(mixture: Mixture, step: Floats, least_scale: float) -> Mixture:
 
 
 def _left_out(residual: Floats, scores: Scores, genes: GeneFacts, ridge: Floats) -> tuple[Floats, Floats]:
-    """Each gene's residual from slopes fitted without it, and the variance of its fitted value.
+    """Return each gene's residual from slopes fitted without it, and the variance of its fitted value.
 
     A gene without an effect draws the fit towards itself and one with an effect does not. Undoing that pull gives both
     the same variance. The bounds keep genes that fit exactly, or that carry a slope alone, from dividing by zero.

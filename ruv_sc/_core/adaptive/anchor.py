@@ -80,7 +80,7 @@ class _Corrections:
 
 
 def anchor(fit: Regression, genes: GeneFacts, expected: Expected, *, trusted: bool) -> Anchor:
-    """Correct `fit` by the controls' residuals. Without controls it stands as it is."""
+    """Return the corrections to `fit` from the controls' residuals. Without controls it stands as it is."""
     best, control = fit.best, genes.control
     if not control.any():
         no_slopes = np.zeros(len(genes.w))
@@ -118,7 +118,7 @@ def anchor(fit: Regression, genes: GeneFacts, expected: Expected, *, trusted: bo
 
 
 def _effective_number(x: Floats) -> float:
-    """How many genes picked at random would speak for all genes as well as the controls do.
+    """Return how many genes picked at random would speak for all genes as well as the controls do.
 
     The rows of `x` are uncorrelated across all genes, so across m random ones their correlations have mean square
     1/m. Housekeeping genes and spike-ins vary in ways of their own, and have more.
@@ -129,7 +129,7 @@ def _effective_number(x: Floats) -> float:
 
 
 def _robust_weights(x: Floats, r: Floats, mixture: Mixture) -> tuple[Floats, float]:
-    """The controls' weights and noise scale in a t regression that is as free to correct as any hypothesis."""
+    """Return the controls' weights and noise scale in a t regression that is as free to correct as any hypothesis."""
     ridge = np.r_[np.full(len(x) - 1, 1 / (_LEAKS * (1 - _LEAKS)).max()), 1 / (_SHIFTS[-1] * mixture.unit)]
     df = min(mixture.df, _MOST_WEIGHING_DF)
 
@@ -167,12 +167,12 @@ def _hypotheses(fit: Regression, typical: float, expected: Expected, own_scale: 
 
 
 def _doubted(count: int) -> Floats:
-    """A prior that spreads the doubt evenly over all but the first possibility."""
+    """Return a prior that spreads the doubt evenly over all but the first possibility."""
     return np.r_[1 - _DOUBT, np.full(count - 1, _DOUBT / (count - 1))]
 
 
 def _corrections(controls: _Controls, hypotheses: _Hypotheses, slopes: Floats) -> _Corrections:
-    """Equation 7 is a ridge regression under each hypothesis. One eigendecomposition of X W Xᵀ serves them all."""
+    """Return equation 7's ridge regression under each hypothesis. One eigendecomposition of X W Xᵀ serves them all."""
     gram, moments = (controls.x * controls.weights) @ controls.x.T, controls.x @ (controls.weights * controls.r)
     eigenvalues, axes = np.linalg.eigh(gram[:-1, :-1])
     scale, leak = hypotheses.scale[:, None], hypotheses.leak[:, None]
@@ -213,7 +213,7 @@ def _corrections(controls: _Controls, hypotheses: _Hypotheses, slopes: Floats) -
 def _log_likelihood(
     controls: _Controls, corrections: _Corrections, hypotheses: _Hypotheses, shares: Floats, df: float
 ) -> Floats:
-    """Shares × hypotheses. Each control is sound, or with the chance `share` it responds."""
+    """Return the log likelihood, shares × hypotheses. Each control is sound, or with the chance `share` responds."""
     scale = hypotheses.scale[:, None]
     sound = t_density((controls.r - corrections.means @ controls.x) ** 2 / scale, df) / np.sqrt(scale)
     each = [np.log((1 - share) * sound + share * controls.responding_density).sum(axis=1) for share in shares]

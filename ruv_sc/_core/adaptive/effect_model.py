@@ -30,7 +30,7 @@ _SPREAD = 0.5  # random splits of real samples mostly have a c within a factor o
 
 
 def t_density(z2: Floats, df: float) -> Floats:
-    """The t density at the root of `z2`, up to a factor that depends on `df` alone."""
+    """Return the t density at the root of `z2`, up to a factor that depends on `df` alone."""
     out = np.log(z2 / df + 1)
     out *= -(df + 1) / 2
     return np.exp(np.maximum(out, _LEAST_LOG_DENSITY, out=out), out=out)
@@ -54,7 +54,7 @@ class Mixture:
     df: float
 
     def _components(self, residual: Floats, s2: Floats) -> tuple[Floats, Floats, Floats]:
-        """For each component and gene: the density, the precision and the deviation from the component's mean."""
+        """Return, for each component and gene, the density, the precision and the deviation from the mean."""
         precision = 1 / (self.scale * s2 + self.unit * _VARIANCES)
         deviation = residual - np.sqrt(self.unit) * _MEANS
         return t_density(deviation**2 * precision, self.df) * np.sqrt(precision), precision, deviation
@@ -63,7 +63,7 @@ class Mixture:
         return self.shares @ self._components(residual, s2)[0]
 
     def scores(self, residual: Floats, s2: Floats, free: Floats) -> Scores:
-        """With chance `1 - free` a gene is known to have no effect."""
+        """Return the scores at these residuals. With the chance `1 - free` a gene is known to have no effect."""
         density, precision, deviation = self._components(residual, s2)
         pinned_density = (1 - free) * density[0]
         likelihood = free * (self.shares @ density) + pinned_density
@@ -90,16 +90,16 @@ class Expected:
     sparse: bool = True  # whether to presume, where there are no controls, that few genes have an effect
 
     def _surprise(self, scale: Floats | float, strength: Floats | float) -> Floats:
-        """How far log c is above expectation, in spreads. Half of c is the profiles' error, which grows with κ."""
+        """Return log c's excess over expectation, in spreads. Half of c is the profiles' error, which grows with κ."""
         return np.asarray(np.log(scale / (self.scale * (1 + strength) / 2)) / _SPREAD)
 
     def density(self, scale: Floats, strength: Floats) -> Floats:
-        """Of log c and log κ, up to a factor. With few slopes, κ is itself known only roughly."""
+        """Return the density of log c and log κ, up to a factor. With few slopes, κ is known only roughly."""
         of_strength = t_density(np.log(strength) ** 2 / (_SPREAD**2 + 2 / len(self.slopes)), _DF)
         return of_strength * t_density(self._surprise(scale, strength) ** 2, _DF)
 
     def pull_on_log_scale(self, scale: float, strength: float) -> tuple[float, float]:
-        """The log prior's derivative by log c, and the precision of the normal prior that pulls alike."""
+        """Return the log prior's derivative by log c, and the precision of the normal prior that pulls alike."""
         surprise = float(self._surprise(scale, strength))
         precision = (_DF + 1) / (_DF + surprise**2) / _SPREAD**2
         return -precision * surprise * _SPREAD, precision

@@ -25,7 +25,7 @@ def find_nearly_empty(y: Floats, genes: Mask) -> Mask:
 
 
 def without_empty_rows(data: Rotated) -> Rotated:
-    """Y3 loses the directions that hold those samples. Y2 keeps them, so they still count in the estimates."""
+    """Return the data with those samples' directions taken from Y3. Y2 keeps them, so they count in the estimates."""
     if data.nearly_empty is None or not data.nearly_empty.any():
         return data
     marks = np.arange(len(data.nearly_empty))[:, None] == np.flatnonzero(data.nearly_empty)

@@ -46,7 +46,7 @@ class Answers:
 
 
 def adaptive(data: Rotated, rng: np.random.Generator, *, trust_controls: bool = False, n_jobs: int = 1) -> Answers:
-    """Fit the total and the specific effects, with no number of factors to choose."""
+    """Return the total and the specific effects. There is no number of factors to choose."""
     _check_size(*data.y3.shape)
     data = without_empty_rows(data)
     white = whiten(data.y3, data.mean, data.borrowed)
@@ -79,7 +79,7 @@ def _unit(contrasts: Floats) -> Floats:
 def _effects(
     data: Rotated, white: Whitened, axes: Floats, along: list[Contrast], alone: list[Contrast], effect: Effect
 ) -> Effects:
-    """Put one answer together, from the fits `along` the axes and of each contrast `alone`."""
+    """Return one answer, put together from the fits `along` the axes and of each contrast `alone`."""
     of_axes, of_tests = ([fit.answers[effect] for fit in fits] for fits in (along, alone))
     on_axes, lengths = np.array([answer.effect for answer in of_axes]), np.linalg.norm(data.contrasts, axis=1)[:, None]
     estimates = _unit(data.contrasts) @ axes.T @ on_axes
@@ -106,7 +106,7 @@ def _effects(
 
 
 def _tails(data: Rotated, white: Whitened, directions: Floats, rng: np.random.Generator) -> list[Tails]:
-    """The axes come first. Shuffles depend only on the values of a contrast's weights, not on who has them."""
+    """Return each direction's tails. The axes come first. Contrasts with the same set of weights shuffle alike."""
     scores, k2 = draw_scores(data, rng), len(data.y2)
 
     def kind(index: int) -> Hashable:
@@ -139,7 +139,7 @@ def _check_size(n3: int, p: int) -> None:
 
 
 def _principal_axes(y2: Floats, white: Whitened) -> Floats:
-    """A basis for the term that does not depend on its coding, and that keeps large effects apart from small ones."""
+    """Return a basis for the term that does not depend on its coding, and keeps large effects apart from small ones."""
     if len(y2) == 1:
         return np.ones((1, 1))
     precision = 1 / floored(white.residuals.squares)

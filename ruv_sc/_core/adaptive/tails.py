@@ -29,20 +29,20 @@ class Tails:
 
 
 def draw_scores(data: Rotated, rng: np.random.Generator) -> Floats:
-    """Standard normal scores, samples × shuffles."""
+    """Return standard normal scores, samples × shuffles."""
     count = int(np.clip(_STATISTICS // data.y.shape[1], _LEAST_SHUFFLES, _MOST_SHUFFLES))
     return rng.standard_normal((len(data.rotation.x), count))
 
 
 def contrast_weights(data: Rotated, direction: Floats) -> Floats:
-    """The contrast `direction @ y2`, as weights over the samples scaled by √w."""
+    """Return the contrast `direction @ y2`, as weights over the samples scaled by √w."""
     rows = np.zeros((len(data.y), 1))
     rows[: len(direction), 0] = direction
     return data.rotation.root_weights * data.rotation.unrotate(rows)[:, 0]
 
 
 def shuffle(data: Rotated, white: Whitened, direction: Floats, scores: Floats) -> Floats:
-    """Shuffled copies of the contrast's `contrast_weights`, as columns.
+    """Return shuffled copies of the contrast's `contrast_weights`, as columns.
 
     Each copy deals the weights out by the ranks of random scores from which the nuisance terms have been removed. That
     is a free permutation without nuisance terms, and a swap within pairs in a paired design.
@@ -60,7 +60,7 @@ def shuffle(data: Rotated, white: Whitened, direction: Floats, scores: Floats) -
 
 
 def match_tails(data: Rotated, white: Whitened, shuffles: Floats) -> Tails:
-    """Add to each gene's 1/df the excess that gives the shuffled statistics their nominal far areas."""
+    """Return the tails: each gene's 1/df, plus the excess that gives the shuffles their nominal far areas."""
     rows = data.rotation.rotate(shuffles / data.rotation.root_weights[:, None])[data.rotation.k2 :]
     weighted = white.directions.inverse_times(rows)
     variance = np.einsum("is,is->s", rows, weighted)
@@ -74,7 +74,7 @@ def match_tails(data: Rotated, white: Whitened, shuffles: Floats) -> Tails:
 
 
 def _excess(u2: Floats, rows: Floats, white: Whitened) -> float:
-    """From the shuffles' whitened estimates, squared (shuffles × genes), and their directions (n3 × shuffles)."""
+    """Return the excess from the shuffles' whitened estimates, squared (shuffles × p), and rows (n3 × shuffles)."""
     rough = u2 / (np.maximum(white.squares - u2, 0) + white.prior.scales.min(axis=0))
     largest = np.argpartition(rough.ravel(), cut := int((1 - _LARGEST) * u2.size))[cut:]
     far_t, far_df = _statistics(u2, rows, largest, white)
@@ -82,7 +82,7 @@ def _excess(u2: Floats, rows: Floats, white: Whitened) -> float:
     near_t, near_df = _statistics(u2, rows, whole_shuffles, white)
 
     def overshoot(excess: float) -> float:
-        """The log of how far the shuffles' far quantiles lie beyond the t's, once their near ones agree."""
+        """Return the log of how far the shuffles' far quantiles lie beyond the t's, once their near ones agree."""
         scale = np.quantile(near_t / _quantile(_inverse_df(near_df, excess), _NEAR), 1 - _NEAR)
         ratios = [np.sort(far_t / _quantile(_inverse_df(far_df, excess), a))[-int(np.ceil(a * u2.size))] for a in _FAR]
         return float(np.log(max(*ratios, 1e-150) / max(scale, 1e-150)))
@@ -96,7 +96,7 @@ def _excess(u2: Floats, rows: Floats, white: Whitened) -> float:
 
 
 def _statistics(u2: Floats, rows: Floats, chosen: np.ndarray, white: Whitened) -> tuple[Floats, Floats]:
-    """|t| and its degrees of freedom. A shuffle's own direction leaves the variance, as the contrast is not in it."""
+    """Return |t| and its df. A shuffle's own direction leaves the variance, as the contrast is not in it."""
     genes, own = chosen % u2.shape[1], u2.ravel()[chosen]
     prior = white.prior_without(genes, rows, chosen // u2.shape[1])
     pooled, df = prior.posterior(np.maximum(white.squares[genes] - own, 0), white.directions.rank - 1)
@@ -108,7 +108,7 @@ def _inverse_df(df: Floats, excess: float) -> Floats:
 
 
 def _quantile(inverse_df: Floats, area: float) -> Floats:
-    """Of |t|. Its logarithm is nearly linear in 1/df, so a short table will do."""
+    """Return the quantile of |t|. Its logarithm is nearly linear in 1/df, so a short table will do."""
     table = np.linspace(1e-6, 1 / _LEAST_DF, 16)
     return np.exp(np.interp(inverse_df, table, np.log(-special.stdtrit(1 / table, area / 2))))
 

@@ -40,7 +40,7 @@ class VariancePrior:
     scales: Floats  # kinds × p
 
     def kinds(self, squares: Floats, df: float) -> tuple[Floats, Floats]:
-        """Given a sum of `squares` on `df`: the chance of each kind, and the sum with that kind's prior added."""
+        """Return each kind's chance, given a sum of `squares` on `df`, and the sum with that kind's prior added."""
         prior_squares = _KIND_DF * self.scales
         total = prior_squares + squares
         log_evidence = _KIND_DF / 2 * np.log(prior_squares) - (_KIND_DF + df) / 2 * np.log(total)
@@ -48,7 +48,7 @@ class VariancePrior:
         return special.softmax(np.log(self.shares) + log_evidence, axis=0), total
 
     def posterior(self, squares: Floats, df: float) -> tuple[Floats, Floats]:
-        """The scale and degrees of freedom of one distribution with the posterior's mean and variance of log σ²."""
+        """Return the scale and df of one distribution that has the posterior's mean and variance of log σ²."""
         chance, total = self.kinds(squares, df)
         half_df = (_KIND_DF + df) / 2
         log_means = np.log(total / 2) - special.digamma(half_df)
@@ -59,7 +59,7 @@ class VariancePrior:
 
 
 def fit_prior(squares: Floats, df: float, mean: Floats) -> VariancePrior:
-    """By maximum likelihood, from every gene's sum of `squares` on `df` degrees of freedom."""
+    """Return the prior of greatest likelihood, from every gene's sum of `squares` on `df` degrees of freedom."""
     trend = variance_trend(squares / df, mean) * mean_over_geometric(df)
     ordered = np.sort(mean)
     rank = (np.searchsorted(ordered, mean, "left") + np.searchsorted(ordered, mean, "right")) / (2 * len(mean))
@@ -90,12 +90,12 @@ class Directions:
         return len(self.values) + self.rest_count
 
     def whitened(self, rows: Floats) -> Floats:
-        """Columns of weights over the rows of Y3, times the covariance's symmetric inverse root, at length 1."""
+        """Return columns of weights over the rows of Y3, times the covariance's symmetric inverse root, at length 1."""
         root = Directions(self.vectors, np.sqrt(self.values), self.rest_value**0.5, self.rest_count).inverse_times(rows)
         return root / np.linalg.norm(root, axis=0)
 
     def inverse_times(self, rows: Floats) -> Floats:
-        """The covariance's inverse times columns of weights over the rows of Y3."""
+        """Return the covariance's inverse times columns of weights over the rows of Y3."""
         along = self.vectors.T @ rows
         kept = self.vectors @ (along / self.values[:, None])
         return kept + (rows - self.vectors @ along) / self.rest_value if self.rest_count else kept
@@ -119,11 +119,11 @@ class Whitened:
 
     @cached_property
     def profiles(self) -> Floats:
-        """All that a contrast is regressed on."""
+        """The profiles that a contrast is regressed on: the group's own, then the borrowed ones."""
         return np.vstack([self.w, self.borrowed_profiles]) if len(self.borrowed_profiles) else self.w
 
     def prior_without(self, genes: np.ndarray, rows: Floats, columns: np.ndarray) -> VariancePrior:
-        """Each gene's prior, had the other groups' residuals lacked the direction in its column of `rows`."""
+        """Return each gene's prior, had the other groups' residuals lacked the direction in its column of `rows`."""
         shares, scales = self.prior.shares[:, genes], self.prior.scales[:, genes]
         if (borrowed := self.borrowed_variance) is not None:
             scales = scales * borrowed.factor(genes, rows[:, columns]) / borrowed.factor(genes)
@@ -131,7 +131,7 @@ class Whitened:
 
     @cached_property
     def expected_scale(self) -> float:
-        """c₀: the c of a contrast that is like those between replicates; what the other rows cannot predict of it."""
+        """The scale c₀ of a contrast like those between replicates: what the other rows cannot predict of it."""
         each = self.directions
         return float(each.rank / ((1 / each.values).sum() + each.rest_count / each.rest_value))
 
@@ -143,7 +143,7 @@ class Whitened:
 
 
 def whiten(y3: Floats, mean: Floats, borrowed: Borrowed | None = None) -> Whitened:
-    """The genes' variances are moderated towards a trend along `mean`."""
+    """Return the directions and the genes' variances, which are moderated towards a trend along `mean`."""
     squares, rank = squares_without_row_means(y3), len(y3)
     rounds = _ROUNDS - (rank >= _SHARP_EDGE)
     with progress(rounds, "Unwanted variation") as advance:
@@ -185,7 +185,7 @@ def _directions(residuals: Residuals) -> Directions:
 
 
 def _supported(values: Floats, n3: int, p: int) -> int:
-    """How many directions get a slope."""
+    """Return how many directions get a slope."""
     # Noise alone has eigenvalues up to (1 + √ratio)², with a median near 1 − ratio/3 (Marchenko & Pastur 1967).
     ratio = min(n3, p) / max(n3, p)
     noise_edge = np.median(values) * (1 + np.sqrt(ratio)) ** 2 / (1 - ratio / 3)
@@ -194,7 +194,7 @@ def _supported(values: Floats, n3: int, p: int) -> int:
 
 
 def _rest_squares(residuals: Residuals, w: Floats, directions: Directions) -> Floats:
-    """Each gene's whitened sum of squares in the directions that were not kept."""
+    """Return each gene's whitened sum of squares in the directions that were not kept."""
     if not directions.rest_count:
         return np.zeros(w.shape[1])
     kept = np.einsum("i,ij,ij->j", directions.values, w, w)
@@ -202,7 +202,7 @@ def _rest_squares(residuals: Residuals, w: Floats, directions: Directions) -> Fl
 
 
 def _weak_share(w: Floats, rest_squares: Floats, squares: Floats, directions: Directions, mean: Floats) -> Floats:
-    """The variance along the weak directions over that along all, as a trend along the mean.
+    """Return the variance along the weak directions over that along all, as a trend along the mean.
 
     What the regression leaves lies mostly there. Counting noise fills them, while strong genes vary along the factors.
     """

@@ -32,7 +32,7 @@ class LinearModel:
 
     @classmethod
     def of(cls, design: Floats, levels: np.ndarray) -> "LinearModel":
-        """Take apart a design whose columns have length 1 and span the indicators of `levels`."""
+        """Return the model of a design whose columns have length 1 and span the indicators of `levels`."""
         members = cls(levels, design).members
         x = span(design - (members @ design / np.bincount(levels)[:, None])[levels])
         job = f"A count model with {x.shape[1]:,} columns beside its largest factor"

@@ -14,7 +14,7 @@ _CLIP = 2.0  # in standard deviations
 
 
 def size_factors(y: Floats, genes: Mask, offsets: Floats | None = None) -> Floats:
-    """Each sample's depth, with mean 1, from the expressed ones of `genes`. `offsets` are factors for each count.
+    """Return each sample's depth, with mean 1, from the expressed ones of `genes`. `offsets` multiply each count.
 
     Totals are the start. Each round then moves a sample by its mean log ratio to the genes' means. A gene counts for
     less the more it varies between samples, so those that respond to anything drop out, and no design is needed.

@@ -65,7 +65,7 @@ class CountModel:
         levels: tuple[np.ndarray, np.ndarray],
         family: type[NegativeBinomial],
     ) -> "CountModel":
-        """`contrasts` weigh the last columns of `x`. `levels` are those of a factor in `x`, and of one in the rest."""
+        """Return the model. `contrasts` weigh x's last columns; `levels` are a factor's in x, and one's in the rest."""
         k2, given = contrasts.shape[1], given[:, None] / given.mean()
         full, without_term = LinearModel.of(x, levels[0]), LinearModel.of(x[:, :-k2], levels[1])
         mean = (1 / size) @ y / len(y)

@@ -12,7 +12,7 @@ _BLOCK = 2**21  # values of the genes' covariance matrices at a time
 
 
 def join(strata: Strata, answers: Sequence[Effects], *, moderated: bool = True) -> Effects:
-    """The effects of the tests. Their factors have one row for each sample.
+    """Return the effects of the tests. Their factors have one row for each sample.
 
     Variances are `moderated` if they lean on other genes in any way, a calibration included.
     """
@@ -42,13 +42,13 @@ class _Share:
     rows: np.ndarray  # for each test, the contrast that speaks for it
 
     def add_up(self, values: Floats, power: int = 1) -> Floats:
-        """Over the own components, for each test. Variances take the second `power` of the weights."""
+        """Return each test's sum over the own components. Variances take the second `power` of the weights."""
         weights = self.weights.reshape(self.weights.shape + (1,) * (values.ndim - 2))
         return _product(self.tests**power, weights**power * values[: len(self.own)])
 
 
 def _product(tests: Floats, values: Floats) -> Floats:
-    """`tests @ values`, in which a missing value spoils only the tests that need it."""
+    """Return `tests @ values`, in which a missing value spoils only the tests that need it."""
     needed = np.abs(tests) > 1e-8 * np.abs(tests).max(initial=0)
     missing = np.tensordot(needed.astype(float), np.isnan(values), 1) > 0
     return np.where(missing, np.nan, np.tensordot(tests, np.nan_to_num(values), 1))
@@ -89,7 +89,7 @@ def _combined(components: Components, leaders: np.ndarray, answers: list[Effects
 
 
 def _weights(components: Components, answers: list[Effects], owns: list[np.ndarray]) -> Floats:
-    """Equation 5, 2 × components × p: each gene weighs the strata by its own variances in them."""
+    """Return equation 5, 2 × components × p: each gene weighs the strata by its own variances in them."""
     between, within = (
         shares[own] @ answer.se[: len(own)] ** 2 / len(own)
         for shares, answer, own in zip(components.shares, answers, owns, strict=True)
@@ -100,7 +100,7 @@ def _weights(components: Components, answers: list[Effects], owns: list[np.ndarr
 
 
 def _joint_test(term: Floats, theta: Floats, variances: Floats, df: Floats, k: int) -> tuple[Floats, Floats]:
-    """Wald's statistic for the whole term, with equation 7 averaged over its directions."""
+    """Return Wald's statistic for the whole term, and equation 7 averaged over its directions."""
     k2, f_stat, f_df = len(term), np.full(theta.shape[1], np.nan), np.full(theta.shape[1], np.nan)
     term = np.linalg.qr(term.T)[0].T
     known = np.flatnonzero(np.isfinite(theta + variances.sum(axis=0)).all(axis=0))
@@ -115,7 +115,7 @@ def _joint_test(term: Floats, theta: Floats, variances: Floats, df: Floats, k: i
 
 
 def _extra(shares: list[_Share], leaders: np.ndarray) -> dict[str, Floats]:
-    """Draws and their errors add up as the estimates do. Any other figure is that of the test's leading stratum."""
+    """Return the further arrays. Draws and their errors add up as estimates do; the rest are the leading stratum's."""
     extra = {}
     for name in (name for name in shares[0].effects.extra if name in shares[1].effects.extra):
         values = [share.effects.extra[name] for share in shares]

@@ -15,7 +15,7 @@ _LEAST_RATIO = 1.2  # if variances are understated by less, p < 0.05 holds for u
 
 
 def likeness(y: Floats, x: Floats, labels: np.ndarray, beside: np.ndarray | None = None) -> float:
-    """By how many standard deviations the residuals vary less within labels than between them; 0 unless clearly.
+    """Return by how many SDs the residuals vary less within labels than between them, or 0 unless they clearly do.
 
     A hidden factor that happens to follow the labels is one direction, whereas donors differ in all directions between
     them. So the comparison uses the inverse of the samples' covariance, in which even a strong factor counts little.

@@ -28,7 +28,7 @@ class Donors:
 
     @cached_property
     def totals(self) -> Floats:
-        """W, the sum of each donor's weights."""
+        """The sum W of each donor's weights."""
         return np.bincount(self.codes, self.weights)
 
     @cached_property
@@ -36,11 +36,11 @@ class Donors:
         return sparse.csr_array((self.weights / self.totals[self.codes], (self.codes, np.arange(len(self.codes)))))
 
     def means(self, a: Floats) -> Floats:
-        """Equation 1: each donor's weighted mean, which has variance τ² + σ² / W."""
+        """Return equation 1: each donor's weighted mean, which has variance τ² + σ² / W."""
         return self._averager @ a
 
     def deviations(self, a: Floats) -> Floats:
-        """Equation 1: √w times the distance from the donor's mean, which has variance σ² and is free of u."""
+        """Return equation 1: √w times the distance from the donor's mean, which has variance σ² and is free of u."""
         out = self.means(a)[self.codes]
         np.subtract(a, out, out=out)
         out *= np.sqrt(self.weights)[:, None]
@@ -48,19 +48,19 @@ class Donors:
 
 
 def _runs(a: Floats) -> list[slice]:
-    """Runs of rows that stay in the cache."""
+    """Return runs of rows that stay in the cache."""
     step = max(_RUN // max(a.shape[1], 1), 1)
     return [slice(start, start + step) for start in range(0, len(a), step)]
 
 
 def residual_df(donors: Donors, x: Floats) -> tuple[int, int]:
-    """The residual degrees of freedom between donors and within them, for a design of full rank."""
+    """Return the residual degrees of freedom between donors and within them, for a design of full rank."""
     within = len(x) - len(donors.totals) - span(donors.deviations(x)).shape[1]
     return len(x) - x.shape[1] - within, within
 
 
 def within_squares(donors: Donors, x: Floats, y: Floats) -> Floats:
-    """Each gene's residual sum of squares with donors as fixed effects."""
+    """Return each gene's residual sum of squares with donors as fixed effects."""
     means, squares = donors.means(y), np.zeros(y.shape[1])
     for run in _runs(y):
         squares += donors.weights[run] @ np.square(y[run] - means[donors.codes[run]])
@@ -70,7 +70,7 @@ def within_squares(donors: Donors, x: Floats, y: Floats) -> Floats:
 
 
 def typical_ratio(donors: Donors, x: Floats, y: Floats, within: Floats) -> float:
-    """Equation 2: γ, by Henderson's moments at the median gene. `within` holds the `within_squares`."""
+    """Return γ of equation 2, by Henderson's moments at the median gene. `within` holds the `within_squares`."""
     df_between, df_within = residual_df(donors, x)
     if not df_between or not df_within:
         return _UNKNOWN_RATIO
@@ -118,7 +118,7 @@ class DonorRows:
         return cls(donors, root_precision, vectors[:, varies], carried, axes, np.hypot(1, errors), remaining)
 
     def rows(self, a: Floats) -> Floats:
-        """From one row for each sample."""
+        """Return the donors' rows, from one row for each sample."""
         # `inside` is orthogonal to the donors, so `a` need not be centred within them first.
         estimates = (self.inside.T * np.sqrt(self.donors.weights)) @ a
         means = self.donors.means(a)
@@ -127,15 +127,15 @@ class DonorRows:
         return self._stretched(means, -1)
 
     def samples(self, rows: Floats) -> Floats:
-        """The values, constant within donors, that have these rows."""
+        """Return the values, constant within donors, that have these rows."""
         return (self._stretched(rows, 1) / self.root_precision[:, None])[self.donors.codes]
 
     def donor_variance(self, directions: Floats) -> Floats:
-        """λ: the multiple of τ² in the variance of each direction among the rows, given as columns of length one."""
+        """Return λ, the multiple of τ² in the variance of each direction among the rows (columns of length one)."""
         return column_squares(self.root_precision[:, None] * self._stretched(directions, -1))
 
     def total_donor_variance(self) -> float:
-        """The sum of λ over all rows."""
+        """Return the sum of λ over all rows."""
         return float(self.root_precision**2 @ (1 - self.axes**2 @ (1 - self.stretch**-2.0)))
 
     def _stretched(self, a: Floats, power: float) -> Floats:
@@ -154,7 +154,7 @@ class WithinRotation(Rotation):
 
     @classmethod
     def beside(cls, donors: Donors, x: Floats, k2: int) -> "WithinRotation":
-        """`x` holds the columns that vary within donors."""
+        """Return the rotation of the donors and of `x`, which holds the columns that vary within them."""
         rest = Rotation.of(_without_means(donors, x.copy()), k2)
         marks = donors.codes[:, None] == np.arange(len(donors.totals))
         return cls(np.c_[marks, x], k2, np.sqrt(donors.weights), rest.r22, rest.v, rest.t, donors)
@@ -176,14 +176,14 @@ class WithinRotation(Rotation):
 
 
 def _layout(donors: Donors) -> tuple[np.ndarray, np.ndarray, Floats]:
-    """Each donor's first row, all other rows, and u as a column."""
+    """Return each donor's first row, all other rows, and u as a column."""
     first = np.unique(donors.codes, return_index=True)[1]
     u = np.sqrt(donors.weights[first] / donors.totals)[:, None]
     return first, np.delete(np.arange(len(donors.codes)), first), u
 
 
 def _without_means(donors: Donors, a: Floats) -> Floats:
-    """The other rows, in the memory of `a`: each moves up, so none is overwritten before it is read."""
+    """Return the other rows, in the memory of `a`: each moves up, so none is overwritten before it is read."""
     first, others, u = _layout(donors)
     centres = donors.means(a)
     for run in _runs(centres):

@@ -38,7 +38,7 @@ class Stratum:
         return self.data.rotation.rotate(columns if self.from_samples is None else self.from_samples(columns))
 
     def sample_factors(self, factors: Floats) -> Floats:
-        """From Z2 above Z3 to one row for each sample."""
+        """Return one row for each sample, from Z2 above Z3."""
         rows = self.data.rotation.unrotate(factors)
         return rows if self.to_samples is None else self.to_samples(rows)
 
@@ -57,7 +57,7 @@ class Components:
     least_ratio: float  # of a row's variance between donors to that within, which it has where τ² is 0
 
     def part(self, stratum: int) -> Floats:
-        """tests × components: what the stratum adds to each test at the typical gene."""
+        """Return what the stratum adds to each test at the typical gene, tests × components."""
         part = self.tests * self.shares[stratum] / self.shares.sum(axis=0)
         return part * (part**2 > _NOTHING * (self.tests**2).sum(axis=1, keepdims=True))
 
@@ -85,17 +85,17 @@ class Strata:
 
     @property
     def leaders(self) -> np.ndarray:
-        """For each test, the stratum that holds most of its variance at the typical gene."""
+        """The stratum that holds most of each test's variance at the typical gene."""
         if self.components is None:
             return np.zeros(len(self.each[0].data.contrasts), int)
         return (self.components.shares @ self.components.tests.T**2).argmax(axis=0)
 
     def of_test(self, test: int) -> Rotated:
-        """The leading stratum's data, with one contrast: what that stratum can tell of this test."""
+        """Return the leading stratum's data, with one contrast: what that stratum can tell of this test."""
         return self._of_tests(self.leaders[test], [test])
 
     def each_test(self, work: Callable[[Rotated, int], list[T]]) -> list[T]:
-        """`work` has an answer for each contrast. It gets the tests that one stratum leads, and that stratum."""
+        """Return each test's answer from `work`, which gets the tests that one stratum leads, and that stratum."""
         answers: dict[int, T] = {}
         for stratum in np.unique(self.leaders):
             tests = np.flatnonzero(self.leaders == stratum).tolist()
@@ -115,7 +115,7 @@ class Strata:
 def split(
     y: Floats, x: Floats, k2: int, contrasts: Floats, control: Mask, donors: Donors, containing: Mask | None = None
 ) -> Strata:
-    """The strata of a design whose last `k2` columns are tested. `y` is overwritten.
+    """Return the strata of a design whose last `k2` columns are tested. `y` is overwritten.
 
     `containing` marks the nuisance columns of interactions with the tested term.
     """
@@ -174,7 +174,7 @@ class _Plan:
 
 
 def _homes(shares: Floats, free_rows: int, df_within: int) -> Mask:
-    """A component is estimated in each stratum that knows enough about it and has residuals to test it against.
+    """Return where each component is estimated: in each stratum that knows enough of it and has residuals.
 
     `free_rows` are the donors that the nuisance columns leave. Each component estimated between them takes one more.
     """
@@ -207,7 +207,7 @@ def _require_df(plan: _Plan, n_donors: int) -> None:
 
 
 def _within(donors: Donors, y: Floats, nuisance: Floats, tested: Floats, contrasts: Floats, control: Mask) -> Stratum:
-    """The fit with donors as fixed effects."""
+    """Return the fit with donors as fixed effects."""
     varying = span(donors.deviations(nuisance)) / np.sqrt(donors.weights)[:, None]
     rotation = WithinRotation.beside(donors, np.c_[varying, tested], tested.shape[1])
     return Stratum(rotate(y, rotation, control, contrasts), WITHIN)
@@ -224,7 +224,7 @@ def _between(
     df_within: int,
     ratio: float,
 ) -> tuple[Stratum, float]:
-    """A fit with one row for each donor, so that whatever shuffles rows shuffles whole donors; and `least_ratio`."""
+    """Return a stratum with one row for each donor, so that shuffles move whole donors, and `least_ratio`."""
     # The rotation weighs the rows itself, with weights of mean 1. So they keep the units of y, which priors rely on.
     root, mean_precision = rows.root_precision[:, None], np.mean(rows.root_precision**2)
     x = rows.rows(np.c_[rows.remaining, tested])

@@ -48,7 +48,7 @@ class _Noise:
 
 
 def with_fitted_noise(data: Rotated, effects: Effects, reported: Mask, expected: float) -> Effects:
-    """`reported` marks the genes whose estimates mean something, and `expected` is c if the method's model holds."""
+    """Return the effects, calibrated on the `reported` genes. `expected` is c if the method's model holds."""
     df = np.minimum(effects.df, _MOST_DF)
     q = 0 if effects.factors is None else effects.factors.shape[1]
     tests = zip(data.contrasts, effects.coef, effects.se, df, strict=True)
@@ -97,7 +97,7 @@ def _noise(
 
 
 def _excess_of_controls(data: Rotated, contrast: Floats, q: int) -> float:
-    """Their variance in this contrast beside q factors, over that which the replicates predict."""
+    """Return the controls' variance in this contrast beside q factors, over that which the replicates predict."""
     if data.control.sum() < LEAST_CONTROLS or not data.y3[:, data.control].any():
         return 1.0
     found = control_effects(replace(data, contrasts=contrast[None]), min(q, len(data.y3) - 1))[0]
@@ -114,7 +114,7 @@ def _ceiling(weights: Floats, n3: int) -> float:
 
 
 def _dilution(residual: Floats, s2: Floats, control: Mask, mean: Floats, scale: float, df: float) -> float:
-    """How much larger than `scale` c is in the most expressed genes. In the others, counting noise hides effects."""
+    """Return c in the most expressed genes over `scale`. In the others, counting noise hides effects."""
     count = max(int(_TELLING_SHARE * len(mean)), _LEAST_TELLING)
     if count >= len(mean):
         return 1.0
@@ -125,5 +125,5 @@ def _dilution(residual: Floats, s2: Floats, control: Mask, mean: Floats, scale: 
 
 
 def _dense_probability(noise_scale: float, limit: float) -> float:
-    """The chance that the true ceiling lies under this `noise_scale`."""
+    """Return the chance that the true ceiling lies under this `noise_scale`."""
     return float(np.clip((1 + np.log(noise_scale / limit) / np.log(_BLUR)) / 2, 0, 1))

@@ -14,7 +14,7 @@ _LEAST_GENES = 50  # to learn a prior from
 
 
 def floored(s2: Floats) -> Floats:
-    """Variances that are safe to invert or take the logarithm of: none is far under the typical one."""
+    """Return variances that are safe to invert or take the logarithm of: none is far under the typical one."""
     positive = s2[s2 > 0]
     return np.maximum(s2, 1e-5 * np.median(positive)) if len(positive) else np.ones(len(s2))
 
@@ -22,7 +22,7 @@ def floored(s2: Floats) -> Floats:
 def moderate(
     s2: Floats, df: float, mean: Floats | None = None, *, robust: bool = False, most_prior_df: float = np.inf
 ) -> tuple[Floats, Floats]:
-    """Moderated variances and their degrees of freedom, gene by gene. `mean` asks for a trend along it."""
+    """Return moderated variances and their degrees of freedom, gene by gene. `mean` asks for a trend along it."""
     if len(s2) < 3:
         return s2, np.full(len(s2), df)
     positive = floored(s2)
@@ -34,7 +34,7 @@ def moderate(
 
 
 def resolvable_prior_df(df: float, true_df: float) -> float:
-    """The most prior degrees of freedom that can be told if variances on `true_df` are taken to have `df`.
+    """Return the most prior degrees of freedom that can be told if variances on `true_df` are taken to have `df`.
 
     Part of the real differences between genes then passes for sampling error. Half of that part is taken to be there.
     """
@@ -42,7 +42,7 @@ def resolvable_prior_df(df: float, true_df: float) -> float:
 
 
 def _prior_df(excess: float) -> float:
-    """From how much more the log variances vary than sampling explains."""
+    """Return the prior degrees of freedom, from how much more the log variances vary than sampling explains."""
     if excess < 1e-12:
         return np.inf
     return 2 * float(optimize.brentq(lambda x: special.zeta(2, x) - excess, 1 / excess, 1 / excess + 1))
@@ -58,7 +58,7 @@ def _fit_moments(s2: Floats, df: float, mean: Floats | None, most: float) -> tup
 
 
 def spline_trend(x: Floats, e: Floats) -> tuple[Floats | float, int]:
-    """The least-squares natural cubic spline of `e` on `x`, and its rank."""
+    """Return the least-squares natural cubic spline of `e` on `x`, and its rank."""
     knots = np.unique(np.quantile(x, np.linspace(0, 1, min(4, len(x) // 3))))
     if len(knots) < 2:
         return e.mean(), 1
@@ -79,7 +79,7 @@ def mean_over_geometric(df: float) -> float:
 
 
 def _winsorised_moments(df: float, prior_df: float) -> tuple[float, float]:
-    """Mean and variance of log F, winsorised, as integrals over its quantiles."""
+    """Return the mean and variance of log F, winsorised, as integrals over its quantiles."""
     nodes, weights = special.roots_legendre(32)
     low, high = _WINSOR
     z = np.log(special.fdtri(df, prior_df, np.r_[low, low + (high - low) * (nodes + 1) / 2, high]))
@@ -120,7 +120,7 @@ def _fit_robustly(s2: Floats, df: float, most: float) -> tuple[float, Floats]:
 
 
 def moderate_counts(s2: Floats, df: float, mean: Floats, robust: bool, most_prior_df: float) -> tuple[Floats, Floats]:
-    """Along the mean, and the faint genes among themselves: they would make the others' variances seem more alike."""
+    """Return variances moderated along the mean. Faint genes go apart, lest the others' variances seem more alike."""
     faint = mean < _FAINT
     out, out_df = np.empty(len(s2)), np.empty(len(s2))
     for part in (faint, ~faint) if _LEAST_GENES <= faint.sum() <= len(s2) - _LEAST_GENES else (slice(None),):

@@ -35,7 +35,7 @@ def _symmetric_interval(effects: Effects, level: float) -> tuple[Floats, Floats]
 
 
 def benjamini_hochberg(p_value: Floats, control: Mask) -> Floats:
-    """Benjamini-Hochberg over the genes that have a p-value and are not controls."""
+    """Return p-values adjusted by Benjamini-Hochberg, over the genes that have one and are not controls."""
     # scipy.stats has this too, but importing it takes longer than most fits.
     tested = np.flatnonzero(~control & ~np.isnan(p_value))
     falling = tested[np.argsort(-p_value[tested])]

@@ -24,10 +24,10 @@ _FEW_DRAWS = 400  # fewer leave an error of over 0.05 SD, and may miss the tail 
 
 class Distribution(Protocol):
     def tails(self, contrast: Floats, mean: Floats, sd: Floats, level: float) -> Floats:
-        """Three rows for one contrast: lfsr and the interval's ends."""
+        """Return three rows for one contrast: lfsr and the interval's ends."""
 
     def draws(self) -> Floats:
-        """draws × k2 × genes."""
+        """Return the draws, as draws × k2 × genes."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Draws:
 
 
 def reweighted(posterior: Posterior, contrasts: Floats, prior: Prior) -> Posterior:
-    """The posterior under a user's prior instead of the flat one, by importance weights."""
+    """Return the posterior under a user's prior instead of the flat one, by importance weights."""
     values = posterior.distribution.draws()
     log_weights = np.array([_log_prior(prior, (contrasts @ draw).T) for draw in values])
     if np.isneginf(log_weights).all(axis=0).any():
@@ -110,7 +110,7 @@ def _log_prior(prior: Prior, effects: Floats) -> Floats:
 
 
 def variances(cov: Floats, contrasts: Floats) -> Floats:
-    """tests × genes."""
+    """Return each contrast's variance, tests × genes."""
     return np.maximum(np.einsum("ta,abg,tb->tg", contrasts, cov, contrasts), 0)
 
 
@@ -163,7 +163,7 @@ def _mean_square_distance(mean: Floats, cov: Floats) -> Floats:
 
 
 def _spread(values: Floats, genes: Mask) -> Floats:
-    """Put the second axis at `genes`, with NaN between."""
+    """Return the values with their second axis at `genes`, and NaN between."""
     out = np.full((len(values), len(genes), *values.shape[2:]), np.nan)
     out[:, genes] = values
     return out

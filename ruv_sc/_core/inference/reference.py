@@ -91,7 +91,7 @@ def _t_density(t: Floats, df: Floats) -> Floats:
 
 
 def _t_quantile(df: Floats, share: float) -> Floats:
-    """Each exact quantile is a search, so many are read from a polynomial in 1/df."""
+    """Return Student's quantiles. Each exact one is a search, so many are read from a polynomial in 1/df."""
     distinct, where = np.unique(df, return_inverse=True)
     inverse = 1 / distinct
     if np.isfinite(inverse).sum() <= _DEGREE or np.nanmax(inverse) > 1 or np.nanmax(inverse) == np.nanmin(inverse):

@@ -25,7 +25,7 @@ class Shrunk:
 
 
 def shrink(coef: Floats, se: Floats, df: Floats) -> Shrunk:
-    """`df` is infinite for a normal likelihood."""
+    """Return the posterior of each effect. `df` is infinite for a normal likelihood."""
     tau2 = _grid(coef, se) ** 2
     order = np.argsort((coef / se) ** 2 / df)  # so that the genes of a block need about as many nodes
     blocks, back = np.split(order, range(_BLOCK, len(coef), _BLOCK)), np.argsort(order)
@@ -45,13 +45,13 @@ def shrink(coef: Floats, se: Floats, df: Floats) -> Shrunk:
 
 
 def s_values(lfsr: Floats) -> Floats:
-    """For each gene, the mean false sign rate of all genes that are at least as certain."""
+    """Return, for each gene, the mean false sign rate of all genes that are at least as certain."""
     rising = np.sort(lfsr)
     return (np.cumsum(rising) / np.arange(1, len(lfsr) + 1))[np.searchsorted(rising, lfsr, "right") - 1]
 
 
 def _grid(coef: Floats, se: Floats) -> Floats:
-    """Zero, then standard deviations √2 apart, from well under the smallest error to twice the largest effect."""
+    """Return zero, then SDs √2 apart, from well under the smallest error to twice the largest effect."""
     least, excess = se.min() / 10, (coef**2 - se**2).max()
     most = 2 * np.sqrt(excess) if excess > 0 else 8 * least
     steps = max(int(np.ceil(2 * np.log2(most / least))), 0)
@@ -59,7 +59,7 @@ def _grid(coef: Floats, se: Floats) -> Floats:
 
 
 def _error_variances(coef: Floats, se: Floats, df: Floats) -> tuple[Floats, Floats]:
-    """Nodes × 1 × genes: a grid of each error's variance, and the logarithm of each node's mass, up to a constant.
+    """Return a grid of each error's variance, nodes × 1 × genes, and each node's log mass up to a constant.
 
     A t is a normal whose precision is gamma distributed; that is integrated out on a grid of its logarithm.
     """
@@ -77,7 +77,7 @@ def _error_variances(coef: Floats, se: Floats, df: Floats) -> tuple[Floats, Floa
 
 
 def _joint(coef: Floats, noise: Floats, log_mass: Floats, tau2: Floats) -> Floats:
-    """Nodes × components × genes: the density of the estimate times the node's mass, up to a factor for each gene."""
+    """Return the estimate's density times the node's mass, nodes × components × genes, up to each gene's factor."""
     precision = 1 / (noise + tau2[:, None])
     joint = log_mass - precision * (coef**2 / 2)
     joint -= joint.max(axis=(0, 1))
@@ -87,7 +87,7 @@ def _joint(coef: Floats, noise: Floats, log_mass: Floats, tau2: Floats) -> Float
 
 
 def _moments(coef: Floats, noise: Floats, log_mass: Floats, tau2: Floats) -> Floats:
-    """3 × genes × components: the effect's mean, its mean square, and the chance of a wrong sign."""
+    """Return the effect's mean, its mean square, and the chance of a wrong sign, 3 × genes × components."""
     joint, kept = _joint(coef, noise, log_mass, tau2), tau2[:, None] / (noise + tau2[:, None])
     wrong = special.ndtr(-np.abs(coef) * np.sqrt(kept / noise))
     wrong[:, 0] = 1  # a true zero counts as a wrong sign
@@ -96,7 +96,7 @@ def _moments(coef: Floats, noise: Floats, log_mass: Floats, tau2: Floats) -> Flo
 
 
 def mixture_shares(likelihood: Floats, weights: Floats) -> Floats:
-    """Maximise the penalised likelihood by Newton steps, each a non-negative least-squares problem.
+    """Return the shares of greatest penalised likelihood. Each Newton step is a non-negative least-squares problem.
 
     `likelihood` is genes × components, of which the first stands for no effect. A gene counts `weights` times.
     """

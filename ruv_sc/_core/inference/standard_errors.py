@@ -21,7 +21,7 @@ _MAD = 1.4826
 def moderated(
     s2: Floats, df: float, mean: Floats, how: Moderation, most_prior_df: float = np.inf
 ) -> tuple[Floats, Floats]:
-    """Variances and their degrees of freedom. A variance of zero supports no test and comes back as NaN."""
+    """Return variances and their degrees of freedom. A variance of zero supports no test and comes back as NaN."""
     known = ~np.isnan(s2)
     if not s2[known].any():
         raise InputError(
@@ -60,7 +60,7 @@ def standard_errors(data: Rotated, estimate: Estimate, how: Moderation, calibrat
 
 
 def calibrated(data: Rotated, effects: Effects, calibrate: Calibrate, reported: Mask, expected: float = 1.0) -> Effects:
-    """Scale each test so that the controls' statistics, or the bulk of all statistics, look standard."""
+    """Return each test scaled so that the controls' statistics, or the bulk of all statistics, look standard."""
     if calibrate == "empirical":
         from ruv_sc._core.inference.empirical import with_fitted_noise
 
@@ -82,7 +82,7 @@ def calibrated(data: Rotated, effects: Effects, calibrate: Calibrate, reported: 
 
 
 def _scale(squares: Floats, how: str) -> Floats:
-    """The variance of each row of statistics, from their squares."""
+    """Return the variance of each row of statistics, from their squares."""
     squares = squares[:, ~np.isnan(squares).any(axis=0)]
     if squares.size:
         scale = (_MAD * np.median(np.sqrt(squares), axis=1)) ** 2 if how == "mad" else squares.mean(axis=1)

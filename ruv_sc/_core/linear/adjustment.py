@@ -31,7 +31,7 @@ _DIFFERS, _FOLLOWS = 0.05, 0.01  # p-values; the second is stricter, as every co
 
 
 def depth_removed(data: Rotated) -> Estimate:
-    """Least squares, less what all genes of a sample have in common."""
+    """Return least squares, less what all genes of a sample have in common."""
     squares = squares_without_row_means(data.y3)
     # Real effects can be lopsided, so the common part of a test is the median's, not the mean's.
     shift = np.linalg.lstsq(data.contrasts, np.median(data.contrasts @ data.y2, axis=1))[0]
@@ -39,7 +39,7 @@ def depth_removed(data: Rotated) -> Estimate:
 
 
 def calls(effects: Effects, control: Mask) -> Floats:
-    """For each test, the number of genes that Benjamini-Hochberg discovers, without adjusting every p-value."""
+    """Return how many genes Benjamini-Hochberg discovers in each test, without adjusting every p-value."""
     found = np.zeros(len(effects.coef))
     for test, t in enumerate(np.abs(effects.coef / effects.se)):
         tested = ~control & ~np.isnan(t if effects.tails is None else effects.tails[0][test])
@@ -59,7 +59,7 @@ def calls(effects: Effects, control: Mask) -> Floats:
 
 
 def share_removed(before: Floats, after: Floats) -> float:
-    """One less the slope of the adjusted effects on the unadjusted ones. A shift common to all genes does not count."""
+    """Return one less the slope of the adjusted effects on the unadjusted ones. A common shift does not count."""
     both = np.isfinite(before) & np.isfinite(after)
     spread = before[both] - (before[both].mean() if both.any() else 0)
     return float(1 - spread @ after[both] / (spread @ spread)) if spread.any() else np.nan
@@ -71,7 +71,7 @@ def generous_q(data: Rotated) -> int:
 
 
 def controls_excess(data: Rotated, q: int) -> list[float]:
-    """The controls' variance along each contrast that q factors leave, as a multiple of their noise.
+    """Return the controls' variance along each contrast that q factors leave, as a multiple of their noise.
 
     The controls' effects are regressed on their loadings and a common shift, with slopes b. If the controls are sound,
     control j's residual has the variance σⱼ² (1 + bᵀb), since its loadings have errors of variance σⱼ² too. The slopes

@@ -26,7 +26,7 @@ class ControlEffects:
 
 
 def control_effects(data: Rotated, q: int) -> list[ControlEffects]:
-    """For each test, a robust regression of the controls' effects on their loadings and on a common shift."""
+    """Return each test's robust regression of the controls' effects on their loadings and on a common shift."""
     z = principal_axes(data.y3[:, :: -(-data.y3.size // _MOST_VALUES)], q)[0]
     alpha, df = z.T @ data.y3, len(z) - z.shape[1]
     s2, dfs = moderate(residual_squares(data.y3[:, data.control], column_squares(alpha[:, data.control])) / df, df)
@@ -44,7 +44,7 @@ def control_effects(data: Rotated, q: int) -> list[ControlEffects]:
 
 
 def _regress(x: Floats, y: Floats, s2: Floats, df: float) -> tuple[Floats, Floats, Floats]:
-    """The slopes; each residual from a fit without that control; and its variance if the control is sound.
+    """Return the slopes; each residual from a fit without that control; and its variance if the control is sound.
 
     Controls that respond scatter by more than their noise. Left alone, the fit would chase that scatter with huge
     slopes, whose error would then excuse it. So the scatter counts in the weights, and the slopes have a standard

@@ -13,12 +13,12 @@ from ruv_sc._errors import InputError
 
 
 def loadings(z3: Floats, y3: Floats) -> Floats:
-    """α, by least squares."""
+    """Return α, by least squares."""
     return solve_gram(z3.T @ z3, z3.T, "The residuals of the design") @ y3
 
 
 def given_factors(data: Rotated, z2: Floats, z3: Floats) -> Estimate:
-    """Least squares on the design and the factors."""
+    """Return the estimate of least squares on the design and the factors."""
     alpha, df = loadings(z3, data.y3), len(z3) - z3.shape[1]
     inner = z3.T @ z3
     return Estimate(
@@ -31,7 +31,7 @@ def given_factors(data: Rotated, z2: Floats, z3: Floats) -> Estimate:
 
 
 def _from_controls(data: Rotated, z3: Floats, variances: Floats | float) -> tuple[Floats, Floats]:
-    """Z2, by regressing the controls' Y2 on their α with these variances, and its covariance."""
+    """Return Z2, by regressing the controls' Y2 on their α with these variances, and its covariance."""
     alpha = loadings(z3, data.y3[:, data.control])
     covariance = solve_gram((alpha / variances) @ alpha.T, np.eye(len(alpha)), "The controls")
     return data.y2[:, data.control] @ (alpha / variances).T @ covariance, covariance
@@ -105,7 +105,7 @@ def ruvrinv(data: Rotated, q: int, analyse: FactorAnalysis) -> Estimate:
 
 
 def _variance_weights(d: Floats, copies: Floats) -> Floats:
-    """Eᵢ ∝ ∫₀^∞ dᵢ/(1 + x dᵢ) ∏ₗ (1 + x dₗ)^(−½) dx. In log x the trapezoid rule is exact to rounding."""
+    """Return Eᵢ ∝ ∫₀^∞ dᵢ/(1 + x dᵢ) ∏ₗ (1 + x dₗ)^(−½) dx. In log x the trapezoid rule is exact to rounding."""
     x = np.exp(np.arange(-45, 70 - np.log(d.min()), 0.25))
     xd = np.outer(x, d)
     return np.exp(-np.log1p(xd) @ copies / 2) @ (xd / (1 + xd))

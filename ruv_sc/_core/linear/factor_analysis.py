@@ -32,13 +32,13 @@ def _oriented(z: Floats, y: Floats) -> tuple[Floats, Floats]:
 
 
 def svd(y: Floats, q: int) -> Factors:
-    """The truncated singular value decomposition."""
+    """Return the factors of the truncated singular value decomposition."""
     z, alpha = _oriented(_axes(y, q)[0], y)
     return z, alpha, residual_squares(y, column_squares(alpha)) / max(len(y) - q, 1)
 
 
 def ml(y: Floats, q: int) -> Factors:
-    """Gaussian quasi-maximum likelihood with a variance for each gene (Bai & Li 2012).
+    """Return the factors of Gaussian quasi-maximum likelihood with a variance for each gene (Bai & Li 2012).
 
     Given the variances, the best loadings come from the SVD of the scaled data; the two are updated in turn.
     """
@@ -59,7 +59,7 @@ def ml(y: Floats, q: int) -> Factors:
 
 
 def checked(function: FactorAnalysis) -> FactorAnalysis:
-    """A user's factor analysis, which gets its own copy of the data and must answer in the right shapes."""
+    """Return a user's factor analysis, which gets its own copy of the data and must answer in the right shapes."""
 
     def analyse(y: Floats, q: int) -> Factors:
         if q == 0:

@@ -48,7 +48,7 @@ def _canonical_turn(rows: Floats) -> Floats:
 
 
 def _canonical_rows(y3: Floats) -> Floats:
-    """Y3 in a basis that its Gram matrix alone decides, with every principal axis spread over all rows."""
+    """Return Y3 in a basis that its Gram matrix alone decides, with every principal axis spread over all rows."""
     principal = principal_axes(y3, min(y3.shape))[0].T @ y3
     if len(principal) == 0:
         return y3
@@ -76,7 +76,7 @@ def _impute(imputer: Imputer, y: Floats, k2: int, other: Mask) -> Floats:
 
 
 def _held_out_errors(imputer: Imputer, y: Floats, k2: int, other: Mask) -> tuple[Floats, int]:
-    """Each gene's mean squared error when a residual row, which holds no effect, is imputed in place of Y2."""
+    """Return each gene's mean squared error when a residual row, which holds no effect, is imputed in place of Y2."""
     rows = np.unique(np.linspace(k2, len(y) - 1, _MOST_HELD_OUT).round().astype(int))
     total = np.zeros(other.sum())
     with progress(len(rows), "Held-out rows") as done, hold_warnings():
@@ -90,13 +90,13 @@ def _held_out_errors(imputer: Imputer, y: Floats, k2: int, other: Mask) -> tuple
 
 
 def _blocks(y: Floats) -> tuple[int, Mask]:
-    """k2 and the controls, read off the missing block."""
+    """Return k2 and the controls, read off the missing block."""
     control = ~np.isnan(y[0])
     return int(np.isnan(y[:, control.argmin()]).sum()), control
 
 
 def hard_impute(y: Floats, q: int) -> Floats:
-    """Fill the block from the best rank-q fit of the filled matrix, until it settles (Mazumder et al. 2010).
+    """Return `y` with the block filled from its own best rank-q fit, once that settles (Mazumder et al. 2010).
 
     Each step solves for the top rows' scores on the controls outright, which has the same fixed point as filling
     in the fit but needs far fewer steps when the controls are few.
@@ -117,7 +117,7 @@ def hard_impute(y: Floats, q: int) -> Floats:
 
 
 def functional(y: Floats, q: int, analyse: FactorAnalysis, predictor: Any) -> Floats:
-    """RUVfun as an imputer: learn each row of Y2 from the controls' loadings, and predict it at the other genes."""
+    """Return `y` filled by RUVfun, which learns each row of Y2 from the controls' loadings and predicts the rest."""
     k2, control = _blocks(y)
     features = analyse(y[k2:], q)[1].T
     for row in y[:k2]:

@@ -33,7 +33,7 @@ _ALTERNATIONS = 3  # Owen and Wang stop so early, because the likelihood has no 
 
 
 def parallel_analysis(data: Rotated, rng: np.random.Generator, n_jobs: int) -> int:
-    """Buja & Eyuboglu (1992): count the leading shares of variance that beat nine in ten shuffles of each gene.
+    """Return how many leading shares of variance beat nine in ten shuffles of each gene (Buja & Eyuboglu 1992).
 
     A large matrix gets few shuffles at first, and more for as long as they might still take a factor away.
     """
@@ -70,13 +70,13 @@ class _Shuffler:
         self.kept = np.ascontiguousarray(self._residuals(slice(None))) if len(self.blocks) == 1 else None
 
     def _residuals(self, block: slice) -> np.ndarray:
-        """Genes × samples, in single precision."""
+        """Return the residuals as genes × samples, in single precision."""
         rotation = self.data.rotation
         residuals = rotation.unrotate(self.data.y3[:, block])
         return (residuals * (rotation.root_weights[:, None] / self.scale)).T.astype(np.float32)
 
     def shuffle(self, stream: np.random.Generator) -> tuple[Floats, float]:
-        """The leading shares of one shuffle, and the SD of such a share over its size."""
+        """Return the leading shares of one shuffle, and the SD of such a share over its size."""
         n = len(self.design)
         genes, sample_squares = np.empty((self.data.y3.shape[1], n), np.float32), np.zeros(n)
         for block in self.blocks:
@@ -99,7 +99,7 @@ def _shares(y: np.ndarray, count: int) -> Floats:
 
 
 def bi_cross_validation(data: Rotated, rng: np.random.Generator, n_jobs: int) -> int:
-    """Owen & Wang (2016): the rank that best predicts a held-out block from the three blocks around it."""
+    """Return the rank that best predicts a held-out block from the three blocks around it (Owen & Wang 2016)."""
     n3, p = data.y3.shape
     # Their rule for the share of the matrix to hold in, kept as square as the shape allows.
     aspect = ((np.sqrt(p / n3) + np.sqrt(n3 / p)) / 2) ** 2
@@ -143,7 +143,7 @@ class _Split:
         self.first_axes = principal_axes(unit_columns(self.a), most)[0]
 
     def error(self, q: int) -> float:
-        """The sum of squares of D − Z' Zᵀ B, with q factors."""
+        """Return the sum of squares of D − Z' Zᵀ B, with q factors."""
         checkpoint()
         a, c, z = self.a, self.y[np.ix_(self.bottom, self.left)], self.first_axes[:, :q]
         for step in range(1, _ALTERNATIONS + 1):  # between the factors and the genes' variances

@@ -10,26 +10,26 @@ from ruv_sc._core.stages import Floats, Mask
 
 
 def without_factors(y: Floats, z: Floats, rotation: Rotation) -> Floats:
-    """The loadings are fitted beside the design, so the effects of interest stay in."""
+    """Return `y` without the factors. Their loadings are fitted beside the design, so the effects stay in."""
     y -= z @ loadings(rotation.rotate(z)[rotation.k2 :], rotation.rotate(y)[rotation.k2 :])
     return y
 
 
 def ruv1(y: Floats, control: Mask) -> Floats:
-    """Gagnon-Bartsch et al. (2013), with a constant as the only gene covariate."""
+    """Return `y` after RUV1 (Gagnon-Bartsch et al. 2013), with a constant as the only gene covariate."""
     y -= y[:, control].mean(axis=1, keepdims=True)
     return y
 
 
 def ruvg(y: Floats, control: Mask, q: int) -> Floats:
-    """Risso et al. (2014)."""
+    """Return `y` after RUVg (Risso et al. 2014)."""
     z = svd(y[:, control] - y[:, control].mean(axis=0), q)[0]
     y -= z @ (z.T @ y)
     return y
 
 
 def ruviii(y: Floats, control: Mask, q: int, replicates: np.ndarray) -> Floats:
-    """Molania et al. (2019). Samples with the same number in `replicates` differ by unwanted variation alone."""
+    """Return `y` after RUV-III (Molania et al. 2019). Samples with one number in `replicates` are replicates."""
     sums = np.zeros((replicates.max() + 1, y.shape[1]))
     np.add.at(sums, replicates, y)
     alpha = svd(y - (sums / np.bincount(replicates)[:, None])[replicates], q)[1]
