@@ -12,7 +12,7 @@ from scipy import integrate, stats
 
 from ruv_sc import ControlWarning, InputError
 from ruv_sc._core.adaptive import across_genes, adaptive
-from ruv_sc._core.adaptive.effect_model import Mixture
+from ruv_sc._core.adaptive.across_genes import Mixture
 from ruv_sc._core.adaptive.tails import draw_scores, shuffle
 from ruv_sc._core.adaptive.whitening import fit_prior, whiten
 from ruv_sc._core.inference import reference

@@ -165,8 +165,8 @@ def _posterior(f: Floats, between_df: Floats, within_df: Floats, leverage: Float
 
 def _on_multiples(posterior: Floats, ratio: Floats) -> Floats:
     """Return the posterior with each value's mass split between the two multiples of `ratio` beside it."""
-    place = np.clip(np.log2(_RATIOS[:, None] / ratio / MULTIPLES[0]), 0, len(MULTIPLES) - 1)
-    return np.array([(posterior * np.maximum(1 - np.abs(place - m), 0)).sum(axis=0) for m in range(len(MULTIPLES))])
+    position = np.clip(np.log2(_RATIOS[:, None] / ratio / MULTIPLES[0]), 0, len(MULTIPLES) - 1)
+    return np.array([(posterior * np.maximum(1 - np.abs(position - m), 0)).sum(axis=0) for m in range(len(MULTIPLES))])
 
 
 def _likeness(sums: Floats, meeting: Floats, odds: Floats) -> Floats:

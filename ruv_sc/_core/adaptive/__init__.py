@@ -10,9 +10,9 @@ One contrast y, a combination of length 1 of the rows of Y2, follows at gene j
     β      the real effect
 
 `whitening` finds w, Λ and s2, with whatever is borrowed from other groups. `tails` chooses the t. `across_genes` fits
-a, g and c to all genes, under the `effect_model`. `anchor` lets the controls correct that, and `chance` asks whether
+a, g and c to all genes, with β as a mixture. `anchor` lets the controls correct that, and `chance` asks whether
 replicates differ as broadly. `contrast` takes one contrast through these steps, and removes its slopes or keeps them.
-`method` does so for all contrasts.
+`method` does so for all contrasts, once `empty_rows` has set aside the samples that have hardly any counts.
 """
 
 from ruv_sc._core.adaptive.method import Answers, adaptive

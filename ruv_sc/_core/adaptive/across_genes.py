@@ -1,4 +1,9 @@
-"""Step 3: fit equation 4 to all genes, by maximising the posterior of the slopes, the level, c and the shares."""
+"""Step 3: fit equation 4 to all genes, by maximising the posterior of the slopes, the level, c and the shares.
+
+A gene's residual follows the `Mixture` of equation 5. Without an effect it is a t of squared scale c s2. An effect
+moves and widens it by one of a few sizes, up or down, each with its own share of the genes, so that one-sided effects
+do not drag the fit. `Expected` holds the priors of equation 6: what replicates lead one to expect of a contrast.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,10 +11,27 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.adaptive.effect_model import N_COMPONENTS, SOUND, Expected, Mixture, Scores
 from ruv_sc._core.linalg import RobustFit, fitted_variance, inverse_gram, robust_regression
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._runtime.workers import checkpoint
+
+# Mean squares of the effects, in units of the typical gene's noise; smaller effects cannot be told from noise.
+_SIZES = np.array([1.0, 4, 16, 64, 400, 4000])
+_SIGNED_ROOTS = np.r_[0, np.sqrt(_SIZES), -np.sqrt(_SIZES)][:, None]
+# Each component has the mean and the variance of a half-normal distribution.
+_MEANS, _VARIANCES = np.sqrt(2 / np.pi) * _SIGNED_ROOTS, (1 - 2 / np.pi) * _SIGNED_ROOTS**2
+_N_COMPONENTS = len(_SIGNED_ROOTS)
+
+_LEAST_LOG_DENSITY = -300  # so that products and ratios of two densities do not underflow
+
+# The chance that a control responds like any other gene, and the prior on that chance. Most sets of controls are sound.
+RESPONDING_SHARES = np.array([0.02, 0.15, 0.5])
+RESPONDING_PRIOR = np.array([0.9, 0.07, 0.03])
+SOUND = float(RESPONDING_SHARES[0])
+
+# The priors on sizes are t distributions on a log scale, with heavy tails since a confounded design departs far.
+_PRIOR_DF = 3
+_SPREAD = 0.5  # random splits of real samples mostly have a c within a factor of e^0.5 of that expected
 
 LEAST_GENES = 50  # to fit a mixture of 13 components, a scale and a few slopes
 
@@ -29,7 +51,83 @@ _MOST_STEPS = 80
 _TOLERANCE = 0.02  # the squared distance left to go, in standard errors
 
 # The positions of the parameters that Fisher scoring moves together.
-_SHARES, _LOG_SCALE, _LEVELS = slice(N_COMPONENTS), N_COMPONENTS, slice(N_COMPONENTS + 1, None)
+_SHARES, _LOG_SCALE, _LEVELS = slice(_N_COMPONENTS), _N_COMPONENTS, slice(_N_COMPONENTS + 1, None)
+
+
+def t_density(z2: Floats, df: float) -> Floats:
+    """Return the t density at the root of `z2`, up to a factor that depends on `df` alone."""
+    out = np.log(z2 / df + 1)
+    out *= -(df + 1) / 2
+    return np.exp(np.maximum(out, _LEAST_LOG_DENSITY, out=out), out=out)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Derivatives of each gene's log likelihood."""
+
+    by_shares: Floats  # components × p
+    by_log_scale: Floats  # p
+    by_fitted: Floats  # p; the gene's pull on its fitted value
+    weights: Floats  # p; the precision of the normal likelihood that pulls alike
+
+
+@dataclass(frozen=True)
+class Mixture:
+    shares: Floats  # π: of no effect, then of each size
+    scale: float  # c
+    unit: float  # of the sizes
+    df: float
+
+    def _components(self, residual: Floats, s2: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return, for each component and gene, the density, the precision and the deviation from the mean."""
+        precision = 1 / (self.scale * s2 + self.unit * _VARIANCES)
+        deviation = residual - np.sqrt(self.unit) * _MEANS
+        return t_density(deviation**2 * precision, self.df) * np.sqrt(precision), precision, deviation
+
+    def density(self, residual: Floats, s2: Floats) -> Floats:
+        return self.shares @ self._components(residual, s2)[0]
+
+    def scores(self, residual: Floats, s2: Floats, free: Floats) -> Scores:
+        """Return the scores at these residuals. With the chance `1 - free` a gene is known to have no effect."""
+        density, precision, deviation = self._components(residual, s2)
+        pinned_density = (1 - free) * density[0]
+        likelihood = free * (self.shares @ density) + pinned_density
+        by_share, pinned = density * (free / likelihood), pinned_density / likelihood
+        membership = by_share * self.shares[:, None]
+        membership[0] += pinned
+
+        # A t pulls like a normal whose precision is (df + 1) / (df + z²) times its own.
+        z2 = deviation**2 * precision
+        weight = membership * precision / (self.df + z2) * (self.df + 1)
+        weights = weight.sum(axis=0)
+        by_variance = self.df / (self.df + 1) / 2 * (np.einsum("kj,kj->j", weight, z2) - weights)
+        return Scores(
+            by_share + pinned, self.scale * s2 * by_variance, np.einsum("kj,kj->j", weight, deviation), weights
+        )
+
+
+@dataclass(frozen=True)
+class Expected:
+    """A contrast like those between replicates. A real one's slopes have κ, its `strength`, times the variance."""
+
+    scale: float  # c₀
+    slopes: Floats  # their variances
+    sparse: bool = True  # whether to presume, where there are no controls, that few genes have an effect
+
+    def _surprise(self, scale: Floats | float, strength: Floats | float) -> Floats:
+        """Return log c's excess over expectation, in spreads. Half of c is the profiles' error, which grows with κ."""
+        return np.asarray(np.log(scale / (self.scale * (1 + strength) / 2)) / _SPREAD)
+
+    def density(self, scale: Floats, strength: Floats) -> Floats:
+        """Return the density of log c and log κ, up to a factor. With few slopes, κ is known only roughly."""
+        of_strength = t_density(np.log(strength) ** 2 / (_SPREAD**2 + 2 / len(self.slopes)), _PRIOR_DF)
+        return of_strength * t_density(self._surprise(scale, strength) ** 2, _PRIOR_DF)
+
+    def pull_on_log_scale(self, scale: float, strength: float) -> tuple[float, float]:
+        """Return the log prior's derivative by log c, and the precision of the normal prior that pulls alike."""
+        surprise = float(self._surprise(scale, strength))
+        precision = (_PRIOR_DF + 1) / (_PRIOR_DF + surprise**2) / _SPREAD**2
+        return -precision * surprise * _SPREAD, precision
 
 
 @dataclass(frozen=True)
@@ -89,7 +187,7 @@ def regress(genes: GeneFacts, expected: Expected, df: float) -> Regression:
 def _maximise(genes: GeneFacts, expected: Expected, now: Parameters, regrids: int) -> Regression:
     """Return the fit, by Fisher scoring for the mixture and levels in turn with reweighted least squares for slopes."""
     free = np.where(genes.control, SOUND, 1.0)
-    pace, step = 1.0, np.zeros(N_COMPONENTS + 1 + len(genes.members))
+    pace, step = 1.0, np.zeros(_N_COMPONENTS + 1 + len(genes.members))
     for count in range(_MOST_STEPS):
         checkpoint()
         if count < regrids:
@@ -149,7 +247,7 @@ def _start(genes: GeneFacts, expected: Expected, df: float) -> Parameters:
     fit = robust_regression(
         x, genes.y, noise=lambda fit: scale(fit) * genes.s2 / 2, df=1, ridge=ridge, start=np.zeros(len(x)), rounds=3
     )
-    shares = np.r_[_STARTING_NULL_SHARE, np.full(N_COMPONENTS - 1, (1 - _STARTING_NULL_SHARE) / (N_COMPONENTS - 1))]
+    shares = np.r_[_STARTING_NULL_SHARE, np.full(_N_COMPONENTS - 1, (1 - _STARTING_NULL_SHARE) / (_N_COMPONENTS - 1))]
     null_scale = _STARTING_NULL_SHARE * scale(fit)  # effects have widened even the smallest quarter
     return Parameters(fit.coef[:n_slopes], fit.coef[n_slopes:], 1.0, Mixture(shares, null_scale, 0.0, df))
 
@@ -162,7 +260,7 @@ def _gradient_and_cov(scores: Scores, now: Parameters, genes: GeneFacts, expecte
 
     # The shares have a Dirichlet prior, and a Lagrange multiplier for their sum.
     null_count = _SPARSE_NULL_COUNT if expected.sparse and not genes.control.any() else _NULL_COUNT
-    counts = genes.redundancy * np.r_[null_count, np.full(N_COMPONENTS - 1, _EFFECT_COUNT)]
+    counts = genes.redundancy * np.r_[null_count, np.full(_N_COMPONENTS - 1, _EFFECT_COUNT)]
     gradient[_SHARES] += counts / shares - p - counts.sum()
     prior_curvature[_SHARES] = counts / shares**2
 

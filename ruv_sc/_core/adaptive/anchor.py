@@ -10,8 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.adaptive.across_genes import GeneFacts, Regression
-from ruv_sc._core.adaptive.effect_model import RESPONDING_PRIOR, RESPONDING_SHARES, Expected, Mixture, t_density
+from ruv_sc._core.adaptive.across_genes import (
+    RESPONDING_PRIOR,
+    RESPONDING_SHARES,
+    Expected,
+    GeneFacts,
+    Mixture,
+    Regression,
+    t_density,
+)
 from ruv_sc._core.linalg import RobustFit, robust_regression
 from ruv_sc._core.stages import Floats
 

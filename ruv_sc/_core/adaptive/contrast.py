@@ -10,10 +10,9 @@ import numpy as np
 from scipy import special
 
 from ruv_sc._core.across_groups.borrowed import follows_the_effects
-from ruv_sc._core.adaptive.across_genes import GeneFacts, Regression, fit_scale, most_expressed, regress
+from ruv_sc._core.adaptive.across_genes import Expected, GeneFacts, Regression, fit_scale, most_expressed, regress
 from ruv_sc._core.adaptive.anchor import Anchor, anchor
 from ruv_sc._core.adaptive.chance import Chance, share_kept, statistics
-from ruv_sc._core.adaptive.effect_model import Expected
 from ruv_sc._core.adaptive.tails import Tails
 from ruv_sc._core.adaptive.whitening import Whitened
 from ruv_sc._core.inference import reference

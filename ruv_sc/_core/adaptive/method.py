@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.adaptive.across_genes import LEAST_GENES
+from ruv_sc._core.adaptive.across_genes import LEAST_GENES, SOUND
 from ruv_sc._core.adaptive.chance import BEYOND, Chance
 from ruv_sc._core.adaptive.contrast import OUTLYING, Contrast, Controls, fit_contrast
-from ruv_sc._core.adaptive.effect_model import SOUND
 from ruv_sc._core.adaptive.empty_rows import without_empty_rows
 from ruv_sc._core.adaptive.tails import Tails, contrast_weights, draw_scores, match_tails, shuffle
 from ruv_sc._core.adaptive.whitening import Whitened, whiten

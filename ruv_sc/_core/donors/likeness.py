@@ -19,6 +19,7 @@ def likeness(y: Floats, x: Floats, labels: np.ndarray, beside: np.ndarray | None
 
     A hidden factor that happens to follow the labels is one direction, whereas donors differ in all directions between
     them. So the comparison uses the inverse of the samples' covariance, in which even a strong factor counts little.
+    It is not that of `Residuals`: here no level is removed, no variance moderated, and every direction counts.
     What the coarser labels `beside` explain is left out, as the design `x` is.
     """
     rows = _subset(labels)

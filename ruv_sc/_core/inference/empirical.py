@@ -13,8 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ruv_sc._core.adaptive.across_genes import LEAST_GENES, GeneFacts, fit_scale, most_expressed, regress
-from ruv_sc._core.adaptive.effect_model import Expected
+from ruv_sc._core.adaptive.across_genes import LEAST_GENES, Expected, GeneFacts, fit_scale, most_expressed, regress
 from ruv_sc._core.adaptive.tails import contrast_weights
 from ruv_sc._core.inference.reference import equivalent_df
 from ruv_sc._core.linear.control_effects import LEAST_CONTROLS, control_effects
