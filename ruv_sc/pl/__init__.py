@@ -1,16 +1,13 @@
 """Plots. Each returns its axes: one ``Axes`` for one panel, otherwise an array of them."""
 
-from ruv_sc.pl._auc import auc
 from ruv_sc.pl._controls import controls
 from ruv_sc.pl._convergence import convergence
-from ruv_sc.pl._coverage import coverage
 from ruv_sc.pl._effects import effects
 from ruv_sc.pl._factor_sweep import factor_sweep
 from ruv_sc.pl._factors import factors
-from ruv_sc.pl._miscalibration import miscalibration
 from ruv_sc.pl._pvalue_histogram import pvalue_histogram
-from ruv_sc.pl._replication import replication
 from ruv_sc.pl._rle import rle
+from ruv_sc.pl._study_plots import auc, coverage, miscalibration, replication
 from ruv_sc.pl._volcano import volcano
 
 __all__ = [

@@ -1,5 +1,3 @@
-"""Are the control genes free of the term of interest?"""
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -12,6 +10,7 @@ from ruv_sc._arguments import check_number
 from ruv_sc._core.inference.p_values import benjamini_hochberg
 from ruv_sc._core.linear.control_effects import LEAST_CONTROLS, ControlEffects, control_effects
 from ruv_sc._data.gene_names import shown_names
+from ruv_sc._docs import documented
 from ruv_sc._errors import InputError, hold_warnings, issue
 from ruv_sc._fitting.steps import estimate_q
 from ruv_sc._inputs.options import Options
@@ -22,13 +21,16 @@ from ruv_sc._results.fit_record import restore
 from ruv_sc._results.roster import roster
 from ruv_sc._results.storage import n_estimated
 from ruv_sc.pl import _style
-from ruv_sc.pl._points import name_points, scatter
 from ruv_sc.pl._selection import Test, choose_tests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_BARS = 150
+_OWN = {
+    "adata": _style.WITH_COUNTS,
+    "fdr": "The false discovery rate, among the controls, at which one counts as differing.",
+}
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class _Checked:
     effects: dict[int, ControlEffects]  # by the test's place in its group
 
 
+@documented(**_style.ARGUMENTS | _OWN)
 def controls(
     adata: AnnData,
     key: str | None = None,
@@ -55,21 +58,7 @@ def controls(
     none, with the number that parallel analysis finds. Up to 150 controls get 95% intervals. A response that all
     controls share cannot be told from unwanted variation, and shows as a cloud of other genes that lies off zero.
 
-    Parameters
-    ----------
-    adata
-        The data that a function of :mod:`ruv_sc.tl` wrote to, with the counts that it read.
-    key
-        The result's ``key_added``. It may be left out when there is only one.
-    group, contrast
-        Only these groups and contrasts. By default each gets a panel.
-    fdr
-        The false discovery rate, among the controls, at which one counts as differing.
-    gene_symbols
-        A column of ``.var`` that holds the names, in place of its index. A result of :func:`ruv_sc.run` brings
-        its own.
-    ax
-        Where to draw: one ``Axes`` for each panel.
+    {parameters}
 
     Returns
     -------
@@ -100,7 +89,8 @@ def controls(
     for panel, test in zip(axes, tests, strict=True):
         own, place = checked.get(test.group, ""), test.column % len(inputs.design.tests.names)
         if isinstance(own, str) or place not in own.effects:
-            test.explain(panel, own if isinstance(own, str) else "The samples that are left do not allow this test.")
+            reason = own if isinstance(own, str) else "The samples that are left do not allow this test."
+            _style.show_missing(panel, test, reason)
         else:
             _draw(panel, test, own, own.effects[place], names[own.problem.fitted], fdr)
     return _style.returned(axes)
@@ -118,7 +108,7 @@ def _warn_if_subset(adata: AnnData, tests: list[Test]) -> None:
 
 
 def _check(inputs: Inputs, test: Test) -> _Checked | str:
-    """The check of a test's whole group, or why there is none."""
+    """Return the check of a test's whole group, or why there is none."""
     group = next((group for group in inputs.groups if group.label == test.group), None)
     if group is None:
         return "No sample of this group is left."
@@ -141,22 +131,22 @@ def _draw(ax: "Axes", test: Test, own: _Checked, found: ControlEffects, names: n
     x, y = mean[control], found.effect[control]
     differs = benjamini_hochberg(found.p_value, np.zeros(len(x), bool)) < fdr
     half, few = special.stdtrit(found.df, 0.975) * found.se, len(x) <= _MOST_BARS
-    handles = [scatter(ax, mean[~control], found.effect[~control], "#DCDCDC", 5)]
+    handles = [_style.scatter(ax, mean[~control], found.effect[~control], "#DCDCDC", 5)]
     ax.axhline(0, color=_style.DARK, linewidth=0.8)
     for chosen, color, marker in ((~differs, _style.BLUE, "o"), (differs, _style.RED, "D")):
         if few:
             ax.vlines(x[chosen], (y - half)[chosen], (y + half)[chosen], color=color, linewidth=0.7, alpha=0.5)
-        handles.append(scatter(ax, x[chosen], y[chosen], color, 22 if few or marker == "D" else 7, marker=marker))
+        handles.append(
+            _style.scatter(ax, x[chosen], y[chosen], color, 22 if few or marker == "D" else 7, marker=marker)
+        )
     # The scale follows the controls; genes with huge real effects would flatten them.
     reach = max(1.25 * np.abs(y).max(), 1.5 * np.median(half), np.quantile(np.abs(found.effect), 0.75), 1e-6)
     ax.set(xlabel="mean log expression", ylim=(-reach, 1.25 * reach))
     ax.set_ylabel(f"{test.effect_label} left after {own.q} factor{'s' * (own.q != 1)}")
-    labels = ["other genes", "agrees", "differs"]
-    _style.legend(
-        ax, handles, labels, loc="upper center", ncols=3, handletextpad=0, columnspacing=0.6, frameon=True, framealpha=1
-    )
+    box = {"loc": "upper center", "ncols": 3, "handletextpad": 0, "columnspacing": 0.6, "framealpha": 1}
+    _style.legend(ax, handles, ["other genes", "agrees", "differs"], frameon=True, **box)
     most = "Most controls respond: " * bool(differs.mean() > 0.5)
     count = f"{differs.sum():,} of {len(x):,}{' controls' * (not most)} differ at FDR {fdr:g}"
-    _style.title(ax, test.heading, most + count)
+    _style.title_test(ax, test, most + count)
     worst = np.argsort(found.p_value)[: min(differs.sum(), 6)]
-    name_points(ax, x[worst], y[worst], names[control][worst])
+    _style.name_points(ax, x[worst], y[worst], names[control][worst])

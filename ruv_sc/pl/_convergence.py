@@ -1,14 +1,12 @@
-"""Has RUVB's sampler run for long enough?"""
-
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from anndata import AnnData
 
 from ruv_sc._core.ruvb.diagnostics import ERROR_LIMIT, R_HAT_LIMIT, fault
+from ruv_sc._docs import documented
 from ruv_sc._errors import InputError
 from ruv_sc.pl import _style
-from ruv_sc.pl._points import scatter
 from ruv_sc.pl._selection import Test, choose_tests
 
 if TYPE_CHECKING:
@@ -22,6 +20,7 @@ _VERDICTS = {
 }
 
 
+@documented(**_style.ARGUMENTS | {"adata": "The data that :func:`ruv_sc.tl.ruvb` wrote to."})
 def convergence(
     adata: AnnData,
     key: str | None = None,
@@ -35,16 +34,7 @@ def convergence(
     The title gives the verdict, by the rule of the :class:`~ruv_sc.ConvergenceWarning`: R-hat is at most 1.05 for 99%
     of the genes, and the error is at most 0.05 posterior SD for 95% of them.
 
-    Parameters
-    ----------
-    adata
-        The data that :func:`ruv_sc.tl.ruvb` wrote to.
-    key
-        The result's ``key_added``. It may be left out when there is only one.
-    group, contrast
-        Only these groups and contrasts. By default each gets a panel.
-    ax
-        Where to draw: one ``Axes`` for each panel.
+    {parameters}
 
     Returns
     -------
@@ -65,8 +55,10 @@ def convergence(
         )
     axes = _style.make_axes(len(tests), ax, size=(4.4, 3.6))
     for panel, test in zip(axes, tests, strict=True):
-        if not test.explain_if_empty(panel):
+        if test.tested.any():
             _draw(panel, test)
+        else:
+            _style.show_missing(panel, test)
     return _style.returned(axes)
 
 
@@ -74,8 +66,8 @@ def _draw(ax: "Axes", test: Test) -> None:
     error, r_hat = test["ess"][test.tested] ** -0.5, test["rhat"][test.tested]
     n_draws = int(test.result.diagnostics["n_draws"][test.column])
     outside = (error > ERROR_LIMIT) | (r_hat > R_HAT_LIMIT)
-    scatter(ax, error[~outside], r_hat[~outside], _style.BLUE)
-    scatter(ax, error[outside], r_hat[outside], _style.RED)
+    _style.scatter(ax, error[~outside], r_hat[~outside], _style.BLUE)
+    _style.scatter(ax, error[outside], r_hat[outside], _style.RED)
     top = max(r_hat.max(), R_HAT_LIMIT) - 1
     line = [0, ERROR_LIMIT, ERROR_LIMIT], [R_HAT_LIMIT, R_HAT_LIMIT, 1 - top]
     ax.plot(*line, color=_style.DARK, linestyle="--", linewidth=1)
@@ -83,4 +75,4 @@ def _draw(ax: "Axes", test: Test) -> None:
     ax.set(xlim=(0, 1.1 * max(error.max(), ERROR_LIMIT)), ylim=(1 - 0.04 * top, 1 + 1.1 * top))
     verdict = _VERDICTS[fault(r_hat, test["ess"][test.tested], n_draws)]
     run = f"{test.result.params['n_chains']} × {n_draws:,} draws; {outside.sum():,} of {len(error):,} genes outside"
-    _style.title(ax, test.heading, verdict, run)
+    _style.title_test(ax, test, verdict, run)

@@ -8,6 +8,7 @@ from ruv_sc._arguments import check_count, check_jobs, loaded
 from ruv_sc._core.across_groups.pairs import CERTAIN, in_common, similar_together
 from ruv_sc._core.stages import Floats
 from ruv_sc._data.gene_names import gene_labels, match_genes, naming_column, shown_names
+from ruv_sc._docs import documented
 from ruv_sc._errors import InputError, preview
 from ruv_sc._results.across_groups import check_groups, shared
 from ruv_sc.pl import _style
@@ -20,8 +21,16 @@ _MOST_GENES = 200
 _CELL = 0.24  # inches
 _LEVELS, _AREAS = (0.001, 0.05, 0.2), (150, 90, 36, 10)  # a dot's area below each level, and above the last
 _MOST_NUMBERED = 16  # groups; with more, the pairs' numbers would not fit
+_OWN = {
+    "adata": "The data that a function of :mod:`ruv_sc.tl` wrote to, with ``groupby``.",
+    "genes": "The genes to show, or how many. By default 30: each group's clearest in turn.",
+    "group": "Only these groups. Groups that share most are put side by side.",
+    "contrast": "The contrast, if there are several.",
+    "ax": "Two ``Axes`` to draw in.",
+}
 
 
+@documented(**_style.ARGUMENTS | _OWN)
 def effects(
     adata: AnnData,
     key: str | None = None,
@@ -40,23 +49,7 @@ def effects(
     share whose effects have the same sign and lie within a factor of 2. It rests on
     ``tl.shrink(across="groups")``, which is run for the plot, and not stored, if you have not run it.
 
-    Parameters
-    ----------
-    adata
-        The data that a function of :mod:`ruv_sc.tl` wrote to, with ``groupby``.
-    key
-        The result's ``key_added``. It may be left out when there is only one.
-    genes
-        The genes to show, or how many. By default 30: each group's clearest in turn.
-    group
-        Only these groups. Groups that share most are put side by side.
-    contrast
-        The contrast, if there are several.
-    gene_symbols
-        A column of ``.var`` that holds the names, in place of its index. A result of :func:`ruv_sc.run` brings
-        its own.
-    ax
-        Two ``Axes`` to draw in.
+    {parameters}
 
     Returns
     -------
@@ -76,12 +69,12 @@ def effects(
     names = shown_names(adata.var, gene_symbols)
     shrunk = "shrunk" in tests[0].result.arrays
     size = np.array([test["shrunk" if shrunk else "coef"] for test in tests])
-    doubt = np.array([test["shrunklfsr" if shrunk else "padj"] for test in tests])
+    error_rate = np.array([test["shrunklfsr" if shrunk else "padj"] for test in tests])
     if isinstance(genes, Iterable):
         rows = _named(adata, genes, gene_symbols)
     else:
         count = check_count("genes, unless it names them,", 30 if genes is None else genes, 1, _MOST_GENES)
-        rows = _clearest(tests, size, doubt, count)
+        rows = _clearest(tests, size, error_rate, count)
     try:
         common, failure = _in_common(adata, tests), ""
     except InputError as error:
@@ -95,12 +88,12 @@ def effects(
         2, ax, size=((side + square + 5.5) / 2, max(height, square) + 2.4), width_ratios=(side, square)
     )
     measure = "false sign rate" if shrunk else "adjusted p-value"
-    _dots(axes[0], size[np.ix_(order, rows)], doubt[np.ix_(order, rows)], tests[0].effect_label, measure)
+    _dots(axes[0], size[np.ix_(order, rows)], error_rate[np.ix_(order, rows)], tests[0].effect_label, measure)
     _label(axes[0], labels, [_style.plain(name, 22, 1) for name in names[rows]])
     how = "shrunken across groups" if "shrink_across" in tests[0].result.params else "each group shrunken alone"
     _style.title(axes[0], _style.plain(tests[0].contrast), how if shrunk else "as estimated")
     if failure or np.isnan(common[~np.eye(len(common), dtype=bool)]).all():
-        _style.notice(axes[1], failure or "Too few genes have a certain effect to tell what the groups share.")
+        _style.show_reason(axes[1], failure or "Too few genes have a certain effect to tell what the groups share.")
     else:
         _pairs(axes[1], common[np.ix_(order, order)])
         _label(axes[1], labels, labels)
@@ -119,8 +112,8 @@ def _choose(adata: AnnData, key: str | None, group: object, contrast: object) ->
 
 
 def _named(adata: AnnData, genes: Iterable[str], symbols: str | None) -> np.ndarray:
-    """In the order given."""
-    listed = [genes] if isinstance(genes, str) else list(genes)
+    """Return the rows of these genes, in the order given."""
+    listed = _style.as_list(genes)
     column = naming_column(var := loaded(adata.var), listed, symbols)
     rows = np.flatnonzero(match_genes(var, listed, column=column, what="genes to show"))
     names = gene_labels(var, column)
@@ -130,11 +123,11 @@ def _named(adata: AnnData, genes: Iterable[str], symbols: str | None) -> np.ndar
     return np.array(sorted(rows, key=lambda row: place.get(names[row], len(place))))
 
 
-def _clearest(tests: list[Test], size: Floats, doubt: Floats, count: int) -> np.ndarray:
-    """Each group's best genes in turn, so that the deepest group does not fill the plot. Certain ones come first."""
+def _clearest(tests: list[Test], size: Floats, error_rate: Floats, count: int) -> np.ndarray:
+    """Return each group's best genes in turn, certain ones first, so that no one group fills the plot."""
     tested = np.array([test.tested for test in tests])
     strength = np.where(tested, np.abs(size) / [test["se"] for test in tests], -1)
-    rank = np.lexsort((-strength, ~(doubt < CERTAIN))).argsort(axis=1) + size.shape[1] * ~(doubt < CERTAIN)
+    rank = np.lexsort((-strength, ~(error_rate < CERTAIN))).argsort(axis=1) + size.shape[1] * ~(error_rate < CERTAIN)
     best = np.where(tested, rank, np.inf).min(axis=0)
     rows = np.lexsort((-strength.max(axis=0), best))[: min(count, np.isfinite(best).sum())]
     return rows[np.argsort(-np.nanmean(size[:, rows], axis=0), kind="stable")]
@@ -147,12 +140,12 @@ def _in_common(adata: AnnData, tests: list[Test]) -> Floats:
     return in_common(result.arrays["shrunk"][:, columns].T, result.arrays["shrunklfsr"][:, columns].T)
 
 
-def _dots(ax: "Axes", size: Floats, doubt: Floats, effect_label: str, measure: str) -> None:
+def _dots(ax: "Axes", size: Floats, error_rate: Floats, effect_label: str, measure: str) -> None:
     x, y = np.meshgrid(*map(np.arange, size.shape), indexing="ij")
     known = np.isfinite(size)
     magnitudes = np.abs(size[known]) if known.any() else np.zeros(1)
     reach = max(float(np.quantile(magnitudes, 0.95)), 0.5)
-    area = np.array(_AREAS)[np.searchsorted(_LEVELS, doubt[known], "right")]
+    area = np.array(_AREAS)[np.searchsorted(_LEVELS, error_rate[known], "right")]
     edge: dict[str, Any] = {"edgecolors": _style.DARK, "linewidths": 0.4}
     dots = ax.scatter(x[known], y[known], area, size[known], cmap="RdBu_r", vmin=-reach, vmax=reach, **edge)
     handles = [ax.scatter([], [], area, "white", **edge) for area in _AREAS]

@@ -1,14 +1,12 @@
-"""How much does the number of factors matter?"""
-
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ruv_sc._design.variables import level_text
+from ruv_sc._docs import documented
 from ruv_sc._errors import InputError, preview, suggest
 from ruv_sc.pl import _style
-from ruv_sc.pl._selection import heading
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,6 +14,7 @@ if TYPE_CHECKING:
 _COLUMNS = ("n_factors", "n_significant", "n_shared", "is_default", "method", "fdr", "status")
 
 
+@documented(**_style.ARGUMENTS | {"table": "What :func:`ruv_sc.tl.sweep_factors` returned."})
 def factor_sweep(
     table: pd.DataFrame,
     *,
@@ -26,14 +25,7 @@ def factor_sweep(
 
     A bar is the number of discoveries. Its dark part was also found with the number of factors before it.
 
-    Parameters
-    ----------
-    table
-        What :func:`ruv_sc.tl.sweep_factors` returned.
-    group
-        Only these groups. By default each gets a panel.
-    ax
-        Where to draw: one ``Axes`` for each panel.
+    {parameters}
 
     Returns
     -------
@@ -63,11 +55,11 @@ def factor_sweep(
     parts = list(table.groupby(by, sort=False, dropna=False, observed=True))
     axes = _style.make_axes(len(parts), ax, size=(4.8, 3.6))
     for panel, (labels, part) in zip(axes, parts, strict=True):
-        _style.title(panel, heading(*map(str, labels)))
+        _style.title(panel, _style.heading(*map(str, labels)))
         if (ok := part["status"] == "ok").any():
             _draw(panel, part[ok].sort_values("n_factors"))
         else:
-            _style.notice(panel, part["status"].iloc[0])
+            _style.show_reason(panel, part["status"].iloc[0])
     return _style.returned(axes)
 
 

@@ -1,5 +1,3 @@
-"""What do the unwanted factors follow?"""
-
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -11,13 +9,14 @@ from anndata import AnnData
 
 from ruv_sc._arguments import check_count, column
 from ruv_sc._core.stages import Floats
+from ruv_sc._docs import documented
 from ruv_sc._errors import InputError
 from ruv_sc._results.fit_record import fitted_design, restore
 from ruv_sc._results.roster import Roster, roster
 from ruv_sc._results.storage import Result
 from ruv_sc.pl import _style
 from ruv_sc.pl._samples import Covariate, design_columns
-from ruv_sc.pl._selection import choose_groups, heading
+from ruv_sc.pl._selection import choose_groups
 from ruv_sc.pl._shares import explained
 
 if TYPE_CHECKING:
@@ -25,8 +24,16 @@ if TYPE_CHECKING:
 
 _MOST_FACTORS = 20
 _MOST_COVARIATES = 12  # unless the user names them
+_OWN = {
+    "covariates": """The columns of ``.obs`` to show. By default the term of interest, and then those that explain most
+        among the others and the sequencing depth (the log of the fitted genes' total count), up to 12 in all.""",
+    "color": "A column of ``.obs``. In place of the table, draw the samples on two factors, coloured by it.",
+    "components": """With ``color``, the two factors, counted from 1. A single factor is drawn against the column
+        itself.""",
+}
 
 
+@documented(**_style.ARGUMENTS | _OWN)
 def factors(
     adata: AnnData,
     key: str | None = None,
@@ -45,23 +52,7 @@ def factors(
     nuisance terms leave, so those score 0 and are taken out of the other columns too: in a paired design, depth is
     depth within donors. The first 20 factors are shown.
 
-    Parameters
-    ----------
-    adata
-        The data that a function of :mod:`ruv_sc.tl` wrote to.
-    key
-        The result's ``key_added``. It may be left out when there is only one.
-    group
-        Only these groups. By default each gets a panel.
-    covariates
-        The columns of ``.obs`` to show. By default the term of interest, and then those that explain most among the
-        others and the sequencing depth (the log of the fitted genes' total count), up to 12 in all.
-    color
-        A column of ``.obs``. In place of the table, draw the samples on two factors, coloured by it.
-    components
-        With ``color``, the two factors, counted from 1. A single factor is drawn against the column itself.
-    ax
-        Where to draw: one ``Axes`` for each panel.
+    {parameters}
 
     Returns
     -------
@@ -91,10 +82,10 @@ def factors(
     members = [found.rows(test.group) for test in tests]
     axes = _style.make_axes(len(tests), ax, size=size)
     for panel, test, rows in zip(axes, tests, members, strict=True):
-        z, name = test.factors(rows), heading(test.key, test.group)
+        z, name = test.factors(rows), _style.heading(test.key, test.group)
         _style.title(panel, name)
         if not z.size:
-            _style.notice(panel, test.failure or ("No factor was removed." if len(rows) else "No sample is left."))
+            _style.show_reason(panel, test.failure or ("No factor was removed." if len(rows) else "No sample is left."))
         elif color is None:
             own = [replace(c, values=c.values[rows]) for c in table]
             _table(panel, explained(z[:, :_MOST_FACTORS], own, design.of_rows(rows)), own, tested, n_rows)
@@ -121,7 +112,7 @@ def _pair(components: object, q: int) -> tuple[int, int]:
 
 
 def _covariates(adata: AnnData, found: Roster, result: Result, names: object) -> tuple[int, list[Covariate]]:
-    """How many of the first must be shown, and the candidates, named as in the plot."""
+    """Return how many of the covariates must be shown, and all that may be, with those first."""
     tested, others = design_columns(found, result)
     notes = dict.fromkeys(tested, " (tested)") | dict.fromkeys(others, " (in design)")
 
@@ -129,8 +120,7 @@ def _covariates(adata: AnnData, found: Roster, result: Result, names: object) ->
         return replace(Covariate.of(values), name=_style.plain(values.name, 24, 1) + notes.get(values.name, ""))
 
     if names is not None:
-        listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-        if not listed:
+        if not (listed := _style.as_list(names)):
             raise InputError("covariates is empty. Name columns of .obs, or leave it out.")
         return len(listed), [read(column(found.obs, name, ".obs")) for name in listed]
     candidates = [read(column(found.obs, name, ".obs")) for name in tested]
@@ -151,7 +141,7 @@ def _table(ax: "Axes", shares: Floats, covariates: list[Covariate], required: in
     best = shares.max(axis=1)
     order = [*range(required), *(i for i in np.argsort(-best, kind="stable") if i >= required and best[i] >= 0)][:most]
     if not order:
-        _style.notice(ax, "No column of .obs varies among these samples.")
+        _style.show_reason(ax, "No column of .obs varies among these samples.")
         return
     ax.imshow(shares[order], cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
     for (i, j), share in np.ndenumerate(shares[order]):
@@ -173,13 +163,13 @@ def _scatter(ax: "Axes", z: Floats, by: Covariate, rows: np.ndarray, pair: tuple
             ax.set_yticks(range(0, len(by.levels), step), [_style.plain(level, 22, 1) for level in by.levels[::step]])
             ax.set_ylim(max(len(by.levels), 1) - 0.5, -0.5)
     elif max(pair) >= z.shape[1]:
-        _style.notice(ax, f"This group has only {z.shape[1]} factors.")
+        _style.show_reason(ax, f"This group has only {z.shape[1]} factors.")
         return
     else:
         x, y = z[:, pair[0]], z[:, pair[1]]
         ax.set(xlabel=f"factor {pair[0] + 1}", ylabel=f"factor {pair[1] + 1}")
-        by.explain(ax, rows)
-    colors, markers, many = by.colors()[rows], by.markers()[rows], len(rows) > 500
+        _style.sample_legend(ax, by, rows)
+    colors, markers, many = _style.sample_colors(by)[rows], _style.sample_markers(by)[rows], len(rows) > 500
     for marker in np.unique(markers):
         own = markers == marker
         ax.scatter(x[own], y[own], 5 if many else 30, colors[own], marker=str(marker), linewidths=0, rasterized=many)

@@ -6,7 +6,7 @@ _RESAMPLES = 2000
 
 
 def median_interval(values: np.ndarray) -> tuple[float, float, float]:
-    """The median and its percentile bootstrap interval."""
+    """Return the median and its percentile bootstrap interval."""
     # A resample's median is its middle order statistics, whose places can be drawn without the resample.
     # scipy.stats.bootstrap would sort 2,000 of them for each of a plot's hundreds of points.
     random, n, ordered = np.random.default_rng(0), len(values), np.sort(values)
@@ -26,7 +26,7 @@ def mean_interval(values: np.ndarray) -> tuple[float, float, float]:
 
 
 def share_interval(flags: np.ndarray) -> tuple[float, float, float]:
-    """The share and Wilson's interval."""
+    """Return the share of true flags and Wilson's interval."""
     from scipy import stats
 
     low, high = stats.binomtest(int(flags.sum()), len(flags)).proportion_ci(method="wilson")

@@ -18,7 +18,7 @@ _TRIES = 400  # places, in search of one whose line crosses no name
 
 
 class NamePlacer(Artist):
-    """Draws nothing itself. A name that finds no free place is left out, unless `crowd` is set."""
+    """An artist that only moves the names. A name that finds no free place is left out, unless `crowd` is set."""
 
     zorder = -np.inf  # before the names are drawn
 
@@ -59,7 +59,7 @@ class NamePlacer(Artist):
 
 
 def _place(spot: Floats, half: Floats, taken: Mask, texts: Mask) -> Floats | None:
-    """The centre of the nearest free box, if possible one whose line to `spot` crosses no text."""
+    """Return the centre of the nearest free box, if possible one whose line to `spot` crosses no text."""
     blocked = ndimage.maximum_filter(taken, 2 * half.astype(int) + 1, mode="constant", cval=True)
     centres = np.argwhere(~blocked) + 0.5
     edges = np.clip(spot, centres - half, centres + half)

@@ -6,6 +6,7 @@ import numpy as np
 from anndata import AnnData
 
 from ruv_sc._arguments import check_count, check_number
+from ruv_sc._docs import documented
 from ruv_sc._errors import InputError
 from ruv_sc.pl import _style
 from ruv_sc.pl._selection import Test, choose_tests
@@ -13,7 +14,14 @@ from ruv_sc.pl._selection import Test, choose_tests
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_OWN = {
+    "key": "A result's key, or several, which are drawn side by side on one scale.",
+    "fdr": "The title counts the genes whose adjusted p-value is below this.",
+    "bins": "The number of bars.",
+}
 
+
+@documented(**_style.ARGUMENTS | _OWN)
 def pvalue_histogram(
     adata: AnnData,
     key: str | Sequence[str] | None = None,
@@ -29,20 +37,7 @@ def pvalue_histogram(
     A slope or a hump means that unwanted variation is left. Control genes are not counted. The dashed line is the
     height that the bars would have if no gene differed.
 
-    Parameters
-    ----------
-    adata
-        The data that a function of :mod:`ruv_sc.tl` wrote to.
-    key
-        A result's key, or several, which are drawn side by side on one scale.
-    group, contrast
-        Only these groups and contrasts. By default each gets a panel.
-    fdr
-        The title counts the genes whose adjusted p-value is below this.
-    bins
-        The number of bars.
-    ax
-        Where to draw: one ``Axes`` for each panel.
+    {parameters}
 
     Returns
     -------
@@ -57,8 +52,7 @@ def pvalue_histogram(
     >>> axes = ruv_sc.pl.pvalue_histogram(adata, ["ols", "ruv4"])
     """
     fdr, bins = check_number("fdr", fdr, 0, 1), check_count("bins", bins, 2, 1000)
-    keys = list(key) if isinstance(key, Iterable) and not isinstance(key, str) else [key]
-    if not keys:
+    if not (keys := _style.as_list(key)):
         raise InputError("key is an empty list. Name at least one result.")
     each = [choose_tests(adata, name, group, contrast) for name in keys]
     aligned = len({len(tests) for tests in each}) == 1
@@ -74,12 +68,13 @@ def pvalue_histogram(
 
 
 def _histogram(ax: "Axes", test: Test, fdr: float, bins: int) -> float:
-    """Returns the height of the tallest bar."""
-    if test.explain_if_empty(ax):
+    """Draw one test, and return the height of the tallest bar."""
+    if not test.tested.any():
+        _style.show_missing(ax, test)
         return 1
     p = test["pvalue"][test.tested]
     heights = ax.hist(p.clip(0, 1), bins, range=(0, 1), color=_style.BLUE, rwidth=0.94 if bins <= 50 else 1)[0]
     ax.axhline(len(p) / bins, color=_style.DARK, linestyle="--", linewidth=1)
     ax.set(xlabel="p-value", ylabel="genes", xlim=(0, 1))
-    _style.title(ax, test.heading, test.discoveries(fdr))
+    _style.title_test(ax, test, test.discoveries(fdr))
     return float(np.max(heights))

@@ -1,5 +1,3 @@
-"""Relative log expression, before and after the factors are removed."""
-
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -8,19 +6,27 @@ from anndata import AnnData
 
 from ruv_sc._arguments import column
 from ruv_sc._core.stages import Floats
+from ruv_sc._docs import documented
 from ruv_sc._results.fit_record import before_and_after
 from ruv_sc._results.roster import roster
 from ruv_sc.pl import _style
 from ruv_sc.pl._factors import stored_factors
 from ruv_sc.pl._samples import Covariate, design_columns
-from ruv_sc.pl._selection import choose_groups, heading
+from ruv_sc.pl._selection import choose_groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_NAMES = 30
+_OWN = {
+    "adata": _style.WITH_COUNTS,
+    "group": "Only these groups. By default each gets a pair of panels.",
+    "color": "The column of ``.obs`` that orders and colours the samples, by default that of the term of interest.",
+    "ax": "Where to draw: two ``Axes`` for each group.",
+}
 
 
+@documented(**_style.ARGUMENTS | _OWN)
 def rle(
     adata: AnnData,
     key: str | None = None,
@@ -35,18 +41,7 @@ def rle(
     medians over the samples. Without unwanted variation, the boxes are narrow and centred on zero. "After" is what
     :func:`ruv_sc.pp.remove_unwanted` gives, so it still holds the effects of the design.
 
-    Parameters
-    ----------
-    adata
-        The data that a function of :mod:`ruv_sc.tl` wrote to, with the counts that it read.
-    key
-        The result's ``key_added``. It may be left out when there is only one.
-    group
-        Only these groups. By default each gets a pair of panels.
-    color
-        The column of ``.obs`` that orders and colours the samples, by default that of the term of interest.
-    ax
-        Where to draw: two ``Axes`` for each group.
+    {parameters}
 
     Returns
     -------
@@ -69,11 +64,11 @@ def rle(
     axes = _style.make_axes(2 * len(tests), ax, columns=2, size=(4.9, 3.8))
     for test, pair in zip(tests, zip(axes[::2], axes[1::2], strict=True), strict=True):
         rows, genes = found.rows(test.group), test.fitted
-        rows, name = rows[np.argsort(by.values[rows], kind="stable")], heading(test.key, test.group)
+        rows, name = rows[np.argsort(by.values[rows], kind="stable")], _style.heading(test.key, test.group)
         if test.failure or not len(rows) or not genes.any():
             for panel in pair:
                 _style.title(panel, name)
-                _style.notice(panel, test.failure or "None of the fitted samples or genes is left.")
+                _style.show_reason(panel, test.failure or "None of the fitted samples or genes is left.")
             continue
         boxes = [_quantiles(values[np.ix_(rows, genes)]) for values in stages]
         reach = 1.05 * np.abs(boxes).max() or 1
@@ -82,13 +77,12 @@ def rle(
         q = test.factors(rows).shape[1]
         after = f"after removing {q} factor{'s' * (q != 1)}"
         for panel, box, stage in zip(pair, boxes, ("before", after), strict=True):
-            _draw(panel, box, by.colors()[rows], names)
+            _draw(panel, box, _style.sample_colors(by)[rows], names)
             panel.set_ylim(-reach, reach)
-            _style.title(
-                panel, name, stage, f"SD of medians {box[2].std():.2f}, mean IQR {(box[3] - box[1]).mean():.2f}"
-            )
+            spread = f"SD of medians {box[2].std():.2f}, mean IQR {(box[3] - box[1]).mean():.2f}"
+            _style.title(panel, name, stage, spread)
         pair[0].set_ylabel("relative log expression")
-        by.explain(pair[1], rows, shapes=False)
+        _style.sample_legend(pair[1], by, rows, shapes=False)
     return np.array(axes, dtype=object)
 
 
@@ -105,9 +99,8 @@ def _draw(ax: "Axes", box: Floats, colors: np.ndarray, names: list[str]) -> None
     left, right = x - 0.4, x + 0.4
     corners = np.array([[left, box[1]], [right, box[1]], [right, box[3]], [left, box[3]]]).transpose(2, 0, 1)
     ax.vlines(x, box[0], box[4], colors=colors.tolist(), linewidth=0.6, alpha=0.15 if many else 1, rasterized=many)
-    ax.add_collection(
-        PolyCollection(list(corners), facecolors=colors.tolist(), linewidths=0, zorder=2, rasterized=many)
-    )
+    boxes = PolyCollection(list(corners), facecolors=colors.tolist(), linewidths=0, zorder=2, rasterized=many)
+    ax.add_collection(boxes)
     medians = np.where(colors[:, :3].sum(axis=1) < 0.7, "white", "black").tolist()
     ax.hlines(box[2], left, right, colors=medians, linewidth=1.2, zorder=3, rasterized=many)
     ax.axhline(0, color=_style.DARK, linestyle="--", linewidth=0.7, zorder=4)

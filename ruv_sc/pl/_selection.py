@@ -1,7 +1,6 @@
-"""Which tests or groups of a stored result a plot draws."""
+"""The tests of a stored result, one at a time, chosen by group and contrast."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from anndata import AnnData
@@ -10,10 +9,6 @@ from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._errors import InputError
 from ruv_sc._inputs.problem import ALL_ZERO, CONSTANT, MASKED
 from ruv_sc._results import storage
-from ruv_sc.pl._style import notice, plain, title
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -43,7 +38,7 @@ class Test:
         return int(self.result.tests["n_factors"].iloc[self.column])
 
     def factors(self, rows: np.ndarray) -> Floats:
-        """The stored factors of these samples of the group. A fit between and within donors has `n_factors` of each."""
+        """Return the stored factors of these samples. A fit between and within donors has `n_factors` of each."""
         stored = np.empty((len(rows), 0)) if self.result.factors is None else self.result.factors[rows]
         return stored[:, ~np.isnan(stored).any(axis=0)]
 
@@ -62,36 +57,11 @@ class Test:
         return ~np.isnan(self["pvalue"]) & (self["control"] != 1)
 
     @property
-    def heading(self) -> str:
-        return heading(self.key, self.group, self.contrast)
-
-    @property
     def effect_label(self) -> str:
         return self.result.scale.effect_label
 
     def discoveries(self, fdr: float) -> str:
         return f"{(self['padj'] < fdr).sum():,} of {self.tested.sum():,} genes at FDR {fdr:g}"
-
-    def explain(self, ax: "Axes", reason: str) -> None:
-        """Say in the panel why there is nothing to draw."""
-        title(ax, self.heading)
-        notice(ax, self.failure or reason)
-
-    def explain_if_empty(self, ax: "Axes") -> bool:
-        if empty := not self.tested.any():
-            self.explain(ax, "None of these genes was tested.")
-        return empty
-
-
-def heading(*parts: str | None) -> str:
-    """The parts on as few lines as they fit. A long one is cut on its own, so that it hides no other."""
-    lines: list[str] = []
-    for part in (part for part in parts if part is not None):
-        if lines and len(lines[-1]) + len(part) <= 38:
-            lines[-1] += f", {part}"
-        else:
-            lines.append(part)
-    return "\n".join(plain(line, 40, 1) for line in lines)
 
 
 def choose_tests(adata: AnnData, key: str | None, group: object, contrast: object = None) -> list[Test]:
@@ -104,7 +74,7 @@ def choose_tests(adata: AnnData, key: str | None, group: object, contrast: objec
 
 
 def choose_groups(adata: AnnData, key: str | None, group: object) -> list[Test]:
-    """One test that stands for each group."""
+    """Return one test that stands for each group."""
     tests = choose_tests(adata, key, group)
     standing = set(tests[0].result.group_columns().values())
     return [test for test in tests if test.column in standing]

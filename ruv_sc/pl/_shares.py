@@ -8,11 +8,11 @@ from ruv_sc._core.stages import Floats
 from ruv_sc._design.model_matrix import Design
 from ruv_sc.pl._samples import Covariate
 
-_NOTHING = 1e-8  # of a unit column is rounding error
+_ROUNDING = 1e-8  # so small a part of a unit column is rounding error
 
 
 def explained(z: Floats, covariates: Sequence[Covariate], design: Design) -> Floats:
-    """Covariates × factors: the partial adjusted R², cut off at 0. All three have the same rows.
+    """Return the partial adjusted R² as covariates × factors, cut off at 0. All three arguments have the same rows.
 
     The factors have no part along the nuisance terms, so those are taken out of the covariates too; and so are the
     donors, for a factor that was fitted within donors. NaN if a covariate is constant or leaves no residual.
@@ -21,7 +21,7 @@ def explained(z: Floats, covariates: Sequence[Covariate], design: Design) -> Flo
     within, with_donors = np.zeros(z.shape[1], bool), nuisance
     if design.donors is not None:
         _, first, donor = np.unique(design.donors.values, return_index=True, return_inverse=True)
-        within = np.abs(z - z[first[donor]]).max(axis=0) > _NOTHING
+        within = np.abs(z - z[first[donor]]).max(axis=0) > _ROUNDING
         with_donors = np.c_[nuisance, donor[:, None] == np.arange(len(first))]
     found = np.full((len(covariates), z.shape[1]), np.nan)
     for factors, columns in ((~within, nuisance), (within, with_donors)):
@@ -43,7 +43,7 @@ def _by_one(z: Floats, covariate: Covariate, given: Floats) -> Floats | float:
     df_before = len(x) - given.shape[1]
     if (df_after := df_before - added.shape[1]) < 1:
         return np.nan
-    share = ((added.T @ z) ** 2).sum(axis=0) / np.maximum((z**2).sum(axis=0), _NOTHING)
+    share = ((added.T @ z) ** 2).sum(axis=0) / np.maximum((z**2).sum(axis=0), _ROUNDING)
     return np.clip(1 - (1 - share) * df_before / df_after, 0, 1)
 
 
@@ -52,6 +52,6 @@ def _unit(columns: Floats) -> Floats:
 
 
 def _span(columns: Floats) -> Floats:
-    """An orthonormal basis of columns that are at most of unit length."""
+    """Return an orthonormal basis of columns that are at most of unit length."""
     basis, lengths, _ = np.linalg.svd(columns, full_matrices=False)
-    return basis[:, lengths > _NOTHING]
+    return basis[:, lengths > _ROUNDING]

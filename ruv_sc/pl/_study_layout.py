@@ -1,5 +1,7 @@
-"""A study's table as a grid: a panel for each scenario, and in it a row for each method."""
+"""The table of a study as a grid: a panel for each scenario, and in it a row and a colour for each method."""
 
+import re
+import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -10,7 +12,6 @@ import pandas as pd
 from ruv_sc._arguments import column
 from ruv_sc._errors import InputError, preview, suggest
 from ruv_sc.pl import _style
-from ruv_sc.pl._method_colors import method_color
 from ruv_sc.sim._study import SCENARIO
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 Names: TypeAlias = str | Iterable[str] | None
 
-MOST_METHODS = 200
+_MOST_METHODS = 200
 _TITLES = {
     "n_samples": "{} samples",
     "per_group": "{} per group",
@@ -32,13 +33,24 @@ _TITLES = {
 }
 _SIZES = ("n_samples", "per_group")
 _SHARES = ("effect_share", "wrong_controls", "level")
-ARGUMENTS = {
-    "table": """What :func:`ruv_sc.sim.study` returned, or some of its rows. Each scenario gets a panel. Failed fits are
-        left out, and counted beside their method.""",
-    "methods": "The methods to show, from the top. By default all.",
-    "by": "Further columns that split the panels, for a table that joins several studies.",
-    "ax": "Where to draw: one ``Axes`` for each panel.",
+
+# The paper's six families and the adaptive method have Okabe and Ito's colours. The rest are Paul Tol's.
+_FAMILIES = {
+    "ols": "#777777",
+    "baseline": "#777777",
+    "ruv2": _style.ORANGE,
+    "ruv3": _style.GREEN,
+    "ruv4": _style.PINK,
+    "cate": _style.RED,
+    "ruvb": _style.BLUE,
+    "ruv_adaptive": "#000000",
+    "ruvinv": _style.SKY,
+    "ruvrinv": "#332288",
+    "ruv_star": "#999933",
+    "ruvfun": "#882255",
 }
+_OTHERS = ("#44AA99", "#AA4499", "#117733", "#CC6677", "#997700", "#6699CC")
+_FAMILY = re.compile(f"({'|'.join(_FAMILIES)})(?![a-z0-9])")
 
 
 @dataclass(frozen=True)
@@ -57,11 +69,11 @@ class Layout:
 
 
 def lay_out(table: pd.DataFrame, score: str, methods: Names, by: Names, *, keep_empty: bool = False) -> Layout:
-    """Panels hold every method of the table, since one that is not shown may be the reference."""
+    """Return the grid of one score. Its panels hold all methods, since one that is not shown may be the reference."""
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"Expected the table that sim.study or sim.replicate returns, not {type(table).__name__}.")
     settings = [name for name in (*SCENARIO[::-1], "per_group", "level") if name in table]
-    splits = list(dict.fromkeys([*_listed(by), *settings]))
+    splits = list(dict.fromkeys([*([] if by is None else _style.as_list(by)), *settings]))
     for name in (*splits, "method", "split" if "split" in table else "replicate", "level", "status", score):
         column(table, name, "the study's table")
     if table[score].isna().all():
@@ -86,18 +98,12 @@ def lay_out(table: pd.DataFrame, score: str, methods: Names, by: Names, *, keep_
     return Layout(shown, panels, along if along <= 6 and len(panels) % along == 0 else min(len(panels), 4))
 
 
-def _listed(names: Names) -> list[str]:
-    return (
-        [] if names is None else list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-    )
-
-
 def _shown(known: list[str], methods: Names) -> list[str]:
-    shown = known if methods is None else list(dict.fromkeys(_listed(methods)))
+    shown = known if methods is None else list(dict.fromkeys(_style.as_list(methods)))
     for name in shown:
         check_method(name, known)
-    if not 0 < len(shown) <= MOST_METHODS:
-        raise InputError(f"A plot shows 1 to {MOST_METHODS} methods, not {len(shown):,}. Choose them with methods=.")
+    if not 0 < len(shown) <= _MOST_METHODS:
+        raise InputError(f"A plot shows 1 to {_MOST_METHODS} methods, not {len(shown):,}. Choose them with methods=.")
     return shown
 
 
@@ -126,17 +132,17 @@ def _describe(name: str, value: Any) -> str:
     return _style.plain(_TITLES[name].format(text) if name in _TITLES else f"{name}: {text}", 26, 1)
 
 
-def panels(layout: Layout, ax: Any, label: str) -> "list[tuple[Axes, Panel]]":
-    """Axes with the methods down the side."""
+def make_panels(layout: Layout, ax: Any, label: str) -> "list[Axes]":
+    """Return an axes for each panel, with the methods down the side."""
     size = panel_size(layout, layout.columns, max(2.5, 4.5 / layout.columns))
     axes = _style.make_axes(len(layout.panels), ax, columns=layout.columns, size=size, sharex=True)
     for own, panel in zip(axes, layout.panels, strict=True):
-        prepare(own, layout, panel, label, shares_names=ax is None)
-    return list(zip(axes, layout.panels, strict=True))
+        label_rows(own, layout, panel, label, shares_names=ax is None)
+    return axes
 
 
 def panel_size(layout: Layout, columns: int, width: float) -> tuple[float, float]:
-    """In inches, with a share of the room that the methods' names take."""
+    """Return a panel's size in inches, with its share of the width that the methods' names take."""
     names, lines = _names(layout), len(layout.panels[0].title)
     step, margin = 0.26 if len(names) <= 15 else 0.155, 0.3 + 0.07 * max(map(len, names))
     return width + margin / columns, step * len(names) + 0.75 + 0.18 * lines
@@ -146,8 +152,8 @@ def _names(layout: Layout) -> list[str]:
     return [_style.plain(name, 40, 1) for name in layout.methods]
 
 
-def prepare(ax: "Axes", layout: Layout, panel: Panel, label: str, *, shares_names: bool) -> None:
-    """A row for each method. Panels that share the names show them in the first column alone."""
+def label_rows(ax: "Axes", layout: Layout, panel: Panel, label: str, *, shares_names: bool) -> None:
+    """Give each method a row. Panels that share the names show them in the first column alone."""
     names, colors = _names(layout), [method_color(name) for name in layout.methods]
     labelled = not shares_names or ax.get_subplotspec().is_first_col()  # type: ignore[union-attr]
     ax.set_yticks(range(len(names)), names if labelled else [""] * len(names), fontsize="small")
@@ -162,15 +168,23 @@ def prepare(ax: "Axes", layout: Layout, panel: Panel, label: str, *, shares_name
         if row and len(names) > 15 and colors[row] != colors[row - 1]:
             ax.axhline(row - 0.5, color=_style.GREY, linewidth=0.6, zorder=0.5)
         if failed := panel.failures.get(name, 0):
-            note(ax, row, f"{failed:,} failed")
-
-
-def note(ax: "Axes", row: int, text: str) -> None:
-    ax.text(0.01, row, text, transform=ax.get_yaxis_transform(), va="center", fontsize="x-small", color=_style.DARK)
+            note, place = f"{failed:,} failed", ax.get_yaxis_transform()
+            ax.text(0.01, row, note, transform=place, va="center", fontsize="x-small", color=_style.DARK)
 
 
 def rows(layout: Layout, values: pd.DataFrame) -> Iterator[tuple[int, str, np.ndarray]]:
-    """The place, colour and scores of each method that has any."""
+    """Yield the row, the colour and the scores of each method that has any."""
     for row, name in enumerate(layout.methods):
         if name in values and len(scores := values[name].dropna().to_numpy(np.float64)):
             yield row, method_color(name), scores
+
+
+def method_color(label: object) -> str:
+    """Return a colour that depends on the label alone, and so is the same in every plot.
+
+    A label that starts with a method's name, such as "CATE, inflated", has that method's colour.
+    """
+    text = str(label).casefold()
+    if family := _FAMILY.match(text):
+        return _FAMILIES[family[1]]
+    return _OTHERS[zlib.crc32(text.encode(errors="replace")) % len(_OTHERS)]

@@ -1,4 +1,4 @@
-"""What all plots share: axes, colours, and users' text kept as text."""
+"""What all plots share: their arguments, axes, colours, titles and points. Users' text is kept as text."""
 
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -6,11 +6,15 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError
+from ruv_sc.pl._samples import Covariate
+from ruv_sc.pl._selection import Test
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.collections import PathCollection
 
 Panels: TypeAlias = "Axes | np.ndarray"
 
@@ -20,10 +24,27 @@ BLUE, RED, GREEN, PINK, ORANGE, SKY = PALETTE[:6]
 GREY, DARK = "#B3B3B3", "#333333"
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 MOST_PANELS = 120
+_MOST_IN_LEGEND = 14
+
+ARGUMENTS = {
+    "adata": "The data that a function of :mod:`ruv_sc.tl` wrote to.",
+    "key": "The result's ``key_added``. It may be left out when there is only one.",
+    "group": "Only these groups. By default each gets a panel.",
+    "contrast": "Only these contrasts. By default each gets a panel.",
+    "gene_symbols": """A column of ``.var`` that holds the names, in place of its index. A result of :func:`ruv_sc.run`
+        brings its own.""",
+    "ax": "Where to draw: one ``Axes`` for each panel.",
+}
+WITH_COUNTS = "The data that a function of :mod:`ruv_sc.tl` wrote to, with the counts that it read."
+
+
+def as_list(given: Any) -> list[Any]:
+    """Return an argument that takes one value or several as a list."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def plain(label: object, width: int = 38, lines: int = 2) -> str:
-    """A user's label that fits, and that matplotlib does not read as mathtext. Apply it once."""
+    """Return a user's label so that it fits and matplotlib does not read it as mathtext. Apply this only once."""
     text = "".join(c if c.isprintable() else " " for c in str(label))
     rows = textwrap.wrap(text, width) or [""]
     if len(rows) > lines:  # labels often differ only at their ends
@@ -32,10 +53,21 @@ def plain(label: object, width: int = 38, lines: int = 2) -> str:
     return "\n".join(rows).replace("$", r"\$")
 
 
+def heading(*parts: str | None) -> str:
+    """Return the parts on as few lines as they fit. A long one is cut on its own, so that it hides no other."""
+    lines: list[str] = []
+    for part in (part for part in parts if part is not None):
+        if lines and len(lines[-1]) + len(part) <= 38:
+            lines[-1] += f", {part}"
+        else:
+            lines.append(part)
+    return "\n".join(plain(line, 40, 1) for line in lines)
+
+
 def make_axes(
     n: int, ax: Any = None, *, columns: int | None = None, size: tuple[float, float] = (3.9, 3.2), **shared: Any
 ) -> "list[Axes]":
-    """`n` axes in reading order: the user's, or those of a new figure. `size` is one panel's, in inches.
+    """Return `n` axes in reading order: the user's, or those of a new figure. `size` is one panel's, in inches.
 
     Where `columns` would make a tall strip, a row holds a multiple of that number.
     """
@@ -81,19 +113,91 @@ def returned(axes: "Sequence[Axes]") -> Panels:
 
 
 def title(ax: "Axes", *lines: str) -> None:
-    """Users' text in `lines` has been through `plain`."""
+    """Set the title. Users' text in `lines` must have been through `plain`."""
     ax.set_title("\n".join(line for line in lines if line), fontsize="medium")
 
 
 def legend(ax: "Axes", handles: "Iterable[Artist]", labels: Iterable[object], **options: Any) -> None:
-    """A legend of users' labels. They are set afterwards, since matplotlib drops those that start with "_"."""
+    """Add a legend of users' labels. They are set afterwards, since matplotlib drops those that start with "_"."""
     texts = [plain(label, 30) for label in labels]
     box = ax.legend(list(handles), ["-"] * len(texts), **{"frameon": False, "fontsize": "small", **options})
     for entry, text in zip(box.get_texts(), texts, strict=True):
         entry.set_text(text)
 
 
-def notice(ax: "Axes", message: str) -> None:
+def show_reason(ax: "Axes", message: str) -> None:
     """Fill a panel with the reason why there is nothing to draw."""
     ax.text(0.5, 0.5, plain(message, 40, 7), ha="center", va="center", transform=ax.transAxes, fontsize="small")
     ax.set_axis_off()
+
+
+def title_test(ax: "Axes", test: Test, *lines: str) -> None:
+    title(ax, heading(test.key, test.group, test.contrast), *lines)
+
+
+def show_missing(ax: "Axes", test: Test, reason: str = "None of these genes was tested.") -> None:
+    """Say in a test's panel why there is nothing to draw."""
+    title_test(ax, test)
+    show_reason(ax, test.failure or reason)
+
+
+def scatter(ax: "Axes", x: Floats, y: Floats, color: str, size: float = 8, **options: Any) -> "PathCollection":
+    # Thousands of vector points make a PDF that takes long to open.
+    return ax.scatter(x, y, s=size, color=color, linewidths=0, rasterized=len(x) > 2000, **options)
+
+
+def name_points(ax: "Axes", x: Floats, y: Floats, names: Iterable[object], *, crowd: bool = False) -> None:
+    """Write names beside points. One that finds no free place is left out, unless `crowd` is set."""
+    from ruv_sc.pl._names import NamePlacer  # imports matplotlib
+
+    line = {"arrowstyle": "-", "lw": 0.4, "color": DARK, "shrinkA": 0, "shrinkB": 1.5}
+    text: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": 7}
+    labels = [
+        ax.annotate(plain(name, 20, 1), (at_x, at_y), (0, 8), arrowprops=line, in_layout=False, **text)
+        for at_x, at_y, name in zip(x, y, names, strict=True)
+    ]
+    if labels:
+        ax.add_artist(NamePlacer(labels, crowd))
+
+
+def _color_scale(by: Covariate) -> Any:
+    from matplotlib import cm, colors
+
+    return cm.ScalarMappable(colors.Normalize(np.nanmin(by.values), np.nanmax(by.values)), "viridis")
+
+
+def sample_colors(by: Covariate) -> np.ndarray:
+    """Return samples × RGBA, with grey for a missing value."""
+    from matplotlib.colors import to_rgba_array
+
+    colors, known = np.repeat(to_rgba_array(GREY), len(by.values), axis=0), ~np.isnan(by.values)
+    if by.levels is None:
+        colors[known] = _color_scale(by).to_rgba(by.values[known])
+    else:
+        colors[known] = to_rgba_array(PALETTE)[by.values[known].astype(int) % len(PALETTE)]
+    return colors
+
+
+def sample_markers(by: Covariate) -> np.ndarray:
+    """Return each sample's marker, which tells levels apart once the colours repeat."""
+    level = np.nan_to_num(by.values).astype(int) if by.levels else np.zeros(len(by.values), int)
+    return np.array(MARKERS)[level // len(PALETTE) % len(MARKERS)]
+
+
+def sample_legend(ax: "Axes", by: Covariate, rows: np.ndarray, *, shapes: bool = True) -> None:
+    """Add a legend or a colour bar for these samples, beside the panel."""
+    from matplotlib.lines import Line2D
+
+    name = plain(by.name, 22)
+    if by.levels is None:
+        ax.figure.colorbar(_color_scale(by), ax=ax, label=name)
+        return
+    codes, first = np.unique(by.values[rows], return_index=True)
+    labels = ["missing" if np.isnan(code) else by.levels[int(code)] for code in codes[:_MOST_IN_LEGEND]]
+    shown = rows[first[:_MOST_IN_LEGEND]]
+    markers = sample_markers(by)[shown] if shapes else ["s"] * len(shown)
+    handles = [Line2D([], [], ls="", marker=m, color=c) for m, c in zip(markers, sample_colors(by)[shown], strict=True)]
+    if (more := len(codes) - len(shown)) > 0:
+        handles, labels = [*handles, Line2D([], [], ls="")], [*labels, f"and {more:,} more"]
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left", "handletextpad": 0.2}
+    legend(ax, handles, labels, title=name, title_fontsize="small", frameon=True, **place)

@@ -7,14 +7,21 @@ from anndata import AnnData
 from ruv_sc._arguments import check_count, check_number, loaded
 from ruv_sc._core.stages import Mask
 from ruv_sc._data.gene_names import match_genes, naming_column, shown_names
+from ruv_sc._docs import documented
 from ruv_sc.pl import _style
-from ruv_sc.pl._points import name_points, scatter
 from ruv_sc.pl._selection import Test, choose_tests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_OWN = {
+    "fdr": "Genes whose adjusted p-value is below this are coloured and counted.",
+    "label": """How many of the most significant genes to name, up and down in turn and where there is room; or the
+        genes to name.""",
+}
 
+
+@documented(**_style.ARGUMENTS | _OWN)
 def volcano(
     adata: AnnData,
     key: str | None = None,
@@ -28,24 +35,7 @@ def volcano(
 ) -> _style.Panels:
     """What changed? Each gene's log fold change against its p-value. Control genes are left out.
 
-    Parameters
-    ----------
-    adata
-        The data that a function of :mod:`ruv_sc.tl` wrote to.
-    key
-        The result's ``key_added``. It may be left out when there is only one.
-    group, contrast
-        Only these groups and contrasts. By default each gets a panel.
-    fdr
-        Genes whose adjusted p-value is below this are coloured and counted.
-    label
-        How many of the most significant genes to name, up and down in turn and where there is room; or the genes to
-        name.
-    gene_symbols
-        A column of ``.var`` that holds the names, in place of its index. A result of :func:`ruv_sc.run` brings
-        its own.
-    ax
-        Where to draw: one ``Axes`` for each panel.
+    {parameters}
 
     Returns
     -------
@@ -64,14 +54,16 @@ def volcano(
     names = shown_names(adata.var, gene_symbols)
     wanted: int | Mask
     if isinstance(label, Iterable):
-        var, listed = loaded(adata.var), [label] if isinstance(label, str) else list(label)
+        var, listed = loaded(adata.var), _style.as_list(label)
         wanted = match_genes(var, listed, column=naming_column(var, listed, gene_symbols), what="genes to label")
     else:
         wanted = check_count("label, unless it names genes,", label, 0, 200)
     axes = _style.make_axes(len(tests), ax, size=(4.4, 3.9))
     for panel, test in zip(axes, tests, strict=True):
-        if not test.explain_if_empty(panel):
+        if test.tested.any():
             _volcano(panel, test, fdr, names, wanted)
+        else:
+            _style.show_missing(panel, test)
     return _style.returned(axes)
 
 
@@ -83,18 +75,18 @@ def _volcano(ax: "Axes", test: Test, fdr: float, names: np.ndarray, wanted: int 
     up, down = found & (x > 0), found & (x < 0)
     handles = []
     for genes, color in ((test.tested & ~found, _style.GREY), (down, _style.BLUE), (up, _style.RED)):
-        handles.append(scatter(ax, x[genes & ~zero], y[genes & ~zero], color))
+        handles.append(_style.scatter(ax, x[genes & ~zero], y[genes & ~zero], color))
         if (genes & zero).any():
-            scatter(ax, x[genes & zero], y[genes & zero], color, 16, marker="^")
+            _style.scatter(ax, x[genes & zero], y[genes & zero], color, 16, marker="^")
     reach = 1.1 * np.abs(x[test.tested]).max() or 1
     ax.set(xlabel=test.effect_label, ylabel="−log10 p-value", xlim=(-reach, reach))
     ax.set_ylim(0, 1.18 * max(y[test.tested].max(), 1))
     counts = [f"{down.sum():,} down", f"{up.sum():,} up"]
     _style.legend(ax, handles[1:], counts, loc="upper center", ncols=2, markerscale=2, handletextpad=0, borderaxespad=0)
-    _style.title(ax, test.heading, test.discoveries(fdr))
+    _style.title_test(ax, test, test.discoveries(fdr))
     named = np.flatnonzero(found if isinstance(wanted, int) else wanted & test.tested)
     named = named[np.lexsort((-np.abs(x[named]), p[named]))]
     if isinstance(wanted, int):  # up and down in turn
         rank = np.where(x[named] > 0, np.cumsum(x[named] > 0), np.cumsum(x[named] <= 0))
         named = named[np.argsort(rank, kind="stable")[:wanted]]
-    name_points(ax, x[named], y[named], names[named], crowd=not isinstance(wanted, int))
+    _style.name_points(ax, x[named], y[named], names[named], crowd=not isinstance(wanted, int))
