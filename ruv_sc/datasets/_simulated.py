@@ -227,7 +227,7 @@ def _factors(second: np.ndarray, n_factors: int, confounding: float, random: np.
 
 
 def _unwanted(factors: np.ndarray, n_genes: int, random: np.random.Generator) -> np.ndarray:
-    """What the factors and the noise add to the log2 means."""
+    """Return what the factors and the noise add to the log2 means."""
     loadings = random.normal(0, _LOADING_SD, (factors.shape[1], n_genes))
     loadings[:1] = _DEPTH_SD
     noise_sd = _NOISE_SD * np.sqrt(8 / random.chisquare(10, n_genes))

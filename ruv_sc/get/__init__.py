@@ -1,8 +1,7 @@
 """Read stored results as tables."""
 
 from ruv_sc.get._group_differences import group_differences
-from ruv_sc.get._joint_test import joint_test
 from ruv_sc.get._rank_genes_groups import rank_genes_groups
-from ruv_sc.get._results import results
+from ruv_sc.get._tables import joint_test, results
 
 __all__ = ["group_differences", "joint_test", "rank_genes_groups", "results"]

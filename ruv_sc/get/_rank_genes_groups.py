@@ -94,7 +94,7 @@ def rank_genes_groups(
 
 
 def _fields(adata: AnnData, result: storage.Result, columns: np.ndarray) -> tuple[list[str], str, str]:
-    """What scanpy calls the groups, the column of `.obs` that holds them, and what they were compared with."""
+    """Return what scanpy calls the groups, the column of `.obs` that holds them, and what they were compared with."""
     tests, term = result.tests.iloc[columns], result.params["term"]
     contrasts = list(dict.fromkeys(map(str, tests["contrast"])))
     if result.grouped:

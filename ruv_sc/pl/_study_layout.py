@@ -12,7 +12,7 @@ import pandas as pd
 from ruv_sc._arguments import column
 from ruv_sc._errors import InputError, preview, suggest
 from ruv_sc.pl import _style
-from ruv_sc.sim._study import SCENARIO
+from ruv_sc.sim._scenario import SCENARIO
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -19,7 +19,7 @@ class OnFile:
 
 
 def on_file(view: AnnData) -> OnFile | None:
-    """anndata does not say which rows a view holds, so they are found by name. None if the names cannot tell."""
+    """Return where the view lies, or None if its names cannot tell. anndata does not say which rows it holds."""
     if "X" not in view.file or not hasattr(view.file["obs"], "keys"):  # no counts, or a format from before 2020
         return None
     x: Any = view.file["X"]
@@ -52,7 +52,7 @@ def _places(names: pd.Index, stored: pd.Index) -> np.ndarray | None:
 
 
 def _agree(own: Any, stored: Any, places: np.ndarray) -> bool:
-    """Names may have been dealt anew, as by reset_index. So a column that varies, if any does, must agree."""
+    """Names may have been reassigned, as by reset_index. So a column that varies, if any does, must agree."""
     shared = [name for name in stored.attrs["column-order"] if list(own.columns).count(name) == 1]
     columns = ((own[name], pd.Series(io.read_elem(stored[name]))) for name in shared)
     checks = (

@@ -16,11 +16,11 @@ from ruv_sc._notices import tools as notices
 from ruv_sc._runtime.workers import one_blas_thread, waiting
 
 _MOST_EMPIRICAL = 1000
-_QUIET = 0.1  # a control's p-value is above this
+_LEAST_P_VALUE = 0.1  # of a control, after Bonferroni's correction over its tests
 
 
 def empirical(adata: AnnData, n_controls: int | None, first_pass: dict[str, Any]) -> np.ndarray:
-    """The mask of the best expressed genes without an effect. `first_pass` holds the arguments of the fit."""
+    """Return the mask of the best expressed genes without an effect. `first_pass` holds the arguments of the fit."""
     if first_pass["design"] is None:
         raise InputError("Empirical controls come from a first fit. Give its design, such as design='~ condition'.")
     n_controls = None if n_controls is None else check_count("n_controls", n_controls, 1)
@@ -37,11 +37,11 @@ def empirical(adata: AnnData, n_controls: int | None, first_pass: dict[str, Any]
         stand_ins = replace(options, controls=level > np.median(level[fitted]))
         p_values = _arrays(driver, "ruv4", stand_ins)["pvalue"].T
     tests = np.isfinite(p_values).sum(axis=0)
-    quiet = np.flatnonzero((tests > 0) & (np.fmin.reduce(p_values) * tests > _QUIET))
-    if not len(quiet):
+    unaffected = np.flatnonzero((tests > 0) & (np.fmin.reduce(p_values) * tests > _LEAST_P_VALUE))
+    if not len(unaffected):
         raise InputError("Every gene shows an effect in the first pass, so none can be a control. Use known controls.")
     most = n_controls or min(-(-int(fitted.sum()) // 4), _MOST_EMPIRICAL)
-    chosen = quiet[np.argsort(-level[quiet], kind="stable")][:most]
+    chosen = unaffected[np.argsort(-level[unaffected], kind="stable")][:most]
     issue(notices.empirical_controls(len(chosen)))
     return np.isin(np.arange(adata.n_vars), chosen)
 

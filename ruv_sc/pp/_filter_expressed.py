@@ -161,7 +161,7 @@ def _depths(adata: AnnData, layer: str | None, found: Located) -> np.ndarray:
 
 
 def _samples_needed(interest: np.ndarray) -> float:
-    """One over the largest leverage is the size of the smallest level, and serves for numeric terms too."""
+    """Start from one over the largest leverage, which is the size of the smallest level and serves for numbers too."""
     # Nuisance terms are left out: with a column for each donor, every paired design would ask for two samples.
     varying = interest[:, np.ptp(interest, axis=0) > 0]
     basis, lengths, _ = np.linalg.svd((varying - varying.mean(axis=0)) / varying.std(axis=0), full_matrices=False)
@@ -171,7 +171,7 @@ def _samples_needed(interest: np.ndarray) -> float:
 
 @waiting("filter_expressed")
 def _count_reaching(matrix: Any, cutoff: np.ndarray, group: np.ndarray, n_groups: int) -> np.ndarray:
-    """Groups × genes: in how many samples the count is at least that sample's cutoff."""
+    """Return groups × genes: in how many samples the count is at least that sample's cutoff."""
     reaching = np.zeros((n_groups, matrix.shape[1]), np.int64)
     for rows, columns, block in blocks(matrix, np.isfinite(cutoff)):
         if sparse.issparse(block):

@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -19,6 +20,8 @@ from ruv_sc._notices import tools as notices
 from ruv_sc._results import storage
 from ruv_sc._results.fit_record import before_and_after
 from ruv_sc._runtime.workers import one_blas_thread, waiting
+
+_METHODS = ["ruv1", "ruvg", "ruviii"]
 
 
 def remove_unwanted(
@@ -86,19 +89,19 @@ def remove_unwanted(
     """
     storage.check_writable(adata, copy)
     storage.check_name(key_added)
-    check_choice("method", method, (None, "ruv1", "ruvg", "ruviii"))
-    given = {
+    check_choice("method", method, (None, *_METHODS))
+    given: dict[str, tuple[bool, Sequence[str | None]]] = {  # each argument, and the methods that take it
         "key": (key is not None, [None]),
-        "controls": (not isinstance(controls, str) or controls != "control", ["ruv1", "ruvg", "ruviii"]),
-        "layer": (layer is not None, ["ruv1", "ruvg", "ruviii"]),
-        "transform": (transform != "log2", ["ruv1", "ruvg", "ruviii"]),
-        "size_factors": (size_factors is not None, ["ruv1", "ruvg", "ruviii"]),
-        "offsets": (offsets is not None, ["ruv1", "ruvg", "ruviii"]),
+        "controls": (not isinstance(controls, str) or controls != "control", _METHODS),
+        "layer": (layer is not None, _METHODS),
+        "transform": (transform != "log2", _METHODS),
+        "size_factors": (size_factors is not None, _METHODS),
+        "offsets": (offsets is not None, _METHODS),
         "n_factors": (n_factors is not None, ["ruvg", "ruviii"]),
         "replicates": (replicates is not None, ["ruviii"]),
     }
     for name, (is_given, methods) in given.items():
-        if is_given and method not in methods:  # type: ignore[operator]
+        if is_given and method not in methods:
             raise InputError(f"{name} means nothing with method={method!r}. It goes with method in {methods}.")
     result = storage.read(adata, key) if method is None else None
     used = {"layer": layer, "offsets": offsets} if result is None else result.params
@@ -119,12 +122,7 @@ def remove_unwanted(
 
 
 def _by_method(
-    adata: AnnData,
-    method: str | None,
-    controls: Genes,
-    n_factors: int | None,
-    replicates: str | None,
-    options: Options,
+    adata: AnnData, method: str | None, controls: Genes, n_factors: int | None, replicates: str | None, options: Options
 ) -> Floats:
     flagged = gene_mask(adata, controls, "controls")
     genes = np.ones(adata.n_vars, bool)

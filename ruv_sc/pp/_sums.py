@@ -24,9 +24,9 @@ class _Partial:
 
 
 def sum_rows(matrix: Any, target: np.ndarray, n_samples: int) -> tuple[np.ndarray, float]:
-    """The sums, and the largest value in them. Row i is added to sample `target[i]`, or skipped if that is -1.
+    """Return the sums, and the largest value that was added.
 
-    Integers add as int64, and floats as float64.
+    Row i is added to sample `target[i]`, or skipped if that is -1. Integers add as int64, and floats as float64.
     """
     sums = np.zeros((n_samples, matrix.shape[1]), wide(matrix.dtype))
     add = _add_dask if hasattr(matrix, "to_delayed") else _add_blocks
@@ -58,9 +58,8 @@ def _add_dask(matrix: Any, target: np.ndarray, sums: np.ndarray) -> float:
 
     trees: dict[tuple[int, int], list[Any]] = {}
     for rows, columns, chunk in dask_chunks(matrix, target >= 0):
-        part = dask.delayed(_sum_chunk)(
-            chunk, target[rows], sums.dtype, (rows.start, columns.start), shape_of(rows, columns)
-        )
+        corner, shape = (rows.start, columns.start), shape_of(rows, columns)
+        part = dask.delayed(_sum_chunk)(chunk, target[rows], sums.dtype, corner, shape)
         trees.setdefault((columns.start, columns.stop), []).append(part)
     for parts in trees.values():
         while len(parts) > 1:

@@ -1,4 +1,4 @@
-"""A real comparison of two conditions, as `replicate` reads it, and the data set and truth of one split."""
+"""A real comparison of two conditions, split into the samples that a method sees and those that give the truth."""
 
 import ast
 from collections import Counter
@@ -10,44 +10,41 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._arguments import check_adata, check_count, check_number, loaded
+from ruv_sc._arguments import check_adata, loaded
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data.gene_masks import Genes, gene_mask
 from ruv_sc._design.formula import Formula, Term, parse_model, term_name
 from ruv_sc._design.model_matrix import Basis, Design, build_design, check_aliasing, full_rank
 from ruv_sc._design.variables import Samples, categories, level_text, obs_column
 from ruv_sc._errors import InputError, preview, suggest
-from ruv_sc.sim._source import expressed, read_counts, read_layers
+from ruv_sc.sim._source import Source, principal_component
 from ruv_sc.sim._truth import Truth, centred, least_squares
+
+TOLERANCE = 0.05  # how far a split's correlation may be from the one asked for
+_ATTEMPTS = 300
+_STEEPEST = 4.0  # at this tilt, in units of the chance part, the groups are close to the factor's two ends
 
 
 @dataclass(frozen=True)
 class Experiment:
     """The samples of the two conditions, and the genes that they express."""
 
-    counts: Floats
-    obs: pd.DataFrame
-    var: pd.DataFrame
+    source: Source
     design: Design
     second: Mask  # the samples of the condition that is not the reference
     donors: np.ndarray  # a number for each sample
     whole_donors: bool  # the design knows the donors, so a fit gets all samples of each
-    layers: dict[str, Floats]  # offsets, laid out like `counts`
 
     @property
     def paired(self) -> bool:
         return self.whole_donors and bool(np.isin(self.donors[self.second], self.donors[~self.second]).any())
 
-    def data(self, rows: np.ndarray) -> AnnData:
-        data = AnnData(self.counts[rows], layers={name: values[rows] for name, values in self.layers.items()})
-        data.obs, data.var = self.obs.iloc[rows].copy(), self.var.copy()  # the constructor would warn of repeated names
-        return data
-
     def others(self, rows: np.ndarray) -> np.ndarray:
+        """Return the samples of the donors that have none among `rows`."""
         return np.flatnonzero(~np.isin(self.donors, self.donors[rows]))
 
     def model(self, rows: np.ndarray, hidden: Floats | None = None) -> tuple[Floats, Basis]:
-        """Independent units, as weights on `rows`, and their design, with `hidden` as a further covariate.
+        """Return the independent units, as weights on `rows`, and their design, with `hidden` as a further covariate.
 
         A unit is the mean of one donor's samples in one condition.
         """
@@ -70,13 +67,12 @@ class Experiment:
 
     def truth(self, rows: np.ndarray, hidden: Floats | None) -> Truth:
         means, basis = self.model(rows, hidden)
-        return least_squares(means @ centred(self.counts[rows]), basis.x, basis.contrasts[0])
+        return least_squares(means @ centred(self.source.counts[rows]), basis.x, basis.contrasts[0])
 
 
 def read_experiment(
     adata: AnnData,
     design: Formula,
-    *,
     contrast: Any,
     donor: str | None,
     controls: Genes,
@@ -86,8 +82,6 @@ def read_experiment(
     offsets: Iterable[str] = (),
 ) -> Experiment:
     check_adata(adata)
-    n_genes = None if n_genes is None else check_count("n_genes", n_genes, 2)
-    min_count = check_number("min_count", min_count, closed=True)
     model = parse_model(design, [name for name in adata.obs.columns if isinstance(name, str)])
     name = _column(model.terms[-1])
     rows, condition = _two_levels(adata, name, contrast)
@@ -107,13 +101,13 @@ def read_experiment(
 
     absent = controls is None or (isinstance(controls, str) and controls == "control" and controls not in adata.var)
     control = np.zeros(adata.n_vars, bool) if absent else gene_mask(adata, controls, "controls")
-    counts = read_counts(adata, layer, "split")[rows]
-    genes = expressed(counts.mean(axis=0), n_genes, min_count)
-    var = loaded(adata.var).iloc[genes].assign(control=control[genes])
-    if var["control"].all():
-        raise InputError(f"All {len(var):,} expressed genes are controls, so none is left to score. Flag fewer genes.")
-    layers = {name: whole[np.ix_(rows, genes)] for name, whole in read_layers(adata, offsets).items()}
-    return Experiment(counts[:, genes], obs, var, built, condition.codes == 1, donors, in_design, layers)
+    source, genes = Source.read(adata, layer, offsets, "split").expressed(rows, n_genes, min_count)
+    if control[genes].all():
+        raise InputError(
+            f"All {len(genes):,} expressed genes are controls, so none is left to score.", "Flag fewer genes."
+        )
+    source = replace(source, obs=obs, var=source.var.assign(control=control[genes]))
+    return Experiment(source, built, condition.codes == 1, donors, in_design)
 
 
 def _refuse_unnamed_donors(design: Design) -> None:
@@ -139,7 +133,7 @@ def _column(term: Term) -> str:
 
 
 def _two_levels(adata: AnnData, name: str, contrast: Any) -> tuple[np.ndarray, pd.Categorical]:
-    """The samples of the two conditions, and their labels with the reference first."""
+    """Return the samples of the two conditions, and their labels with the reference first."""
     codes, levels = categories(obs_column(adata, name))
     if contrast is None:
         if len(levels) != 2:
@@ -157,3 +151,67 @@ def _two_levels(adata: AnnData, name: str, contrast: Any) -> tuple[np.ndarray, p
     labels = np.array(levels, dtype=object)[codes]
     rows = np.flatnonzero((labels == level) | (labels == reference))
     return rows, pd.Categorical(labels[rows], [reference, level])
+
+
+@dataclass(frozen=True)
+class Split:
+    rows: np.ndarray
+    correlation: float  # of the condition with the hidden factor, in these rows
+    confounded: bool
+
+
+def hidden_factor(experiment: Experiment, factor: int) -> Floats:
+    """Return a principal component of what the design leaves unexplained, with a standard deviation of 1."""
+    y = centred(experiment.source.counts)
+    x = [np.ones((len(y), 1)), experiment.design.nuisance, experiment.design.interest]
+    if experiment.paired:
+        x.append(experiment.donors[:, None] == np.unique(experiment.donors))
+    known = np.hstack(x)
+    y -= known @ np.linalg.lstsq(known, y)[0]
+    return principal_component(y, factor) * np.sqrt(len(y))
+
+
+def split(experiment: Experiment, per_group: int, hidden: Floats, confounding: float, seed: list[int]) -> Split:
+    """Return a random split that can be tested on both sides, and that comes close to `confounding` if one does."""
+    random = np.random.default_rng(seed)
+    target, best = confounding * random.choice([-1, 1]), None
+    for _ in range(_ATTEMPTS):
+        # Samples with a high priority are drawn first: for one condition those high in the factor, for the other low.
+        tilt = np.sign(target) * random.uniform(0, _STEEPEST) * np.where(experiment.second, 1, -1)
+        rows = _draw(experiment, per_group, tilt * hidden + random.normal(size=len(hidden)), random)
+        if rows is None or not experiment.can_test(rows):
+            continue
+        if not experiment.can_test(experiment.others(rows), hidden if confounding else None):
+            continue
+        found = Split(rows, float(np.corrcoef(experiment.second[rows], hidden[rows])[0, 1]), bool(confounding))
+        if not confounding or abs(found.correlation - target) <= TOLERANCE:
+            return found
+        if best is None or abs(found.correlation - target) < abs(best.correlation - target):
+            best = found
+    if best is None:
+        sizes = " and ".join(f"{len(set(experiment.donors[experiment.second == side])):,}" for side in (False, True))
+        raise InputError(
+            f"With per_group={per_group}, no split was found in which both the samples drawn and those of the other "
+            f"donors allow a test. The two conditions have {sizes} donors or independent samples, and the truth "
+            "needs at least two of each.",
+            "Change per_group or drop covariates. If the design has pairs, name their column with donor=.",
+        )
+    return best
+
+
+def _draw(experiment: Experiment, per_group: int, priority: Floats, random: np.random.Generator) -> np.ndarray | None:
+    """Return the samples of the highest priority, or None if the donors run out."""
+    donors, second = experiment.donors, experiment.second
+    if experiment.paired:
+        both = np.intersect1d(donors[second], donors[~second])
+        chosen = both[np.argsort(-np.bincount(donors, priority)[both] / np.sqrt(np.bincount(donors)[both]))][:per_group]
+        return np.flatnonzero(np.isin(donors, chosen)) if len(chosen) == per_group else None
+    rows = np.empty(0, int)
+    for side in random.permutation([False, True]):
+        free = np.flatnonzero((second == side) & ~np.isin(donors, donors[rows]))
+        ranked = free[np.argsort(-priority[free])]
+        of_new_donors = ranked[np.sort(np.unique(donors[ranked], return_index=True)[1])]
+        if len(of_new_donors) < per_group:
+            return None
+        rows = np.r_[rows, of_new_donors[:per_group]]
+    return np.flatnonzero(np.isin(donors, donors[rows])) if experiment.whole_donors else np.sort(rows)

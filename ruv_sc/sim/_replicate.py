@@ -15,11 +15,10 @@ from ruv_sc._docs import documented
 from ruv_sc._errors import InputError, issue
 from ruv_sc._notices import tools as notices
 from ruv_sc._runtime.workers import one_blas_thread
-from ruv_sc.sim._docs import ARGUMENTS
-from ruv_sc.sim._experiment import Experiment, read_experiment
+from ruv_sc.sim._experiment import TOLERANCE, Experiment, Split, hidden_factor, read_experiment, split
 from ruv_sc.sim._running import Case, Plan, check_client, check_size, listed, run, tabulate
-from ruv_sc.sim._scores import REPLICATION_SCORES, replication_score
-from ruv_sc.sim._splits import TOLERANCE, Split, hidden_factor, split
+from ruv_sc.sim._thin import ARGUMENTS
+from ruv_sc.sim._truth import REPLICATION_SCORES, replication_score
 from ruv_sc.sim._variants import Methods, offset_layers, resolve
 
 _OWN = {
@@ -111,10 +110,8 @@ def replicate(
     check_client(client)
     resolved = resolve(methods, level)
     check_size(len(sizes) * len(targets) * n_splits * len(resolved))
-    experiment = read_experiment(
-        adata, design, contrast=contrast, donor=donor, controls=controls, n_genes=n_genes, min_count=min_count,
-        layer=layer, offsets=offset_layers(resolved),
-    )  # fmt: skip
+    offsets = offset_layers(resolved)
+    experiment = read_experiment(adata, design, contrast, donor, controls, n_genes, min_count, layer, offsets)
     cells = list(product(sizes, targets, range(n_splits)))
     with one_blas_thread:
         hidden = hidden_factor(experiment, check_count("factor", factor, 1))
@@ -125,12 +122,12 @@ def replicate(
             "confounding": target,
             "level": level,
             "split": number,
-            "samples": tuple(experiment.obs.index[own.rows]),
+            "samples": tuple(experiment.source.obs.index[own.rows]),
             "correlation": abs(own.correlation),
         }
         for (size, target, number), own in zip(cells, splits, strict=True)
     )
-    _warn_about_splits(settings)
+    _warn_of_splits(settings)
 
     plan = Plan(partial(_case, experiment, hidden, level, fdr), resolved, design, level)
     answers = zip(settings.to_dict("records"), run(plan, splits, jobs, client), strict=True)
@@ -141,11 +138,12 @@ def replicate(
 def _case(experiment: Experiment, hidden: Floats, level: float, fdr: float, own: Split) -> Case:
     # Choosing samples by the factor leaves the others confounded the opposite way.
     truth = experiment.truth(experiment.others(own.rows), hidden if own.confounded else None)
-    control = experiment.var["control"].to_numpy()
-    return experiment.data(own.rows), partial(replication_score, truth=truth, control=control, level=level, fdr=fdr)
+    control = experiment.source.var["control"].to_numpy()
+    score = partial(replication_score, truth=truth, control=control, level=level, fdr=fdr)
+    return experiment.source.data(own.rows), score
 
 
-def _warn_about_splits(settings: pd.DataFrame) -> None:
+def _warn_of_splits(settings: pd.DataFrame) -> None:
     for (size, target), part in settings.groupby(["per_group", "confounding"]):
         if target and np.abs(part["correlation"] - target).mean() > TOLERANCE:
             issue(notices.confounding_missed(int(size), float(part["correlation"].mean()), float(target)))

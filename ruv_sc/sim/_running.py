@@ -17,8 +17,8 @@ from ruv_sc._fitting.driver import Driver, StageCache
 from ruv_sc._notices import tools as notices
 from ruv_sc._runtime.memory import require_memory
 from ruv_sc._runtime.workers import one_blas_thread, progress
-from ruv_sc.sim._answers import Answer, own_answer, variant_answer
-from ruv_sc.sim._variants import Function, Variant
+from ruv_sc.sim._truth import Answer
+from ruv_sc.sim._variants import Function, Variant, own_answer, variant_answer
 
 Row: TypeAlias = dict[str, Any]
 Task: TypeAlias = Any  # whatever tells a plan's data sets apart
@@ -55,7 +55,7 @@ def check_size(n_rows: int) -> None:
 
 
 def run(plan: Plan, tasks: list[Task], n_jobs: int, client: Any) -> list[list[Row]]:
-    """For each task, a row for each method."""
+    """Return, for each task, a row for each method."""
     workers = min(n_jobs, len(tasks)) if client is None else max(sum(client.nthreads().values()), 1)
     # Batches spread the cost of sending the plan, and are small enough to keep all workers busy to the end.
     size = 1 if workers == 1 else min(max(len(tasks) // (8 * workers), 1), _LARGEST_BATCH)
@@ -115,7 +115,7 @@ def _data_set(plan: Plan, task: Task) -> list[Row]:
 
 
 def tabulate(rows: list[Row], methods: Sequence[str], settings: Sequence[str], scores: Sequence[str]) -> pd.DataFrame:
-    """The table that users get. It warns once about the fits that failed."""
+    """Return the table that users get, and warn once about the fits that failed."""
     table = pd.DataFrame(rows, columns=["method", *settings, *scores, "seconds", "status", "message"])
     table = table.astype(dict.fromkeys([*scores, "seconds"], np.float64))
     table["method"] = pd.Categorical(table["method"], list(methods))

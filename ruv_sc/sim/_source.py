@@ -1,145 +1,75 @@
-"""The real counts that data sets are drawn from."""
+"""The real counts that `thin`, `study` and `replicate` draw their data sets from."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._arguments import check_adata, check_choice, check_count, check_number, loaded
-from ruv_sc._core.stages import Floats, Mask
+from ruv_sc._arguments import check_count, check_number, loaded
+from ruv_sc._core.linalg import principal_axes, signs
+from ruv_sc._core.stages import Floats
 from ruv_sc._data import counts
-from ruv_sc._data.gene_masks import Genes, gene_mask
 from ruv_sc._data.matrix import where_else
-from ruv_sc._design.variables import categories, level_text, obs_column
-from ruv_sc._errors import (
-    InputError,
-    hold_warnings,
-    issue,
-    suggest,
-)
+from ruv_sc._errors import InputError, hold_warnings, issue
 from ruv_sc._inputs.count_checks import check_counts
 from ruv_sc._inputs.scales import SCALES
 
-Within: TypeAlias = str | Mapping[str, object] | None
-
-FEWEST_SAMPLES = 4
-_LARGEST_COUNT = 2.0**53
+_LARGEST_COUNT = 2.0**53  # beyond this, a float no longer holds every whole number
 
 
 @dataclass(frozen=True)
-class Pool:
-    """Samples between which no real effect is known, and the genes that they express."""
+class Source:
+    """The parts of an AnnData that a data set needs. They are quick to subset and to send to a worker."""
 
     counts: np.ndarray  # samples × genes
     obs: pd.DataFrame
     var: pd.DataFrame
-    candidates: Mask  # genes that may become controls
-    blocks: list[np.ndarray] | None  # for pairs: the rows of each donor that has two or more
-    units: np.ndarray  # each row's sample or, with donor=, donor, from 0 up. A unit is drawn and assigned whole
     layers: dict[str, Floats]  # offsets, laid out like `counts`
 
-    @property
-    def capacity(self) -> int:
-        return int(self.units.max()) + 1 if self.blocks is None else 2 * len(self.blocks)
+    @classmethod
+    def read(cls, adata: AnnData, layer: str | None, offsets: Iterable[str], use: str) -> Self:
+        """`use` completes the refusal "Only counts can be ..."."""
+        genes = np.ones(adata.n_vars, bool)
+        read = counts.read(adata, layer, genes)
+        with hold_warnings() as held:
+            look, _ = check_counts(read, adata, layer, genes, SCALES["log2"])
+        if look.logged.any():
+            raise InputError(f"{look.doubt(adata.obs_names)} Only counts can be {use}.", f"{where_else(adata, layer)}.")
+        values = read.dense()
+        if values.max() > _LARGEST_COUNT:
+            raise InputError(f"{values.max():g} is too large to be a count. Name the raw counts with layer=.")
+        issue(*held)
+        layers = {name: counts.read(adata, name, genes).dense() for name in offsets}
+        return cls(values, loaded(adata.obs), loaded(adata.var), layers)
 
-
-def read_pools(
-    adata: AnnData,
-    *,
-    within: Within,
-    paired: bool | str,
-    donor: str | None,
-    n_genes: int | None,
-    min_count: float,
-    controls: Genes,
-    layer: str | None,
-    offsets: Iterable[str] = (),
-) -> list[Pool]:
-    check_adata(adata)
-    n_genes = None if n_genes is None else check_count("n_genes", n_genes, 2)
-    min_count = check_number("min_count", min_count, closed=True)
-    donors = None
-    if isinstance(paired, str):
-        donors = categories(obs_column(adata, paired))[0]
-    else:
-        check_choice("paired, unless it is a column of .obs,", paired, (False, True))
-    if donor is not None and paired:
-        raise InputError("donor= keeps a donor in one group, and paired= puts it in both. Give only one of them.")
-    units = np.arange(adata.n_obs) if donor is None else categories(obs_column(adata, donor))[0]
-    candidates = np.ones(adata.n_vars, bool) if controls is None else gene_mask(adata, controls, "controls")
-    levels = _levels(adata, within)
-    values = read_counts(adata, layer, "thinned")
-    pools, layers = [], read_layers(adata, offsets)
-    for rows in levels:
-        genes = expressed(values[rows].mean(axis=0), n_genes, min_count)
-        own = values[np.ix_(rows, genes)]
-        pools.append(
-            Pool(
-                own if (own % 1).any() else own.astype(np.int64),
-                loaded(adata.obs).iloc[rows],
-                loaded(adata.var).iloc[genes],
-                candidates[genes],
-                None if donors is None else _blocks(donors[rows]),
-                np.unique(units[rows], return_inverse=True)[1],
-                {name: whole[np.ix_(rows, genes)] for name, whole in layers.items()},
+    def expressed(self, rows: np.ndarray, n_genes: int | None, min_count: float) -> tuple["Source", np.ndarray]:
+        """Return these samples with the genes that they express most, and the positions of those genes."""
+        n_genes = None if n_genes is None else check_count("n_genes", n_genes, 2)
+        min_count = check_number("min_count", min_count, closed=True)
+        mean = self.counts[rows].mean(axis=0)
+        order = np.argsort(-mean, kind="stable")[:n_genes]
+        genes = np.sort(order[(mean[order] >= min_count) & (mean[order] > 0)])
+        if len(genes) < 2:
+            raise InputError(
+                f"{len(genes)} of the {len(mean):,} genes have a mean count of min_count={min_count:g} or more. Lower "
+                "min_count, name the raw counts with layer=, or sum cells into samples with pp.pseudobulk."
             )
-        )
-    if donor is not None and (most := max(pool.capacity for pool in pools)) < FEWEST_SAMPLES:
-        raise InputError(f"Two groups need at least {FEWEST_SAMPLES} donors, but {donor!r} gives only {most}.")
-    return pools
+        layers = {name: values[np.ix_(rows, genes)] for name, values in self.layers.items()}
+        return Source(self.counts[np.ix_(rows, genes)], self.obs.iloc[rows], self.var.iloc[genes], layers), genes
+
+    def data(self, rows: np.ndarray) -> AnnData:
+        """Return a new AnnData of these samples."""
+        data = AnnData(self.counts[rows], layers={name: values[rows] for name, values in self.layers.items()})
+        data.obs, data.var = self.obs.iloc[rows].copy(), self.var.copy()  # the constructor would warn of repeated names
+        return data
 
 
-def read_counts(adata: AnnData, layer: str | None, use: str) -> Floats:
-    genes = np.ones(adata.n_vars, bool)
-    read = counts.read(adata, layer, genes)
-    with hold_warnings() as held:
-        look, _ = check_counts(read, adata, layer, genes, SCALES["log2"])
-    if look.logged.any():
-        raise InputError(f"{look.doubt(adata.obs_names)} Only counts can be {use}.", f"{where_else(adata, layer)}.")
-    values = read.dense()
-    if values.max() > _LARGEST_COUNT:
-        raise InputError(f"{values.max():g} is too large to be a count. Name the raw counts with layer=.")
-    issue(*held)
-    return values
-
-
-def read_layers(adata: AnnData, names: Iterable[str]) -> dict[str, Floats]:
-    return {name: counts.read(adata, name, np.ones(adata.n_vars, bool)).dense() for name in names}
-
-
-def _levels(adata: AnnData, within: Within) -> list[np.ndarray]:
-    if isinstance(within, str):
-        codes = categories(obs_column(adata, within))[0]
-        levels = [np.flatnonzero(codes == code) for code in np.flatnonzero(np.bincount(codes) >= FEWEST_SAMPLES)]
-    elif isinstance(within, Mapping | None):
-        keep = np.ones(adata.n_obs, bool)
-        for name, level in (within or {}).items():
-            codes, labels = categories(obs_column(adata, name))
-            if level_text(level) not in labels:
-                raise InputError(f"within: {name!r} has no level {level!r}. {suggest(level, labels)}")
-            keep &= codes == labels.index(level_text(level))
-        levels = [np.flatnonzero(keep)] if keep.sum() >= FEWEST_SAMPLES else []
-    else:
-        raise InputError(f"within must be a column of .obs, or a dict such as {{'genotype': 'WT'}}, not {within!r}.")
-    if not levels:
-        where = f"within={within!r} leaves no level with that many" if within else f"there are {adata.n_obs}"
-        raise InputError(f"Two groups need at least {FEWEST_SAMPLES} samples, but {where}. Use data with more samples.")
-    return levels
-
-
-def expressed(mean: Floats, n_genes: int | None, min_count: float) -> np.ndarray:
-    order = np.argsort(-mean, kind="stable")[:n_genes]
-    genes = np.sort(order[(mean[order] >= min_count) & (mean[order] > 0)])
-    if len(genes) < 2:
-        raise InputError(
-            f"{len(genes)} of the {len(mean):,} genes have a mean count of min_count={min_count:g} or more. Lower "
-            "min_count, name the raw counts with layer=, or sum cells into samples with pp.pseudobulk."
-        )
-    return genes
-
-
-def _blocks(donors: np.ndarray) -> list[np.ndarray]:
-    return [np.flatnonzero(donors == donor) for donor in np.flatnonzero(np.bincount(donors) >= 2)]
+def principal_component(y: Floats, factor: int) -> Floats:
+    """Return a principal component of centred samples × genes, counted from 1 and of unit length."""
+    axes = principal_axes(y, factor)[0]
+    if axes.shape[1] < factor:
+        raise InputError(f"The samples vary in fewer than factor={factor} directions. Lower factor.")
+    return axes[:, -1] * signs(axes[:, -1:].T @ y)

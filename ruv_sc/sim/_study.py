@@ -15,14 +15,12 @@ from ruv_sc._design.variables import obs_column
 from ruv_sc._docs import documented
 from ruv_sc._errors import InputError, issue
 from ruv_sc._notices import tools as notices
-from ruv_sc.sim._docs import ARGUMENTS
 from ruv_sc.sim._running import Case, Plan, Row, check_client, check_size, listed, run, tabulate
-from ruv_sc.sim._scenario import Effects, Scenario, draw
-from ruv_sc.sim._scores import SCORES, score
-from ruv_sc.sim._source import Pool, Within, read_pools
+from ruv_sc.sim._scenario import SCENARIO, Effects, Pool, Scenario, Within, draw, read_pools
+from ruv_sc.sim._thin import ARGUMENTS
+from ruv_sc.sim._truth import SCORES, score
 from ruv_sc.sim._variants import Methods, offset_layers, resolve
 
-SCENARIO = ("n_samples", "n_controls", "effect_share", "effect_size", "effects", "wrong_controls", "confounding")
 _PAPER_SIZES = (6, 10, 20, 40)
 
 _OWN = {
@@ -110,22 +108,12 @@ def study(
     n_replicates, seed, jobs = check_count("n_replicates", n_replicates, 1), check_seed(rng), check_jobs(n_jobs)
     check_client(client)
     resolved = resolve(methods, level)
-    pools = read_pools(
-        adata,
-        within=within,
-        paired=paired,
-        donor=donor,
-        n_genes=n_genes,
-        min_count=min_count,
-        controls=controls,
-        layer=layer,
-        offsets=offset_layers(resolved),
-    )
+    pools = read_pools(adata, within, paired, donor, controls, n_genes, min_count, layer, offset_layers(resolved))
     scenarios = _scenarios(pools, grid, factor, paired)
     case = partial(_case, pools, scenarios, level, fdr)
     plan = Plan(case, resolved, _design(adata, covariates, bool(paired), donor), level)
     check_size(len(scenarios) * n_replicates * len(resolved))
-    _warn_about_few_splits(pools, scenarios, n_replicates)
+    _warn_of_few_assignments(pools, scenarios, n_replicates)
 
     settings = [_settings(scenario) for scenario in scenarios]
     cells = list(product(range(len(scenarios)), range(n_replicates)))
@@ -166,7 +154,7 @@ def _settings(scenario: Scenario) -> Row:
 
 
 def _seed(seed: int, settings: Row, replicate: int) -> int:
-    """From the scenario's values, not its place in the grid. It has 53 bits, so it survives being read as a float."""
+    """Return a seed from the scenario's values, not its place in the grid. With 53 bits, a float can hold it."""
     key = (zlib.crc32(repr(list(settings.values())).encode()), replicate)
     return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)[0]) >> 11
 
@@ -182,7 +170,7 @@ def _design(adata: AnnData, covariates: str | Sequence[str], paired: bool, donor
     return "~ " + " + ".join([*(f"`{name}`" for name in names), *drawn, *(f"(1|`{name}`)" for name in donors)])
 
 
-def _warn_about_few_splits(pools: list[Pool], scenarios: list[Scenario], n_replicates: int) -> None:
+def _warn_of_few_assignments(pools: list[Pool], scenarios: list[Scenario], n_replicates: int) -> None:
     for n, paired in dict.fromkeys((scenario.n_samples, scenario.paired) for scenario in scenarios):
         ways = 2 ** (n // 2) if paired else math.comb(n, n // 2)
         splits = sum(_draws(pool, n) for pool in pools) * ways // (1 if n % 2 else 2)
@@ -191,7 +179,7 @@ def _warn_about_few_splits(pools: list[Pool], scenarios: list[Scenario], n_repli
 
 
 def _draws(pool: Pool, n: int) -> int:
-    """In how many ways n samples can be drawn; for donors, a bound from above."""
+    """Return in how many ways n samples can be drawn; for donors, a bound from above."""
     if pool.blocks is None:
         return math.comb(pool.capacity, n)
     return math.comb(len(pool.blocks), n // 2) * math.comb(max(map(len, pool.blocks), default=2), 2) ** (n // 2)

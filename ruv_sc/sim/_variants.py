@@ -1,4 +1,4 @@
-"""The methods of a study: the package's own with their options, and users' functions."""
+"""The methods of a study, the package's own and users' functions, and each one's answer on a data set."""
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
@@ -7,23 +7,32 @@ from functools import partial
 from itertools import product
 from typing import Any, TypeAlias
 
+import numpy as np
+import pandas as pd
 from anndata import AnnData
 
-from ruv_sc import tl
-from ruv_sc._errors import InputError, suggest
+from ruv_sc import get, tl
+from ruv_sc._core.inference.p_values import benjamini_hochberg, significance
+from ruv_sc._design.formula import Formula
+from ruv_sc._errors import InputError, preview, suggest
+from ruv_sc._fitting.driver import Driver
 from ruv_sc._inputs.options import Options
 from ruv_sc._methods import METHODS
-from ruv_sc.sim._truth import baseline
+from ruv_sc._results import storage
+from ruv_sc.sim._truth import Answer, baseline
 
 Function: TypeAlias = Callable[[AnnData, Any], Any]
 Methods: TypeAlias = str | Function | Iterable[str | Function] | Mapping[str, str | Function]
 
 # With any of these, the result would no longer be the one that the truth describes.
 _SET_BY_STUDY = ("adata", "design", "term", "reference", "contrasts", "groupby", "layer", "level")
+_COLUMNS = ("log_fc", "p_value", "adj_p_value", "ci_low", "ci_high")
 
 
 @dataclass(frozen=True)
 class Variant:
+    """One of the package's methods with its options. Variants can share the stages of a fit."""
+
     method: str
     options: Options
 
@@ -47,6 +56,7 @@ _NAMED: dict[str, Function] = {name: getattr(tl, name) for name in METHODS} | PA
 
 
 def resolve(methods: Methods, level: float) -> dict[str, Variant | Function]:
+    """Return the checked methods by their labels."""
     resolved: dict[str, Variant | Function] = {}
     for label, method in _labelled(methods):
         if not isinstance(label, str) or not label.strip():
@@ -63,7 +73,7 @@ def resolve(methods: Methods, level: float) -> dict[str, Variant | Function]:
 
 
 def offset_layers(methods: Mapping[str, Variant | Function]) -> list[str]:
-    """The layers that must be drawn along with the counts."""
+    """Return the layers that must be drawn along with the counts."""
     names = (method.options.offsets for method in methods.values() if isinstance(method, Variant))
     return list(dict.fromkeys(name for name in names if name is not None))
 
@@ -122,3 +132,47 @@ def _check_signature(function: Function) -> None:
         raise InputError(f"It is called as function(adata, design), which it does not accept: {error}.") from None
     except ValueError:  # compiled functions have no signature to look at
         return
+
+
+def variant_answer(driver: Driver, variant: Variant) -> Answer:
+    method, options = METHODS[variant.method], variant.options
+    inputs = driver.inputs(method, options)
+    fit = driver.fit(method, options, inputs, inputs.groups[0])
+    effects, tested = fit.effects, significance(fit.effects, fit.problem.data.control, options.level)
+    values = np.full((len(_COLUMNS), driver.adata.n_vars), np.nan)
+    found = np.vstack([effects.coef, tested.p_value, tested.adj_p_value, tested.ci_low, tested.ci_high])
+    values[:, fit.problem.fitted] = np.where(np.isfinite(effects.se) & np.isfinite(effects.coef), found, np.nan)
+    return Answer(**dict(zip(_COLUMNS, values, strict=True)), n_factors=np.nan if fit.q is None else fit.q)
+
+
+def own_answer(function: Function, data: AnnData, design: Formula, level: float) -> Answer:
+    """Return the answer of a user's function, which gives a table or stores a result as the `tl` functions do."""
+    copy = data.copy()
+    table = function(copy, design)
+    if table is None or isinstance(table, AnnData):
+        stored = copy if table is None else table
+        if (used := storage.read(stored, None).params["level"]) != level:
+            raise InputError(f"The function's intervals have level={used:g}, but the study's level is {level:g}.")
+        table = get.results(stored)
+    if not isinstance(table, pd.DataFrame) or not {"log_fc", "p_value"} <= set(table.columns):
+        found = f"the columns {preview(table.columns)}" if isinstance(table, pd.DataFrame) else type(table).__name__
+        raise InputError(f"The function must return a DataFrame with 'log_fc' and 'p_value', but gave {found}.")
+    aligned = _by_gene(table, data.var_names).reindex(columns=_COLUMNS)
+    values = {name: aligned[name].to_numpy(np.float64, na_value=np.nan) for name in _COLUMNS}
+    if ((values["p_value"] < 0) | (values["p_value"] > 1)).any():
+        raise InputError("The function returned a p_value outside 0 to 1.")
+    if "adj_p_value" not in table:
+        values["adj_p_value"] = benjamini_hochberg(values["p_value"], data.var["control"].to_numpy())
+    return Answer(**values, n_factors=np.nan)
+
+
+def _by_gene(table: pd.DataFrame, genes: pd.Index) -> pd.DataFrame:
+    names = pd.Index(table["variable"]) if "variable" in table else table.index
+    if names.equals(genes) or names.equals(pd.RangeIndex(len(genes))):
+        return table
+    if not (genes.is_unique and names.is_unique and names.isin(genes).all()):
+        raise InputError(
+            "The function's rows cannot be matched to the genes. Return one row for each gene in .var order, or name "
+            "each gene once in the index or in a column 'variable'."
+        )
+    return table.set_axis(names).reindex(genes)
