@@ -1,8 +1,14 @@
 """The notices of `pp`, `get`, `pl` and `sim`. No fit stores them, so none has a brief."""
 
 from ruv_sc._errors import ControlWarning, DataWarning, DesignWarning, RuvWarning, Words, notice, preview
+from ruv_sc._notices.inputs import unlike_counts, where_counts_are
 
 _MOST_FAILURES = 5
+
+
+@notice("needs-counts", DataWarning)
+def needs_counts(look: str, largest: float, samples: list[str], n_samples: int, maybe_in_raw: bool) -> Words:
+    return unlike_counts(look, largest, samples, n_samples), f"{where_counts_are(maybe_in_raw)}."
 
 
 @notice("unlabelled-cells", DataWarning)

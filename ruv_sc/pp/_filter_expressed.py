@@ -10,11 +10,11 @@ from scipy import sparse
 
 from ruv_sc._arguments import check_choice, check_count, check_number, column
 from ruv_sc._data.appearance import Appearance
-from ruv_sc._data.matrix import Located, blocks, holder, largest_count, locate, named_errors, where_else
+from ruv_sc._data.matrix import Located, blocks, holder, largest_count, locate, maybe_in_raw, named_errors
 from ruv_sc._design.formula import Formula, parse
 from ruv_sc._design.model_matrix import build_design
 from ruv_sc._design.variables import Samples, categories, obs_column
-from ruv_sc._errors import DataWarning, InputError, issue, warn
+from ruv_sc._errors import InputError, issue
 from ruv_sc._notices import tools as notices
 from ruv_sc._results import storage
 from ruv_sc._runtime.memory import require_memory
@@ -155,8 +155,8 @@ def _depths(adata: AnnData, layer: str | None, found: Located) -> np.ndarray:
             largest_count(block, everything[rows], (rows.start, columns.start))
             if counted[columns].any():
                 look.add(rows, block if counted[columns].all() else block[:, counted[columns]])
-    if doubt := look.doubt(adata.obs_names):
-        warn(doubt, DataWarning, f"{where_else(adata, layer)}.")
+    if suspicion := look.suspicion(adata.obs_names):
+        issue(notices.needs_counts(*suspicion, maybe_in_raw(adata, layer)))
     return look.total
 
 

@@ -10,8 +10,8 @@ from anndata.utils import make_index_unique
 
 from ruv_sc._arguments import check_adata, check_count, column, loaded
 from ruv_sc._data.appearance import Appearance
-from ruv_sc._data.matrix import holder, named_errors, stored, where_else
-from ruv_sc._errors import DataWarning, InputError, issue, preview, suggest, warn
+from ruv_sc._data.matrix import holder, maybe_in_raw, named_errors, stored
+from ruv_sc._errors import InputError, issue, preview, suggest
 from ruv_sc._notices import tools as notices
 from ruv_sc._runtime.memory import require_memory
 from ruv_sc.pp._backed import on_file
@@ -94,7 +94,7 @@ def pseudobulk(
     names = (cells.obs_names, var.index) if found is None else found.names
     with named_errors(*names):
         sums, largest = sum_rows(matrix, target, len(samples.obs))
-    _check_values(sums, largest, samples.obs["n_cells"], where_else(cells, layer))
+    _check_values(sums, largest, samples.obs["n_cells"], maybe_in_raw(cells, layer))
 
     bulk = AnnData(_whole(sums if found is None else sums.take(found.columns, axis=1)), obs=samples.obs)
     bulk.var = var.copy()
@@ -109,7 +109,7 @@ def pseudobulk(
     return bulk
 
 
-def _check_values(sums: np.ndarray, largest: float, n_cells: pd.Series, elsewhere: str) -> None:
+def _check_values(sums: np.ndarray, largest: float, n_cells: pd.Series, in_raw: bool) -> None:
     if sums.dtype.kind == "i":
         if largest * float(n_cells.max()) >= 2.0**63:
             raise InputError(f"Counts as large as {largest:.3g} could overflow 64 bits.", "Are these really counts?")
@@ -120,8 +120,8 @@ def _check_values(sums: np.ndarray, largest: float, n_cells: pd.Series, elsewher
     look.total /= n_cells.to_numpy()
     # Beside samples of whole counts, the largest value of all says nothing about those that are fractional.
     look.largest = np.full(len(sums), largest) if look.n_fractional.all() else look.largest / n_cells.to_numpy()
-    if doubt := look.doubt(n_cells.index):
-        warn(doubt, DataWarning, f"{elsewhere}.")
+    if suspicion := look.suspicion(n_cells.index):
+        issue(notices.needs_counts(*suspicion, in_raw))
 
 
 def _whole(sums: np.ndarray) -> np.ndarray:

@@ -38,6 +38,7 @@ class Pool:
 
     @property
     def capacity(self) -> int:
+        """The largest `n_samples` that can be drawn."""
         return int(self.units.max()) + 1 if self.blocks is None else 2 * len(self.blocks)
 
 
@@ -91,9 +92,8 @@ def _levels(adata: AnnData, within: Within) -> list[np.ndarray]:
         raise InputError(f"within must be a column of .obs, or a dict such as {{'genotype': 'WT'}}, not {within!r}.")
     if not levels:
         where = f"within={within!r} leaves no level with that many" if within else f"there are {adata.n_obs}"
-        raise InputError(
-            f"Two groups need at least {_FEWEST_SAMPLES} samples, but {where}. Use data with more samples."
-        )
+        cause = f"Two groups need at least {_FEWEST_SAMPLES} samples, but {where}."
+        raise InputError(cause, "Use data with more samples.")
     return levels
 
 

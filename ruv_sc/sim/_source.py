@@ -31,7 +31,7 @@ class Source:
 
     @classmethod
     def read(cls, adata: AnnData, layer: str | None, offsets: Iterable[str], use: str) -> Self:
-        """`use` completes the refusal "Only counts can be ..."."""
+        """Return all samples and genes. `use` completes the refusal "Only counts can be ..."."""
         genes = np.ones(adata.n_vars, bool)
         read = counts.read(adata, layer, genes)
         with hold_warnings() as held:
