@@ -5,13 +5,13 @@ import io
 import os
 import signal
 import sys
-import threading
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 
+from ruv_sc._cli.file_set import handling
 from ruv_sc._cli.messages import for_command_line, say
 from ruv_sc._cli.parser import build_parser
 from ruv_sc._errors import InputError, RuvWarning
@@ -32,8 +32,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help(sys.stderr)
         return BAD_INPUT
     _decode_labels(arguments)
+    # Schedulers stop a job with SIGTERM, which would otherwise leave half-written temporary files behind.
+    clean_termination = handling([signal.SIGTERM], lambda number: sys.exit(128 + number))
     try:
-        with _warnings_as_lines(arguments), _clean_termination(), _libraries_frozen(argv is None):
+        with _warnings_as_lines(arguments), clean_termination, _libraries_frozen(argv is None):
             import_module(f"ruv_sc._cli.{arguments.command}_command").execute(arguments)
             if sys.stdout is not None:
                 sys.stdout.flush()
@@ -109,16 +111,3 @@ def _warnings_as_lines(arguments: Namespace) -> Iterator[None]:
         warnings.filterwarnings("ignore", "(Variable|Observation) names are not unique")
         warnings.showwarning = show
         yield
-
-
-@contextmanager
-def _clean_termination() -> Iterator[None]:
-    """Schedulers stop a job with SIGTERM, which would otherwise leave half-written temporary files behind."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from anndata import AnnData
 
 import ruv_sc
 from ruv_sc._cli import loading
+from ruv_sc._cli.file_set import file_set
 from ruv_sc._cli.messages import say
 from ruv_sc._cli.output import STANDARD_OUTPUT, separator, write_h5ad, write_table
 from ruv_sc._cli.parser import FIT_OPTIONS, FLAGS, PLOTS
@@ -22,7 +23,7 @@ from ruv_sc._notices import app as notices
 from ruv_sc._results import storage
 from ruv_sc._run import parameters_of
 from ruv_sc._runtime.workers import bars
-from ruv_sc._runtime.writing import atomic, check_outputs
+from ruv_sc._runtime.writing import check_outputs
 
 _FDR = 0.05
 # An option on the left has no effect without the one on the right.
@@ -50,16 +51,18 @@ def execute(arguments: Namespace) -> None:
             ruv_sc.tl.shrink(adata, method)
         table = ruv_sc.get.results(adata, method)
 
-        # No file takes its place until all of them are written.
-        with ExitStack() as stack:
+        with file_set() as add:
             for path, figure in _figures(adata, method, plots):
-                figure.savefig(stack.enter_context(atomic(path)), dpi=150, bbox_inches="tight")
+                add(path, partial(figure.savefig, dpi=150, bbox_inches="tight"))
             if differences is not None:
                 found = ruv_sc.get.group_differences(adata, method, groups=arguments.between, **across)
-                write_table(found, stack.enter_context(atomic(differences)))
+                add(differences, partial(write_table, found))
             if h5ad is not None:
-                write_h5ad(adata, stack.enter_context(atomic(h5ad)))
-            write_table(table, out)
+                add(h5ad, partial(write_h5ad, adata))
+            if out == STANDARD_OUTPUT:
+                write_table(table, out)
+            else:
+                add(out, partial(write_table, table))
     for line in _summary(table, adata.uns[method]["tests"]):
         tell(line)
     named = (arguments.out, arguments.differences, arguments.h5ad, arguments.plots)

@@ -1,6 +1,10 @@
+import os
+import signal
 import subprocess
 import sys
 from argparse import Namespace
+from itertools import count
+from pathlib import Path
 
 import anndata as ad
 import pandas as pd
@@ -101,3 +105,43 @@ def test_no_file_takes_its_place_unless_all_are_written(failing, adata, tmp_path
     monkeypatch.setattr(f"ruv_sc._cli.run_command.{failing}", fail)
     assert main([*TABLES, "--reference", "b"]) != 0
     assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
+
+
+@pytest.mark.parametrize("stop", ["failure", signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize(("owner", "step"), [(os, "fsync"), (Path, "replace")])
+@pytest.mark.parametrize("command", ["run", "fit"])
+def test_the_folder_holds_one_run_wherever_writing_stops(command, owner, step, stop, adata, monkeypatch):
+    arguments = [command, *TABLES[1:], "--method", "ols", "--quiet"]
+    if command == "fit":
+        arguments += ["--out", "out/results.tsv", "--h5ad", "out/results.h5ad"]
+    assert main(arguments) == 0
+    fitted = ad.read_h5ad("out/results.h5ad")  # only the writing is repeated, since the rest is slow
+    monkeypatch.setattr(ruv_sc, "run", lambda *_, **__: fitted)
+    monkeypatch.setattr(ruv_sc, "report", lambda _, path: path.write_text("page"))
+    paths, real = sorted(Path("out").iterdir()), getattr(owner, step)
+
+    def stopping(*args):
+        if next(calls) == stop_at:
+            if stop == "failure":
+                raise OSError(28, "No space left on device")
+            signal.raise_signal(stop)
+        return real(*args)
+
+    for stop_at in count():
+        calls = count()
+        for path in paths:
+            path.write_bytes(b"earlier")
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, step, stopping)
+            try:
+                status = main(arguments)
+            except SystemExit as error:
+                status = error.code
+        assert sorted(Path("out").iterdir()) == paths
+        [kept] = {path.read_bytes() == b"earlier" for path in paths}
+        if next(calls) <= stop_at:
+            break
+        assert status == (1 if stop == "failure" else 128 + stop)
+        assert kept or stop != "failure"
+    assert (status, kept) == (0, False)
+    assert stop_at >= len(paths)
