@@ -73,21 +73,29 @@ def _summed_already(adata: AnnData, found: Candidate, sample: object, groupby: s
 
 def _copied(adata: AnnData, found: Candidate, offsets: str | None, log: Transcript) -> AnnData:
     """Return a copy of the counts and the annotations. Other layers and earlier results belong to other values."""
-    source, layer, call = adata, found.layer, "out = adata.to_memory(copy=True)"
+    source, layer, calls = adata, found.layer, ["out = adata.to_memory(copy=True)"]
     if is_raw(adata, layer):
         raw: Any = adata.raw
-        var = adata.var if raw.var_names.equals(adata.var_names) else raw.var
-        source, layer, call = AnnData(raw.X, var=loaded(var)), None, "out = adata.raw.to_adata()"
+        var, calls = raw.var, ["out = adata.raw.to_adata()"]
+        if raw.var_names.equals(adata.var_names):  # annotations may have been changed since .raw was set
+            var = adata.var
+            calls.append("out.var = adata.var.copy()")
+        source, layer = AnnData(raw.X, var=loaded(var)), None
     elif layer is not None:
-        call += f"; out.X = out.layers[{layer!r}]"
+        calls.append(f"out.X = out.layers[{layer!r}]")
     out = AnnData(_dense(source, layer), obs=loaded(adata.obs).copy(), var=loaded(source.var).copy())
     if offsets is not None:
-        if stored(adata, offsets).shape != out.shape:
+        values, genes, text = _dense(adata, offsets), adata.var_names, "adata"
+        if not out.var_names.equals(genes) and genes.is_unique and out.var_names.isin(genes).all():
+            values, text = values[:, genes.get_indexer(out.var_names)], "adata[:, out.var_names]"  # as after sorting
+        if values.shape != out.shape:
             raise InputError(f"The layer {offsets!r} lacks genes that {found.where} has.", "Name another with layer=.")
-        out.layers[offsets] = _dense(adata, offsets)
+        out.layers[offsets] = values
+        if source is not adata:
+            calls.append(f"out.layers[{offsets!r}] = {text}.layers[{offsets!r}].copy()")
     if "pseudobulk" in adata.uns:
         out.uns["pseudobulk"] = loaded(adata.uns["pseudobulk"])
-    log.calls.append(call)
+    log.calls.append("; ".join(calls))
     return out
 
 
@@ -109,7 +117,7 @@ def flag_controls(
     if isinstance(source, str) and (source in out.var or source in adata.var):
         column, origin = source, f"from the column {source!r}"
         if source not in out.var:
-            _carry(gene_mask(adata, source, "controls"), adata, out, source, f"adata.var[{source!r}]", log)
+            _carry(source, adata, out, source, log)
     elif isinstance(source, str) and source.lower() in NAMED_CONTROLS:
         origin = f"the {source.lower().replace('ercc', 'ERCC')} ones"
         options = first_pass if source.lower() == "empirical" else {}
@@ -118,7 +126,7 @@ def flag_controls(
         origin = f"from {Path(source).name}"
         _flag_by_name(out, os.fspath(source), {}, symbols, log)
     elif getattr(source, "dtype", None) == np.bool_ or _only_flags(source := _listed(source)):
-        _carry(gene_mask(adata, source, "controls"), adata, out, CONTROL, "controls", log)
+        _carry(source, adata, out, CONTROL, log)
     else:
         _flag_by_name(out, Variable("controls", source), {}, symbols, log)
     if not (n := gene_mask(out, column, "controls").sum()):
@@ -142,11 +150,18 @@ def _only_flags(values: list[Any]) -> bool:
     return bool(values) and all(isinstance(value, bool | np.bool_) for value in values)
 
 
-def _carry(mask: np.ndarray, adata: AnnData, out: AnnData, column: str, text: str, log: Transcript) -> None:
+def _carry(flags: Any, adata: AnnData, out: AnnData, column: str, log: Transcript) -> None:
     """Copy flags from the genes of `adata` to those of `out`, which may have more if its counts came from `.raw`."""
-    same = out.var_names.equals(adata.var_names)
+    mask, same = gene_mask(adata, flags, "controls"), out.var_names.equals(adata.var_names)
     out.var[column] = mask if same else out.var_names.isin(adata.var_names[mask])
-    log.calls.append(f"out.var[{column!r}] = " + (text if same else f"out.var_names.isin(adata.var_names[{text}])"))
+    given, text = (adata.var[flags], f"adata.var[{flags!r}]") if isinstance(flags, str) else (flags, "controls")
+    if np.asarray(given).dtype != bool or not np.array_equal(given, mask):  # as 0 and 1, or in another order
+        text = f"out.var_names.isin({adata.var_names[mask].tolist()})"
+    elif same:
+        text = f"list({text})"  # a Series would be matched by its index
+    else:
+        text = f"out.var_names.isin(adata.var_names[{text}])"
+    log.calls.append(f"out.var[{column!r}] = {text}")
 
 
 def _flag_by_name(out: AnnData, source: Any, options: dict[str, Any], symbols: str | None, log: Transcript) -> None:

@@ -198,6 +198,51 @@ def test_flags_are_carried_over_to_the_genes_of_raw():
     assert (out.n_vars, list(np.flatnonzero(out.var["control"]))) == (300, list(range(25)))
 
 
+@pytest.mark.parametrize("genes", [slice(None), slice(None, None, -1)])
+@pytest.mark.parametrize("change", ["controls added", "controls dropped", "offsets", "fitted before"])
+def test_the_printed_calls_carry_over_what_changed_since_raw(change, genes, capsys):
+    adata = small(n_genes=300)
+    flags = adata.var["control"] if change == "controls dropped" else adata.var.pop("control")
+    adata.layers["length"] = np.random.default_rng(0).uniform(500, 2000, adata.shape)
+    options = {"offsets": "length"} if change == "offsets" else {}
+    expected = ruv_sc.run(adata, "group", quiet=True, **options)
+    adata = expected.copy() if change == "fitted before" else adata
+    adata.raw, adata.X = adata.copy(), logged(adata.X)
+    if change == "controls added":
+        adata.var["control"] = flags
+    elif change == "controls dropped":
+        del adata.var["control"]
+    adata = adata[:, genes].copy()
+    out = ruv_sc.run(adata, "group", **options)
+    assert_repeats(out, capsys.readouterr().out, adata=adata)
+    if change == "offsets":
+        pd.testing.assert_frame_equal(results(out), results(expected))
+
+
+@pytest.mark.parametrize("n_genes", [300, 40])
+@pytest.mark.parametrize("kind", ["numbers", "words", "unlabelled", "reversed"])
+def test_the_printed_calls_read_flags_as_run_did(kind, n_genes, capsys):
+    adata = bare()
+    adata.raw, adata.X = adata.copy(), logged(adata.X)
+    adata = adata[:, :n_genes].copy()
+    flags = pd.Series(np.arange(n_genes) < 25, adata.var_names)
+    adata.var["numbers"], adata.var["words"] = flags.astype(int), np.where(flags, "yes", "no")
+    controls = {"unlabelled": flags.reset_index(drop=True), "reversed": flags[::-1]}.get(kind, kind)
+    out = ruv_sc.run(adata, "group", controls=controls, method="ruv4")
+    assert set(results(out).query("is_control")["variable"]) == set(adata.var_names[:25])
+    assert_repeats(out, capsys.readouterr().out, adata=adata, controls=controls)
+
+
+@pytest.mark.parametrize("storage", [sparse.csr_matrix, np.asarray])
+def test_the_printed_calls_read_raw_from_disk(storage, tmp_path, capsys):
+    adata = bare()
+    adata.raw, adata.X = ad.AnnData(storage(adata.X), var=adata.var), logged(adata.X)
+    adata.write_h5ad(tmp_path / "a.h5ad")
+    backed = ad.read_h5ad(tmp_path / "a.h5ad", backed="r")
+    assert_repeats(ruv_sc.run(backed, "group"), capsys.readouterr().out, adata=backed)
+    backed.file.close()
+
+
 @pytest.mark.parametrize(("n_types", "given", "borrows"), [(3, None, True), (2, None, False), (3, False, False)])
 def test_it_borrows_by_the_number_of_groups(cells, n_types, given, borrows):
     some = cells[cells.obs["cell_type"].isin(["T", "monocyte", "B"][:n_types])]
