@@ -93,18 +93,29 @@ _FACTORS = """\
 ``obsm[f"X_{key}"]``
     The unwanted factors, samples × factors.
 """
+_EXAMPLE = """\
+Examples
+--------
+>>> import ruv_sc
+>>> adata = ruv_sc.datasets.simulated()
+>>> ruv_sc.tl.{0}(adata, "~ group")
+>>> ruv_sc.get.results(adata, "{0}").shape[0]
+1000
+"""
 
 
 def documented(**own: str) -> Callable[[F], F]:
-    """Fill ``{parameters}``, ``{returns}`` and ``{factors}`` in a docstring. `own` describes further arguments."""
+    """Fill a docstring's {parameters}, {returns}, {factors} and {example}. `own` describes further arguments."""
 
     def fill(function: F) -> F:
         texts = ARGUMENTS | own
         lines = [f"{name}\n{_WRAP(' '.join(texts[name].split()))}" for name in inspect.signature(function).parameters]
-        doc = inspect.cleandoc(function.__doc__ or "").replace(
-            "{parameters}", "\n".join(["Parameters", "-" * 10, *lines])
-        )
-        function.__doc__ = doc.replace("{returns}", _RETURNS.rstrip()).replace("{factors}", _FACTORS.rstrip())
+        parameters, example = "\n".join(["Parameters", "-" * 10, *lines]), _EXAMPLE.format(function.__name__)
+        doc = inspect.cleandoc(function.__doc__ or "")
+        parts = {"parameters": parameters, "returns": _RETURNS, "factors": _FACTORS, "example": example}
+        for name, text in parts.items():
+            doc = doc.replace(f"{{{name}}}", text.rstrip())
+        function.__doc__ = doc
         return function
 
     return fill

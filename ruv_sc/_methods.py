@@ -23,7 +23,7 @@ Fitted: TypeAlias = Estimate | Posterior | Answers
 
 
 class MemoryNeed(NamedTuple):
-    """Peaks that were measured, in float64 values. The defaults are those of any fit."""
+    """Measured peaks in float64 values, which a test holds the methods to. The defaults are those of any fit."""
 
     wide: float = 2.1  # copies of samples × genes, if the genes are more
     tall: float = 2.1  # or else
@@ -32,13 +32,21 @@ class MemoryNeed(NamedTuple):
     per_gene: float = 15  # for each column of the term
 
 
+_ANY_FIT = MemoryNeed()
+_RANDOM_TERM = MemoryNeed(2.6, 3.4, per_gene=0)
+_CROSS_VALIDATION = MemoryNeed(4, 7, per_gene=0)
+_COPIES_OF_DESIGN = 5  # in which each donor of a random term is a column too
+_BLOCKS, _BLOCK = 3, 2**20  # that the stages which work in blocks hold at once
+_PER_RESULT = 30  # for each gene and test, on the way into the AnnData
+
+
 @dataclass(frozen=True)
 class Method:
     name: str  # of its function in `tl`
     label: str  # in a report
     source: str  # the references that a methods paragraph gives for it
     estimate: Callable[[Rotated, int, Options], Fitted]  # from the data, q and the options
-    memory: MemoryNeed = MemoryNeed()  # noqa: RUF009
+    memory: MemoryNeed = _ANY_FIT
     removes: bool = True  # unwanted variation; least squares alone does not
     takes_q: bool = True
     controls_optional: bool = False
@@ -104,6 +112,14 @@ def _cate(data: Rotated, q: int, o: Options) -> Fitted:
     return estimators.cate(data, q, o.analyse, before=o.moderate == "before", inflate=o.inflate)
 
 
+def _ruvinv(data: Rotated, q: int, o: Options) -> Fitted:
+    return estimators.ruvinv(data)
+
+
+def _ruvrinv(data: Rotated, q: int, o: Options) -> Fitted:
+    return estimators.ruvrinv(data, q, o.analyse)
+
+
 _INVERSE = MemoryNeed(3.2, 3.2, controls=1, per_gene=0)
 _IMPUTER = MemoryNeed(4.1, 4.1, per_gene=0)  # a user's own imputer takes what it takes
 _GAGNON_BARTSCH, _PAPER = "Gagnon-Bartsch et al. 2013", "Gerard & Stephens 2017"
@@ -126,23 +142,8 @@ METHODS = {
         Method("ruv3", "RUV3", _PAPER, _ruv3, has_gls=True),
         Method("ruv4", "RUV4", _GAGNON_BARTSCH, lambda data, q, o: estimators.ruv4(data, q, o.analyse)),
         Method("cate", "CATE", "Wang et al. 2017", _cate, has_gls=True),
-        Method(
-            "ruvinv",
-            "RUVinv",
-            _GAGNON_BARTSCH,
-            lambda data, q, o: estimators.ruvinv(data),
-            _INVERSE,
-            takes_q=False,
-            stores_factors=False,
-        ),
-        Method(
-            "ruvrinv",
-            "RUVrinv",
-            _GAGNON_BARTSCH,
-            lambda data, q, o: estimators.ruvrinv(data, q, o.analyse),
-            _INVERSE,
-            stores_factors=False,
-        ),
+        Method("ruvinv", "RUVinv", _GAGNON_BARTSCH, _ruvinv, _INVERSE, takes_q=False, stores_factors=False),
+        Method("ruvrinv", "RUVrinv", _GAGNON_BARTSCH, _ruvrinv, _INVERSE, stores_factors=False),
         # Its memory is that of four chains; the sampler asks again before each run.
         Method("ruvb", "RUVB", _PAPER, _ruvb, MemoryNeed(3.4, 2.1, per_gene=150), imputes=True),
         Method("ruv_star", "RUV*", _PAPER, _ruv_star, _IMPUTER, imputes=True, stores_factors=False),
@@ -162,38 +163,25 @@ METHODS = {
 }
 
 
-# How much memory a fit will take, so that one that cannot end is refused before it starts.
-#
-# The figures are peaks that were measured, in float64 values. `tests/fitting/test_memory.py` holds the methods to them.
-
-_ANY_FIT = MemoryNeed()
-_RANDOM_TERM = MemoryNeed(2.6, 3.4, per_gene=0)
-_CROSS_VALIDATION = MemoryNeed(4, 7, per_gene=0)
-_COPIES_OF_DESIGN = 5  # in which each donor of a random term is a column too
-_BLOCKS, _BLOCK = 3, 2**20  # that the stages which work in blocks hold at once
-_PER_RESULT = 30  # for each gene and test, on the way into the AnnData
-
-
 def require_memory_for_fit(method: Method, options: Options, inputs: Inputs) -> None:
+    """Refuse, before it starts, a fit that would run out of memory."""
     n, p = max(len(group.rows) for group in inputs.groups), inputs.counts.shape[1]
     job, fewer = f"Fitting {n:,} rows × {p:,} genes by {method.name}", "choose fewer genes with mask_var."
     if (at_once := min(options.n_jobs, len(inputs.groups))) > 1:
         job, way_out = f"{job}, {at_once} groups at a time,", f"Lower n_jobs, or {fewer}"
     else:
         way_out = f"Sum cells into samples with pp.pseudobulk, or {fewer}"
-    require_memory(peak_bytes(method, options, inputs), job, way_out)
+    require_memory(_peak_bytes(method, options, inputs), job, way_out)
 
 
-def peak_bytes(method: Method, options: Options, inputs: Inputs) -> float:
+def _peak_bytes(method: Method, options: Options, inputs: Inputs) -> float:
     stages = [_ANY_FIT, method.memory]
     stages += [_RANDOM_TERM] * (inputs.basis.donors is not None) + [_CROSS_VALIDATION] * (options.n_factors == "bcv")
     each = sorted(max(_values(stage, inputs, group) for stage in stages) for group in inputs.groups)
-    results = _PER_RESULT * len(inputs.chosen) * len(inputs.design.tests.names) * len(inputs.groups)
-    at_once = each[-options.n_jobs :]
-    results += (
-        inputs.scale.values_per_test * inputs.counts.shape[1] * (1 + len(inputs.design.tests.names)) * len(at_once)
-    )
-    return 8 * (sum(at_once) + results)
+    at_once, n_tests = each[-options.n_jobs :], len(inputs.design.tests.names)
+    results = _PER_RESULT * len(inputs.chosen) * n_tests * len(inputs.groups)
+    of_scale = inputs.scale.values_per_test * inputs.counts.shape[1] * (1 + n_tests) * len(at_once)
+    return 8 * (sum(at_once) + results + of_scale)
 
 
 def _values(need: MemoryNeed, inputs: Inputs, group: Group) -> float:

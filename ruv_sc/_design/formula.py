@@ -104,7 +104,7 @@ def written(model: ParsedFormula) -> str:
 
 
 def parse(design: Formula, columns: Iterable[object]) -> list[Term]:
-    """The terms that are not random."""
+    """Return the terms that are not random."""
     return list(parse_model(design, columns).terms)
 
 

@@ -12,12 +12,13 @@ from ruv_sc._fitting.borrowing import Borrowing
 from ruv_sc._fitting.cluster import Cluster
 from ruv_sc._fitting.driver import Driver
 from ruv_sc._inputs.options import Options
-from ruv_sc._inputs.reading import Group
 from ruv_sc._methods import METHODS, Method
 from ruv_sc._results import storage
 from ruv_sc._results.fit_record import parameters, record
 from ruv_sc._results.gathering import Gatherer
 from ruv_sc._runtime.workers import in_threads, one_blas_thread, progress, waiting
+
+T = TypeVar("T")
 
 
 def fit(
@@ -60,81 +61,66 @@ def fit_groups(driver: Driver, method: Method, variants: list[Options]) -> list[
         with waiting("reading the counts"):
             inputs = driver.inputs(method, options)
         borrowed = Borrowing(inputs, options.n_jobs) if options.borrow else None
-    gatherers = [Gatherer(inputs, options.level) for _ in variants]
-    cluster = Cluster.active(options.n_jobs) if len(inputs.groups) > 1 else None
+    groups, gatherers = inputs.groups, [Gatherer(inputs, options.level) for _ in variants]
+    cluster = Cluster.active(options.n_jobs) if len(groups) > 1 else None
+    per_group = [replace(variant, n_jobs=max(options.n_jobs // len(groups), 1)) for variant in variants]
 
-    def work(index: int, own: Options) -> list[list[RuvWarning]]:
+    def fit_one(index: int) -> list[list[RuvWarning]]:
+        own = driver if borrowed is None else replace(driver, borrowed=borrowed.of(index))
+        task = method, per_group, inputs, groups[index]
+        with hold_warnings() as about_cluster:
+            finished = own.outcomes(*task) if cluster is None else cluster.outcomes(own, *task)
         # Gathered at once, so that only the groups being fitted hold their data.
-        lent = driver if borrowed is None else replace(driver, borrowed=borrowed.of(index))
-        task = method, [replace(variant, n_jobs=own.n_jobs) for variant in variants], inputs, inputs.groups[index]
-        finished = lent.outcomes(*task) if cluster is None else cluster.outcomes(lent, *task)
         for gatherer, (outcome, _) in zip(gatherers, finished, strict=True):
             gatherer.add(index, outcome)
-        return [held for _, held in finished]
+        return [about_cluster + held for _, held in finished]
 
-    with hold_warnings() as about_all:
-        said = each_group(inputs.groups, options, method.name, work, cluster.n_threads if cluster else 0)
+    if options.groupby is None:
+        return [(gatherer, about_inputs + held) for gatherer, held in zip(gatherers, fit_one(0), strict=True)]
+    threads = min(cluster.n_threads if cluster else options.n_jobs, len(groups))
+    label = f"{method.name} by group, on {threads} threads" + " of the cluster" * (cluster is not None)
+    fitted, failed = _each_group(fit_one, len(groups), threads, label)
+    about_failures = _about_failures([(str(groups[i].label), failed[i]) for i in failed], len(groups), options.groupby)
     found = []
-    for number, gatherer in enumerate(gatherers):
-        for index, error in enumerate(said):
-            if isinstance(error, InputError):
-                gatherer.fail(index, str(error))
-        own = [[] if isinstance(held, InputError) else held[number] for held in said]
-        found.append((gatherer, [*about_inputs, *about_all, *by_group(inputs.groups, options.groupby, own)]))
+    for variant, gatherer in enumerate(gatherers):
+        for index, error in failed.items():
+            gatherer.fail(index, str(error))
+        own = [(str(groups[index].label), warning) for index, held in fitted.items() for warning in held[variant]]
+        found.append((gatherer, about_inputs + about_failures + _by_class(own, options.groupby)))
     return found
 
 
-T = TypeVar("T")
+def _each_group(
+    work: Callable[[int], T], n_groups: int, threads: int, label: str
+) -> tuple[dict[int, T], dict[int, InputError]]:
+    """Return what `work` gives for each group's number, and its refusals."""
+    with progress(n_groups, label) as done:
 
-
-def each_group(
-    groups: list[Group], options: Options, label: str, work: Callable[[int, Options], T], remote_threads: int = 0
-) -> list[T | InputError]:
-    """`work` gets a group's number, and the options with that group's share of the threads.
-
-    Work that only waits for a cluster runs as many times at once as that has `remote_threads`.
-    """
-    if options.groupby is None:
-        return [work(0, options)]
-    each = replace(options, n_jobs=max(options.n_jobs // len(groups), 1))
-    threads, whose = min(remote_threads or options.n_jobs, len(groups)), " of the cluster" * bool(remote_threads)
-    with progress(len(groups), f"{label} by group, on {threads} threads{whose}") as done:
-
-        def attempt(index: int) -> tuple[T | InputError, list[RuvWarning]]:
+        def attempt(index: int) -> T | InputError:
             try:
-                with hold_warnings() as held:
-                    return work(index, each), held
+                return work(index)
             except InputError as error:
-                return error.with_traceback(None), []  # its frames hold the group's data
+                return error.with_traceback(None)  # its frames hold the group's data
             finally:
                 done(1)
 
-        outcomes = in_threads(attempt, range(len(groups)), threads)
-    labelled = zip(groups, outcomes, strict=True)
-    _report(
-        [(str(g.label), error) for g, (error, _) in labelled if isinstance(error, InputError)],
-        len(groups),
-        options.groupby,
-    )
-    issue(*by_group(groups, options.groupby, [held for _, held in outcomes]))
-    return [outcome for outcome, _ in outcomes]
+        found = list(enumerate(in_threads(attempt, range(n_groups), threads)))
+    failed = {index: own for index, own in found if isinstance(own, InputError)}
+    return {index: own for index, own in found if not isinstance(own, InputError)}, failed
 
 
-def by_group(groups: list[Group], groupby: str | None, said: list[list[RuvWarning]]) -> list[RuvWarning]:
+def _by_class(said: list[tuple[str, RuvWarning]], groupby: str) -> list[RuvWarning]:
     """Return the groups' warnings as one of each class and severity, which names the groups."""
-    if groupby is None:
-        return said[0]
     classes: dict[tuple[type[RuvWarning], str], list[tuple[str, RuvWarning]]] = {}
-    for group, held in zip(groups, said, strict=True):
-        for warning in held:
-            classes.setdefault((type(warning), warning.notice.severity), []).append((str(group.label), warning))
+    for label, warning in said:
+        classes.setdefault((type(warning), warning.notice.severity), []).append((label, warning))
     return [about_groups(f"In groups of {groupby!r}:", own, kind) for (kind, _), own in classes.items()]
 
 
-def _report(failures: list[tuple[str, InputError]], n_groups: int, groupby: str) -> None:
+def _about_failures(failures: list[tuple[str, InputError]], n_groups: int, groupby: str) -> list[RuvWarning]:
+    """Return a warning if some groups could not be fitted, and refuse the call if none could."""
     if len(failures) == n_groups:
         reasons = wording(*(error.prefixed(f"{label!r}:").text for label, error in failures[:3]), between=" ")
         raise InputError(wording(f"No group of {groupby!r} could be fitted. ", reasons))
-    if failures:
-        head = f"{len(failures)} of the {n_groups} groups of {groupby!r} were not fitted:"
-        issue(about_groups(head, failures, DesignWarning))
+    head = f"{len(failures)} of the {n_groups} groups of {groupby!r} were not fitted:"
+    return [about_groups(head, failures, DesignWarning)] if failures else []

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, Literal, TypeAlias, cast
 
 from ruv_sc._arguments import check_choice, check_count, check_jobs, check_number, check_seed
@@ -62,7 +63,7 @@ class Options:
     def checked(cls, **arguments: Any) -> "Options":
         if unknown := arguments.keys() - {field.name for field in fields(cls)}:
             raise InputError(f"There is no argument {min(unknown)!r}. {suggest(min(unknown), _CHECKS)}")
-        options = cls(**{name: _CHECKS.get(name, _as_given)(name, value) for name, value in arguments.items()})
+        options = cls(**{name: _CHECKS[name](name, own) if name in _CHECKS else own for name, own in arguments.items()})
         if options.likelihood == "draws" and (options.calibrate or options.moderate not in (True, False)):
             raise InputError(
                 "likelihood='draws' reports the draws as they are, so they can be neither moderated nor calibrated.",
@@ -72,9 +73,8 @@ class Options:
             if getattr(options, name) is not None and not options.scale.has_size_factors:
                 raise InputError(f"{name}= belongs to the count scale.", "Add transform='counts', or leave it out.")
         if options.borrow and options.groupby is None:
-            raise InputError(
-                "borrow=True learns from the other groups, so it needs groupby.", "Give that, or leave it out."
-            )
+            cause = "borrow=True learns from the other groups, so it needs groupby."
+            raise InputError(cause, "Give that, or leave it out.")
         return options
 
     @property
@@ -90,10 +90,6 @@ class Options:
         if isinstance(self.factor_analysis, str):
             return cast(analyses.FactorAnalysis, getattr(analyses, self.factor_analysis))
         return analyses.checked(self.factor_analysis)
-
-
-def _as_given(name: str, value: Any) -> Any:
-    return value
 
 
 def _choice(*choices: object) -> Callable[[str, Any], Any]:
@@ -112,53 +108,49 @@ def _hyperparameters(name: str, value: Any) -> Hyperparameters:
     for key in value or {}:
         if key not in Hyperparameters._fields:
             raise InputError(f"There is no hyperparameter {key!r}. {suggest(key, Hyperparameters._fields)}")
-    return Hyperparameters(
-        **{key: check_number(key, number, 1e-8, 1e8, closed=True) for key, number in (value or {}).items()}
-    )
+    checked = {key: check_number(key, number, 1e-8, 1e8, closed=True) for key, number in (value or {}).items()}
+    return Hyperparameters(**checked)
 
 
-def _object(wanted: str, accepts: Callable[[Any], bool]) -> Callable[[str, Any], Any]:
-    def check(name: str, value: Any) -> Any:
-        if value is not None and (isinstance(value, type) or not accepts(value)):
-            raise InputError(f"{name} must be {wanted}, not {value!r}.")
-        return value
-
-    return check
+def _object(wanted: str, accepts: Callable[[Any], bool], name: str, value: Any) -> Any:
+    if value is not None and (isinstance(value, type) or not accepts(value)):
+        raise InputError(f"{name} must be {wanted}, not {value!r}.")
+    return value
 
 
-def _name(of: str) -> Callable[[str, Any], Any]:
-    def check(name: str, value: Any) -> Any:
-        if not isinstance(value, str | None):
-            raise InputError(f"{name} must be the name of {of}, not of type {type(value).__name__}. Store it there.")
-        return value
+def _is_imputer(value: Any) -> bool:
+    return callable(value) or hasattr(value, "fit_transform")
 
-    return check
+
+def _is_predictor(value: Any) -> bool:
+    return hasattr(value, "fit") and hasattr(value, "predict")
+
+
+def _name(of: str, name: str, value: Any) -> Any:
+    if not isinstance(value, str | None):
+        raise InputError(f"{name} must be the name of {of}, not of type {type(value).__name__}. Store it there.")
+    return value
 
 
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    **dict.fromkeys(("inflate", "trust_controls", "borrow", "keep_draws"), _choice(True, False)),
     "n_factors": _n_factors,
     "transform": _choice(*SCALES),
-    "size_factors": _name("a column of .obs"),
-    "offsets": _name("a layer"),
+    "size_factors": partial(_name, "a column of .obs"),
+    "offsets": partial(_name, "a layer"),
     "moderate": _choice(True, False, "trend", "robust", "before"),
     "calibrate": _choice(None, "controls", "mad", "mle", "empirical"),
     "factor_analysis": lambda name, value: value if callable(value) else check_choice(name, value, ("svd", "ml")),
-    "inflate": _choice(True, False),
     "effect": _choice("total", "specific"),
-    "trust_controls": _choice(True, False),
-    "borrow": _choice(True, False),
     "n_draws": lambda name, value: None if value is None else check_count(name, value, 2, MOST_DRAWS),
-    "burn_in": lambda name, value: check_count(name, value, 0, MOST_DRAWS),
-    "n_chains": lambda name, value: check_count(name, value, 1, MOST_CHAINS),
+    "burn_in": partial(check_count, most=MOST_DRAWS),
+    "n_chains": partial(check_count, least=1, most=MOST_CHAINS),
     "likelihood": _choice("t", "normal", "draws"),
-    "prior": _object("a function that returns a log density", callable),
+    "prior": partial(_object, "a function that returns a log density", callable),
     "hyperparameters": _hyperparameters,
-    "keep_draws": _choice(True, False),
-    "imputer": _object(
-        "a function or an object with fit_transform", lambda v: callable(v) or hasattr(v, "fit_transform")
-    ),
-    "predictor": _object("an object with fit and predict", lambda v: hasattr(v, "fit") and hasattr(v, "predict")),
-    "level": lambda name, value: check_number(name, value, 0, 1),
+    "imputer": partial(_object, "a function or an object with fit_transform", _is_imputer),
+    "predictor": partial(_object, "an object with fit and predict", _is_predictor),
+    "level": partial(check_number, high=1),
     "rng": lambda name, value: check_seed(value),
     "n_jobs": lambda name, value: check_jobs(value),
 }

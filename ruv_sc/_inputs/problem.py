@@ -86,13 +86,9 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
             "The design explains every gene exactly, which leaves no variance to test against. Remove duplicated "
             "samples, or drop terms."
         )
-    if scaled.nearly_empty is not None and scaled.nearly_empty.any():
-        strata = replace(strata, each=tuple(_marked(each, scaled.nearly_empty, basis) for each in strata.each))
-    if inputs.depth.given is not None:
-        strata = replace(strata, each=tuple(replace(s, data=replace(s.data, level_known=True)) for s in strata.each))
-    return Problem(
-        strata, state, mean, basis.estimable, scaled.count_fit, inputs, group, scaled.size_factors, scaled.weights
-    )
+    each = tuple(_marked(own, scaled.nearly_empty, basis, inputs.depth.given is not None) for own in strata.each)
+    strata, per_sample = replace(strata, each=each), (scaled.size_factors, scaled.weights)
+    return Problem(strata, state, mean, basis.estimable, scaled.count_fit, inputs, group, *per_sample)
 
 
 def _rotated(y: Floats, basis: Basis, weights: Floats | None, control: Mask) -> Strata:
@@ -101,11 +97,13 @@ def _rotated(y: Floats, basis: Basis, weights: Floats | None, control: Mask) -> 
     return split(y, basis.x, basis.k2, basis.contrasts, control, Donors.of(basis.donors, weights), basis.containing)
 
 
-def _marked(stratum: Stratum, nearly_empty: Mask, basis: Basis) -> Stratum:
-    """A donor's row is nearly empty if all its samples are."""
-    if stratum.name == BETWEEN and basis.donors is not None:
+def _marked(stratum: Stratum, nearly_empty: Mask | None, basis: Basis, level_known: bool) -> Stratum:
+    """Return the stratum with what the count scale knows. A donor's row is nearly empty if all its samples are."""
+    if nearly_empty is None or not nearly_empty.any():
+        nearly_empty = None
+    elif stratum.name == BETWEEN and basis.donors is not None:
         nearly_empty = np.bincount(Donors.of(basis.donors).codes, ~nearly_empty) == 0
-    return replace(stratum, data=replace(stratum.data, nearly_empty=nearly_empty))
+    return replace(stratum, data=replace(stratum.data, nearly_empty=nearly_empty, level_known=level_known))
 
 
 def check_controls(control: Mask, fitted: Mask, names: pd.Index, *, needed: bool, masked: Mask | None = None) -> None:
@@ -117,14 +115,9 @@ def check_controls(control: Mask, fitted: Mask, names: pd.Index, *, needed: bool
             notice=Notice("only-controls"),
         )
     if needed and usable == 0:
-        raise InputError(
-            wording(f"All {flagged:,} controls are constant, all zero or ", notices.MASKED_OUT, ", which leaves 0."),
-            Wording(
-                "Choose controls that are expressed, and keep them in mask_var.",
-                "Choose controls that are expressed, and that pass min_count or mask_var.",
-            ),
-            notice=Notice("no-usable-control"),
-        )
+        cause = wording(f"All {flagged:,} controls are constant, all zero or ", notices.MASKED_OUT, ", which leaves 0.")
+        how = Wording("keep them in mask_var.", "that pass min_count or mask_var.")
+        raise InputError(cause, wording("Choose controls that are expressed, and ", how), Notice("no-usable-control"))
     # A filter is expected to take some controls with it, unless it leaves hardly any.
     if lost.any() and (masked is None or (lost & ~masked).any() or usable < _FEW_CONTROLS):
         issue(notices.controls_dropped(names[lost][:3].tolist(), int(lost.sum()), int(flagged)))

@@ -1,4 +1,4 @@
-"""A fit's arguments and samples in a form that can be stored, and the way back from there to its problem."""
+"""A fit's arguments and samples in a form that can be stored, and how to restore its inputs from them."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -133,9 +133,8 @@ def restore(adata: AnnData, result: Result, *, all_genes: bool = False, partial:
     ]
     design, then = fitted_design(found, result), found.record.obs.iloc[found.positions].set_axis(found.obs.index)
     obs = pd.concat([found.obs.drop(columns=then.columns), then], axis=1)
-    layout = SampleLayout(
-        replace(Samples.of(adata), obs=obs, parts=[group.rows for group in groups]), groups, design, full_rank(design)
-    )
+    samples = replace(Samples.of(adata), obs=obs, parts=[group.rows for group in groups])
+    layout = SampleLayout(samples, groups, design, full_rank(design))
     options = Options.checked(
         **{name: params[name] for name in ("layer", "transform", "offsets") if name in params},
         **{name: params[name] for name in ("weights", "size_factors") if params.get(name) in then.columns},
@@ -192,9 +191,8 @@ def before_and_after(adata: AnnData, result: Result, *, partial: bool = False) -
     before, after = np.zeros(adata.shape), np.zeros(adata.shape)
     empty = np.setdiff1d(np.arange(adata.n_obs), [row for group in inputs.groups for row in group.rows])
     if len(empty):  # left out of the fit, but genes outside its mask may have counts
-        before[empty] = after[empty] = inputs.scale.logged(
-            inputs.counts.dense(empty), inputs.counts.totals[empty].clip(1)
-        )
+        totals = inputs.counts.totals[empty].clip(1)
+        before[empty] = after[empty] = inputs.scale.logged(inputs.counts.dense(empty), totals)
     weights = roster(adata, result).figure("weight")  # those of the count scale depend on which genes there are
     for group in inputs.groups:
         scaled = inputs.scale.scaled(inputs, group)

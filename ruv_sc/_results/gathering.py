@@ -56,11 +56,11 @@ class Gatherer:
         require_memory(8 * 30 * self.shape[0] * self.shape[1], job, "Choose fewer contrasts, groups or genes.")
         self.arrays = {name: np.full(self.shape, np.nan) for name in (*_ALWAYS, "status")}
         self.arrays["control"] = np.repeat(inputs.control[:, None], self.shape[1], axis=1).astype(np.float64)
-        self.rows: list[dict[str, Any]] = [{} for _ in inputs.groups]
+        self.statuses, self.test_status = list(_STATUSES), np.full(self.shape[1], "", dtype=object)
+        self.test_counts = {name: np.zeros(self.shape[1], int) for name in ("n_factors", "n_controls", "term_df")}
         self.extras: dict[int, list[tuple[str, tuple[np.ndarray, ...], Floats]]] = {}
         self.diagnostics: dict[int, dict[str, Floats]] = {}
         self.factors: dict[int, Floats] = {}
-        self.failures: dict[int, str] = {}
         self.weights = np.full(inputs.counts.shape[0], np.nan)
         self.size_factors = np.full(inputs.counts.shape[0], np.nan) if inputs.scale.has_size_factors else None
 
@@ -68,7 +68,10 @@ class Gatherer:
         return np.arange(index * self.width, (index + 1) * self.width)
 
     def fail(self, index: int, reason: str) -> None:
-        self.failures[index] = f"group not fitted: {reason}"
+        """Give a group that could not be fitted its own status. Call this from one thread, in the groups' order."""
+        self.arrays["status"][:, self._columns(index)] = len(self.statuses)
+        self.statuses.append(f"group not fitted: {reason}")
+        self.test_status[self._columns(index)] = self.statuses[-1]
 
     def add(self, index: int, fit: Outcome) -> None:
         q, effects, columns, fitted = fit.q, fit.effects, self._columns(index), fit.state == FITTED
@@ -84,23 +87,12 @@ class Gatherer:
         else:
             f_p = f_tail(f_stat, fit.term_df, effects.f_df, effects.rare.max())
             f_adjusted = benjamini_hochberg(f_p, fit.control)
-        values = {
-            "coef": effects.coef,
-            "se": effects.se,
-            "df": effects.df,
-            "pvalue": tested.p_value,
-            "padj": tested.adj_p_value,
-            "lfsr": tested.lfsr,
-            "low": tested.ci_low,
-            "high": tested.ci_high,
-            "fstat": f_stat,
-            "fdf": effects.f_df,
-            "fpvalue": f_p,
-            "fpadj": f_adjusted,
-        }
+        values = {"coef": effects.coef, "se": effects.se, "low": tested.ci_low, "high": tested.ci_high}
+        values |= {"df": effects.df, "pvalue": tested.p_value, "padj": tested.adj_p_value, "lfsr": tested.lfsr}
+        f_test = {"fstat": f_stat, "fdf": effects.f_df, "fpvalue": f_p, "fpadj": f_adjusted}
         place = np.ix_(genes, columns[fit.estimable])
-        for name, array in values.items():
-            self.arrays[name][place] = np.where(has_f if name.startswith("f") else ok, array, np.nan).T
+        for name, array in (values | f_test).items():
+            self.arrays[name][place] = np.where(has_f if name in f_test else ok, array, np.nan).T
         self.arrays["mean"][:, columns] = fit.mean[:, None]
         self.arrays["status"][:, columns] = np.where(fitted, _NOT_ESTIMABLE, fit.state)[:, None]
         unreported = fit.control & ~ok[:, fit.control].any()
@@ -110,57 +102,42 @@ class Gatherer:
         self.diagnostics[index] = {name: np.full(self.width, np.nan) for name in effects.diagnostics}
         for name, value in effects.diagnostics.items():
             self.diagnostics[index][name][fit.estimable] = value
-        if effects.factors is not None:
-            z = effects.factors
+        if (z := effects.factors) is not None:
             self.factors[index] = z / np.sqrt((z**2).mean(axis=0))
         if fit.weights is not None:
             self.weights[self.inputs.groups[index].rows] = fit.weights
         if self.size_factors is not None:
             self.size_factors[self.inputs.groups[index].rows] = fit.size_factors
-        self.rows[index] = {
-            "n_factors": (0 if effects.factors is None else effects.factors.shape[1]) if q is None else q,
-            "n_controls": int(fit.control.sum()),
-            "term_df": fit.term_df,
-            "status": [_STATUSES[0 if able else _NOT_ESTIMABLE] for able in fit.estimable],
-        }
+        self.test_counts["n_factors"][columns] = (0 if z is None else z.shape[1]) if q is None else q
+        self.test_counts["n_controls"][columns] = fit.control.sum()
+        self.test_counts["term_df"][columns] = fit.term_df
+        self.test_status[columns] = [_STATUSES[0 if able else _NOT_ESTIMABLE] for able in fit.estimable]
 
     @property
     def n_factors(self) -> list[int]:
-        return [row["n_factors"] for row in self.rows if row]
+        """The number of factors in each test of the groups that were fitted."""
+        return self.test_counts["n_factors"][self.test_counts["term_df"] > 0].tolist()
 
     def result(self, params: dict[str, Any], warnings: list[RuvWarning]) -> Result:
-        statuses = list(_STATUSES)
-        for index, reason in sorted(self.failures.items()):
-            self.arrays["status"][:, self._columns(index)] = len(statuses)
-            self.rows[index] = {"n_factors": 0, "n_controls": 0, "term_df": 0, "status": [reason] * self.width}
-            statuses.append(reason)
         diagnostics: dict[str, Any] = {}
         for index, figures in sorted(self.diagnostics.items()):
             for name, values in figures.items():
                 diagnostics.setdefault(name, np.full(self.shape[1], np.nan))[self._columns(index)] = values
         if warnings:
             diagnostics["warnings"] = np.array([in_full(warning) for warning in warnings], dtype=object)
-        arrays = self.arrays | self._extra_arrays()
-        notices = tuple(
-            StoredNotice(str(part), part.notice) for warning in warnings for part in warning.parts or [warning]
-        )
-        return Result(
-            arrays, self._tests(), statuses, params, diagnostics, self._factors(), self.size_factors, notices=notices
-        )
+        notices = tuple(StoredNotice(str(part), part.notice) for own in warnings for part in own.parts or [own])
+        arrays, tests, factors = self.arrays | self._extra_arrays(), self._tests(), self._factors()
+        return Result(arrays, tests, self.statuses, params, diagnostics, factors, self.size_factors, notices=notices)
 
     def _tests(self) -> pd.DataFrame:
-        groups = self.inputs.groups
-        counts = {name: [row[name] for row in self.rows] for name in ("n_factors", "n_controls", "term_df")}
-        counts["n_samples"] = [len(group.rows) for group in groups]
-        return pd.DataFrame(
-            {
-                "contrast": list(self.inputs.design.tests.names) * len(groups),
-                "group": [group.label or "" for group in groups for _ in range(self.width)],
-                **{name: np.repeat(values, self.width) for name, values in counts.items()},
-                "status": [status for row in self.rows for status in row["status"]],
-            },
-            index=[str(i) for i in range(self.shape[1])],
-        )
+        table = {
+            "contrast": list(self.inputs.design.tests.names) * len(self.inputs.groups),
+            "group": [group.label or "" for group in self.inputs.groups for _ in range(self.width)],
+            **self.test_counts,
+            "n_samples": np.repeat([len(group.rows) for group in self.inputs.groups], self.width),
+            "status": self.test_status.tolist(),
+        }
+        return pd.DataFrame(table, index=[str(i) for i in range(self.shape[1])])
 
     def _extra_arrays(self) -> dict[str, Floats]:
         parts = [part for _, group in sorted(self.extras.items()) for part in group]

@@ -48,10 +48,8 @@ def roster(adata: AnnData, result: Result, only: Collection[str] | None = None) 
 
     A reader that depends on `only` some columns of the design names them.
     """
-    tests, obs = result.tests, loaded(adata.obs)
-    n_fitted = {
-        g: int(tests["n_samples"].iloc[c]) for g, c in result.group_columns().items() if tests["term_df"].iloc[c]
-    }
+    obs, tests = loaded(adata.obs), {group: result.tests.iloc[i] for group, i in result.group_columns().items()}
+    n_fitted = {group: int(test["n_samples"]) for group, test in tests.items() if test["term_df"]}
     if (record := result.record) is None:
         return Roster(_as_it_is(adata, result), np.arange(adata.n_obs), np.zeros(adata.n_obs, bool), obs, n_fitted)
     kept = [name for name in record.obs if name in obs]

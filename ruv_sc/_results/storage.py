@@ -229,7 +229,7 @@ def write(adata: AnnData, key: str, result: Result) -> None:
     if result.record is not None:
         entry[_RECORD] = _storable_record(result.record)
     if result.notices:
-        entry["notices"] = _storable_notices(result.notices)
+        entry["notices"] = _storable_table(pd.DataFrame(map(_notice_row, result.notices), dtype=object))
     if adata.is_view:
         adata.varm[f"{key}_coef"] = result.arrays["coef"]  # makes it a copy, with anndata's usual warning
     varm = {name: value for name, value in adata.varm.items() if name not in old_varm}
@@ -250,48 +250,34 @@ def add_params(adata: AnnData, key: str, params: dict[str, Any]) -> None:
 
 
 def _storable_table(table: pd.DataFrame) -> pd.DataFrame:
-    """Older anndata cannot read pandas' string type."""
-    index = pd.Index(table.index, dtype=object)
-    columns = {
-        name: values.array if values.dtype == "category" else values.to_numpy() for name, values in table.items()
-    }
+    """Return the table with its rows numbered as text, and without the string type that older anndata cannot read."""
+    index = pd.Index([str(i) for i in range(len(table))], dtype=object)
+    columns = {name: own.array if own.dtype == "category" else own.to_numpy() for name, own in table.items()}
     return pd.DataFrame({name: pd.Series(values, index, values.dtype) for name, values in columns.items()}, index)
 
 
-def _storable_notices(notices: Iterable[StoredNotice]) -> pd.DataFrame:
-    rows = [
-        {
-            "code": own.notice.code,
-            "severity": own.notice.severity,
-            "group": own.notice.group or "",
-            "contrasts": json.dumps(own.notice.contrasts),
-            "values": json.dumps(own.notice.values, default=_plain),
-            "text": own.text,
-        }
-        for own in notices
-    ]
-    return _storable_table(pd.DataFrame(rows, dtype=object).rename(index=str))
+def _notice_row(stored: StoredNotice) -> dict[str, str]:
+    notice = stored.notice
+    contrasts, values = json.dumps(notice.contrasts), json.dumps(notice.values, default=_plain)
+    row = notice.code, notice.severity, notice.group or "", contrasts, values, stored.text
+    return dict(zip(("code", "severity", "group", "contrasts", "values", "text"), row, strict=True))
 
 
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def _read_notices(table: pd.DataFrame) -> tuple[StoredNotice, ...]:
-    def notice(row: Mapping[str, Any]) -> Notice:
-        contrasts, values = json.loads(row["contrasts"]), json.loads(row["values"])
-        return Notice(row["code"], row["severity"], row["group"] or None, tuple(contrasts), values)
-
-    return tuple(StoredNotice(row["text"], notice(row)) for row in table.to_dict("records"))
+def _read_notice(row: Mapping[Any, Any]) -> StoredNotice:
+    contrasts, values = tuple(json.loads(row["contrasts"])), json.loads(row["values"])
+    return StoredNotice(row["text"], Notice(row["code"], row["severity"], row["group"] or None, contrasts, values))
 
 
 def _storable_record(record: FitRecord) -> dict[str, Any]:
     """Every key is always there, so that merging two `uns` cannot add one study's part to another's."""
-    index = [str(i) for i in range(len(record.samples))]
     numbered = record.obs.set_axis([str(i) for i in range(record.obs.shape[1])], axis=1)
     return {
-        "samples": _storable_table(record.samples.set_axis(index)),
-        "obs": _storable_table(numbered.set_axis(index)),
+        "samples": _storable_table(record.samples),
+        "obs": _storable_table(numbered),
         "columns": np.array(list(record.obs.columns), dtype=object),
         "factors": np.empty(0) if record.factors is None else record.factors,
         "genes": record.genes,
@@ -301,10 +287,8 @@ def _storable_record(record: FitRecord) -> dict[str, Any]:
 
 def _read_record(stored: Mapping[str, Any]) -> FitRecord:
     obs = stored["obs"].set_axis([str(name) for name in stored["columns"]], axis=1)
-    factors = np.asarray(stored["factors"])
-    return FitRecord(
-        stored["samples"], obs, factors if factors.ndim == 2 else None, stored["genes"], int(stored["n_estimated"])
-    )
+    factors = np.asarray(stored["factors"]) if np.ndim(stored["factors"]) == 2 else None
+    return FitRecord(stored["samples"], obs, factors, stored["genes"], int(stored["n_estimated"]))
 
 
 def find_key(adata: AnnData, key: str | None) -> str:
@@ -331,9 +315,8 @@ def read(adata: AnnData, key: str | None) -> Result:
             "Upgrade ruv-sc."
         )
     lost = [f"uns[{key!r}][{name!r}]" for name in ("tests", "arrays", "statuses", "params") if name not in entry]
-    lost += [
-        f"the argument {name!r}" for name in ("method", "term", "transform") if name not in entry.get("params", {})
-    ]
+    params = entry.get("params", {})
+    lost += [f"the argument {name!r}" for name in ("method", "term", "transform") if name not in params]
     lost += [f"varm['{key}_{name}']" for name in entry.get("arrays", ()) if f"{key}_{name}" not in adata.varm]
     if lost:
         raise InputError(f"The result {key!r} is incomplete: {', '.join(lost[:3])} is gone. Fit it anew.")
@@ -358,7 +341,7 @@ def read(adata: AnnData, key: str | None) -> Result:
         factors=None if factors is None else np.asarray(factors),
         size_factors=None if size_factors is None else np.asarray(size_factors)[:, 0],
         record=record,
-        notices=_read_notices(entry["notices"]) if "notices" in entry else (),
+        notices=tuple(map(_read_notice, entry["notices"].to_dict("records"))) if "notices" in entry else (),
     )
 
 

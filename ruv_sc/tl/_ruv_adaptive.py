@@ -46,12 +46,6 @@ def ruv_adaptive(
     {returns}
     {factors}
 
-    Examples
-    --------
-    >>> import ruv_sc
-    >>> adata = ruv_sc.datasets.simulated()
-    >>> ruv_sc.tl.ruv_adaptive(adata, "~ group")
-    >>> ruv_sc.get.results(adata, "ruv_adaptive").shape[0]
-    1000
+    {example}
     """
     return fit("ruv_adaptive", **locals())
