@@ -48,7 +48,7 @@ def check_count(name: Text, value: object, least: int = 0, most: float = np.inf)
 
 
 def check_number(name: str, value: object, low: float = 0, high: float = np.inf, *, closed: bool = False) -> float:
-    """A finite number between `low` and `high`, which are themselves allowed only if `closed`."""
+    """Return a finite number between `low` and `high`, which are themselves allowed only if `closed`."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
     if not (np.isfinite(number) and (low <= number <= high if closed else low < number < high)):
         span = f"from {low:g} to {high:g}" if closed else f"above {low:g} and below {high:g}"
@@ -57,14 +57,14 @@ def check_number(name: str, value: object, low: float = 0, high: float = np.inf,
 
 
 def check_seed(rng: Seed) -> int:
-    """One whole number that reproduces the run, so that it can be stored."""
+    """Return one whole number that reproduces the run, so that it can be stored."""
     if rng is None or isinstance(rng, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(rng).integers(2**63))
     return check_count(Wording("rng, unless it is a numpy Generator,", "rng"), rng)
 
 
 def check_jobs(n_jobs: int | None) -> int:
-    """The number of workers; as in joblib, -1 is all cores and -2 all but one."""
+    """Return the number of workers; as in joblib, -1 is all cores and -2 all but one."""
     from joblib import cpu_count
 
     if n_jobs is None:
@@ -76,7 +76,7 @@ def check_jobs(n_jobs: int | None) -> int:
 
 
 def column(table: pd.DataFrame, name: object, where: str) -> pd.Series:
-    """The one column of `.obs` or `.var` that has this name."""
+    """Return the one column of `.obs` or `.var` that has this name."""
     found = [i for i, label in enumerate(table.columns) if isinstance(name, str) and label == name]
     if not found and isinstance(name, str) and name == table.index.name:
         raise InputError(
@@ -91,12 +91,12 @@ def column(table: pd.DataFrame, name: object, where: str) -> pd.Series:
 
 
 def on_disk(adata: AnnData) -> bool:
-    """Backed or lazy, and so not always possible to copy without loading it."""
+    """Return whether it is backed or lazy, and so cannot always be copied without loading it."""
     return adata.isbacked or not (isinstance(adata.obs, pd.DataFrame) and isinstance(adata.var, pd.DataFrame))
 
 
 def loaded(value: Any) -> Any:
-    """A table, an array or an entry of `uns`, in memory. One that is there already is not copied."""
+    """Return a table, an array or an entry of `uns` in memory. One that is there already is not copied."""
     if hasattr(value, "to_memory"):
         return value.to_memory()
     if hasattr(value, "to_delayed"):

@@ -56,7 +56,7 @@ def warn_about_depth(problem: Problem, effects: Effects) -> None:
 
 
 def _depth(data: Rotated, among: Mask) -> tuple[float, float]:
-    """The one contrast's effect on log2 depth, as the better expressed of these genes show it, and its p-value."""
+    """Return the contrast's effect on log2 depth, as the better expressed of these genes show it, and its p-value."""
     genes = np.flatnonzero(among)
     genes = genes[np.argsort(-data.mean[genes], kind="stable")[: min(len(genes) // 2 + 1, _MOST_GENES)]]
     contrast: Floats = data.contrasts[0]

@@ -30,7 +30,7 @@ _MOST_ROWS = 1000  # for the adaptive method's test of chance, whose time grows 
 
 
 def unadjusted(problem: Problem) -> Effects | None:
-    """Least squares with only the depth removed. None if the genes differ in nothing else."""
+    """Return least squares with only the depth removed, or None if the genes differ in nothing else."""
     try:
         answers = [standard_errors(s.data, depth_removed(s.data), "trend", None) for s in problem.strata.each]
     except InputError:
@@ -39,7 +39,7 @@ def unadjusted(problem: Problem) -> Effects | None:
 
 
 def excess(problem: Problem, qs: tuple[int | None, ...]) -> Floats:
-    """For each test."""
+    """Return `controls_excess` for each test."""
     return np.array(problem.strata.each_test(lambda data, s: controls_excess(data, qs[s] or generous_q(data))))
 
 

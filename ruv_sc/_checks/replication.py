@@ -50,7 +50,7 @@ def _warn_about_forgotten_groups(problem: Problem) -> bool:
 
 
 def _likeness(stratum: Stratum, labels: np.ndarray, beside: np.ndarray | None = None) -> float:
-    """`labels` has one entry for each of the stratum's rows before the rotation, and so do those to allow for."""
+    """Return how alike the rows with one label are. The labels are those of the stratum's rows before rotation."""
     data = stratum.data
     n_genes = min(MOST_GENES, _MOST_VALUES // len(labels), data.y.shape[1])
     if n_genes < _FEWEST_GENES:
@@ -60,7 +60,7 @@ def _likeness(stratum: Stratum, labels: np.ndarray, beside: np.ndarray | None = 
 
 
 def _codes(values: pd.Series) -> np.ndarray:
-    """From 0 up. A row without a label is alone."""
+    """Return a code for each row's label, from 0 up. A row without a label has a code of its own."""
     codes = pd.factorize(values)[0]
     return np.where(codes < 0, codes.max() + np.cumsum(codes < 0), codes)
 
@@ -85,7 +85,7 @@ def _warn_about_shared_donors(problem: Problem, stratum: Stratum) -> bool:
 
 
 def _suspects(problem: Problem, stratum: Stratum) -> list[_Suspect]:
-    """The columns that several of the stratum's rows share, and within which the tested term is constant."""
+    """Return the columns that several of the stratum's rows share, and within which the tested term is constant."""
     design, samples, rows = problem.inputs.design, problem.inputs.samples, problem.group.rows
     units = np.arange(len(rows))
     if stratum.name == BETWEEN and design.donors is not None:

@@ -87,7 +87,7 @@ class Appearance:
 
 
 def _are_means(y: Floats) -> Mask:
-    """Is each row whole numbers over one number of cells?
+    """Return whether each row is whole numbers over one number of cells.
 
     One over that number is then its smallest fractional part or, once rare genes are filtered out, its smallest step.
     """
@@ -105,7 +105,7 @@ def _are_means(y: Floats) -> Mask:
 
 
 def _steps(y: np.ndarray) -> Floats:
-    """The grid on which each row's smallest values lie. NaN if there is none but that of rounding or of halves."""
+    """Return the step of the grid of each row's smallest values. It is NaN for none, for rounding and for halves."""
     steps = np.full(len(y), np.nan)
     for i, row in enumerate(y[:, :: -(-y.shape[1] // _MOST_SORTED)]):
         gaps = np.diff(np.unique(row[row > 0])[: _N_GAPS + 1].astype(np.float64))

@@ -31,7 +31,7 @@ class Counts:
         return self.stored.shape[0], len(self.columns)
 
     def dense(self, rows: np.ndarray | slice = slice(None)) -> Floats:
-        """A new array of these samples, which the caller may overwrite."""
+        """Return a new array of these samples, which the caller may overwrite."""
         chosen, width = np.arange(self.shape[0])[rows], self.stored.shape[1]
         columns = slice(None) if np.array_equal(self.columns, np.arange(width)) else self.columns
         y = np.empty((len(chosen), len(self.columns)))
@@ -43,7 +43,7 @@ class Counts:
 
 
 def read(adata: AnnData, layer: str | None, genes: Mask) -> Counts:
-    """One pass over the matrix, without a look at the values."""
+    """Return the counts of these genes from one pass over the matrix, without checking their values."""
     found, (n, p) = locate(adata, layer), (adata.n_obs, int(genes.sum()))
     x, wanted = found.matrix, found.columns[genes]
     if sparse.issparse(x):
@@ -70,7 +70,7 @@ def read(adata: AnnData, layer: str | None, genes: Mask) -> Counts:
 
 
 def _joined(tiles: list[tuple[int, int, Any]], shape: tuple[int, int]) -> Any:
-    """One matrix from tiles, each with its first row and column. Where there is none, it is zero."""
+    """Return one matrix from tiles, each with its first row and column. Where there is none, it is zero."""
     if not tiles:
         return sparse.csr_matrix(shape)
     if all(sparse.issparse(tile) for *_, tile in tiles):
@@ -93,7 +93,7 @@ class Depth:
     controls: Mask | None = None  # among the chosen genes, if the fit rests on them
 
     def of(self, y: Floats, rows: np.ndarray, genes: Mask) -> tuple[Floats, Floats | None]:
-        """These samples' size factors and offsets, each with mean 1. `genes` of `y` may inform them."""
+        """Return these samples' size factors and offsets, each with mean 1. `genes` of `y` may inform them."""
         offsets = None if self.offsets is None else _relative(self.offsets.dense(rows))
         if self.given is not None and not np.isnan(given := self.given[rows]).any():
             return given / given.mean(), offsets
@@ -107,7 +107,7 @@ class Depth:
 
 
 def _relative(offsets: Floats) -> Floats:
-    """Over each gene's mean. One that is unknown, as the length of a gene without reads may be, is that mean."""
+    """Return the offsets over each gene's mean. An unknown one, as for a gene without reads, is that mean."""
     known = offsets > 0
     offsets[~known] = 0
     offsets *= known.sum(axis=0) / np.maximum(offsets.sum(axis=0), 1e-300)

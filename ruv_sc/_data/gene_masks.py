@@ -20,7 +20,7 @@ _MISSING = ("", "nan", "na", "none", "<na>")
 
 
 def gene_mask(adata: AnnData, genes: Any, what: str) -> Mask:
-    """From a column of `.var`, a flag for each gene, or gene names."""
+    """Return a mask from a column of `.var`, a flag for each gene, or gene names."""
     if isinstance(genes, str):
         if what == "controls" and genes not in adata.var.columns:
             flags = [name for name, values in loaded(adata.var).items() if values.dtype == bool]
@@ -51,7 +51,7 @@ def gene_mask(adata: AnnData, genes: Any, what: str) -> Mask:
 
 
 def _read_flags(values: pd.Series) -> tuple[Mask, list[str]]:
-    """The flags, where a missing one is false, and the values that are no flags."""
+    """Return the flags, where a missing one is false, and the values that are no flags."""
     if values.dtype == bool:
         return values.to_numpy(copy=True), []
     codes, uniques = pd.factorize(values.astype(str))
@@ -69,7 +69,7 @@ def _flags(values: pd.Series, where: str) -> Mask:
 
 
 def masks_by_group(adata: AnnData, mask_var: Any, groupby: str, labels: np.ndarray, chosen: Mask) -> dict[str, Mask]:
-    """Each group's own genes, where `pp.filter_expressed` chose them for this grouping.
+    """Return each group's own genes, where `pp.filter_expressed` chose them for this grouping.
 
     `labels` holds each sample's group, or None if it is left out.
     """
@@ -89,7 +89,7 @@ def masks_by_group(adata: AnnData, mask_var: Any, groupby: str, labels: np.ndarr
 
 
 def _filtered_as(record: Mapping[str, Any], names: pd.Index, groupby: str, labels: np.ndarray) -> dict[str, int] | None:
-    """The filter's group for each present one: by its samples, or else by its label. None for another grouping."""
+    """Return the filter's group for each present one, by samples or else by label; None for another grouping."""
     then = pd.Series(record.get("membership", ()), record.get("samples", ()), dtype=np.int64)
     codes = then[~then.index.duplicated(keep=False)].reindex(names).to_numpy()
     pairs = pd.DataFrame({"label": labels, "code": codes}).dropna().drop_duplicates()
@@ -102,5 +102,5 @@ def _filtered_as(record: Mapping[str, Any], names: pd.Index, groupby: str, label
 
 
 def _looks_joined(adata: AnnData) -> bool:
-    """anndata.concat keeps the factors of earlier fits, and by default drops the rest of their results."""
+    """Return whether there are factors without a result, which is what anndata.concat leaves by default."""
     return any(name.startswith(("X_ruv", "X_cate")) and name[2:] not in adata.uns for name in adata.obsm)

@@ -19,7 +19,7 @@ _VERSION = re.compile(r"\.\d+(_PAR_Y)?$")
 
 
 def without_version(name: str) -> str:
-    """``ENSG00000127837.9`` becomes ``ENSG00000127837``."""
+    """Return ``ENSG00000127837`` for ``ENSG00000127837.9``."""
     return _VERSION.sub("", name)
 
 
@@ -33,17 +33,17 @@ _NEAR_MISSES: dict[str, Callable[[str], str]] = {
 
 
 def gene_labels(var: pd.DataFrame, column: str | None = None) -> list[str]:
-    """Each gene's name as text, from the index or a column; a missing one is the empty string."""
+    """Return each gene's name as text, from the index or a column; a missing one is the empty string."""
     return _texts(var.index if column is None else arguments.column(var, column, ".var"))
 
 
 def shown_names(var: pd.DataFrame, column: str | None) -> np.ndarray:
-    """For a plot: a gene without a symbol goes by its ID."""
+    """Return the names for a plot, in which a gene without a symbol goes by its ID."""
     return np.array([a or b for a, b in zip(gene_labels(var, column), gene_labels(var), strict=True)], dtype=object)
 
 
 def naming_column(var: pd.DataFrame, names: Iterable[object], column: str | None) -> str | None:
-    """Where a user's names of genes are: in the column of symbols, unless only the index has any of them."""
+    """Return the column that holds a user's gene names: `column`, unless only the index has any of them."""
     wanted = set(_texts(names))
     by_id = wanted.isdisjoint(gene_labels(var, column)) and not wanted.isdisjoint(gene_labels(var))
     return None if by_id else column
@@ -52,7 +52,7 @@ def naming_column(var: pd.DataFrame, names: Iterable[object], column: str | None
 def match_genes(
     var: pd.DataFrame, names: Iterable[object], *, column: str | None = None, what: str = "controls"
 ) -> np.ndarray:
-    """The boolean mask of the genes that have exactly these names, in the index or in `column`.
+    """Return the boolean mask of the genes that have exactly these names, in the index or in `column`.
 
     No match and an ambiguous name are refused. If only some names match, a warning says how many.
     """
@@ -83,7 +83,7 @@ def match_genes(
 
 
 def no_match(var: pd.DataFrame, wanted: list[str], *, column: str | None, what: str, more: str = "") -> InputError:
-    """The refusal for a list that matches no gene: names from both sides, and what would match."""
+    """Return the refusal for a list that matches no gene: names from both sides, and what would match."""
     labels = gene_labels(var, column)
     hints: list[Text] = [notices.would_match(what, *match) for match in _near_matches(var, wanted, column, what)]
     if not hints and "would match" not in more:
@@ -94,7 +94,7 @@ def no_match(var: pd.DataFrame, wanted: list[str], *, column: str | None, what: 
 
 
 def _on_kinds(labels: list[str], wanted: list[str], what: str) -> Text:
-    """Advice for a list whose names are nowhere in the data."""
+    """Return advice for a list whose names are nowhere in the data."""
     ours, theirs = kind_of_names(labels), kind_of_names(wanted)
     if ours == theirs:
         return "Both must use the same kind of name, from the same organism."
@@ -137,7 +137,7 @@ def _may_name(name: str, values: pd.Series) -> bool:
 
 
 def symbol_column(var: pd.DataFrame) -> str | None:
-    """The column of gene symbols, by the names that common tools give it, unless it only repeats the index."""
+    """Return the column of gene symbols, by the names that common tools give it, unless it only repeats the index."""
     unique = var.columns[~var.columns.duplicated(keep=False)]
     headings = {re.sub(r"[\W_]", "", name).lower(): name for name in unique if isinstance(name, str)}
     found = (headings[heading] for heading in _SYMBOL_HEADINGS if heading in headings)
@@ -169,7 +169,7 @@ _KINDS = {
 
 
 def kind_of_names(names: Sequence[str]) -> str:
-    """What most of them are, in words. Symbols have no form of their own, so they are what is left."""
+    """Return what most of the names are, in words. Symbols have no form of their own, so they are what is left."""
     some = [name.strip() for name in names[:: len(names) // 500 + 1] if name]
     hits = {kind: sum(bool(re.fullmatch(form, name)) for name in some) for kind, form in _KINDS.items()}
     found = next((kind for kind, n in hits.items() if 2 * n > len(some)), "gene symbols")

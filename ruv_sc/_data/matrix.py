@@ -31,12 +31,12 @@ def _layers(adata: AnnData) -> list[str]:
 
 
 def is_raw(adata: AnnData, layer: str | None) -> bool:
-    """A layer that is called "raw" comes before `.raw`."""
+    """Return whether `layer` means `.raw`. A layer that is called "raw" comes first."""
     return isinstance(layer, str) and layer == RAW and RAW not in _layers(adata) and adata.raw is not None
 
 
 def holder(adata: AnnData, layer: str | None) -> Any:
-    """`.raw` or the AnnData itself: what has the matrix's own `.var`."""
+    """Return what has the matrix's own `.var`: `.raw` or the AnnData itself."""
     return adata.raw if is_raw(adata, layer) else adata
 
 
@@ -54,7 +54,7 @@ def where_else(adata: AnnData, layer: str | None) -> str:
 
 
 def stored(adata: AnnData, layer: str | None) -> Any:
-    """The matrix as it is stored. That of `.raw` may have other genes than the AnnData."""
+    """Return the matrix as it is stored. That of `.raw` may have other genes than the AnnData."""
     known = _layers(adata) + [RAW] * is_raw(adata, RAW)
     if layer is not None and (not isinstance(layer, str) or layer not in known):
         no_raw = ", and no .raw" if isinstance(layer, str) and layer == RAW else ""
@@ -102,7 +102,7 @@ def named_errors(rows: pd.Index, genes: pd.Index) -> Iterator[None]:
 
 
 def blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, slice, Any]]:
-    """The rows, the columns and the values (dense, CSR or CSC) of each block that holds a `wanted` row."""
+    """Yield the rows, the columns and the values (dense, CSR or CSC) of each block that holds a `wanted` row."""
     if hasattr(matrix, "to_delayed"):
         return (
             (rows, columns, from_chunk(chunk.compute(), shape_of(rows, columns), matrix.dtype))
@@ -112,13 +112,13 @@ def blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, slice, Any]
 
 
 def row_runs(n: int, width: int) -> Iterator[slice]:
-    """Runs of rows that are small enough to be made dense beside the whole."""
+    """Yield runs of rows that are small enough to be made dense beside the whole."""
     step = max(_DENSE_VALUES // max(width, 1), 1)
     return (slice(start, min(start + step, n)) for start in range(0, n, step))
 
 
 def keep_columns(y: np.ndarray, keep: np.ndarray) -> np.ndarray:
-    """`y[:, keep]` in the memory of `y`, which may be too large to hold twice."""
+    """Return `y[:, keep]` in the memory of `y`, which may be too large to hold twice."""
     if keep.all():
         return y
     out = y.reshape(-1)[: len(y) * int(keep.sum())].reshape(len(y), -1)
@@ -132,7 +132,7 @@ def shape_of(rows: slice, columns: slice) -> tuple[int, int]:
 
 
 def dask_chunks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, slice, Any]]:
-    """Like `blocks`, but the values are not yet computed."""
+    """Yield what `blocks` does, but with values that are not yet computed."""
     cuts = ([slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())] for sizes in matrix.chunks)
     for (rows, columns), chunk in zip(product(*cuts), matrix.to_delayed().flat, strict=True):
         if wanted[rows].any():
@@ -155,7 +155,7 @@ def _dense(block: Any) -> np.ndarray:
 
 
 def _sparse_blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, slice, Any]]:
-    """Runs of whole rows (CSR) or columns (CSC) with about `BLOCK_VALUES` stored values."""
+    """Yield runs of whole rows (CSR) or columns (CSC) with about `BLOCK_VALUES` stored values."""
     stored = vars(matrix) if sparse.issparse(matrix) else matrix.group
     data, indices, indptr = stored["data"], stored["indices"], stored["indptr"][...]
     if indptr[0] != 0 or (np.diff(indptr) < 0).any() or indptr[-1] > min(data.shape[0], indices.shape[0]):
@@ -172,7 +172,7 @@ def _sparse_blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, sli
 
 
 def _dense_blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, slice, Any]]:
-    """Tiles of about `BLOCK_VALUES` values, made of whole chunks of a file so that none is decompressed twice."""
+    """Yield tiles of about `BLOCK_VALUES` values, made of whole chunks so that none is decompressed twice."""
     height, width = getattr(matrix, "chunks", None) or (1, matrix.shape[1])
     width = min(width * max(BLOCK_VALUES // (height * width), 1), matrix.shape[1])
     height *= max(BLOCK_VALUES // (height * width), 1)
@@ -183,7 +183,7 @@ def _dense_blocks(matrix: Any, wanted: np.ndarray) -> Iterator[tuple[slice, slic
 
 
 def largest_count(block: Any, wanted: np.ndarray, corner: tuple[int, int]) -> float:
-    """Check that a block's `wanted` rows hold counts. `corner` is its place in the whole matrix."""
+    """Return the largest value in a block's `wanted` rows, which must be counts. `corner` is the block's start."""
     data = block.data[: block.indptr[-1]] if sparse.issparse(block) else block
     if not data.size:
         return 0.0
@@ -207,7 +207,7 @@ def wide(dtype: np.dtype) -> type:
 
 
 def native(data: np.ndarray) -> np.ndarray:
-    """One of four types, so that few kernels are compiled; Numba knows neither float16 nor swapped bytes."""
+    """Return the data in one of four types, so that few kernels compile. Numba lacks float16 and swapped bytes."""
     if data.dtype in (np.float32, np.int32):
         return data
     return data.astype(wide(data.dtype), copy=False)

@@ -74,7 +74,7 @@ class Search:
         return ""
 
     def nearest(self, model: ParsedFormula) -> ParsedFormula | None:
-        """The first candidate that works and keeps the donors; one without redundant columns, if that loses no term."""
+        """Return the first working candidate that keeps the donors, without redundant columns if that loses no term."""
         usable, donors = None, set(filter(names_donors, model.columns))
         candidates = self._candidates(model)
         if len(model.terms) > _LONG_TERMS:
@@ -89,7 +89,7 @@ class Search:
         return usable
 
     def redundant_terms(self, model: ParsedFormula) -> list[str] | None:
-        """None if the model, read back from its text, is refused."""
+        """Return the terms that lose a column, or None if the model, read back from its text, is refused."""
         samples = replace(self.samples, failures={}, used={})
         try:
             with hold_warnings():
@@ -120,12 +120,12 @@ class Search:
         return replace(model, terms=(*model.without(self.tested), self.tested))
 
     def _cut_short(self, model: ParsedFormula) -> ParsedFormula:
-        """The tested term, the donors, and the simplest of the others."""
+        """Return the model with only the tested term, the donors, and the simplest of the others."""
         ranked = sorted(model.terms, key=lambda term: (term != self.tested, len(term), not _names_donors(term)))
         return replace(model, terms=tuple(term for term in model.terms if term in ranked[:_LONG_TERMS]))
 
     def _candidates(self, model: ParsedFormula) -> Iterator[ParsedFormula]:
-        """Nearest first: all terms kept, then one fewer, and so on. Donors may turn random, but always stay."""
+        """Yield models with all terms, then one fewer, and so on. Donors may turn random, but always stay."""
         # Donors who stand only in an interaction must outlive it.
         model = replace(model, terms=_joined(self._bare_donors(model), model.terms))
         starts = [self._with_evident_donors(start) for start in self._with_one_intercept(model)]
@@ -149,7 +149,7 @@ class Search:
         return [part for part in parts if _names_donors(part) and not set(columns_of(part)) <= set(random)]
 
     def _with_one_intercept(self, model: ParsedFormula) -> list[ParsedFormula]:
-        """Slopes become fixed terms. So do the other groupings, unless they lie inside the one that stays random."""
+        """Return a model for each grouping to stay random. Slopes, and groupings not inside it, become fixed."""
         terms = _joined([slope for random in model.random for slope in random.slopes], model.terms)
         codes = {groups: donor_variable(groups, self.samples).values for groups in model.groupings}
         shared = [groups for groups in codes if repeats(codes[groups])] or list(codes)
@@ -160,7 +160,7 @@ class Search:
         return models or [model]
 
     def _with_evident_donors(self, model: ParsedFormula) -> ParsedFormula:
-        """An offer must not lead into the mistake of counting a donor twice."""
+        """Return the model with a random term for any evident donors, so that no offer counts a donor twice."""
         fixed = [self._codes(term) for term in self._fixed_donors(model)]
         for name in [] if model.random else self.samples.obs.columns:
             summed = name in summed_by(self.samples.uns, "sample")
@@ -175,7 +175,7 @@ class Search:
         return model
 
     def _rewritten(self, model: ParsedFormula) -> list[ParsedFormula]:
-        """An interaction with all its margins; as typed; and as one set of levels, which allows empty cells."""
+        """Return an interaction with all its margins, as typed, and as one set of levels, which allows empty cells."""
         margins = [part for size in range(1, len(self.tested)) for part in combinations(self.tested, size)]
         if not 0 < len(margins) < 15:
             return [model]
@@ -190,7 +190,7 @@ class Search:
                 yield ParsedFormula(model.without(term), (Random(_bare(term)),))
 
     def _fixed_donors(self, model: ParsedFormula) -> list[Term]:
-        """The nuisance terms that may stand for donors: by name, or else the one with most levels."""
+        """Return the nuisance terms that may stand for donors: by name, or else the one with most levels."""
         sizes: dict[Term, int] = {}
         for term in model.terms:
             if len(term) == 1 and not set(term) <= set(self.tested) and repeats(codes := self._codes(term)):
@@ -212,7 +212,7 @@ class Search:
         return self._variables[part]
 
     def _codes(self, term: Term) -> np.ndarray:
-        """Which rows have the same values of the term, be they labels, numbers or several numbers."""
+        """Return a code for each row, which those with the same values of the term share."""
         return distinct_rows(*(self._variable(part).values for part in term))
 
     def _as_levels(self, term: Term) -> Term:
@@ -242,7 +242,7 @@ def _joined(first: list[Term], then: tuple[Term, ...]) -> tuple[Term, ...]:
 
 
 def _bare(term: Term) -> Term:
-    """`C(donor)` as `donor`."""
+    """Return `donor` for `C(donor)`, and any other term as it is."""
     match [expression.tree for expression in term]:
         case [ast.Call(ast.Name("C"), [ast.Name(name)])]:
             return (lookup(name),)

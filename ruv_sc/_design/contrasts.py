@@ -26,7 +26,7 @@ class Comparisons:
 
 
 def over_levels(variable: Variable, reference: object, contrasts: Contrasts) -> Comparisons:
-    """The columns always compare with the first level, so that another reference changes nothing but the signs."""
+    """Return the tests between levels. Columns compare with the first, so another reference changes only signs."""
     levels = variable.levels or ()
     base = levels[0 if reference is None else _position(reference, levels, variable.name)]
     if contrasts is None:

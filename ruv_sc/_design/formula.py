@@ -72,7 +72,7 @@ def lookup(name: str) -> Expression:
 
 
 def columns_of(*terms: Term) -> list[str]:
-    """The columns of `.obs` that the terms name."""
+    """Return the columns of `.obs` that the terms name."""
     names = []
     for expression in (expression for term in terms for expression in term):
         nodes = list(ast.walk(expression.tree))
@@ -178,7 +178,7 @@ def _parse_formula(design: str, columns: Sequence[str]) -> ParsedFormula:
 
 
 def _without_bars(text: str, design: str) -> tuple[str, list[tuple[str, str]]]:
-    """The formula with a 1 for each random term, and what stands on either side of each one's bar."""
+    """Return the formula with a 1 for each random term, and what stands on either side of each one's bar."""
     bars = []
     while (bar := (masked := _TEXT.sub(lambda m: "_" * len(m[0]), text)).find("|")) >= 0:
         depth = list(accumulate((letter == "(") - (letter == ")") for letter in masked))
@@ -220,7 +220,7 @@ def _quote_odd_names(design: str, columns: Sequence[str]) -> str:
 
 
 def _union(terms: list[Term]) -> list[Term]:
-    """Each term once, where it was last typed."""
+    """Return each term once, where it was last typed."""
     first = {frozenset(term): term for term in reversed(terms)}  # keeps the first spelling, at the last place
     if len(first) > MOST_TERMS:
         raise InputError(f"The design expands to more than {MOST_TERMS} terms, which is the limit. Drop interactions.")
@@ -235,7 +235,7 @@ def _crossed(left: list[Term], right: list[Term]) -> list[Term]:
 
 
 def _expand(node: Any, leaf: Callable[[Any], Expression], columns: Sequence[str]) -> list[Term]:
-    """Formulaic's own expansion has no limit, and forgets where a repeated term was last typed."""
+    """Return a syntax tree's terms. Formulaic's own way has no limit, and forgets where a term was last typed."""
     if not hasattr(node, "operator"):
         if node.kind.value == "value" and node.token not in ("0", "1"):
             raise ValueError(f"{node.token} is not a term")

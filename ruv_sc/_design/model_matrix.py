@@ -60,7 +60,7 @@ class Basis:
 def build_design(
     samples: Samples, design: Formula, term: str | None = None, reference: object = None, contrasts: Contrasts = None
 ) -> Design:
-    """All groups share its columns and their meaning, but each group's rows are computed from that group alone."""
+    """Return the design. All groups share its columns, but each group's rows are computed from that group alone."""
     model = parse_model(design, samples.obs.columns)
     terms, wanted = model.terms, choose_term(model.terms, term)
     variables = {e: evaluate(e, samples) for e in dict.fromkeys(e for t in terms for e in t)}
@@ -109,7 +109,7 @@ def _donors(model: ParsedFormula, samples: Samples) -> Variable | None:
 
 
 def donor_variable(groups: Term, samples: Samples) -> Variable:
-    """What stands after the bar holds labels, even if they are numbers."""
+    """Return the variable after a random term's bar, which holds labels even if they are numbers."""
     parts = [evaluate(expression.as_levels(), samples) for expression in groups]
     if not all(part.levels for part in parts):
         raise InputError(f"{term_name(groups)!r} gives each sample several numbers, so it cannot name donors.")
@@ -131,7 +131,7 @@ def choose_term(terms: Sequence[Term], name: str | None) -> Term:
 
 
 def _combined(variables: list[Variable]) -> Variable:
-    """`a:b` without `a` or `b` is one set of levels."""
+    """Return one set of levels for `a:b`, as it is coded without `a` or `b`."""
     cells, codes = np.unique(np.column_stack([v.values for v in variables]), axis=0, return_inverse=True)
     levels = tuple(":".join((v.levels or ())[i] for v, i in zip(variables, cell, strict=True)) for cell in cells)
     return Variable(":".join(v.name for v in variables), codes.ravel(), levels)
@@ -196,7 +196,7 @@ def _columns(parts: list[tuple[Variable, bool]]) -> tuple[Floats, list[str]]:
 
 
 def _standardised(x: Floats) -> tuple[Floats, Floats]:
-    """Centred columns of length one, so that neither units nor offsets decide what counts as aliased."""
+    """Return centred unit columns and their lengths, so that neither units nor offsets decide what is aliased."""
     centred = x - x.mean(axis=0)
     centred[:, np.ptp(x, axis=0) <= 1e-14 * np.abs(x).max(axis=0)] = 0
     length = np.linalg.norm(centred, axis=0)

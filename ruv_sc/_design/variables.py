@@ -77,18 +77,18 @@ class Samples:
         return cls(loaded(adata.obs), loaded({"pseudobulk": adata.uns.get("pseudobulk")}), [np.arange(adata.n_obs)])
 
     def standing_in_for(self, empty: np.ndarray) -> "Samples":
-        """Empty rows often lack labels and weights. They take another row's, which adds no level to any column."""
+        """Return the table with another row's values in the empty rows, which often lack labels. That adds no level."""
         if not empty.any():
             return self
         stand_ins = np.where(empty, np.argmin(empty), np.arange(len(empty)))
         return replace(self, obs=self.obs.iloc[stand_ins].set_axis(self.obs.index))
 
     def of_part(self, rows: np.ndarray) -> "Samples":
-        """The same table with one part, and a record of its own."""
+        """Return the same table with one part, and a record of its own."""
         return Samples(self.obs, self.uns, [rows])
 
     def part_by_part(self, function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
-        """`function` of each part's own rows of `x`. It is zero elsewhere."""
+        """Return `function` of each part's own rows of `x`, and zero elsewhere."""
         if x.ndim == 0:
             return function(x)
         found = {}
@@ -106,12 +106,12 @@ class Samples:
 
 
 def level_text(value: object) -> str:
-    """1, 1.0 and "1" are the same level."""
+    """Return a level's text, which is the same for 1, 1.0 and "1"."""
     return str(int(value)) if isinstance(value, float | np.floating) and float(value).is_integer() else str(value)
 
 
 def obs_column(adata: AnnData | Samples, name: object) -> pd.Series:
-    """A column of `.obs` that has a value for every sample."""
+    """Return a column of `.obs` that has a value for every sample."""
     record: Any = adata.uns.get("pseudobulk")
     varying = loaded(record.get("varying", ())) if hasattr(record, "get") else ()
     if isinstance(name, str) and name not in adata.obs and name in varying:
@@ -135,7 +135,7 @@ def obs_column(adata: AnnData | Samples, name: object) -> pd.Series:
 
 
 def categories(values: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Level numbers, and the levels that occur: in the order of the categories, or else sorted."""
+    """Return each row's level number, and the levels that occur: in the order of the categories, or else sorted."""
     try:
         codes, uniques = pd.factorize(values, sort=True)
     except TypeError:
@@ -192,7 +192,7 @@ def evaluate(expression: Expression, samples: Samples) -> Variable:
 
 
 def _warn_about_a_line(name: str, numbers: np.ndarray) -> None:
-    """Whole numbers that may be labels: a few, or donors' numbers, which are named so or count up from 0 or 1."""
+    """Warn of whole numbers that may be labels: a few, or donors' numbers, by name or by counting from 0 or 1."""
     distinct, counts = np.unique(numbers, return_counts=True)
     few = len(distinct) <= min(12, len(numbers) // 2)
     # Some donors may have dropped out, or lost a sample.
@@ -282,7 +282,7 @@ def names_donors(column: object) -> bool:
 
 
 def summed_by(uns: Mapping[str, Any], argument: str) -> list[str]:
-    """The columns that `pp.pseudobulk` was given as `sample` or as `groupby`."""
+    """Return the columns that `pp.pseudobulk` was given as `sample` or as `groupby`."""
     record = uns.get("pseudobulk")
     given = record.get(argument, ()) if isinstance(record, Mapping) else ()
     return [given] if isinstance(given, str) else [str(name) for name in given] if hasattr(given, "__iter__") else []

@@ -35,7 +35,7 @@ class Cluster:
 
     @classmethod
     def active(cls, n_jobs: int) -> "Cluster | None":
-        """None without a client or workers, and inside a task, where waiting for other tasks could block them."""
+        """Return the cluster, or None without workers, and inside a task, where waiting for others could block them."""
         if "distributed" not in sys.modules:
             return None
         import dask
@@ -91,14 +91,14 @@ class Cluster:
 
 
 def _for_one(inputs: Inputs, group: Group) -> Inputs:
-    """Without the other groups' counts."""
+    """Return the inputs without the other groups' counts."""
     offsets = inputs.depth.offsets and _only(inputs.depth.offsets, group.rows)
     depth = replace(inputs.depth, offsets=offsets)
     return replace(inputs, counts=_only(inputs.counts, group.rows), depth=depth, groups=[group])
 
 
 def _only(counts: Counts, rows: np.ndarray) -> Counts:
-    """The other rows stay, empty, so that every row keeps its number."""
+    """Return the counts with all other rows empty, so that every row keeps its number."""
     own, lengths = sparse.csr_matrix(counts.dense(rows)), np.zeros(counts.shape[0], int)
     lengths[rows] = np.diff(own.indptr)
     stored = sparse.csr_matrix((own.data, own.indices, np.r_[0, lengths.cumsum()]), counts.shape)

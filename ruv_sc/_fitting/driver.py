@@ -44,7 +44,7 @@ class StageCache:
     _done: dict[Hashable, tuple[Any, float, list[RuvWarning]]] = field(default_factory=dict)
 
     def once(self, key: Hashable, stage: Callable[[], T]) -> T:
-        """The stage's value and its warnings, from an earlier run if there was one with this key."""
+        """Return the stage's value and its warnings, from an earlier run if there was one with this key."""
         if key in self._done:
             self.saved_seconds += self._done[key][1]
         else:
@@ -58,7 +58,7 @@ class StageCache:
 
 
 def all_but(options: Options, names: Collection[str]) -> tuple[Hashable, ...]:
-    """A key of the other options. So a new option keeps variants apart until it is listed as not read by a stage."""
+    """Return a key of the other options, so that a new option keeps variants apart until it is listed above."""
     return tuple(_hashable(getattr(options, option.name)) for option in fields(options) if option.name not in names)
 
 
@@ -120,7 +120,7 @@ class Driver:
         return own() if method.needs_controls(options) and not problem.data.control.any() else problem
 
     def effects(self, method: Method, options: Options, problem: Problem) -> Fit:
-        """A fit without its checks, for a caller that makes many fits of one problem and checks it once."""
+        """Return a fit without its checks, for a caller that makes many fits of one problem and checks it once."""
         steps.check_strata(problem.strata, options)
         if (prior := options.prior) is not None and (fit := problem.count_fit) is not None:
             # The prior is on the effects as reported.
@@ -131,7 +131,7 @@ class Driver:
         return Fit(problem, qs, problem.as_reported(joined, options.level))
 
     def _answer(self, method: Method, options: Options, problem: Problem, data: Rotated) -> tuple[int | None, Effects]:
-        """One stratum's number of factors and effects."""
+        """Return one stratum's number of factors and effects."""
         q = None
         if method.takes_q:
             choose = partial(steps.choose_q, data, options, may_cap=data is not problem.data)
@@ -169,7 +169,7 @@ class Driver:
         return self._with_record(method, options, fit, relies_on_controls and self.check_controls(fit.problem, fit.q))
 
     def _with_record(self, method: Method, options: Options, fit: Fit, many_controls_respond: bool) -> Fit:
-        """What the adjustment did joins the diagnostics. Least squares makes none."""
+        """Return the fit with diagnostics of what the adjustment did. Least squares adjusts nothing."""
         problem, after = fit.problem, fit.effects
         unadjusted = partial(overcorrection.unadjusted, problem)
         before = self._stage(("unadjusted", id(problem)), unadjusted) if method.removes else after

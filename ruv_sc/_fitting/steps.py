@@ -30,7 +30,7 @@ def check_strata(strata: Strata, options: Options) -> None:
 
 
 def each_stratum(strata: Strata, work: Callable[[Rotated], T]) -> list[T]:
-    """Refusals name the stratum. So do warnings about one of two strata's own fit, but not those about the data."""
+    """Return `work` of each stratum. Refusals, and warnings about one stratum's own fit, get the stratum's name."""
     answers, said = [], []
     for stratum in strata.each:
         try:
@@ -60,7 +60,7 @@ def largest_q(data: Rotated) -> int:
 
 
 def choose_q(data: Rotated, options: Options, *, may_cap: bool = False) -> int:
-    """With `may_cap`, a given number that is too large is lowered as an estimated one is."""
+    """Return the number of factors. With `may_cap`, a given one that is too large is lowered as an estimate is."""
     df, m, most, given = len(data.y3), int(data.control.sum()), largest_q(data), options.n_factors
     q = given if isinstance(given, int) else estimate_q(data, options)
     if not isinstance(given, int):
@@ -80,7 +80,7 @@ def choose_q(data: Rotated, options: Options, *, may_cap: bool = False) -> int:
 
 
 def infer(data: Rotated, fitted: Fitted, options: Options) -> Effects:
-    """Standard errors. Variants that differ only in these options can share what was fitted."""
+    """Return the effects with their standard errors. Variants that differ only in this step share `fitted`."""
     if isinstance(fitted, Answers):
         return fitted.chosen(options.effect, int(data.control.sum()))
     if isinstance(fitted, Posterior):

@@ -63,7 +63,7 @@ class SampleLayout(NamedTuple):
 def read_inputs(
     adata: AnnData, design: Formula, options: Options, *, needs_controls: bool, layout: SampleLayout | None = None
 ) -> Inputs:
-    """A stored result brings its own `layout`."""
+    """Return all that a fit reads, checked. A stored result brings its own `layout`."""
     check_adata(adata)
     if layout is None:  # refuse a slip before the reading
         parse(design, adata.obs.columns)

@@ -34,7 +34,7 @@ _CHANGED = "The data have changed since this result was fitted, and no longer su
 def parameters(
     method: str, design: Formula, given: Iterable[str], options: Options, inputs: Inputs, n_factors: list[int]
 ) -> dict[str, Any]:
-    """`uns` cannot hold None, tuples or functions, so an argument that is None is left out and a function is named."""
+    """Return the arguments to store. `uns` cannot hold None or functions, so the one is left out, the other named."""
     values = {name: getattr(options, name) for name in given if name != "n_jobs"}
     tests = inputs.design.tests
     reference = tests.reference if options.reference is None else level_text(options.reference)
@@ -86,7 +86,7 @@ def _depth(counts: Counts, genes: Mask | slice = slice(None)) -> Floats:
 
 
 def _storable_column(values: pd.Series) -> np.ndarray | pd.Categorical:
-    """Plain numbers, or levels in the order that the fit gave them, which saving cannot change."""
+    """Return plain numbers, or levels in the order that the fit gave them, which saving cannot change."""
     values = values.infer_objects()
     if pd.api.types.is_numeric_dtype(values):
         return np.array(values.to_numpy(getattr(values.dtype, "numpy_dtype", None)))
@@ -97,7 +97,7 @@ def _storable_column(values: pd.Series) -> np.ndarray | pd.Categorical:
 
 
 def fitted_design(found: Roster, result: Result) -> Design:
-    """The rows that are left of the design as it was fitted, so that its columns keep their meaning."""
+    """Return the rows that are left of the design as it was fitted, so that its columns keep their meaning."""
     params, table = result.params, found.record.samples
     groups = [table["used"] & (table["group"] == (label or "")) for label in result.group_columns()]
     whole = Samples(found.record.obs, {}, [np.flatnonzero(rows) for rows in groups if rows.any()])
@@ -116,7 +116,7 @@ def fitted_design(found: Roster, result: Result) -> Design:
 
 
 def restore(adata: AnnData, result: Result, *, all_genes: bool = False, partial: bool = False) -> Inputs:
-    """A stored result's inputs, as they were fitted. `build_problem` then gives a group's problem.
+    """Return a stored result's inputs, as they were fitted. `build_problem` then gives a group's problem.
 
     Groups that are gone altogether are not listed. One that has lost some samples is refused, unless `partial`.
     """
@@ -181,7 +181,7 @@ def _check_counts_unchanged(inputs: Inputs, found: Roster, result: Result) -> bo
 
 
 def before_and_after(adata: AnnData, result: Result, *, partial: bool = False) -> tuple[Floats, Floats]:
-    """Samples × all genes on the log scale, before and after. A group that was not fitted stays as it was."""
+    """Return samples × all genes on the log scale, with the factors and without. Unfitted groups do not change."""
     if result.factors is None:
         raise InputError(
             f"This result of {result.params['method']} has no stored factors to remove. Fit ruv2, ruv3, ruv4, cate, "

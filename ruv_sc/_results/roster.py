@@ -25,12 +25,12 @@ class Roster:
     n_fitted: dict[str | None, int]  # the samples of each group that was fitted
 
     def rows(self, group: str | None) -> np.ndarray:
-        """The rows that were fitted in this group, whatever its label is now."""
+        """Return the rows that were fitted in this group, whatever its label is now."""
         own = self.record.samples["used"] & (self.record.samples["group"] == (group or ""))
         return np.flatnonzero(own.to_numpy()[self.positions])
 
     def figure(self, name: str) -> Floats:
-        """Each row's "total", "depth" or "weight" at the time of the fit. NaN where that is not known."""
+        """Return each row's "total", "depth" or "weight" at the time of the fit. NaN where that is not known."""
         return np.where(self.certain, self.record.samples[name].to_numpy()[self.positions], np.nan)
 
     def shortfall(self, groups: Iterable[str | None]) -> list[tuple[str | None, int, int]]:
@@ -44,7 +44,7 @@ class Roster:
 
 
 def roster(adata: AnnData, result: Result, only: Collection[str] | None = None) -> Roster:
-    """Refuses samples that were not fitted, and labels that now say something else about a sample.
+    """Return the fitted samples that are left. Refuse others, and labels that now say something else.
 
     A reader that depends on `only` some columns of the design names them.
     """
@@ -76,7 +76,7 @@ def roster(adata: AnnData, result: Result, only: Collection[str] | None = None) 
 def _identify(
     record: FitRecord, now: dict[str, pd.Series], names: pd.Index, factors: Floats | None
 ) -> tuple[np.ndarray, Mask]:
-    """Each row's position in the record, or -1, and whether that is certain.
+    """Return each row's position in the record, or -1, and whether that is certain.
 
     A row of factors moves with its sample through any renaming, so it must agree, and it usually decides alone.
     """
@@ -115,7 +115,7 @@ def _texts(values: pd.Series) -> np.ndarray:
 
 
 def _relabelled(then: pd.Series, now: pd.Series) -> Mask:
-    """The samples of which the column now says something else. New names for levels, or new units, say the same."""
+    """Return the samples of which the column now says something else. New level names or units say the same."""
     old, new = _texts(then), _texts(now)
     differs = old != new
     if not differs.any() or now.isna().any():
@@ -131,7 +131,7 @@ def _relabelled(then: pd.Series, now: pd.Series) -> Mask:
 
 
 def _as_it_is(adata: AnnData, result: Result) -> FitRecord:
-    """All that a result without a record can be checked by is the number of samples in each group."""
+    """Return a record for a result that has none, which can be checked only by each group's number of samples."""
     group = np.full(adata.n_obs, "", dtype=object)
     if result.grouped:
         codes, labels = categories(obs_column(adata, result.params["groupby"]))

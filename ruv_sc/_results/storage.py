@@ -40,7 +40,7 @@ class FitRecord:
 
 
 def gene_marks(arrays: Mapping[str, Floats]) -> np.ndarray:
-    """The chosen genes' largest means, sorted. They tell these genes from another fit's, whatever their names."""
+    """Return the chosen genes' largest means, sorted, which tell them from another fit's whatever their names."""
     marks = np.fmax.reduce(arrays["mean"], axis=1)
     return np.sort(marks[~np.isnan(marks)].clip(-1e38, 1e38).astype(np.float32))
 
@@ -70,7 +70,7 @@ class Result:
 
     @property
     def genes_changed(self) -> str | None:
-        """Says so if genes with an estimate were dropped or repeated since the fit."""
+        """A sentence that says so, if genes with an estimate were dropped or repeated since the fit."""
         if self.record is None or (n := n_estimated(self.arrays)) == self.record.n_estimated:
             return None
         return f"This result had estimates for {self.record.n_estimated:,} genes, and has them for {n:,} now."
@@ -98,23 +98,23 @@ class Result:
         return np.flatnonzero(np.asarray(self.diagnostics.get("broad_kept", ()), float) == 1)
 
     def emptied(self) -> np.ndarray:
-        """The tests that had 20 calls or more before the adjustment and keep 5% at most, whether rightly or not."""
+        """Return the tests that had 20 calls or more before the adjustment and keep 5% at most, rightly or not."""
         before, after = (np.asarray(self.diagnostics.get(name, ()), float) for name in ("calls_before", "calls_after"))
         return np.flatnonzero((before >= 20) & (after <= 0.05 * before))
 
     def symbols(self, var: pd.DataFrame, given: str | None = None) -> str | None:
-        """The column of gene symbols to show: the one asked for, or else the one that `run` chose."""
+        """Return the column of gene symbols to show: the one asked for, or else the one that `run` chose."""
         chosen = self.params.get("run", {}).get("gene_symbols")
         return chosen if given is None and chosen in var.columns else given
 
     def group_columns(self) -> dict[str | None, int]:
-        """For each group, or for None, a column that stands for it: an estimated one if there is any."""
+        """Return for each group, or for None, a column that stands for it: an estimated one if there is any."""
         order = np.argsort(self.tests["status"].to_numpy() == "ok", kind="stable")
         best = {self.tests["group"].iloc[i]: int(i) for i in order}
         return {(str(group) if self.grouped else None): best[group] for group in dict.fromkeys(self.tests["group"])}
 
     def select(self, *, contrast: object = None, group: object = None) -> np.ndarray:
-        """The numbers of the tests that have these contrasts and groups."""
+        """Return the numbers of the tests that have these contrasts and groups."""
         if group is not None and not self.grouped:
             raise InputError(
                 f"group={group!r} was given, but this result was not fitted with groupby.", "Leave it out."
@@ -148,7 +148,7 @@ def keys(adata: AnnData) -> list[str]:
 
 
 def check_name(name: object) -> str:
-    """A key that HDF5 and zarr can both store."""
+    """Return the key, if HDF5 and zarr can both store it."""
     if not isinstance(name, str) or not name.strip(". ") or re.search(r"[/\\\x00-\x1f]|^__", name) or len(name) > 200:
         raise InputError(f"key_added={name!r} cannot be saved. Use a short text without slashes, such as 'ruvb_q3'.")
     return name
@@ -183,7 +183,7 @@ def _check_free(adata: AnnData, key: str, arrays: Iterable[str], obsm: Iterable[
 
 
 def _replaceable(adata: AnnData, key: str, default: bool) -> tuple[set[str], set[str]]:
-    """The names in `varm` and `obsm` of the result under `key`, or of what is left of one, as after anndata.concat."""
+    """Return the names in `varm` and `obsm` of the result under `key`, or of what anndata.concat left of one."""
     entry = adata.uns[key] if _is_result(adata.uns.get(key)) else {}
     factors, sizes = f"X_{key}", f"{key}_size_factors"
     if "arrays" in entry:
@@ -198,7 +198,7 @@ def _replaceable(adata: AnnData, key: str, default: bool) -> tuple[set[str], set
 
 
 def _mean_one(z: object, power: int) -> bool:
-    """Size factors, and the squares of factors, have a mean of one in each study, and so in several together."""
+    """Return whether each column's mean power is one, as for size factors and squared factors, even of joined fits."""
     if not isinstance(z, np.ndarray) or z.dtype != np.float64:
         return False
     return bool(np.allclose(np.nansum(z**power, axis=0), (~np.isnan(z)).sum(axis=0), rtol=1e-10))
@@ -273,7 +273,7 @@ def _read_notice(row: Mapping[Any, Any]) -> StoredNotice:
 
 
 def _storable_record(record: FitRecord) -> dict[str, Any]:
-    """Every key is always there, so that merging two `uns` cannot add one study's part to another's."""
+    """Return the record with every key, so that merging two `uns` cannot add one study's part to another's."""
     numbered = record.obs.set_axis([str(i) for i in range(record.obs.shape[1])], axis=1)
     return {
         "samples": _storable_table(record.samples),
@@ -306,7 +306,7 @@ def find_key(adata: AnnData, key: str | None) -> str:
 
 
 def read(adata: AnnData, key: str | None) -> Result:
-    """The genes are verified here. A reader that also looks at the samples goes on to `roster` or `restore`."""
+    """Return a result with its genes verified. A reader of the samples goes on to `roster` or `restore`."""
     key = find_key(adata, key)
     entry = loaded(adata.uns[key])
     if not np.array_equal(entry["format"], FORMAT):

@@ -207,7 +207,7 @@ def _sweep(
 def _figures(
     fit: Fit, level: float, fdr: float, previous: tuple[Floats, Floats] | None
 ) -> tuple[dict[str, Any], tuple[Floats, Floats]]:
-    """A row's figures; and for the next row, the effects and the signs of the discoveries."""
+    """Return a row's figures and, for the next row, the effects and the signs of the discoveries."""
     effects, tested = fit.effects, significance(fit.effects, fit.problem.data.control, level)
     ok = ~np.isnan(tested.adj_p_value)
     if not ok.any():

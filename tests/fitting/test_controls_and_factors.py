@@ -8,7 +8,7 @@ import pytest
 
 import ruv_sc
 
-from helpers import METHODS, NEED_CONTROLS, WITH_Q, assert_same, run, small, table
+from helpers import METHODS, NEED_CONTROLS, WITH_Q, assert_same, gives, run, small, table
 
 WITH_FACTORS = ["ruv2", "ruv3", "ruv4", "cate", "ruvb"]
 
@@ -28,8 +28,9 @@ class TestEveryMethod:
 
     def test_some_names_match(self, method):
         adata = small()
-        with pytest.warns(ruv_sc.ControlWarning, match="30 of the 32"):
+        with gives("genes-not-found") as found:
             result = run(method, adata, controls=[*adata.var_names[adata.var["control"]], "x", "y"])
+        assert (found["genes-not-found"].values["found"], found["genes-not-found"].values["listed"]) == (30, 32)
         assert_same(result, run(method, adata))
 
     def test_flags_are_read_as_meant(self, method):
@@ -62,8 +63,9 @@ class TestEveryMethod:
         adata = small()
         constant, masked = np.flatnonzero(adata.var["control"])[:2]
         adata.X[:, constant] = 3
-        with pytest.warns(ruv_sc.ControlWarning, match="2 of the 30 controls"):
+        with gives("controls-dropped") as found:
             run(method, adata, mask_var=np.arange(150) != masked)
+        assert (found["controls-dropped"].values["dropped"], found["controls-dropped"].values["controls"]) == (2, 30)
         assert adata.uns[method]["tests"]["n_controls"].iloc[0] == 28
 
     def test_every_gene_a_control(self, method):
@@ -100,8 +102,9 @@ def test_a_control_that_responds_is_named(method):
     adata = small(20, 300, 60)
     gene = np.flatnonzero(adata.var["control"])[5]
     adata.X[(adata.obs["group"] == "b").to_numpy(), gene] *= 4
-    with pytest.warns(ruv_sc.ControlWarning, match=f"1 of the 60 controls seem to respond.*{adata.var_names[gene]}"):
+    with gives("controls-respond") as found:
         run(method, adata)
+    assert found["controls-respond"].values["first"] == [adata.var_names[gene]]
 
 
 @pytest.mark.filterwarnings("ignore:Sequencing depth differs")  # it does, and such controls cannot remove it

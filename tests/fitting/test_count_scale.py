@@ -12,7 +12,7 @@ from scipy import sparse
 import ruv_sc
 from ruv_sc._cli import main
 
-from helpers import METHODS, NEED_CONTROLS, assert_same, quiet, run, table
+from helpers import METHODS, NEED_CONTROLS, assert_same, gives, quiet, run, table
 
 N_CONTROLS = 60
 fit = partial(table, transform="counts")
@@ -136,7 +136,7 @@ def test_a_shift_against_spike_ins_is_recovered(method):
 
 
 def test_too_few_controls_for_size_factors_are_reported():
-    with pytest.warns(ruv_sc.ControlWarning, match="size factors come from all genes"):
+    with gives("size-factors-from-all-genes"):
         run("ruv4", experiment(), q=1, controls=["g0", "g1", "g2"], transform="counts")
 
 

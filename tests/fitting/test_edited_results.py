@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import ruv_sc
-from ruv_sc import DataWarning, InputError, get, pl, pp, tl
+from ruv_sc import InputError, get, pl, pp, tl
 
-from helpers import DATA, quiet, small, snapshot, table
+from helpers import DATA, gives, quiet, small, snapshot, table
 
 FITS = {
     "plain": ("ruv4", "~ age + dose", {}),
@@ -259,7 +259,7 @@ def test_results_of_the_release_are_checked_as_far_as_they_can_be():
             pp.remove_unwanted(ad.concat([adata, adata], merge="first", uns_merge="first", index_unique="-"), key)
         with quiet():
             assert all(np.size(plot(adata, key)) for plot in (pl.controls, pl.factors, pl.rle))
-    with pytest.warns(DataWarning, match="are left"):
+    with gives("samples-dropped"):
         pp.remove_unwanted(adata[1:].copy(), "ruv4")
     old = study("plain").copy()
     del old.uns["k"]["fitted_to"]
@@ -316,15 +316,17 @@ def test_a_groups_genes_follow_its_samples(filtered):
     filtered.obs["kind"] = filtered.obs["type"] = np.repeat(["T", "other"], 12)
     assert fitted_genes(filtered) == fitted_genes(filtered, "kind") == {"T": b, "other": t}
     filtered.obs["type"] = "merged"
-    with pytest.warns(DataWarning, match="no genes for the samples that are now 'merged'"):
+    with gives("group-without-filter") as found:
         assert fitted_genes(filtered) == {"merged": b | t}
+    assert found["group-without-filter"].values["groups"] == ["merged"]
 
 
 def test_edits_of_var_reach_every_group(filtered):
     before = fitted_genes(filtered)
     filtered.var.loc[filtered.var_names[[15, 100]], "expressed"] = [True, False]
-    with pytest.warns(DataWarning, match="1 genes were added"):
+    with gives("genes-added-to-filter") as found:
         assert fitted_genes(filtered) == {group: (genes | {15}) - {100} for group, genes in before.items()}
+    assert found["genes-added-to-filter"].values["n_genes"] == 1
 
 
 def test_a_refit_says_that_concat_dropped_the_controls():

@@ -1,17 +1,16 @@
 """Warnings as data: what is stored of them, and that the report goes by their codes."""
 
-import ast
 import json
 import re
-from pathlib import Path
 
 import anndata as ad
 import numpy as np
 import pytest
 
 import ruv_sc
+from ruv_sc._notices import briefs
 
-from helpers import DATA, quiet, small, table
+from helpers import DATA, gives, quiet, small, table
 
 
 def two_types():
@@ -65,9 +64,18 @@ def test_a_released_warning_about_a_group_still_reaches_the_report(tmp_path):
     assert doubted == list(adata.uns["de"]["tests"]["group"] == "B")
 
 
-def test_every_warning_of_a_fit_has_a_code():
-    package = Path(ruv_sc.__file__).parent
-    for path in (path for folder in ("_core", "_inputs", "_fitting") for path in (package / folder).rglob("*.py")):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "warn":
-                assert "notice" in [keyword.arg for keyword in node.keywords], (path, node.lineno)
+def test_every_stored_notice_has_a_brief():
+    adata = two_types()
+    adata.obs["lane"], adata.X[1] = np.resize([1, 2, 3], 10), adata.X[0]
+    table("ols", adata, "~ lane + group", groupby="type", controls=[*adata.var_names[:20], "absent"])
+    codes = set(adata.uns["ols"]["notices"]["code"])
+    assert {"straight-line", "identical-samples", "genes-not-found", "few-df"} <= codes
+    assert all(briefs()[code] for code in codes)
+
+
+def test_a_long_list_is_stored_short_and_still_counted():
+    adata = small()
+    with gives("genes-not-found") as found:
+        ruv_sc.tl.ols(adata, "~ group", mask_var=[*adata.var_names, *(f"x{i}" for i in range(2000))])
+    assert found["genes-not-found"].values["missing"] == ["x0", "x1", "x2", "x3", "x4"]
+    assert adata.uns["ols"]["notices"]["text"].iloc[0].endswith("'x3', 'x4' and 1,995 more.")

@@ -4,7 +4,9 @@ import anndata as ad
 import numpy as np
 import pytest
 
-from ruv_sc import DataWarning, DesignWarning, InputError, pp, run, tl
+from ruv_sc import DataWarning, InputError, pp, run, tl
+
+from helpers import gives
 
 
 def counts(n, p):
@@ -54,8 +56,9 @@ def test_the_fractional_counts_of_rsem_and_salmon_pass(decimals):
 def test_pseudobulk_by_mean_gets_a_warning(n_cells, dtype):
     adata, sizes = counts(6, 2000), n_cells + np.arange(6)[:, None] * (n_cells != 100)
     adata.X = (np.random.default_rng(1).poisson(adata.X * sizes / 100) / sizes).astype(dtype)
-    with pytest.warns(DataWarning, match="means over cells"):
+    with gives("not-counts") as found:
         fit(adata)
+    assert found["not-counts"].values["look"] == "means"
 
 
 def test_counts_in_raw_are_offered_and_used_on_request():
@@ -74,8 +77,9 @@ def test_counts_in_raw_are_offered_and_used_on_request():
 def test_counts_over_size_factors_get_a_warning(decimals, dtype):
     adata = counts(6, 2000)
     adata.X = (adata.X / np.geomspace(0.7, 1.4, 6)[:, None]).round(decimals).astype(dtype)
-    with pytest.warns(DataWarning, match="over a factor for each sample"):
+    with gives("not-counts") as found:
         fit(adata)
+    assert found["not-counts"].values["look"] == "rescaled"
 
 
 def test_run_names_the_sample_that_holds_no_counts():
@@ -89,5 +93,6 @@ def test_run_names_the_sample_that_holds_no_counts():
 def test_an_archives_word_for_no_value_gets_a_warning(level):
     adata = counts(6, 300)
     adata.obs["group"] = ["a", "b", "a", "b", level, level]
-    with pytest.warns(DesignWarning, match="for '4', '5', which is fitted as a group of its own"):
+    with gives("missing-as-level") as found:
         fit(adata)
+    assert found["missing-as-level"].values["samples"] == ["4", "5"]

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import ruv_sc
 
-from helpers import METHODS, assert_same, run, small, snapshot, table, three_levels
+from helpers import METHODS, assert_same, gives, run, small, snapshot, table, three_levels
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -47,8 +47,9 @@ class TestEveryMethod:
     def test_few_integers_are_a_line_with_a_note(self, method):
         adata = small()
         adata.obs["day"] = np.resize([1, 2, 7], 12)
-        with pytest.warns(ruv_sc.DesignWarning, match=r"C\(day\)"):
+        with gives("straight-line") as found:
             assert set(run(method, adata, "~ group + day")["contrast"]) == {"day"}
+        assert found["straight-line"].values["column"] == "day"
         assert set(run(method, adata, "~ group + C(day)")["contrast"]) == {"2 vs 1", "7 vs 1"}
         adata.obs["day"] = adata.obs["day"].astype("category")
         assert set(run(method, adata, "~ group + day", reference=7)["contrast"]) == {"1 vs 7", "2 vs 7"}
@@ -86,7 +87,7 @@ class TestEveryMethod:
     def test_aliased_nuisance_is_dropped(self, method):
         adata = small()
         adata.obs["site"] = adata.obs["batch"]
-        with pytest.warns(ruv_sc.DesignWarning, match="aliased with other nuisance"):
+        with gives("aliased-nuisance"):
             assert_same(run(method, adata, "~ batch + site + group"), run(method, adata, "~ batch + group"), method)
 
     @pytest.mark.parametrize("groups", ["aabb", "aaaaab"])
@@ -240,11 +241,12 @@ def test_an_ambiguous_hyphen_is_refused():
 
 
 @pytest.mark.parametrize(
-    ("values", "message"),
-    [(["x", "X ", "y"], "differ only in case"), (["1.5", "2.5", "3", "4", "5", "6", "7"], "as text")],
+    ("values", "code"),
+    [(["x", "X ", "y"], "near-identical-levels"), (["1.5", "2.5", "3", "4", "5", "6", "7"], "numbers-as-text")],
 )
-def test_doubtful_levels_get_a_warning(values, message):
+def test_doubtful_levels_get_a_warning(values, code):
     adata = small()
     adata.obs["odd"] = np.resize(values, 12)
-    with pytest.warns(ruv_sc.DesignWarning, match=message):
+    with gives(code) as found:
         run("ols", adata, "~ odd + group")
+    assert found[code].values["column"] == "odd"

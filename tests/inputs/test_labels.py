@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ruv_sc import DesignWarning, get, pp
+from ruv_sc import get, pp
 
-from helpers import run, small
+from helpers import gives, run, small
 
 TIMES = ["2h", "6h", "12h", "24h"]
 
@@ -47,8 +47,13 @@ def course(values):
 )
 def test_a_reference_by_accident_is_kept_and_named(levels, dtype, design, options, first, natural):
     adata = course(pd.Series(np.resize(levels, 24), dtype=dtype).array)
-    with pytest.warns(DesignWarning, match=f"reference level of 'time' is '{first}'.* '{natural}' would be"):
+    with gives("reference-sorted-as-text") as found:
         assert first in run("ols", adata, design, **options)["contrast"][0]
+    assert [found["reference-sorted-as-text"].values[name] for name in ("column", "first", "natural")] == [
+        "time",
+        first,
+        natural,
+    ]
 
 
 @pytest.mark.parametrize(

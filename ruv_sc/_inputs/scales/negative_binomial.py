@@ -46,7 +46,7 @@ class CountScale(Scale):
         return Scaled(y, varies, model.weights, np.log2(1 + mean), count_fit, size, nearly_empty)
 
     def moderation(self, moderate: Moderate) -> Moderation:
-        """The variance falls steeply with the mean, so moderation follows it."""
+        """Return a moderation that follows the mean, since the variance falls steeply with it."""
         if not moderate:
             return moderate
         return "robust counts" if moderate == "robust" else "counts"
