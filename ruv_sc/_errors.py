@@ -132,11 +132,7 @@ def notice(
 _held: ContextVar[list[RuvWarning] | None] = ContextVar("held warnings", default=None)
 
 
-def warn(cause: Text, category: type[RuvWarning], advice: Text = "", notice: Notice | None = None) -> None:
-    issue(category(cause, advice, notice))
-
-
-def issue(*given: RuvWarning) -> None:
+def warn(*given: RuvWarning) -> None:
     """Warn at the user's own line of code, unless `hold_warnings` is collecting."""
     if (held := _held.get()) is not None:
         held.extend(given)
@@ -176,10 +172,11 @@ def about_groups(head: str, said: Sequence[tuple[str, Explained]], category: typ
     return warning
 
 
-def issue_by_class(head: Text, given: Sequence[RuvWarning]) -> None:
+def warn_by_class(head: Text, given: Sequence[RuvWarning]) -> None:
     """One warning of each class, with a line for each of those given."""
     for category in dict.fromkeys(map(type, given)):
-        warn(listing(head, (warning for warning in given if type(warning) is category)), category)
+        own = tuple(warning for warning in given if type(warning) is category)
+        warn(category(listing(head, own), notice=own[0].notice if len(own) == 1 else None))
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from ruv_sc._core.linear.adjustment import generous_q
 from ruv_sc._core.linear.control_effects import LEAST_CONTROLS, control_effects
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats, Mask
-from ruv_sc._errors import issue
+from ruv_sc._errors import warn
 from ruv_sc._inputs.problem import Problem
 from ruv_sc._notices import fit as notices
 
@@ -32,7 +32,7 @@ def warn_about_controls(problem: Problem, q: int | None) -> bool:
         return False
     n = int((benjamini_hochberg(worst, np.zeros(m, bool)) < 0.05).sum())
     names, many = problem.inputs.gene_names[problem.fitted][data.control][np.argsort(worst)[:n]], n > m / 4
-    issue(notices.controls_respond(problem.inputs.design.term, names[:5].tolist(), n, m, many))
+    warn(notices.controls_respond(problem.inputs.design.term, names[:5].tolist(), n, m, many))
     return many
 
 
@@ -51,7 +51,7 @@ def warn_about_depth(problem: Problem, effects: Effects) -> None:
         typical_t = abs(np.median(coef[tested] / se[tested]))
         harmful = typical_t > 2 or (p_value < _RARE and (typical_t > 1 or abs(left) > 2 * _LEAST_SHIFT))
         if abs(depth) >= _LEAST_SHIFT and left / depth > _LEAST_SHARE and harmful:
-            issue(notices.depth_left_in(problem.inputs.design.term, problem.test_names[test], 2 ** abs(depth), left))
+            warn(notices.depth_left_in(problem.inputs.design.term, problem.test_names[test], 2 ** abs(depth), left))
             return
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from ruv_sc._core.linear.adjustment import batch_p_value, calls, controls_move_alike, scores_along
 from ruv_sc._core.stages import Effects, Floats
 from ruv_sc._design.model_matrix import full_rank
-from ruv_sc._errors import InputError, hold_warnings, issue
+from ruv_sc._errors import InputError, hold_warnings, warn
 from ruv_sc._inputs.problem import Problem
 from ruv_sc._inputs.reading import Group, Inputs
 from ruv_sc._notices import fit as notices
@@ -49,7 +49,7 @@ def check_batches(problem: Problem, effects: Effects, refit: Refit) -> Floats:
         left = _calls_beside(_with_fewer_genes(problem, stride), name, columns[name], tests[test], refit)
         contrasts, after = problem.test_names[following[name]].tolist(), None if left is None else stride * left
         also = ranked[_MOST_REFITS:] if name == ranked[0] else []
-        issue(notices.suspected_batch(contrasts, name, n_calls[test], after, stride == 1, also))
+        warn(notices.suspected_batch(contrasts, name, n_calls[test], after, stride == 1, also))
     return n_suspects
 
 
@@ -58,7 +58,7 @@ def _warn_about_moving_controls(problem: Problem, broad: list[int]) -> None:
         return
     names = problem.test_names
     if moving := [names[test] for test in broad if controls_move_alike(problem.strata.of_test(test), "possibly")[0]]:
-        issue(notices.controls_move_along(moving, m))
+        warn(notices.controls_move_along(moving, m))
 
 
 def _recorded_columns(problem: Problem) -> Iterator[tuple[str, Floats]]:

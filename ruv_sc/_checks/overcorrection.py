@@ -17,7 +17,7 @@ from ruv_sc._core.linear.adjustment import (
 )
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats
-from ruv_sc._errors import DataWarning, InputError, hold_warnings, issue
+from ruv_sc._errors import DataWarning, InputError, hold_warnings, warn
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import Problem
 from ruv_sc._methods import Method
@@ -91,7 +91,7 @@ def warn_about_overcorrection(problem: Problem, figures: dict[str, Floats], meth
     names, has_controls = problem.test_names, bool(problem.data.control.any())
     option = _option_to_change(method, options)
     warning = notices.effect_removed([*names[flagged]], names[worst], before, after, removed, has_controls, option)
-    issue(warning if has_controls else DataWarning(warning.cause, warning.advice, warning.notice))
+    warn(warning if has_controls else DataWarning(warning.cause, warning.advice, warning.notice))
 
 
 def _option_to_change(method: Method, options: Options) -> str | None:

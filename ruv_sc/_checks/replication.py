@@ -10,7 +10,7 @@ from ruv_sc._core.donors.strata import BETWEEN, WITHIN, Stratum
 from ruv_sc._design.alternatives import Search
 from ruv_sc._design.formula import ParsedFormula, Random, columns_of, lookup, written
 from ruv_sc._design.variables import constant_within, distinct_rows, names_donors, repeats, summed_by
-from ruv_sc._errors import issue
+from ruv_sc._errors import warn
 from ruv_sc._inputs.problem import Problem
 from ruv_sc._notices import fit as notices
 
@@ -44,7 +44,7 @@ def _warn_about_forgotten_groups(problem: Problem) -> bool:
     named = columns_of(*model.terms)
     for column in summed_by(samples.uns, "groupby"):
         if column in samples.obs and column not in named and samples.obs[column].iloc[problem.group.rows].nunique() > 1:
-            issue(notices.forgotten_groups(column, bool(model.random)))
+            warn(notices.forgotten_groups(column, bool(model.random)))
             return True
     return False
 
@@ -79,7 +79,7 @@ def _warn_about_shared_donors(problem: Problem, stratum: Stratum) -> bool:
         if works or names_donors(name):
             offer = written(better) if better and works else None
             about = suspect.n_labels, bool(suspect.likeness), suspect.has_gaps
-            issue(notices.shared_donors(design.term, name, len(rows), *about, offer))
+            warn(notices.shared_donors(design.term, name, len(rows), *about, offer))
             return True
     return False
 
@@ -127,7 +127,7 @@ def _warn_about_technical_replicates(problem: Problem, stratum: Stratum) -> None
         if not repeats(codes) or crossed or not _likeness(stratum, codes):
             return
     found = _replicates_and_remedies(problem, codes, columns_of(*design.model.groupings))
-    issue(notices.technical_replicates(design.term, design.donors.name, *found, told_apart))
+    warn(notices.technical_replicates(design.term, design.donors.name, *found, told_apart))
 
 
 def _warn_about_repeated_samples(problem: Problem, stratum: Stratum) -> None:
@@ -143,7 +143,7 @@ def _warn_about_repeated_samples(problem: Problem, stratum: Stratum) -> None:
             continue
         codes = distinct_rows(donors, *sides)
         if repeats(codes) and codes.max() > donors.max() and _likeness(stratum, codes, beside=donors):
-            issue(notices.repeated_samples(design.term, name, *_replicates_and_remedies(problem, codes, [name])))
+            warn(notices.repeated_samples(design.term, name, *_replicates_and_remedies(problem, codes, [name])))
             return
 
 

@@ -11,11 +11,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 
-from ruv_sc._cli.file_set import handling
 from ruv_sc._cli.messages import for_command_line, say
 from ruv_sc._cli.parser import build_parser
 from ruv_sc._errors import InputError, RuvWarning
 from ruv_sc._locale import from_system
+from ruv_sc._runtime.writing import handling
 
 FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 _PATHS = ("counts", "samples", "tx2gene", "controls", "out", "h5ad", "plots", "differences")

@@ -12,18 +12,17 @@ from anndata import AnnData
 
 import ruv_sc
 from ruv_sc._cli import loading
-from ruv_sc._cli.file_set import file_set
 from ruv_sc._cli.messages import say
 from ruv_sc._cli.output import STANDARD_OUTPUT, separator, write_h5ad, write_table
 from ruv_sc._cli.parser import FIT_OPTIONS, FLAGS, PLOTS
-from ruv_sc._errors import InputError, issue
+from ruv_sc._errors import InputError, warn
 from ruv_sc._locale import user_path
 from ruv_sc._methods import METHODS
 from ruv_sc._notices import app as notices
 from ruv_sc._results import storage
 from ruv_sc._run import parameters_of
 from ruv_sc._runtime.workers import bars
-from ruv_sc._runtime.writing import check_outputs
+from ruv_sc._runtime.writing import check_outputs, file_set
 
 _FDR = 0.05
 # An option on the left has no effect without the one on the right.
@@ -51,18 +50,18 @@ def execute(arguments: Namespace) -> None:
             ruv_sc.tl.shrink(adata, method)
         table = ruv_sc.get.results(adata, method)
 
-        with file_set() as add:
+        with file_set() as files:
             for path, figure in _figures(adata, method, plots):
-                add(path, partial(figure.savefig, dpi=150, bbox_inches="tight"))
+                files.add(path, partial(figure.savefig, dpi=150, bbox_inches="tight"))
             if differences is not None:
                 found = ruv_sc.get.group_differences(adata, method, groups=arguments.between, **across)
-                add(differences, partial(write_table, found))
+                files.add(differences, partial(write_table, found))
             if h5ad is not None:
-                add(h5ad, partial(write_h5ad, adata))
+                files.add(h5ad, partial(write_h5ad, adata))
             if out == STANDARD_OUTPUT:
                 write_table(table, out)
             else:
-                add(out, partial(write_table, table))
+                files.add(out, partial(write_table, table))
     for line in _summary(table, adata.uns[method]["tests"]):
         tell(line)
     named = (arguments.out, arguments.differences, arguments.h5ad, arguments.plots)
@@ -179,7 +178,7 @@ def _figures(adata: AnnData, key: str, paths: dict[str, Path]) -> Iterator[tuple
         try:
             figure = np.ravel(getattr(ruv_sc.pl, name)(adata, key))[0].figure
         except InputError as error:
-            issue(notices.plot_left_out(name, error.cause.command, error.advice.command))
+            warn(notices.plot_left_out(name, error.cause.command, error.advice.command))
             continue
         yield path, figure
         pyplot.close(figure)

@@ -15,13 +15,13 @@ from ruv_sc._cli.parser import FLAGS, READ_OPTIONS
 from ruv_sc._data.gene_names import gene_labels
 from ruv_sc._errors import InputError, preview, suggest
 from ruv_sc._locale import from_system, user_path
-from ruv_sc._run.preparation import NAMED_CONTROLS
 from ruv_sc._runtime.memory import require_memory
 from ruv_sc.io._bytes import no_such_file, refuse_unless_table
 from ruv_sc.io._folder import count_files
 from ruv_sc.io._formats import holds_anndata, is_zarr, refuse_mudata
 from ruv_sc.io._gene_list import read_gene_list
 from ruv_sc.io._table import split_sheet
+from ruv_sc.pp._flag_controls import NAMED_CONTROLS
 
 
 def given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:

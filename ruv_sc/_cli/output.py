@@ -12,7 +12,7 @@ import h5py
 import pandas as pd
 
 from ruv_sc._cli.table_text import pieces
-from ruv_sc._errors import InputError, issue
+from ruv_sc._errors import InputError, warn
 from ruv_sc._notices import app as notices
 from ruv_sc._runtime.writing import atomic, naming_failures
 from ruv_sc.io._table import column_names
@@ -81,7 +81,7 @@ def _make_names_storable(table: Any) -> None:
     if changed := [name for name in table.columns if storable(name) != name]:
         kept = [name for name in table.columns if name not in changed]
         renamed = dict(zip(changed, column_names([*kept, *map(storable, changed)])[len(kept) :], strict=True))
-        issue(notices.columns_renamed(changed, list(renamed.values())))
+        warn(notices.columns_renamed(changed, list(renamed.values())))
         table.columns = [renamed.get(name, name) for name in table.columns]
     if (name := table.index.name) and (storable(name) != name or name in table.columns):
         table.index.name = None

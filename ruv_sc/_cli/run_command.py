@@ -10,7 +10,6 @@ from anndata import AnnData
 
 import ruv_sc
 from ruv_sc._cli import loading
-from ruv_sc._cli.file_set import file_set
 from ruv_sc._cli.messages import say
 from ruv_sc._cli.output import write_h5ad, write_table
 from ruv_sc._cli.parser import READ_OPTIONS, RUN_OPTIONS
@@ -18,7 +17,7 @@ from ruv_sc._data.gene_names import gene_labels
 from ruv_sc._errors import InputError
 from ruv_sc._locale import from_system, user_path
 from ruv_sc._runtime.workers import bars
-from ruv_sc._runtime.writing import check_outputs
+from ruv_sc._runtime.writing import check_outputs, file_set
 from ruv_sc.io._formats import holds_anndata
 from ruv_sc.io._gene_list import read_gene_list
 
@@ -35,10 +34,10 @@ def execute(arguments: Namespace) -> None:
     with bars(shown=not arguments.quiet):
         with loading.load(arguments) as adata, redirect_stdout(printed := io.StringIO()):
             out = ruv_sc.run(adata, arguments.design, controls=_controls(adata, arguments), **options)
-        with file_set() as add:
-            add(page, partial(ruv_sc.report, out))
-            add(table, partial(write_table, ruv_sc.get.results(out, "de")))
-            add(h5ad, partial(write_h5ad, out))  # last, since it renames columns that cannot be saved
+        with file_set() as files:
+            files.add(page, partial(ruv_sc.report, out))
+            files.add(table, partial(write_table, ruv_sc.get.results(out, "de")))
+            files.add(h5ad, partial(write_h5ad, out))  # last, since it renames columns that cannot be saved
     if not arguments.quiet:
         choices, findings, first_call, *calls = printed.getvalue().splitlines()
         for line in (choices, findings, f"{_reading(arguments)}; {first_call}", *calls):

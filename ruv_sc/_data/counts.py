@@ -11,7 +11,7 @@ from ruv_sc._core.count_scale.size_factors import size_factors
 from ruv_sc._core.linear.control_effects import LEAST_CONTROLS
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data.matrix import blocks, locate, row_runs
-from ruv_sc._errors import InputError, issue
+from ruv_sc._errors import InputError, warn
 from ruv_sc._notices import inputs as notices
 from ruv_sc._runtime.memory import require_memory
 
@@ -102,7 +102,7 @@ class Depth:
             if controls.sum() >= LEAST_CONTROLS and (y @ controls).min() >= _LEAST_COUNTS:
                 genes = controls
             elif controls.any():
-                issue(notices.size_factors_from_all_genes(LEAST_CONTROLS, _LEAST_COUNTS))
+                warn(notices.size_factors_from_all_genes(LEAST_CONTROLS, _LEAST_COUNTS))
         return size_factors(y, genes, offsets), offsets
 
 

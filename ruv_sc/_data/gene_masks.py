@@ -10,7 +10,7 @@ from anndata import AnnData
 from ruv_sc._arguments import column, loaded
 from ruv_sc._core.stages import Mask
 from ruv_sc._data.gene_names import match_genes
-from ruv_sc._errors import InputError, issue, preview
+from ruv_sc._errors import InputError, preview, warn
 from ruv_sc._notices import inputs as notices
 
 Genes: TypeAlias = str | Iterable[str] | Iterable[bool] | None
@@ -77,14 +77,14 @@ def masks_by_group(adata: AnnData, mask_var: Any, groupby: str, labels: np.ndarr
         return {}
     record, masks = loaded(adata.uns.get(mask_var)), np.asarray(adata.varm[mask_var])
     if not isinstance(record, Mapping) or len(record.get("groups", ())) != masks.shape[-1]:
-        issue(notices.gene_filter_outdated(mask_var))
+        warn(notices.gene_filter_outdated(mask_var))
         return {}
     if (columns := _filtered_as(record, adata.obs_names, groupby, labels)) is None:
         return {}
     if unknown := [label for label in dict.fromkeys(labels) if label is not None and label not in columns]:
-        issue(notices.group_without_filter(mask_var, unknown[:5], len(unknown)))
+        warn(notices.group_without_filter(mask_var, unknown[:5], len(unknown)))
     if (added := chosen & ~masks.any(axis=1)).any():
-        issue(notices.genes_added_to_filter(mask_var, int(added.sum())))
+        warn(notices.genes_added_to_filter(mask_var, int(added.sum())))
     return {label: masks[:, i] | added for label, i in columns.items()}
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ruv_sc import _arguments as arguments
 from ruv_sc._design.variables import level_text
-from ruv_sc._errors import DataWarning, InputError, Text, Wording, issue, preview, wording
+from ruv_sc._errors import DataWarning, InputError, Text, Wording, preview, warn, wording
 from ruv_sc._notices import inputs as notices
 
 _SYMBOL_HEADINGS = (
@@ -78,7 +78,7 @@ def match_genes(
         missing = [name for name in wanted if name not in present]
         near = _near_matches(var, missing, column, what)
         warning = notices.genes_not_found(what, column, len(found), len(wanted), missing[:5], near)
-        issue(warning if what == "controls" else DataWarning(warning.cause, warning.advice, warning.notice))
+        warn(warning if what == "controls" else DataWarning(warning.cause, warning.advice, warning.notice))
     return mask
 
 

@@ -14,7 +14,7 @@ from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._design.contrasts import Comparisons, Contrasts, over_columns, over_levels
 from ruv_sc._design.formula import Formula, ParsedFormula, Term, parse_model, term_name
 from ruv_sc._design.variables import Samples, Variable, evaluate, level_text, repeats
-from ruv_sc._errors import DesignError, InputError, Notice, issue, preview, suggest
+from ruv_sc._errors import DesignError, InputError, Notice, preview, suggest, warn
 from ruv_sc._notices import inputs as notices
 from ruv_sc._runtime.memory import require_memory
 
@@ -259,4 +259,4 @@ def check_aliasing(design: Design, basis: Basis) -> None:
             "Check the column, or simplify the design.",
         )
     if basis.dropped:
-        issue(notices.aliased_nuisance(basis.dropped, design.term))
+        warn(notices.aliased_nuisance(basis.dropped, design.term))

@@ -15,7 +15,7 @@ from formulaic.transforms import TRANSFORMS
 
 from ruv_sc._arguments import column, loaded
 from ruv_sc._design.formula import Expression, lookup, typed
-from ruv_sc._errors import InputError, Wording, issue, preview, wording
+from ruv_sc._errors import InputError, Wording, preview, warn, wording
 from ruv_sc._notices import inputs as notices
 
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
@@ -199,21 +199,21 @@ def _warn_about_a_line(name: str, numbers: np.ndarray) -> None:
     counted = distinct[0] in (0, 1) and distinct[-1] <= 1.5 * len(distinct) and (counts > 1).mean() >= 0.5
     donors = (names_donors(name) and counts.max() > 1) or (counted and not few)
     if few or donors:
-        issue(notices.straight_line(name, typed(lookup(name)), len(distinct), bool(donors)))
+        warn(notices.straight_line(name, typed(lookup(name)), len(distinct), bool(donors)))
 
 
 def _levels(name: str, values: pd.Series, meant: bool) -> Variable:
     codes, levels = categories(values)
     folded = pd.Index([level.strip().casefold() for level in levels])
     if folded.has_duplicates:
-        issue(notices.near_identical_levels(name, np.array(levels)[folded.duplicated(keep=False)].tolist()))
+        warn(notices.near_identical_levels(name, np.array(levels)[folded.duplicated(keep=False)].tolist()))
     unknown = [i for i, level in enumerate(levels) if level in _LOOK_MISSING or _SAY_MISSING.fullmatch(level)]
     if unknown and not meant:
         samples = values.index[np.isin(codes, unknown)]
-        issue(notices.missing_as_level(name, [levels[i] for i in unknown], samples[:5].tolist(), len(samples)))
+        warn(notices.missing_as_level(name, [levels[i] for i in unknown], samples[:5].tolist(), len(samples)))
     numeric = pd.to_numeric(folded.str.replace(",", "."), errors="coerce").notna()
     if not meant and numeric.sum() >= 3 and numeric.mean() > 0.7 and len(levels) > len(values) / 2:
-        issue(notices.numbers_as_text(name, levels[:3]))
+        warn(notices.numbers_as_text(name, levels[:3]))
     return Variable(name, codes, levels)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ruv_sc._core.across_groups.borrowed import Borrowed, GroupResiduals, PooledResiduals
 from ruv_sc._core.donors.strata import BETWEEN
-from ruv_sc._errors import InputError, hold_warnings, issue
+from ruv_sc._errors import InputError, hold_warnings, warn
 from ruv_sc._inputs.problem import Problem, build_problem
 from ruv_sc._inputs.reading import Group, Inputs
 from ruv_sc._inputs.specimens import Matching
@@ -36,7 +36,7 @@ class Borrowing:
             if len(members) > 1:
                 self.pools[between] = PooledResiduals(members, matching.n_units, len(inputs.chosen))
         if any(self.residuals) and not self.pools:
-            issue(notices.nothing_to_borrow())
+            warn(notices.nothing_to_borrow())
 
     def of(self, group: int) -> tuple[Borrowed | None, ...]:
         """Return what each stratum of this group borrows, or None for one that no other group has."""

@@ -15,7 +15,7 @@ from scipy import sparse
 
 import ruv_sc
 from ruv_sc._data.counts import Counts
-from ruv_sc._errors import InputError, issue
+from ruv_sc._errors import InputError, warn
 from ruv_sc._fitting.driver import Driver, Finished
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.reading import Group, Inputs
@@ -62,7 +62,7 @@ class Cluster:
             found = self._run(lambda: (ruv_sc.__version__, *bare, _for_one(inputs, group), group))
         except Exception as error:  # the workers may lack the package, or the user's function
             checkpoint()
-            issue(notices.cluster_failed(type(error).__name__, str(error).partition("\n")[0][:200]))
+            warn(notices.cluster_failed(type(error).__name__, str(error).partition("\n")[0][:200]))
             with self.here:
                 return driver.outcomes(method, variants, inputs, group)
         if isinstance(found, InputError):

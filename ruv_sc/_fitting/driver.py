@@ -17,7 +17,7 @@ from ruv_sc._core.donors.joining import join
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects
 from ruv_sc._design.formula import Formula
-from ruv_sc._errors import RuvWarning, hold_warnings, issue
+from ruv_sc._errors import RuvWarning, hold_warnings, warn
 from ruv_sc._fitting import steps
 from ruv_sc._fitting.borrowing import with_borrowed
 from ruv_sc._inputs.options import Options
@@ -53,7 +53,7 @@ class StageCache:
                 value = stage()
             self._done[key] = (value, time.perf_counter() - start, held)
         value, _, held = self._done[key]
-        issue(*held)
+        warn(*held)
         return value
 
 
@@ -164,7 +164,7 @@ class Driver:
         self.check_replication(fit.problem)
         warn_about_depth(fit.problem, fit.effects)
         if (df := len(fit.problem.data.y3) - (fit.q or 0)) <= 2:
-            issue(notices.few_df(df))
+            warn(notices.few_df(df))
         relies_on_controls = method.removes or method.needs_controls(options)
         return self._with_record(method, options, fit, relies_on_controls and self.check_controls(fit.problem, fit.q))
 

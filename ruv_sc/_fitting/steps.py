@@ -12,7 +12,7 @@ from ruv_sc._core.inference.standard_errors import standard_errors
 from ruv_sc._core.linear.n_factors import bi_cross_validation, parallel_analysis
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects
-from ruv_sc._errors import ConvergenceWarning, DesignWarning, InputError, Notice, hold_warnings, issue
+from ruv_sc._errors import ConvergenceWarning, DesignWarning, InputError, Notice, hold_warnings, warn
 from ruv_sc._inputs.options import Options
 from ruv_sc._methods import Fitted
 from ruv_sc._notices import fit as notices
@@ -46,7 +46,7 @@ def each_stratum(strata: Strata, work: Callable[[Rotated], T]) -> list[T]:
             own = isinstance(warning, DesignWarning | ConvergenceWarning) and str(warning) not in common
             named = warning.prefixed(f"{stratum.name.capitalize()}:") if own else warning
             once[str(warning), stratum.name * own] = named
-    issue(*once.values())
+    warn(*once.values())
     return answers
 
 
@@ -65,9 +65,9 @@ def choose_q(data: Rotated, options: Options, *, may_cap: bool = False) -> int:
     q = given if isinstance(given, int) else estimate_q(data, options)
     if not isinstance(given, int):
         if q > most:
-            issue(notices.factors_capped(q, most, m, df))
+            warn(notices.factors_capped(q, most, m, df))
         elif q == 0 and not options.scale.has_size_factors:  # where depth is no factor, finding none is no surprise
-            issue(notices.no_factor())
+            warn(notices.no_factor())
     elif q > most:
         if not may_cap:
             raise InputError(
@@ -75,7 +75,7 @@ def choose_q(data: Rotated, options: Options, *, may_cap: bool = False) -> int:
                 f"Lower n_factors, or add {'controls' if m <= df else 'samples'}.",
                 notice=Notice("too-many-factors"),
             )
-        issue(notices.given_factors_capped(q, most, m, df))
+        warn(notices.given_factors_capped(q, most, m, df))
     return min(q, most)
 
 

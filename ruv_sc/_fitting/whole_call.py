@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from anndata import AnnData
 
 from ruv_sc._design.formula import Formula
-from ruv_sc._errors import DesignWarning, InputError, RuvWarning, about_groups, hold_warnings, issue, wording
+from ruv_sc._errors import DesignWarning, InputError, RuvWarning, about_groups, hold_warnings, warn, wording
 from ruv_sc._fitting.borrowing import Borrowing
 from ruv_sc._fitting.cluster import Cluster
 from ruv_sc._fitting.driver import Driver
@@ -44,7 +44,7 @@ def fit(
     with one_blas_thread, waiting(name):
         fitted = fit_groups(Driver(adata, design), method, list(variants.values()))
     # Before anything is written, in case warnings are errors.
-    issue(*fitted[0][1])
+    warn(*fitted[0][1])
     adata = storage.writable(adata, copy)
     for own_key, own in variants.items():
         gatherer, held = fitted.pop(0)

@@ -8,7 +8,7 @@ from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data.appearance import Appearance
 from ruv_sc._data.counts import Counts
 from ruv_sc._data.matrix import maybe_in_raw, row_runs, where_else
-from ruv_sc._errors import InputError, issue, preview
+from ruv_sc._errors import InputError, preview, warn
 from ruv_sc._inputs.scales import Scale
 from ruv_sc._notices import inputs as notices
 
@@ -35,7 +35,7 @@ def check_counts(
     scale.check(look, counts.totals, adata.obs_names, maybe_in_raw(adata, layer))
     n_rows, zeros = int((~empty).sum()), 1 - look.n_nonzero[~empty].mean() / p
     if "pseudobulk" not in adata.uns and (n_rows >= 1000 or (n_rows >= 200 and zeros > 0.7)):  # they look like cells
-        issue(notices.many_rows(n_rows))
+        warn(notices.many_rows(n_rows))
     _warn_about_copies(counts, signature, np.flatnonzero(~empty), adata.obs_names)
     return look, empty
 
@@ -59,4 +59,4 @@ def _warn_about_copies(counts: Counts, signature: Floats, rows: np.ndarray, name
     near = np.flatnonzero(np.diff(signature[order]) <= 1e-12 * np.abs(signature[order[1:]]))
     pairs = [sorted(order[i : i + 2]) for i in near if np.array_equal(*counts.dense(order[i : i + 2]))]
     if pairs:
-        issue(notices.identical_samples([(names[a], names[b]) for a, b in pairs[:5]], len(pairs)))
+        warn(notices.identical_samples([(names[a], names[b]) for a, b in pairs[:5]], len(pairs)))

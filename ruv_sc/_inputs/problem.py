@@ -14,7 +14,7 @@ from ruv_sc._data.matrix import keep_columns
 from ruv_sc._design.alternatives import offering
 from ruv_sc._design.formula import written
 from ruv_sc._design.model_matrix import Basis, full_rank, require_residuals
-from ruv_sc._errors import InputError, Notice, Wording, issue, wording
+from ruv_sc._errors import InputError, Notice, Wording, warn, wording
 from ruv_sc._inputs.reading import Group, Inputs
 from ruv_sc._notices import inputs as notices
 
@@ -79,7 +79,7 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
         raise InputError("No gene to fit varies between the samples. Check layer= and mask_var=.")
     check_controls(inputs.control, fitted, inputs.gene_names, needed=needs_controls, masked=state == MASKED)
     if (term := design.levels) and len(single := np.flatnonzero(np.bincount(term.values[group.rows]) == 1)):
-        issue(notices.single_sample(design.term, [(term.levels or ())[i] for i in single]))
+        warn(notices.single_sample(design.term, [(term.levels or ())[i] for i in single]))
     strata = _rotated(keep_columns(y, fitted[inputs.chosen]), basis, scaled.weights, inputs.control[fitted])
     if not all(stratum.data.y3.any() for stratum in strata.each):
         raise InputError(
@@ -120,4 +120,4 @@ def check_controls(control: Mask, fitted: Mask, names: pd.Index, *, needed: bool
         raise InputError(cause, wording("Choose controls that are expressed, and ", how), Notice("no-usable-control"))
     # A filter is expected to take some controls with it, unless it leaves hardly any.
     if lost.any() and (masked is None or (lost & ~masked).any() or usable < _FEW_CONTROLS):
-        issue(notices.controls_dropped(names[lost][:3].tolist(), int(lost.sum()), int(flagged)))
+        warn(notices.controls_dropped(names[lost][:3].tolist(), int(lost.sum()), int(flagged)))

@@ -17,7 +17,7 @@ from ruv_sc._design.alternatives import offering
 from ruv_sc._design.formula import Expression, Formula, columns_of, lookup, parse
 from ruv_sc._design.model_matrix import Basis, Design, build_design, check_aliasing, full_rank
 from ruv_sc._design.variables import Samples, categories, level_text, obs_column
-from ruv_sc._errors import InputError, hold_warnings, issue, preview
+from ruv_sc._errors import InputError, hold_warnings, preview, warn
 from ruv_sc._inputs.count_checks import check_counts
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.scales import Scale
@@ -87,14 +87,14 @@ def read_inputs(
     depth = read_depth(adata, samples, options, values, chosen)
     if needs_controls:
         depth = replace(depth, controls=control[chosen])
-    issue(*about_counts)
+    warn(*about_counts)
     names = adata.var_names
     return Inputs(values, options.scale, chosen, control, weights, samples, built, basis, groups, names, depth)
 
 
 def _lay_out(adata: AnnData, design: Formula, options: Options, chosen: Mask, empty: Mask) -> SampleLayout:
     if empty.any():
-        issue(notices.empty_samples(adata.obs_names[empty][:5].tolist(), int(empty.sum())))
+        warn(notices.empty_samples(adata.obs_names[empty][:5].tolist(), int(empty.sum())))
     samples = Samples.of(adata).standing_in_for(empty)
     groups = _groups(adata, samples, options, chosen, empty)
     samples = replace(samples, parts=[group.rows for group in groups])
@@ -166,7 +166,7 @@ def _warn_about_references(samples: Samples, design: Design, options: Options) -
             reference = natural if len(tested) == 1 or design.levels is None else f"{natural}:..."
         elif expression in tested and (design.levels is not None or level_text(options.reference) in levels):
             continue
-        issue(notices.reference_sorted_as_text(name, levels[0], natural, reference))
+        warn(notices.reference_sorted_as_text(name, levels[0], natural, reference))
 
 
 def _plain_column(expression: Expression) -> str | None:

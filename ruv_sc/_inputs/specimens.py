@@ -10,7 +10,7 @@ import pandas as pd
 from ruv_sc._core.donors.strata import BETWEEN, Stratum
 from ruv_sc._core.stages import Floats
 from ruv_sc._design.variables import categories, names_donors, obs_column, summed_by
-from ruv_sc._errors import InputError, issue
+from ruv_sc._errors import InputError, warn
 from ruv_sc._inputs.reading import Group, Inputs
 from ruv_sc._notices import estimation as notices
 from ruv_sc._runtime.memory import require_memory
@@ -85,7 +85,7 @@ def _specimen_labels(inputs: Inputs, sample: SampleColumns) -> _Labels:
     if rows.links(codes := _combined(found)) and not rows.repeats(codes):
         return found
     if not summed:
-        issue(notices.specimens_unknown())
+        warn(notices.specimens_unknown())
     return {}
 
 

@@ -16,10 +16,10 @@ from ruv_sc._errors import Notice
 from ruv_sc._methods import METHODS
 from ruv_sc._report.sample_views import describe_groups, sample_table
 from ruv_sc._results import storage
+from ruv_sc._results.covariates import Covariate
+from ruv_sc._results.selection import Test, choose_tests
 from ruv_sc._results.storage import Result, StoredNotice
 from ruv_sc._run.transcript import survivors
-from ruv_sc.pl._samples import Covariate
-from ruv_sc.pl._selection import Test, choose_tests
 
 # Earlier releases stored texts alone. Their words can no longer change, so they tell the codes that a report acts on.
 _RELEASED_WORDS = {

@@ -6,7 +6,7 @@ import numpy as np
 
 from ruv_sc._report.contents import Study
 from ruv_sc._report.trust import Check, Level, checks, count, removal
-from ruv_sc.pl._selection import Test
+from ruv_sc._results.selection import Test
 
 _NAMED_GENES = 5
 

@@ -13,7 +13,7 @@ from ruv_sc._report.contents import Study
 from ruv_sc._report.findings import Finding, finding, headline, ranked
 from ruv_sc._report.methods_paragraph import describe_methods
 from ruv_sc._report.sample_views import OUTLYING, PCA_GENES
-from ruv_sc.pl._selection import Test
+from ruv_sc._results.selection import Test
 
 _SCRIPTS = ("data.js", "table.js", "plots.js", "page.js")
 _MOST_ROWS = 750_000  # of all tests together, at 40 bytes each; 30 cell types × 20,000 genes fit whole

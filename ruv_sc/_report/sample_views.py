@@ -18,13 +18,12 @@ from ruv_sc._design.model_matrix import Design, full_rank
 from ruv_sc._errors import InputError, hold_warnings
 from ruv_sc._inputs.reading import Inputs
 from ruv_sc._methods import METHODS
+from ruv_sc._results.control_check import check_controls
+from ruv_sc._results.covariates import Covariate, design_columns, explained
 from ruv_sc._results.fit_record import restore
+from ruv_sc._results.selection import Test
 from ruv_sc._results.storage import Result
 from ruv_sc._runtime.workers import one_blas_thread, progress
-from ruv_sc.pl._controls import _check as check_group
-from ruv_sc.pl._samples import Covariate, design_columns
-from ruv_sc.pl._selection import Test
-from ruv_sc.pl._shares import explained
 
 PCA_GENES = 2000
 OUTLYING = 2  # times a typical sample's distance from the fit
@@ -150,7 +149,7 @@ def _pairs(columns: list[Covariate], covariates: list[str]) -> np.ndarray | None
 
 
 def _controls(inputs: Inputs, tests: list[Test], standing: Test) -> dict[str, Controls]:
-    if not inputs.control.any() or isinstance(checked := check_group(inputs, standing), str):
+    if not inputs.control.any() or isinstance(checked := check_controls(inputs, standing), str):
         return {}
     data, genes = checked.problem.data, np.flatnonzero(checked.problem.fitted)
     control, views = data.control, {}

@@ -16,7 +16,7 @@ from ruv_sc._errors import preview
 from ruv_sc._notices import briefs
 from ruv_sc._report.contents import Study
 from ruv_sc._report.sample_views import OUTLYING
-from ruv_sc.pl._selection import Test
+from ruv_sc._results.selection import Test
 
 Level = Literal["good", "note", "caution", "untested"]
 

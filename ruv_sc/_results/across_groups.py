@@ -13,7 +13,7 @@ from ruv_sc._core.across_groups.mash import shrink_together
 from ruv_sc._core.count_scale.fold_changes import secant_se
 from ruv_sc._core.inference.shrinkage import Shrunk, shrink
 from ruv_sc._core.stages import Floats
-from ruv_sc._errors import InputError, hold_warnings, issue, preview
+from ruv_sc._errors import InputError, hold_warnings, preview, warn
 from ruv_sc._inputs.problem import Problem, build_problem
 from ruv_sc._inputs.reading import Group
 from ruv_sc._inputs.specimens import Matching, SampleColumns
@@ -163,12 +163,12 @@ def _check_replicates(contrast: SideBySide) -> None:
     if contrast.residual_df < _LEAST_DF:
         cause = notices.donors_pass_for_effects(contrast.name, contrast.residual_df)
         raise InputError(f"{cause}.", "Shrink each group alone, or add donors.")
-    issue(notices.few_df_to_share(contrast.name, contrast.residual_df))
+    warn(notices.few_df_to_share(contrast.name, contrast.residual_df))
 
 
 def _check_genes(result: Result, *, across_groups: bool) -> None:
     if result.record is not None and (now := n_estimated(result.arrays)) != result.record.n_estimated:
-        issue(notices.genes_changed(int(result.record.n_estimated), now, across_groups))
+        warn(notices.genes_changed(int(result.record.n_estimated), now, across_groups))
 
 
 def _known(result: Result, tests: int | slice = slice(None)) -> np.ndarray:

@@ -18,7 +18,7 @@ from ruv_sc._design.contrasts import Comparisons
 from ruv_sc._design.formula import Formula
 from ruv_sc._design.model_matrix import Design, build_design, full_rank
 from ruv_sc._design.variables import Samples, categories, level_text
-from ruv_sc._errors import DataWarning, InputError, hold_warnings, issue
+from ruv_sc._errors import DataWarning, InputError, hold_warnings, warn
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import MASKED
 from ruv_sc._inputs.reading import Group, Inputs, SampleLayout, read_inputs
@@ -153,7 +153,7 @@ def restore(adata: AnnData, result: Result, *, all_genes: bool = False, partial:
     inputs = replace(inputs, removes=METHODS[params["method"]].removes)
     if not _check_counts_unchanged(inputs, found, result):
         # Without the same samples to compare, the look of the values is all there is to go by.
-        issue(*(warning for warning in held if isinstance(warning, DataWarning)))
+        warn(*(warning for warning in held if isinstance(warning, DataWarning)))
     return inputs
 
 

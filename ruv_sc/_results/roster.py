@@ -10,7 +10,7 @@ from anndata import AnnData
 from ruv_sc._arguments import column, loaded
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._design.variables import categories, level_text, obs_column
-from ruv_sc._errors import InputError, issue, preview
+from ruv_sc._errors import InputError, preview, warn
 from ruv_sc._inputs.scales.base import ROUNDING
 from ruv_sc._notices import fit as notices
 from ruv_sc._results.storage import FitRecord, Result
@@ -40,7 +40,7 @@ class Roster:
 
     def warn_if_short(self, groups: Iterable[str | None]) -> None:
         if short := self.shortfall(groups):
-            issue(notices.samples_dropped(short))
+            warn(notices.samples_dropped(short))
 
 
 def roster(adata: AnnData, result: Result, only: Collection[str] | None = None) -> Roster:

@@ -17,9 +17,9 @@ from ruv_sc._data.matrix import is_raw, stored
 from ruv_sc._errors import InputError, Wording, preview, wording
 from ruv_sc._run.find_counts import Candidate, are_cells, may_be_cells
 from ruv_sc._run.transcript import Transcript, Variable
+from ruv_sc.pp._flag_controls import NAMED_CONTROLS
 
 CONTROL = "control"
-NAMED_CONTROLS = ("housekeeping", "ercc", "empirical")
 _MIN_CELLS = 5
 
 

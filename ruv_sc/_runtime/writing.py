@@ -1,14 +1,18 @@
 """Write files whole or not at all, and never over an input."""
 
 import os
+import signal
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 from ruv_sc._errors import InputError
 
 _TEMPORARY = ".ruv-sc-"
+_STOPPING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 class WriteError(OSError):
@@ -18,15 +22,8 @@ class WriteError(OSError):
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a temporary path of the same name. What is written there replaces `path` only if all goes well."""
-    target = path.resolve()  # through a link, not over it
-    # `path` may itself be the temporary one of a caller that writes several files together.
-    with naming_failures(path.parent.with_name(path.name) if path.parent.name.startswith(_TEMPORARY) else path):
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=_TEMPORARY, dir=target.parent) as folder:
-            yield (temporary := Path(folder, path.name))
-            with temporary.open("r+b") as file:
-                os.fsync(file.fileno())
-            temporary.replace(target)
+    with file_set() as files, files.adding(path) as temporary:
+        yield temporary
 
 
 @contextmanager
@@ -72,3 +69,76 @@ def _check_writable(option: str, path: Path, target: Path) -> None:
         tempfile.TemporaryDirectory(prefix=_TEMPORARY, dir=folder).cleanup()
     except OSError as error:
         raise InputError(f"Cannot write {option} {path} in {folder}: {error.strerror}. Choose another place.") from None
+
+
+@dataclass(frozen=True)
+class FileSet:
+    """Files that are replaced together, so that those of two runs never stand side by side."""
+
+    folders: ExitStack
+    written: dict[Path, Path]  # each path's temporary file
+
+    @contextmanager
+    def adding(self, path: Path) -> Iterator[Path]:
+        """Yield the temporary path at which to write the file."""
+        # `path` may itself be the temporary one of another set.
+        with naming_failures(path.parent.with_name(path.name) if path.parent.name.startswith(_TEMPORARY) else path):
+            (parent := path.resolve().parent).mkdir(parents=True, exist_ok=True)
+            folder = self.folders.enter_context(tempfile.TemporaryDirectory(prefix=_TEMPORARY, dir=parent))
+            yield (temporary := Path(folder, path.name))
+            with temporary.open("r+b") as file:  # a network disk may say only now that it is full
+                os.fsync(file.fileno())
+        self.written[path] = temporary
+
+    def add(self, path: Path, write: Callable[[Path], object]) -> None:
+        with self.adding(path) as temporary:
+            write(temporary)
+
+
+@contextmanager
+def file_set() -> Iterator[FileSet]:
+    """Yield an empty set. Its files take their places at the end, if all has gone well."""
+    with ExitStack() as folders:
+        yield (files := FileSet(folders, {}))
+        with _signals_deferred():
+            _put_in_place(files.written)
+            folders.close()
+
+
+def _put_in_place(written: dict[Path, Path]) -> None:
+    """Move all earlier files aside before any new one comes in, and undo every move if one fails.
+
+    Then even a process that is killed outright leaves the files of only one run in view.
+    """
+    targets = {path: path.resolve() for path in written}  # through a link, not over it
+    moves = [(path, written[path], targets[path]) for path in written]
+    if len(moves) > 1:  # a single file is replaced in one step
+        earlier = [path for path in written if targets[path].exists()]
+        moves = [(path, targets[path], written[path].with_name("earlier")) for path in earlier] + moves
+    with ExitStack() as undo:
+        for path, source, destination in moves:
+            with naming_failures(path):
+                source.replace(destination)
+            undo.callback(destination.replace, source)
+        undo.pop_all()
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    received: list[int] = []
+    try:
+        with handling(_STOPPING, received.append):
+            yield
+    finally:
+        for number in received:
+            signal.raise_signal(number)
+
+
+@contextmanager
+def handling(signals: Iterable[int], handler: Callable[[int], object]) -> Iterator[None]:
+    """Call `handler` for these signals, if this is the main thread. No other thread can receive them."""
+    with ExitStack() as restore:
+        if threading.current_thread() is threading.main_thread():
+            for number in signals:
+                restore.callback(signal.signal, number, signal.signal(number, lambda number, _: handler(number)))
+        yield

@@ -10,7 +10,7 @@ from ruv_sc._core.across_groups.errors import Errors
 from ruv_sc._core.inference.p_values import benjamini_hochberg
 from ruv_sc._core.stages import Mask
 from ruv_sc._design.variables import level_text
-from ruv_sc._errors import InputError, issue, preview
+from ruv_sc._errors import InputError, preview, warn
 from ruv_sc._notices import estimation as notices
 from ruv_sc._results import storage
 from ruv_sc._results.across_groups import Across, check_groups
@@ -72,7 +72,7 @@ def group_differences(
     if not len(asked):
         raise InputError("contrast is empty.", "Name one, or leave it out.")
     if result.scale.understates_weak_effects:
-        issue(notices.scale_makes_differences(result.params["transform"]))
+        warn(notices.scale_makes_differences(result.params["transform"]))
     control, tables = result.arrays["control"][:, 0] == 1, []
     with one_blas_thread:
         across = Across(adata, result, sample, threads)

@@ -11,7 +11,7 @@ from ruv_sc._arguments import check_choice, check_number
 from ruv_sc._core.inference.p_values import benjamini_hochberg, beyond
 from ruv_sc._core.stages import Floats
 from ruv_sc._data.gene_names import gene_labels
-from ruv_sc._errors import InputError, hold_warnings, issue
+from ruv_sc._errors import InputError, hold_warnings, warn
 from ruv_sc._notices import tools as notices
 from ruv_sc._results import storage
 
@@ -156,7 +156,7 @@ def _warn_of_untested(tests: pd.DataFrame) -> None:
     """A ranked table has no row whose status could say why a test that was asked for is missing."""
     if len(failed := tests[tests["status"] != "ok"]):
         named = list(zip(failed["group"], failed["contrast"], strict=True))
-        issue(notices.tests_without_rows(named, failed["status"].iloc[0]))
+        warn(notices.tests_without_rows(named, failed["status"].iloc[0]))
 
 
 def _values(result: storage.Result, columns: np.ndarray, threshold: float) -> dict[str, Floats]:
@@ -182,7 +182,7 @@ def _beyond_threshold(
         return np.ravel([benjamini_hochberg(*test) for test in tests])
 
     if not np.allclose(adjusted(values["pvalue"]), values["padj"], rtol=1e-6, atol=0, equal_nan=True):
-        issue(notices.threshold_after_subsetting())
+        warn(notices.threshold_after_subsetting())
     return {"pvalue": p_value, "padj": adjusted(p_value)}
 
 

@@ -6,7 +6,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from ruv_sc._errors import InputError, issue
+from ruv_sc._errors import InputError, warn
 from ruv_sc._notices import files as notices
 from ruv_sc.io._table import Table, unused_name
 from ruv_sc.io._text.cells import HEAD
@@ -26,7 +26,7 @@ class Declared:
     def verify(self, name: str, n_genes: int, n_samples: int) -> None:
         for what, declared, found in (("genes", self.n_genes, n_genes), ("samples", self.n_samples, n_samples)):
             if declared is not None and declared != found:
-                issue(notices.declared_size_differs(name, what, declared, found))
+                warn(notices.declared_size_differs(name, what, declared, found))
 
 
 def is_series_matrix(table: Table) -> bool:

@@ -11,7 +11,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc._arguments import check_adata, check_choice
-from ruv_sc._errors import InputError, issue
+from ruv_sc._errors import InputError, warn
 from ruv_sc._locale import user_path
 from ruv_sc._notices import files as notices
 from ruv_sc.io._counts.gene_rows import check_gene_names
@@ -116,7 +116,7 @@ def _check_not_per_length(path: Path, counts: np.ndarray) -> None:
     """Warn of FPKM and RPKM. Unlike TPM, they cannot be told from estimated counts, except by the file's name."""
     some = counts[:, 0][counts[:, 0] > 0]
     if (unit := re.search("[fr]pkm", path.name, re.IGNORECASE)) and 2 * (some % 1 > 0).sum() > len(some):
-        issue(notices.normalised_file(str(path), unit[0].upper()))
+        warn(notices.normalised_file(str(path), unit[0].upper()))
 
 
 def _source(counts: object) -> Path | list[Path] | pd.DataFrame:

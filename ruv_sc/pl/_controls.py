@@ -1,5 +1,4 @@
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,20 +7,17 @@ from scipy import special
 
 from ruv_sc._arguments import check_number
 from ruv_sc._core.inference.p_values import benjamini_hochberg
-from ruv_sc._core.linear.control_effects import LEAST_CONTROLS, ControlEffects, control_effects
+from ruv_sc._core.linear.control_effects import ControlEffects
 from ruv_sc._data.gene_names import shown_names
 from ruv_sc._docs import documented
-from ruv_sc._errors import InputError, hold_warnings, issue
-from ruv_sc._fitting.steps import estimate_q
-from ruv_sc._inputs.options import Options
-from ruv_sc._inputs.problem import Problem, build_problem
-from ruv_sc._inputs.reading import Inputs
+from ruv_sc._errors import InputError, warn
 from ruv_sc._notices import tools as notices
+from ruv_sc._results.control_check import ControlCheck, check_controls
 from ruv_sc._results.fit_record import restore
 from ruv_sc._results.roster import roster
+from ruv_sc._results.selection import Test, choose_tests
 from ruv_sc._results.storage import n_estimated
 from ruv_sc.pl import _style
-from ruv_sc.pl._selection import Test, choose_tests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,13 +27,6 @@ _OWN = {
     "adata": _style.WITH_COUNTS,
     "fdr": "The false discovery rate, among the controls, at which one counts as differing.",
 }
-
-
-@dataclass(frozen=True)
-class _Checked:
-    problem: Problem
-    q: int
-    effects: dict[int, ControlEffects]  # by the test's place in its group
 
 
 @documented(**_style.ARGUMENTS | _OWN)
@@ -81,7 +70,9 @@ def controls(
             "fit anew, or use the data from before the genes were subset."
         )
     inputs = restore(adata, tests[0].result, partial=True)
-    checked = {label: _check(inputs, test) for label, test in {t.group: t for t in tests if not t.failure}.items()}
+    checked = {
+        label: check_controls(inputs, test) for label, test in {t.group: t for t in tests if not t.failure}.items()
+    }
     if isinstance(reason := checked.get(None), str):
         raise InputError(reason)
     _warn_if_subset(adata, tests)
@@ -102,31 +93,12 @@ def _warn_if_subset(adata: AnnData, tests: list[Test]) -> None:
     n_controls = result.tests["n_controls"].to_numpy()
     lost = any((t.fitted & (t["control"] == 1)).sum() != n_controls[t.column] for t in tests if not t.failure)
     if result.record is not None and result.genes_changed:
-        issue(notices.check_after_subsetting((result.record.n_estimated, n_estimated(result.arrays))))
+        warn(notices.check_after_subsetting((result.record.n_estimated, n_estimated(result.arrays))))
     elif lost:
-        issue(notices.check_after_subsetting(None))
+        warn(notices.check_after_subsetting(None))
 
 
-def _check(inputs: Inputs, test: Test) -> _Checked | str:
-    """Return the check of a test's whole group, or why there is none."""
-    group = next((group for group in inputs.groups if group.label == test.group), None)
-    if group is None:
-        return "No sample of this group is left."
-    try:
-        with hold_warnings():
-            problem = build_problem(inputs, group, needs_controls=False)
-    except InputError as error:
-        return f"The controls cannot be checked on the samples and genes that are left. {error}"
-    data = problem.data
-    if (m := data.control.sum()) < LEAST_CONTROLS:
-        return f"Controls are judged against each other, which takes {LEAST_CONTROLS} that vary. There are {m}."
-    q = min(test.n_factors or estimate_q(data, Options()), len(data.y3) - 1)
-    places = np.flatnonzero(problem.estimable).tolist()
-    found = problem.strata.each_test(lambda own, _: control_effects(own, min(q, len(own.y3) - 1)))
-    return _Checked(problem, q, dict(zip(places, found, strict=True)))
-
-
-def _draw(ax: "Axes", test: Test, own: _Checked, found: ControlEffects, names: np.ndarray, fdr: float) -> None:
+def _draw(ax: "Axes", test: Test, own: ControlCheck, found: ControlEffects, names: np.ndarray, fdr: float) -> None:
     control, mean = own.problem.data.control, own.problem.data.mean
     x, y = mean[control], found.effect[control]
     differs = benjamini_hochberg(found.p_value, np.zeros(len(x), bool)) < fdr

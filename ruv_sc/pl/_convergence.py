@@ -6,8 +6,8 @@ from anndata import AnnData
 from ruv_sc._core.ruvb.diagnostics import ERROR_LIMIT, R_HAT_LIMIT, fault
 from ruv_sc._docs import documented
 from ruv_sc._errors import InputError
+from ruv_sc._results.selection import Test, choose_tests
 from ruv_sc.pl import _style
-from ruv_sc.pl._selection import Test, choose_tests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

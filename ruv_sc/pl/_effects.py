@@ -5,14 +5,14 @@ import numpy as np
 from anndata import AnnData
 
 from ruv_sc._arguments import check_count, check_jobs, loaded
-from ruv_sc._core.across_groups.pairs import CERTAIN, in_common, similar_together
+from ruv_sc._core.across_groups.differences import CERTAIN, in_common, similar_together
 from ruv_sc._core.stages import Floats
 from ruv_sc._data.gene_names import gene_labels, match_genes, naming_column, shown_names
 from ruv_sc._docs import documented
 from ruv_sc._errors import InputError, preview
 from ruv_sc._results.across_groups import check_groups, shared
+from ruv_sc._results.selection import Test, choose_tests
 from ruv_sc.pl import _style
-from ruv_sc.pl._selection import Test, choose_tests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,13 +11,12 @@ from ruv_sc._arguments import check_count, column
 from ruv_sc._core.stages import Floats
 from ruv_sc._docs import documented
 from ruv_sc._errors import InputError
+from ruv_sc._results.covariates import Covariate, design_columns, explained
 from ruv_sc._results.fit_record import fitted_design, restore
 from ruv_sc._results.roster import Roster, roster
+from ruv_sc._results.selection import choose_groups
 from ruv_sc._results.storage import Result
 from ruv_sc.pl import _style
-from ruv_sc.pl._samples import Covariate, design_columns
-from ruv_sc.pl._selection import choose_groups
-from ruv_sc.pl._shares import explained
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

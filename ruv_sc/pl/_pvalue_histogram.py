@@ -8,8 +8,8 @@ from anndata import AnnData
 from ruv_sc._arguments import check_count, check_number
 from ruv_sc._docs import documented
 from ruv_sc._errors import InputError
+from ruv_sc._results.selection import Test, choose_tests
 from ruv_sc.pl import _style
-from ruv_sc.pl._selection import Test, choose_tests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,12 +7,12 @@ from anndata import AnnData
 from ruv_sc._arguments import column
 from ruv_sc._core.stages import Floats
 from ruv_sc._docs import documented
+from ruv_sc._results.covariates import Covariate, design_columns
 from ruv_sc._results.fit_record import before_and_after
 from ruv_sc._results.roster import roster
+from ruv_sc._results.selection import choose_groups
 from ruv_sc.pl import _style
 from ruv_sc.pl._factors import stored_factors
-from ruv_sc.pl._samples import Covariate, design_columns
-from ruv_sc.pl._selection import choose_groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

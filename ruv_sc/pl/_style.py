@@ -8,8 +8,8 @@ import numpy as np
 
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError
-from ruv_sc.pl._samples import Covariate
-from ruv_sc.pl._selection import Test
+from ruv_sc._results.covariates import Covariate
+from ruv_sc._results.selection import Test
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

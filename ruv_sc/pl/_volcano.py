@@ -8,8 +8,8 @@ from ruv_sc._arguments import check_count, check_number, loaded
 from ruv_sc._core.stages import Mask
 from ruv_sc._data.gene_names import match_genes, naming_column, shown_names
 from ruv_sc._docs import documented
+from ruv_sc._results.selection import Test, choose_tests
 from ruv_sc.pl import _style
-from ruv_sc.pl._selection import Test, choose_tests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

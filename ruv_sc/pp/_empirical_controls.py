@@ -7,7 +7,7 @@ import numpy as np
 from anndata import AnnData
 
 from ruv_sc._arguments import check_count
-from ruv_sc._errors import InputError, hold_warnings, issue
+from ruv_sc._errors import InputError, hold_warnings, warn
 from ruv_sc._fitting.driver import Driver
 from ruv_sc._fitting.whole_call import fit_groups
 from ruv_sc._inputs.options import Options
@@ -42,7 +42,7 @@ def empirical(adata: AnnData, n_controls: int | None, first_pass: dict[str, Any]
         raise InputError("Every gene shows an effect in the first pass, so none can be a control. Use known controls.")
     most = n_controls or min(-(-int(fitted.sum()) // 4), _MOST_EMPIRICAL)
     chosen = unaffected[np.argsort(-level[unaffected], kind="stable")][:most]
-    issue(notices.empirical_controls(len(chosen)))
+    warn(notices.empirical_controls(len(chosen)))
     return np.isin(np.arange(adata.n_vars), chosen)
 
 

@@ -14,7 +14,7 @@ from ruv_sc._data.matrix import Located, blocks, holder, largest_count, locate, 
 from ruv_sc._design.formula import Formula, parse
 from ruv_sc._design.model_matrix import build_design
 from ruv_sc._design.variables import Samples, categories, obs_column
-from ruv_sc._errors import InputError, issue
+from ruv_sc._errors import InputError, warn
 from ruv_sc._notices import tools as notices
 from ruv_sc._results import storage
 from ruv_sc._runtime.memory import require_memory
@@ -116,7 +116,7 @@ def filter_expressed(
     passing = {label for label, genes in zip(labels, keep, strict=True) if genes.any()}
     named = () if groupby is None else categories(column(adata.obs, groupby, ".obs").dropna())[1]  # the empty ones too
     if without := [label for label in named if label.strip() and label not in passing]:
-        issue(notices.no_gene_passes(without))
+        warn(notices.no_gene_passes(without))
 
     adata = storage.writable(adata, copy)
     adata.var[key_added] = keep.any(axis=0)
@@ -156,7 +156,7 @@ def _depths(adata: AnnData, layer: str | None, found: Located) -> np.ndarray:
             if counted[columns].any():
                 look.add(rows, block if counted[columns].all() else block[:, counted[columns]])
     if suspicion := look.suspicion(adata.obs_names):
-        issue(notices.needs_counts(*suspicion, maybe_in_raw(adata, layer)))
+        warn(notices.needs_counts(*suspicion, maybe_in_raw(adata, layer)))
     return look.total
 
 

@@ -15,14 +15,14 @@ from ruv_sc._arguments import check_choice, loaded
 from ruv_sc._data.gene_masks import Genes
 from ruv_sc._data.gene_names import gene_labels, match_genes, no_match, without_version
 from ruv_sc._design.formula import Formula
-from ruv_sc._errors import InputError, issue, preview, suggest
+from ruv_sc._errors import InputError, preview, suggest, warn
 from ruv_sc._inputs.scales import Transform
 from ruv_sc._locale import from_system
 from ruv_sc._notices import tools as notices
 from ruv_sc._results import storage
 from ruv_sc._runtime.download import fetch
 
-_KINDS = ("housekeeping", "ercc", "empirical")
+NAMED_CONTROLS = ("housekeeping", "ercc", "empirical")
 _ORGANISMS = ("human", "mouse")
 # Five digits, because ERCC1 to ERCC8 are human genes.
 _SPIKE_IN = re.compile(r"ERCC[-_.]?\d{5}(?!\d)", re.IGNORECASE)
@@ -97,7 +97,7 @@ def flag_controls(
     storage.check_writable(adata, copy)
     if storage.check_name(key_added) == column:
         raise InputError(f"key_added={key_added!r} would overwrite the column of gene names. Choose another.")
-    kind = source.lower() if isinstance(source, str) and source.lower() in _KINDS else None
+    kind = source.lower() if isinstance(source, str) and source.lower() in NAMED_CONTROLS else None
     first_pass = {"design": design, "term": term, "groupby": groupby, "layer": layer, "mask_var": mask_var}
     first_pass |= {"size_factors": size_factors, "offsets": offsets}
     for_kind: dict[str, dict[str, Any]] = {
@@ -130,12 +130,12 @@ def _listed_names(adata: AnnData, source: object, column: str | None) -> list[ob
 
         if isinstance(source, str) and not os.path.exists(split_sheet(source)[0]):  # noqa: PTH110 (Path raises on long text)
             raise InputError(
-                f"{from_system(source)!r} is no file and no kind of controls. {suggest(source, _KINDS)}",
+                f"{from_system(source)!r} is no file and no kind of controls. {suggest(source, NAMED_CONTROLS)}",
                 "Put gene names in a list.",
             )
         return read_gene_list(source, known=gene_labels(adata.var, column))
     if not isinstance(source, Iterable) or isinstance(source, bytes) or getattr(source, "ndim", 1) != 1:
-        raise InputError(f"source must be one of {_KINDS}, gene names or a path, not {type(source).__name__}.")
+        raise InputError(f"source must be one of {NAMED_CONTROLS}, gene names or a path, not {type(source).__name__}.")
     names = list(source)
     if names and all(isinstance(name, bool | np.bool_) for name in names):
         raise InputError("source holds flags, not gene names. Assign them directly: adata.var['control'] = flags.")
@@ -161,7 +161,7 @@ def _housekeeping(var: pd.DataFrame, column: str | None, organism: str | None) -
         more += f" The names look like those of organism={likelier!r}." if likelier else ""
         raise no_match(var, symbols, column=column, what="controls", more=more)
     if 2 * mask.sum() < len(symbols):
-        issue(notices.few_housekeeping_genes(int(mask.sum()), len(symbols), organism, likelier))
+        warn(notices.few_housekeeping_genes(int(mask.sum()), len(symbols), organism, likelier))
     return mask
 
 

@@ -11,7 +11,7 @@ from anndata.utils import make_index_unique
 from ruv_sc._arguments import check_adata, check_count, column, loaded
 from ruv_sc._data.appearance import Appearance
 from ruv_sc._data.matrix import holder, maybe_in_raw, named_errors, stored
-from ruv_sc._errors import InputError, issue, preview, suggest
+from ruv_sc._errors import InputError, preview, suggest, warn
 from ruv_sc._notices import tools as notices
 from ruv_sc._runtime.memory import require_memory
 from ruv_sc.pp._backed import on_file
@@ -121,7 +121,7 @@ def _check_values(sums: np.ndarray, largest: float, n_cells: pd.Series, in_raw: 
     # Beside samples of whole counts, the largest value of all says nothing about those that are fractional.
     look.largest = np.full(len(sums), largest) if look.n_fractional.all() else look.largest / n_cells.to_numpy()
     if suspicion := look.suspicion(n_cells.index):
-        issue(notices.needs_counts(*suspicion, in_raw))
+        warn(notices.needs_counts(*suspicion, in_raw))
 
 
 def _whole(sums: np.ndarray) -> np.ndarray:
@@ -158,12 +158,12 @@ def _assign_cells(obs: pd.DataFrame, sample: list[str], groupby: str | None, min
         )
     for names in (sample, [groupby] if groupby else []):
         if names and (lost := sorted(set(_join(labels[names])) - set(_join(labels[names][enough])))):
-            issue(notices.no_pseudobulk_row(lost, names, min_cells))
+            warn(notices.no_pseudobulk_row(lost, names, min_cells))
     row_names = make_index_unique(_join(labels))
     target = np.where((combination >= 0) & enough[combination], np.cumsum(enough)[combination] - 1, -1)
     table, varying = _constant_columns(obs, target, first[enough])
     if "n_cells" in table:
-        issue(notices.n_cells_replaced())
+        warn(notices.n_cells_replaced())
     table = table.drop(columns="n_cells", errors="ignore").set_axis(row_names[enough]).assign(n_cells=sizes[enough])
     too_few = pd.DataFrame({"n_cells": sizes[~enough]}, index=row_names[~enough])
     return _Assignment(target, table, [name for name in varying if name != "n_cells"], too_few, len(obs) - len(cells))
@@ -185,7 +185,7 @@ def _combinations(obs: pd.DataFrame, keys: list[str]) -> np.ndarray:
             f"Every cell lacks a label in {preview(gaps)}, so there is nothing to sum. Fill in the labels."
         )
     if not labelled.all():
-        issue(notices.unlabelled_cells(int((~labelled).sum()), len(obs), gaps))
+        warn(notices.unlabelled_cells(int((~labelled).sum()), len(obs), gaps))
     combined = np.zeros(labelled.sum(), np.int64)
     for code in codes.values():  # renumbered at each step, so that the product cannot overflow
         combined = pd.factorize(combined * (code.max() + 1) + code[labelled], sort=True)[0]

@@ -10,7 +10,7 @@ from ruv_sc._core.stages import Floats
 from ruv_sc._data import counts
 from ruv_sc._data.gene_masks import Genes, gene_mask
 from ruv_sc._design.variables import Samples, categories, obs_column
-from ruv_sc._errors import InputError, issue
+from ruv_sc._errors import InputError, warn
 from ruv_sc._inputs.count_checks import check_counts
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import check_controls
@@ -115,7 +115,7 @@ def remove_unwanted(
         else:
             values, tests = before_and_after(adata, result)[1], result.tests
             if len(skipped := tests["group"][tests["term_df"] == 0].unique()):
-                issue(notices.nothing_removed(list(skipped)))
+                warn(notices.nothing_removed(list(skipped)))
     adata = storage.writable(adata, copy)
     adata.layers[key_added] = values
     return adata if copy else None

@@ -12,7 +12,7 @@ from ruv_sc._core.stages import Floats
 from ruv_sc._data.gene_masks import Genes
 from ruv_sc._design.formula import Formula
 from ruv_sc._docs import documented
-from ruv_sc._errors import InputError, issue
+from ruv_sc._errors import InputError, warn
 from ruv_sc._notices import tools as notices
 from ruv_sc._runtime.workers import one_blas_thread
 from ruv_sc.sim._experiment import TOLERANCE, Experiment, Split, hidden_factor, read_experiment, split
@@ -146,6 +146,6 @@ def _case(experiment: Experiment, hidden: Floats, level: float, fdr: float, own:
 def _warn_of_splits(settings: pd.DataFrame) -> None:
     for (size, target), part in settings.groupby(["per_group", "confounding"]):
         if target and np.abs(part["correlation"] - target).mean() > TOLERANCE:
-            issue(notices.confounding_missed(int(size), float(part["correlation"].mean()), float(target)))
+            warn(notices.confounding_missed(int(size), float(part["correlation"].mean()), float(target)))
         if 2 * (distinct := part["samples"].nunique()) < len(part):
-            issue(notices.repeated_splits(int(size), distinct, len(part)))
+            warn(notices.repeated_splits(int(size), distinct, len(part)))

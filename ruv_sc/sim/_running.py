@@ -12,7 +12,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc._design.formula import Formula
-from ruv_sc._errors import InputError, hold_warnings, issue
+from ruv_sc._errors import InputError, hold_warnings, warn
 from ruv_sc._fitting.driver import Driver, StageCache
 from ruv_sc._notices import tools as notices
 from ruv_sc._runtime.memory import require_memory
@@ -121,5 +121,5 @@ def tabulate(rows: list[Row], methods: Sequence[str], settings: Sequence[str], s
     table["method"] = pd.Categorical(table["method"], list(methods))
     failed = table[table["status"] == "failed"].groupby("method", observed=True)["message"]
     if failures := [(str(method), len(errors), errors.iloc[0]) for method, errors in failed]:
-        issue(notices.study_fits_failed(failures, len(table) // len(methods)))
+        warn(notices.study_fits_failed(failures, len(table) // len(methods)))
     return table

@@ -13,7 +13,7 @@ from ruv_sc._core.linalg import principal_axes, signs
 from ruv_sc._core.stages import Floats
 from ruv_sc._data import counts
 from ruv_sc._data.matrix import where_else
-from ruv_sc._errors import InputError, hold_warnings, issue
+from ruv_sc._errors import InputError, hold_warnings, warn
 from ruv_sc._inputs.count_checks import check_counts
 from ruv_sc._inputs.scales import SCALES
 
@@ -41,7 +41,7 @@ class Source:
         values = read.dense()
         if values.max() > _LARGEST_COUNT:
             raise InputError(f"{values.max():g} is too large to be a count. Name the raw counts with layer=.")
-        issue(*held)
+        warn(*held)
         layers = {name: counts.read(adata, name, genes).dense() for name in offsets}
         return cls(values, loaded(adata.obs), loaded(adata.var), layers)
 

@@ -13,7 +13,7 @@ from ruv_sc._arguments import Seed, check_count, check_jobs, check_number, check
 from ruv_sc._data.gene_masks import Genes
 from ruv_sc._design.variables import obs_column
 from ruv_sc._docs import documented
-from ruv_sc._errors import InputError, issue
+from ruv_sc._errors import InputError, warn
 from ruv_sc._notices import tools as notices
 from ruv_sc.sim._running import Case, Plan, Row, check_client, check_size, listed, run, tabulate
 from ruv_sc.sim._scenario import SCENARIO, Effects, Pool, Scenario, Within, draw, read_pools
@@ -175,7 +175,7 @@ def _warn_of_few_assignments(pools: list[Pool], scenarios: list[Scenario], n_rep
         ways = 2 ** (n // 2) if paired else math.comb(n, n // 2)
         splits = sum(_draws(pool, n) for pool in pools) * ways // (1 if n % 2 else 2)
         if splits < min(n_replicates, 50):
-            issue(notices.few_assignments(splits, n, n_replicates))
+            warn(notices.few_assignments(splits, n, n_replicates))
 
 
 def _draws(pool: Pool, n: int) -> int:

@@ -16,7 +16,7 @@ from ruv_sc._data.gene_masks import Genes
 from ruv_sc._design.contrasts import Contrasts
 from ruv_sc._design.formula import Formula
 from ruv_sc._docs import documented
-from ruv_sc._errors import InputError, hold_warnings, issue, issue_by_class
+from ruv_sc._errors import InputError, hold_warnings, warn, warn_by_class
 from ruv_sc._fitting import steps
 from ruv_sc._fitting.driver import Driver, Fit
 from ruv_sc._inputs.options import Analysis, Options
@@ -150,7 +150,7 @@ def sweep_factors(
         raise InputError(f"Nothing could be fitted. {table['status'].iloc[0]}")
     if failed.any():
         groups = [] if groupby is None else table["group"][failed].unique().tolist()
-        issue(notices.sweep_incomplete(int(failed.sum()), len(table), groups))
+        warn(notices.sweep_incomplete(int(failed.sum()), len(table), groups))
     table = table.assign(method=method, fdr=fdr)
     return table if groupby is not None else table.drop(columns="group")
 
@@ -200,7 +200,7 @@ def _sweep(
             notes += [warning.prefixed(f"With {q} factors:") for warning in held]
             rows.append({"n_factors": q, "is_default": q == default, "status": "ok", "group": group.label} | figures)
             done(1)
-    issue_by_class("" if group.label is None else f"In {group.label!r}:", notes)
+    warn_by_class("" if group.label is None else f"In {group.label!r}:", notes)
     return rows
 
 

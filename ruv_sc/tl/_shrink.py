@@ -4,7 +4,7 @@ from typing import Literal
 from anndata import AnnData
 
 from ruv_sc._arguments import check_choice, check_jobs
-from ruv_sc._errors import InputError, issue
+from ruv_sc._errors import InputError, warn
 from ruv_sc._notices import fit as notices
 from ruv_sc._results import storage
 from ruv_sc._results.across_groups import each_alone, shared
@@ -74,7 +74,7 @@ def shrink(
     key, threads = storage.find_key(adata, key), check_jobs(n_jobs)
     result = storage.read(adata, key)
     if "prior" in result.params:
-        issue(notices.prior_twice(key))
+        warn(notices.prior_twice(key))
     result = shared(adata, result, likelihood, sample, threads) if across else each_alone(result, likelihood)
     adata = storage.writable(adata, copy)
     storage.write(adata, key, result)

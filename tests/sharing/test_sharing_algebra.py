@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ruv_sc._core.across_groups.differences import among_all, between_two
+from ruv_sc._core.across_groups.differences import among_all, between_two, in_common, similar_together
 from ruv_sc._core.across_groups.errors import Factored, Noise, Observed, independent, pulled_in
 from ruv_sc._core.across_groups.mash import shrink_together
-from ruv_sc._core.across_groups.pairs import in_common, similar_together
 
 
 def dense(cov):

@@ -1,4 +1,4 @@
-"""Does a gene's effect differ between groups?"""
+"""Whether a gene's effect differs between groups, and how much two groups have in common."""
 
 from dataclasses import dataclass
 
@@ -47,3 +47,33 @@ def _distance(errors: Errors, overlap: Factored) -> Floats:
     flat = Factored(np.full((groups, 1), _FLAT * np.nanmax(errors.se)), np.zeros(groups))
     deviation = errors.coef - Observed(np.nan_to_num(errors.coef), noise, flat).effects()[0]
     return Observed(np.nan_to_num(pulled_in(deviation, noise.own, errors.df)[0]), noise, flat).distance
+
+
+CERTAIN = 0.05  # a false sign rate
+_LEAST_GENES = 5  # that a share is given for
+
+
+def in_common(mean: Floats, lfsr: Floats) -> Floats:
+    """Return, of the genes that two groups have and either is certain of, the share that agree within a factor of 2.
+
+    This is "sharing by magnitude" in Urbut et al. (2019).
+    """
+    some = (lfsr < CERTAIN).any(axis=0)
+    mean, certain = mean[:, some], lfsr[:, some] < CERTAIN
+    out = np.empty((len(mean), len(mean)))
+    for r, own in enumerate(mean):
+        counted = (certain | certain[r]) & np.isfinite(mean * own)
+        alike = (mean * own > 0) & (np.abs(mean) <= 2 * np.abs(own)) & (np.abs(own) <= 2 * np.abs(mean))
+        total = counted.sum(axis=1)
+        out[r] = (counted & alike).sum(axis=1) / np.where(total < _LEAST_GENES, np.nan, total)
+    return out
+
+
+def similar_together(common: Floats) -> np.ndarray:
+    """Return an order of the groups in which those that share most are neighbours."""
+    from scipy.cluster import hierarchy
+
+    distances = 1 - np.nan_to_num(common[np.triu_indices(len(common), 1)])
+    if not np.ptp(distances):
+        return np.arange(len(common))
+    return np.asarray(hierarchy.leaves_list(hierarchy.linkage(distances, "average", optimal_ordering=True)))

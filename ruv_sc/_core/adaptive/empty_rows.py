@@ -11,7 +11,7 @@ import numpy as np
 from ruv_sc._core.linalg import span, without
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._errors import InputError, Notice, issue
+from ruv_sc._errors import InputError, Notice, warn
 from ruv_sc._notices import estimation as notices
 
 _MOST_ZEROS = 0.7  # of a sample's genes; the adaptive method goes astray from about 0.85 on
@@ -40,5 +40,5 @@ def without_empty_rows(data: Rotated) -> Rotated:
             notice=Notice("only-empty-samples"),
         )
     if left < len(data.y3) / 2:
-        issue(notices.nearly_empty_samples(marks.shape[1], len(marks)))
+        warn(notices.nearly_empty_samples(marks.shape[1], len(marks)))
     return replace(data, y=np.vstack([data.y2, without(lost, data.y3)]))

@@ -17,7 +17,7 @@ from ruv_sc._core.linalg import signs
 from ruv_sc._core.linear.adjustment import controls_excess, controls_move_alike, generous_q
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effect, Effects, Floats
-from ruv_sc._errors import InputError, Notice, issue
+from ruv_sc._errors import InputError, Notice, warn
 from ruv_sc._notices import estimation as notices
 from ruv_sc._runtime.workers import checkpoint, in_threads, progress
 
@@ -167,14 +167,14 @@ def _warn_of_doubts(m: int, figures: Mapping[str, float | Floats], converged: bo
     # A broad difference that is kept has no use for the controls, and assumes nothing that they could contradict.
     broad = diagnostics["broad_kept"] == 1
     if not m and not broad.any():
-        issue(notices.no_controls())
+        warn(notices.no_controls())
     count = round(m * diagnostics["controls_outlying"][~broad].max(initial=0)) if m else 0
     # Each of the next three faults can bring on those after it, so only the first is named.
     if m and diagnostics["controls_spread"].min() < _QUIET * special.chdtri(m, 1 - _FALSE_ALARM) / m:
-        issue(notices.quiet_controls())
+        warn(notices.quiet_controls())
     elif diagnostics["noise_scale"].min() < _NO_NOISE:
-        issue(notices.sample_in_two_groups())
+        warn(notices.sample_in_two_groups())
     elif count and special.bdtrc(count - 1, m, OUTLYING + SOUND) < _FALSE_ALARM:
-        issue(notices.controls_disagree(count, m, OUTLYING))
+        warn(notices.controls_disagree(count, m, OUTLYING))
     if not converged:
-        issue(notices.regression_unsettled())
+        warn(notices.regression_unsettled())

@@ -28,7 +28,7 @@ _LEAST_WITHOUT = 0.01  # of a fitted mean; one count may be all that its level h
 _OUTLYING = 4.0  # standard deviations from what the other samples predict
 
 
-def sample_weights(size: Floats, given: Floats, means: Floats, dispersion: float = 0.25) -> Floats:
+def depth_weights(size: Floats, given: Floats, means: Floats, dispersion: float = 0.25) -> Floats:
     """Return equation 3: each sample's precision at the median gene among those with counts enough to test.
 
     The default dispersion, that of noisy pseudobulk, serves the plots, which fit no design.
@@ -74,7 +74,7 @@ class CountModel:
         unit = size[:, None] * (1 if offsets is None else offsets[:, some])
         noise = family(typical_dispersion(y[:, some] + _prior(unit, k2), unit, given, full, family), given)
 
-        root = np.sqrt(sample_weights(size, given[:, 0], mean[genes], noise.dispersion))
+        root = np.sqrt(depth_weights(size, given[:, 0], mean[genes], noise.dispersion))
         basis, r = np.linalg.qr(x * root[:, None])
         estimators = np.linalg.solve(r[-k2:, -k2:].T, contrasts.T).T @ basis[:, -k2:].T * root
         return cls(size, noise, full, without_term, root**2, basis, k2, estimators)

@@ -19,7 +19,7 @@ from ruv_sc._core.inference.reference import equivalent_df
 from ruv_sc._core.linear.control_effects import LEAST_CONTROLS, control_effects
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats, Mask
-from ruv_sc._errors import InputError, Notice, issue
+from ruv_sc._errors import InputError, Notice, warn
 from ruv_sc._notices import estimation as notices
 
 _MOST_DF = 30  # real noise has heavier tails than a normal, however many samples there are
@@ -54,9 +54,9 @@ def with_fitted_noise(data: Rotated, effects: Effects, reported: Mask, expected:
     found = [_noise(data, q, reported, expected, *test) for test in tests]
     dense = np.array([noise.dense for noise in found])
     if (dense > LIKELY).any():
-        issue(notices.dense_effects())
+        warn(notices.dense_effects())
     if any(noise.swamped for noise in found):
-        issue(notices.common_shift())
+        warn(notices.common_shift())
     se = np.sqrt([noise.scale * own**2 + noise.common for noise, own in zip(found, effects.se, strict=True)])
     widening = se / effects.se
     return replace(

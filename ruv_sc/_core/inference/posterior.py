@@ -12,7 +12,7 @@ from ruv_sc._core.inference.moderation import resolvable_prior_df
 from ruv_sc._core.inference.standard_errors import Calibrate, Moderation, calibrated, moderated
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects, Floats, Mask
-from ruv_sc._errors import InputError, issue
+from ruv_sc._errors import InputError, warn
 from ruv_sc._notices import estimation as notices
 from ruv_sc._runtime.workers import checkpoint
 
@@ -79,10 +79,10 @@ def reweighted(posterior: Posterior, contrasts: Floats, prior: Prior) -> Posteri
     draws = Draws(values, special.softmax(log_weights, axis=0))
     ess = 1 / (draws.weights**2).sum(axis=0)
     if log_weights.shape[1] > 1:
-        issue(notices.prior_by_gene())
+        warn(notices.prior_by_gene())
     if ess.min() < _FEW_DRAWS:
         genes = int((ess < _FEW_DRAWS).sum()) if len(ess) > 1 else None
-        issue(notices.few_weighted_draws(_FEW_DRAWS, genes, float(ess.min()), len(values)))
+        warn(notices.few_weighted_draws(_FEW_DRAWS, genes, float(ess.min()), len(values)))
     mean, cov = draws.moments()
     cov[..., np.broadcast_to(ess < 2, mean.shape[1])] = np.nan  # one draw has no spread
     extra = dict(posterior.extra)

@@ -8,7 +8,7 @@ import numpy as np
 from ruv_sc._core.inference.moderation import floored
 from ruv_sc._core.linalg import column_squares, principal_axes, residual_squares, signs, too_few_directions
 from ruv_sc._core.stages import Floats
-from ruv_sc._errors import InputError, issue
+from ruv_sc._errors import InputError, warn
 from ruv_sc._notices import estimation as notices
 from ruv_sc._runtime.workers import checkpoint
 
@@ -54,7 +54,7 @@ def ml(y: Floats, q: int) -> Factors:
         if np.abs(sigma2 / previous - 1).max() < 1e-7:
             break
     else:
-        issue(notices.factor_analysis_unsettled(_ML_STEPS))
+        warn(notices.factor_analysis_unsettled(_ML_STEPS))
     return (*_oriented(z, y), sigma2)
 
 

@@ -14,7 +14,7 @@ from ruv_sc._core.linear.estimators import ruv4
 from ruv_sc._core.linear.factor_analysis import FactorAnalysis, svd
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Estimate, Floats, Mask
-from ruv_sc._errors import InputError, hold_warnings, issue
+from ruv_sc._errors import InputError, hold_warnings, warn
 from ruv_sc._notices import estimation as notices
 from ruv_sc._runtime.workers import checkpoint, progress
 
@@ -112,7 +112,7 @@ def hard_impute(y: Floats, q: int) -> Floats:
             break
         source = y
     else:
-        issue(notices.imputation_unsettled())
+        warn(notices.imputation_unsettled())
     return y
 
 

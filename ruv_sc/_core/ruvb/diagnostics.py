@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from ruv_sc._core.stages import Floats
-from ruv_sc._errors import issue
+from ruv_sc._errors import warn
 from ruv_sc._notices import sampler as notices
 
 # Among thousands of genes the worst figure is mostly chance, so each limit spares a few.
@@ -40,7 +40,7 @@ def warn_if_unsettled(r_hat: Floats, ess: Floats, n_draws: int, n_chains: int) -
         limit, share = R_HAT_LIMIT, float((r_hat > R_HAT_LIMIT).mean(axis=1).max())
     else:
         limit, share = relative_error(ess), 1 - ERROR_QUANTILE
-    issue(notices.unsettled(found, limit, share, n_chains, n_draws))
+    warn(notices.unsettled(found, limit, share, n_chains, n_draws))
 
 
 def monte_carlo_variance(batch_means: Floats) -> Floats:

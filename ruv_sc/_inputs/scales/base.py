@@ -12,7 +12,7 @@ from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data.appearance import Appearance
 from ruv_sc._data.counts import Depth
 from ruv_sc._design.model_matrix import Basis
-from ruv_sc._errors import InputError, issue
+from ruv_sc._errors import InputError, warn
 from ruv_sc._notices import inputs as notices
 
 if TYPE_CHECKING:  # the inputs hold their scale
@@ -53,7 +53,7 @@ class Scale:
     def check(self, look: Appearance, totals: Floats, names: pd.Index, maybe_in_raw: bool) -> None:
         """Refuse or warn of values that do not suit the scale."""
         if found := look.suspicion(names, totals):
-            issue(notices.not_counts(*found, maybe_in_raw))
+            warn(notices.not_counts(*found, maybe_in_raw))
 
     def logged(self, y: Floats, totals: Floats) -> Floats:
         """Return the values of samples that are each taken alone. `y` is overwritten."""
@@ -114,7 +114,7 @@ class AsGiven(Scale):
 
     def check(self, look: Appearance, totals: Floats, names: pd.Index, maybe_in_raw: bool) -> None:
         if not look.n_fractional.any() and look.largest.max() > _LARGEST_LOGARITHM:
-            issue(notices.not_logarithms(float(look.largest.max())))
+            warn(notices.not_logarithms(float(look.largest.max())))
 
     def logged(self, y: Floats, totals: Floats) -> Floats:
         return y

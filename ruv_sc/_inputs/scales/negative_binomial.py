@@ -6,7 +6,7 @@ import numpy as np
 
 from ruv_sc._core.adaptive.empty_rows import find_nearly_empty
 from ruv_sc._core.count_scale.regression import LogScores, NegativeBinomial
-from ruv_sc._core.count_scale.values import CountModel, sample_weights, to_values
+from ruv_sc._core.count_scale.values import CountModel, depth_weights, to_values
 from ruv_sc._core.inference.standard_errors import Moderate, Moderation
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data.counts import Depth
@@ -35,7 +35,7 @@ class CountScale(Scale):
         size, offsets = inputs.depth.of(y, group.rows, genes)
         mean = y.sum(axis=0) / (size.sum() if offsets is None else size @ offsets)
         if basis is None or not genes.any():
-            weights = sample_weights(size, given, mean[genes])
+            weights = depth_weights(size, given, mean[genes])
             return Scaled(self._normalised(y, size, offsets), varies, weights, np.log2(1 + mean), None, size)
         x, contrasts, levels = _regressors(inputs.design.of_rows(group.rows), basis)
         # Factors and donors multiply the counts, so they can be taken only from residuals that follow the logarithm.

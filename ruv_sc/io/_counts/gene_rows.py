@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ruv_sc._data.matrix import keep_columns
-from ruv_sc._errors import InputError, issue, preview
+from ruv_sc._errors import InputError, preview, warn
 from ruv_sc._notices import files as notices
 from ruv_sc._runtime.workers import progress
 from ruv_sc.io._bytes import require_memory_to_read
@@ -220,7 +220,7 @@ def _totals(body: Body, names: np.ndarray, keep: np.ndarray) -> np.ndarray:
         if is_sum(body.numbers[:, :1]) and is_sum(body.numbers):  # one column nearly always tells
             found[last] |= (((body.numbers != 0) & keep[:, None]).sum(axis=0) > 5).all()
     if found.any():
-        issue(notices.total_row(body.name, list(names[found])))
+        warn(notices.total_row(body.name, list(names[found])))
     return found
 
 
@@ -273,6 +273,6 @@ def check_gene_names(names: pd.Index, origin: str) -> None:
     if 10 * len(numbers) < len(names):  # among symbols, the number of a day from 1998 to 2036
         dates += [name for name in numbers if len(name) == 5 and 36_000 < int(name) < 50_000]
     if dates:
-        issue(notices.genes_like_dates(origin, dates))
+        warn(notices.genes_like_dates(origin, dates))
     elif names.has_duplicates:
-        issue(notices.genes_repeated(origin, list(names[names.duplicated()].unique())))
+        warn(notices.genes_repeated(origin, list(names[names.duplicated()].unique())))

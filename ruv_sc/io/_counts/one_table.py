@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ruv_sc._errors import InputError, issue, preview
+from ruv_sc._errors import InputError, preview, warn
 from ruv_sc._notices import files as notices
 from ruv_sc.io._counts.gene_rows import Body, GeneCounts, first_numbers, name_column, read_body, read_genes
 from ruv_sc.io._gct_and_geo import Declared, without_declarations
@@ -94,7 +94,7 @@ def _check_not_shifted(body: Body, header: list[str], across: list[int]) -> None
     """Warn of a number past the last sample: a separator too many moves a row's counts to other samples."""
     after = across[-1] + 1
     if after in body.text and not any(header[after:]) and (shifted := look_numeric(body.text[after])).any():
-        issue(notices.shifted_rows(body.name, body.lines[shifted][:5].tolist()))
+        warn(notices.shifted_rows(body.name, body.lines[shifted][:5].tolist()))
 
 
 def _share(names: np.ndarray, sheet: Sheet) -> float:
@@ -147,7 +147,7 @@ def _without_annotation(body: Table, header: list[str], across: list[int], sheet
     headed = {j for j, says in zip(unknown, describe_genes([header[j] for j in unknown]), strict=True) if says}
     negative = (to_numbers(body.cells[:HEAD, unknown], ".") < 0).any(axis=0)
     if odd := [j for j, is_negative in zip(unknown, negative, strict=True) if is_negative and j not in headed]:
-        issue(notices.negative_columns(body.name, [header[j] for j in odd]))
+        warn(notices.negative_columns(body.name, [header[j] for j in odd]))
     return [j for j in across if j not in headed and j not in odd]
 
 
@@ -168,7 +168,7 @@ def _transposed(table: Table, header: list[str], key: int, sheet: Sheet, decimal
         covariates -= mistaken
     _check_not_shifted(body, header, genes)
     if skipped := sorted(set(others) - set(genes)):
-        issue(notices.covariates_in_counts(table.name, [header[j] for j in skipped]))
+        warn(notices.covariates_in_counts(table.name, [header[j] for j in skipped]))
     names, lines = {0: np.array(header, dtype=object)[genes]}, np.array(genes) + 1
     turned = replace(body, numbers=body.numbers.T, text=names, lines=lines, cell=lambda i, k: body.cell(k, i))
     return replace(turned, unit="column"), list(body.text[key])

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ruv_sc._errors import InputError, hold_warnings, issue, preview
+from ruv_sc._errors import InputError, hold_warnings, preview, warn
 from ruv_sc._locale import user_path
 from ruv_sc._notices import files as notices
 from ruv_sc._runtime.workers import progress
@@ -105,7 +105,7 @@ def _files(
                 if not folder or sheet.n_known([str(path)], files=True):
                     raise
             else:
-                issue(*held)
+                warn(*held)
                 yield path, file
             advance(1)
 
@@ -117,7 +117,7 @@ def _of_single_cells(path: Path) -> bool:
 def _warn_unread(folder: Path, read: list[Path], tables: list[Path], sheet: Sheet) -> None:
     # Those that the sheet names have had their warning.
     if names := [name for name in unread_entries(folder, read, tables) if not sheet.n_known([name], files=True)]:
-        issue(notices.unread_files(str(folder), names))
+        warn(notices.unread_files(str(folder), names))
 
 
 def _read_one(path: Path, options: FileOptions) -> _File:
@@ -165,7 +165,7 @@ def _counts(path: Path, header: list[str], numbers: list[int]) -> int:
             "Head the one with the counts 'count' or, if the file holds all samples, give it alone.",
         )
     if is_normalised(header[found[0]]):
-        issue(notices.normalised_column(str(path), header[found[0]]))
+        warn(notices.normalised_column(str(path), header[found[0]]))
     return found[0]
 
 
@@ -208,7 +208,7 @@ def _joined(
             lengths = filled_lengths(*(np.stack(values).T for values in zip(*pairs, strict=True)))
         elif pairs:
             lacking = [name for name, sample in zip(names, samples, strict=True) if not sample.lengths]
-            issue(notices.lengths_not_kept(lacking))
+            warn(notices.lengths_not_kept(lacking))
     # A wrong choice among STAR's columns has had a warning of its own.
     outside = None if star and strand else np.array([sample.outside for sample in samples])
     return GeneCounts(var, counts, outside, lengths)
@@ -227,15 +227,15 @@ def check_star(totals: np.ndarray, names: Sequence[str], strand: str | None) -> 
     if strand == STRANDS[0] or set(found) <= {read}:
         return
     if len(found) == 1:
-        issue(notices.other_strand_fits(read, next(iter(found)), float(share[judged].mean())))
+        warn(notices.other_strand_fits(read, next(iter(found)), float(share[judged].mean())))
     else:
         usual = read if strand in found else max(found, key=lambda kind: len(found[kind]))
         others = {kind: samples for kind, samples in found.items() if kind != usual}
-        issue(notices.mixed_strands(read, usual, len(found[usual]), others))
+        warn(notices.mixed_strands(read, usual, len(found[usual]), others))
 
 
 def check_assigned(in_genes: np.ndarray, outside: np.ndarray, names: Sequence[str]) -> None:
     """Warn of libraries with few reads in genes: on the wrong strand that is a few percent, against half and more."""
     reads = in_genes + outside
     if (few := (reads >= 10_000) & (in_genes < 0.15 * reads)).any():
-        issue(notices.few_reads_in_genes(np.array(names)[few].tolist(), float((in_genes[few] / reads[few]).max())))
+        warn(notices.few_reads_in_genes(np.array(names)[few].tolist(), float((in_genes[few] / reads[few]).max())))

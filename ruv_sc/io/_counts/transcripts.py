@@ -20,7 +20,7 @@ import pandas as pd
 from scipy import sparse
 
 from ruv_sc._data.gene_names import without_version
-from ruv_sc._errors import InputError, issue, preview
+from ruv_sc._errors import InputError, preview, warn
 from ruv_sc._notices import files as notices
 from ruv_sc.io._counts.gene_rows import GeneCounts
 from ruv_sc.io._table import PathLike, Table, column_names, open_table
@@ -50,7 +50,7 @@ class TranscriptGenes:
     def warn_unmapped(self, all_reads: np.ndarray, in_genes: np.ndarray) -> None:
         if len(self.unmapped):
             share = (1 - in_genes / np.maximum(all_reads, 1e-300))[all_reads > 0].max(initial=0)
-            issue(notices.unmapped_transcripts(self.name, list(self.unmapped), self.members.shape[1], float(share)))
+            warn(notices.unmapped_transcripts(self.name, list(self.unmapped), self.members.shape[1], float(share)))
 
     def lengths(self, length: np.ndarray, abundance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return one sample's weighted means, which are NaN for absent genes, and its plain means."""

@@ -9,7 +9,7 @@ from difflib import SequenceMatcher
 import numpy as np
 import pandas as pd
 
-from ruv_sc._errors import InputError, issue, preview, suggest
+from ruv_sc._errors import InputError, preview, suggest, warn
 from ruv_sc._notices import files as notices
 from ruv_sc.io._gct_and_geo import is_series_matrix, series_samples
 from ruv_sc.io._sheet.sample_names import explain, match
@@ -94,7 +94,7 @@ class Sheet:
         rows = rows[((rows != "").sum(axis=1) >= least) | np.array([" " not in label for label in rows[:, key]])]
         labels = dict.fromkeys(row[key] for row in rows if not row[0].startswith("#"))
         if absent := [label for label in labels if label and label not in found]:
-            issue(notices.samples_without_counts(origin, self.table.name, absent, len(absent) + len(found)))
+            warn(notices.samples_without_counts(origin, self.table.name, absent, len(absent) + len(found)))
 
     def _candidates(self) -> list[int]:
         cells = self.table.cells
@@ -135,10 +135,10 @@ class Sheet:
                     "samples' names, but in different rows. Choose one with sample_column=."
                 )
         if recased := [(a, b) for a, b in zip(names, complete[key], strict=True) if a != b and a.lower() == b.lower()]:
-            issue(notices.sample_case_ignored(origin, self.table.name, len(recased), *recased[0]))
+            warn(notices.sample_case_ignored(origin, self.table.name, len(recased), *recased[0]))
         as_they_are = match(names, cells[:, key], files=files)
         if renamed := [(a, b) for a, b, c in zip(names, complete[key], as_they_are, strict=True) if b != c]:
-            issue(notices.samples_renamed(origin, self.table.name, len(renamed), *renamed[0]))
+            warn(notices.samples_renamed(origin, self.table.name, len(renamed), *renamed[0]))
         return key, complete[key]
 
     def _title(self, j: int) -> str:

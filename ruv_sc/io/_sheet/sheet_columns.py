@@ -6,7 +6,7 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from ruv_sc._errors import InputError, issue, preview
+from ruv_sc._errors import InputError, preview, warn
 from ruv_sc._notices import files as notices
 from ruv_sc.io._table import Table
 from ruv_sc.io._text import numerals
@@ -49,7 +49,7 @@ def columns_of_runs(table: Table, found: dict[str, list[int]], header: list[str]
                 "Correct the wrong value, or keep one row for each sample.",
             )
     if lost := sorted(columns - files):
-        issue(notices.rows_of_runs(table.name, list(repeated), [header[j] for j in lost]))
+        warn(notices.rows_of_runs(table.name, list(repeated), [header[j] for j in lost]))
     return columns
 
 
@@ -65,7 +65,7 @@ def typed_column(table: Table, j: int, title: str, decimal: str | None) -> np.nd
         if not odd.size:
             return numerals.whole_if_possible(values)
         row, cell = int(table.lines[odd[0]]), cells[odd[0]]
-        issue(notices.text_among_numbers(table.name, title, row, cell, numerals.spreadsheet_damage(cell)))
+        warn(notices.text_among_numbers(table.name, title, row, cell, numerals.spreadsheet_damage(cell)))
     return pd.Categorical([None if cell in _NO_VALUE else cell for cell in cells])
 
 
@@ -77,4 +77,4 @@ def check_spelling(obs: pd.DataFrame, name: str) -> None:
             if level not in alike:
                 alike.append(level)
         if alike := next((levels for levels in spellings.values() if len(levels) > 1), []):
-            issue(notices.levels_spelled_apart(name, str(title), alike))
+            warn(notices.levels_spelled_apart(name, str(title), alike))

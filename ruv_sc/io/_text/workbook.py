@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ruv_sc._errors import InputError, issue, suggest
+from ruv_sc._errors import InputError, suggest, warn
 from ruv_sc._notices import files as notices
 from ruv_sc.io._bytes import check_expansion, require_memory_to_read
 from ruv_sc.io._text.cells import as_cells, as_text
@@ -55,7 +55,7 @@ def _first_table(sheets: dict[str, pd.DataFrame], path: Path) -> pd.DataFrame:
     names = [name for name, cells in sheets.items() if ((cells != "").sum(axis=1) > 1).sum() > 1]
     names = names or sorted((name for name in sheets if sheets[name].size), key=lambda name: -sheets[name].size)
     if len(names) > 1:
-        issue(notices.several_sheets(str(path), names[0], names[1:]))
+        warn(notices.several_sheets(str(path), names[0], names[1:]))
     return sheets[names[0]] if names else pd.DataFrame()
 
 
