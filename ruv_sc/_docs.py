@@ -40,7 +40,8 @@ ARGUMENTS = {
     "mask_var": "The genes to fit, given like ``controls``. By default all.",
     "groupby": """A column of ``.obs``, such as the cell type. Each of its values gets a separate fit, and one that
         cannot be fitted gets a status.""",
-    "weights": "A column of ``.obs`` with each sample's precision, up to a common factor.",
+    "weights": """A column of ``.obs`` with each sample's precision, up to a common factor, or ``"auto"`` to learn it
+        from all genes. See :doc:`/samples`.""",
     "moderate": """Empirical Bayes moderation of the variances: ``True``, ``False``, ``"trend"`` (along the mean
         expression) or ``"robust"`` (against outlying variances). :func:`ruv3` and :func:`cate` also take ``"before"``,
         which moderates ahead of their GLS step too.""",

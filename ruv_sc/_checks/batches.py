@@ -1,23 +1,21 @@
 """Check whether a broad difference may be a batch, by the controls and by the columns outside the design."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from ruv_sc._checks.refitting import Refit, calls_after_refit
 from ruv_sc._core.linear.adjustment import batch_p_value, calls, controls_move_alike, scores_along
 from ruv_sc._core.stages import Effects, Floats
 from ruv_sc._design.model_matrix import full_rank
-from ruv_sc._errors import InputError, hold_warnings, warn
+from ruv_sc._errors import warn
 from ruv_sc._inputs.problem import Problem
-from ruv_sc._inputs.reading import Group, Inputs
+from ruv_sc._inputs.reading import Inputs
 from ruv_sc._notices import fit as notices
 
-Refit = Callable[[Inputs, Group], tuple[Problem, Effects]]
-
 _MOST_REFITS = 3  # further columns are named without one
-_ENOUGH_GENES = 2500  # for a refit to count the calls to within a few percent of the genes
 _ENOUGH_CONTROLS = 100  # to tell controls that move like other genes from housekeeping genes that move less
 _MOST_LEVELS = 100  # a column with more names samples, not batches
 
@@ -42,14 +40,13 @@ def check_batches(problem: Problem, effects: Effects, refit: Refit) -> Floats:
                 following.setdefault(name, []).append(test)
                 n_suspects[test] += 1
 
-    ranked, tests = sorted(suspects, key=suspects.__getitem__), np.flatnonzero(problem.estimable)
-    stride = max(int(problem.fitted.sum()) // _ENOUGH_GENES, 1)
+    ranked = sorted(suspects, key=suspects.__getitem__)
     for name in ranked[:_MOST_REFITS]:
         test = suspects[name][1]
-        left = _calls_beside(_with_fewer_genes(problem, stride), name, columns[name], tests[test], refit)
-        contrasts, after = problem.test_names[following[name]].tolist(), None if left is None else stride * left
+        left, exact = calls_after_refit(problem, _with_column(problem, name, columns[name]), problem.group, refit)
+        contrasts, after = problem.test_names[following[name]].tolist(), None if np.isnan(left[test]) else left[test]
         also = ranked[_MOST_REFITS:] if name == ranked[0] else []
-        warn(notices.suspected_batch(contrasts, name, n_calls[test], after, stride == 1, also))
+        warn(notices.suspected_batch(contrasts, name, n_calls[test], after, exact, also))
     return n_suspects
 
 
@@ -80,24 +77,12 @@ def _recorded_columns(problem: Problem) -> Iterator[tuple[str, Floats]]:
             yield name, (codes[:, None] == np.arange(1, len(levels))).astype(np.float64)
 
 
-def _with_fewer_genes(problem: Problem, stride: int) -> Problem:
-    """Return the problem with every `stride`-th gene along the mean left to be fitted, and all controls."""
-    fitted, genes = np.flatnonzero(problem.fitted), problem.fitted & problem.inputs.control
-    genes[fitted[np.argsort(problem.mean[fitted])[::stride]]] = True
-    return replace(problem, group=replace(problem.group, genes=genes))
-
-
-def _calls_beside(problem: Problem, name: str, values: Floats, test: int, refit: Refit) -> float | None:
-    """Return the number of calls with these values among the nuisance terms, or None if the test is then impossible."""
+def _with_column(problem: Problem, name: str, values: Floats) -> Inputs:
+    """Return the inputs with these values among the nuisance terms."""
     design = problem.inputs.design
     added = np.zeros((len(design.nuisance), values.shape[1]))
     added[problem.group.rows] = values
     owners = design.owners + (name,) * added.shape[1]
     containing = np.r_[design.containing, np.zeros(added.shape[1], bool)]
     design = replace(design, nuisance=np.c_[design.nuisance, added], owners=owners, containing=containing)
-    try:
-        with hold_warnings():
-            other, effects = refit(replace(problem.inputs, design=design, basis=full_rank(design)), problem.group)
-    except InputError:
-        return None
-    return float(calls(effects, other.data.control)[other.row_of(test)]) if other.estimable[test] else None
+    return replace(problem.inputs, design=design, basis=full_rank(design))

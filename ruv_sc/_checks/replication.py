@@ -96,7 +96,8 @@ def _suspects(problem: Problem, stratum: Stratum) -> list[_Suspect]:
         evident = names_donors(name) or name in summed_by(samples.uns, "sample")
         if not isinstance(name, str) or "`" in name or name in tested or (values.dtype.kind == "f" and not evident):
             continue
-        if stratum.name == WITHIN and not names_donors(name):  # samples with replicates get other advice
+        # Within donors, samples with replicates get other advice, and the design's own donors are allowed for.
+        if stratum.name == WITHIN and (not names_donors(name) or name in columns_of(*design.model.groupings)):
             continue
         try:
             codes = _codes(values.iloc[rows])
@@ -107,11 +108,23 @@ def _suspects(problem: Problem, stratum: Stratum) -> list[_Suspect]:
             continue
         # A few large sets with a value of the term each, such as the days of a time course, are the term itself.
         is_the_term = n_labels**2 <= len(first) and distinct_rows(interest).max() + 1 == n_labels
+        # So is a column that only joins the design's own, as `group` may join stage and cell type.
+        is_the_term |= _joins(codes, samples.obs.iloc[rows], set(columns_of(*design.model.terms)))
         if (is_the_term and not names_donors(name)) or not constant_within(codes, units):
             continue
         if (alike := _likeness(stratum, codes[first])) or evident:
             suspects.append(_Suspect(name, n_labels, evident, alike, has_gaps))
     return suspects
+
+
+def _joins(codes: np.ndarray, obs: pd.DataFrame, columns: set[str]) -> bool:
+    """Return whether the codes tell the same rows apart as the cells of two or more crossed columns of labels."""
+    own = [_codes(obs[name]) for name in columns if obs[name].dtype.kind != "f"]
+    parts = [part for part in own if constant_within(part, codes)]
+    if len(parts) < 2:
+        return False
+    n_cells = distinct_rows(*parts).max() + 1
+    return bool(n_cells == codes.max() + 1 and n_cells > max(part.max() + 1 for part in parts))
 
 
 def _warn_about_technical_replicates(problem: Problem, stratum: Stratum) -> None:

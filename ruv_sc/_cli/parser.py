@@ -20,7 +20,7 @@ FIT_OPTIONS = (
 )
 RUN_OPTIONS = (
     *("term", "reference", "groupby", "layer", "method", "min_cells", "min_count", "size_factors", "offsets"),
-    *("effect", "trust_controls", "gene_symbols", "rng", "n_jobs"),
+    *("weights", "effect", "trust_controls", "gene_symbols", "rng", "n_jobs"),
 )
 _PREPARING_OPTIONS = ("design", "sample", "min_cells", "min_count", "controls", "column", "organism")
 # The option that stands for each argument of the library.
@@ -125,6 +125,8 @@ def _run_choices(command: argparse.ArgumentParser) -> None:
     add("--min-cells", type=int, metavar="N", help="leave out sums of fewer cells (default: 5)")
     add("--min-count", type=float, metavar="N", help="what a gene must reach in enough samples (default: 10)")
     _depth(add, "")
+    about = "a column with each sample's precision, or none for equal ones (default: auto, which learns them)"
+    add("--weights", metavar="COLUMN", help=about)
     add("--method", choices=METHODS, metavar="METHOD", help=f"{', '.join(METHODS)} (default: ruv_adaptive)")
     _effect(add, "")
     add("--trust-controls", action="store_true", default=None, help="let the controls alone decide what is unwanted")
@@ -193,7 +195,7 @@ def _data(command: argparse.ArgumentParser) -> None:
     add("--mask-var", metavar="COLUMN", help="fit only genes that are true in this column of .var")
     add("--transform", choices=TRANSFORMS, help="counts is best for counts (default: log2, of count + 1)")
     _depth(add, "with --transform counts: ")
-    add("--weights", metavar="COLUMN", help="a column with each sample's precision")
+    add("--weights", metavar="COLUMN", help="a column with each sample's precision, or auto to learn it")
 
 
 def _groups(command: argparse.ArgumentParser) -> None:

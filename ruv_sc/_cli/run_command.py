@@ -47,6 +47,8 @@ def execute(arguments: Namespace) -> None:
 
 def _options(arguments: Namespace) -> dict[str, Any]:
     options = loading.given(arguments, RUN_OPTIONS) | loading.contrasts(arguments)
+    if options.get("weights") == "none":
+        options["weights"] = None
     if arguments.pseudobulk and arguments.no_sum:
         raise InputError("--sample sums rows, and --no-sum does not.", "Give one of them.")
     if arguments.pseudobulk or arguments.no_sum:

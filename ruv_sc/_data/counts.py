@@ -30,6 +30,9 @@ class Counts:
     def shape(self) -> tuple[int, int]:
         return self.stored.shape[0], len(self.columns)
 
+    def of_genes(self, genes: Mask) -> "Counts":
+        return Counts(self.stored, self.columns[genes], self.totals)
+
     def dense(self, rows: np.ndarray | slice = slice(None)) -> Floats:
         """Return a new array of these samples, which the caller may overwrite."""
         chosen, width = np.arange(self.shape[0])[rows], self.stored.shape[1]

@@ -12,10 +12,11 @@ from ruv_sc._checks import overcorrection
 from ruv_sc._checks.assumptions import warn_about_controls, warn_about_depth
 from ruv_sc._checks.batches import check_batches
 from ruv_sc._checks.replication import warn_about_replication
+from ruv_sc._checks.screening import warn_about_samples
 from ruv_sc._core.across_groups.borrowed import Borrowed
 from ruv_sc._core.donors.joining import join
 from ruv_sc._core.rotation import Rotated
-from ruv_sc._core.stages import Effects
+from ruv_sc._core.stages import Effects, Mask
 from ruv_sc._design.formula import Formula
 from ruv_sc._errors import RuvWarning, hold_warnings, warn
 from ruv_sc._fitting import steps
@@ -81,7 +82,7 @@ class Fit:
     def outcome(self) -> Outcome:
         """Return what is kept of the fit."""
         p = self.problem
-        per_gene, per_sample = (p.data.control, p.state, p.mean), (p.size_factors, p.weights)
+        per_gene, per_sample = (p.data.control, p.state, p.mean), (p.size_factors, p.weights, p.quality)
         return Outcome(self.effects, self.q, p.strata.term_df, *per_gene, p.estimable, *per_sample)
 
 
@@ -96,6 +97,7 @@ class Driver:
     design: Formula
     cache: StageCache | None = None
     borrowed: tuple[Borrowed | None, ...] = ()  # from other groups, for each stratum of the one that is fitted
+    wrong_sex: Mask | None = None  # for each sample; given if the samples are to be checked
 
     def _stage(self, key: Hashable, run: Callable[[], T]) -> T:
         checkpoint()
@@ -165,6 +167,9 @@ class Driver:
         warn_about_depth(fit.problem, fit.effects)
         if (df := len(fit.problem.data.y3) - (fit.q or 0)) <= 2:
             warn(notices.few_df(df))
+        if self.wrong_sex is not None:
+            refit = partial(self._refit, method, options)
+            self._stage(("samples", id(own)), partial(warn_about_samples, problem, fit.effects, self.wrong_sex, refit))
         relies_on_controls = method.removes or method.needs_controls(options)
         return self._with_record(method, options, fit, relies_on_controls and self.check_controls(fit.problem, fit.q))
 

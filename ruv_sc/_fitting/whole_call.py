@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from anndata import AnnData
 
+from ruv_sc._checks.sex import sex_mismatches
 from ruv_sc._design.formula import Formula
 from ruv_sc._errors import DesignWarning, InputError, RuvWarning, about_groups, hold_warnings, warn, wording
 from ruv_sc._fitting.borrowing import Borrowing
@@ -29,11 +30,13 @@ def fit(
     key_added: str | None,
     copy: bool,
     specific_key: str | None = None,
+    check_samples: bool = False,
     **arguments: Any,
 ) -> AnnData | None:
     """Run a method with the arguments of its public function.
 
     With `specific_key`, the adaptive method's specific answer from the same fit is stored too, with its own warnings.
+    With `check_samples`, a warning names the samples that may be wrong.
     """
     method, options = METHODS[name], Options.checked(**arguments)
     method.check(options)
@@ -42,7 +45,7 @@ def fit(
     if specific_key is not None:
         variants[storage.check_key(adata, specific_key, copy)] = replace(options, effect="specific")
     with one_blas_thread, waiting(name):
-        fitted = fit_groups(Driver(adata, design), method, list(variants.values()))
+        fitted = fit_groups(Driver(adata, design), method, list(variants.values()), check_samples)
     # Before anything is written, in case warnings are errors.
     warn(*fitted[0][1])
     adata = storage.writable(adata, copy)
@@ -50,17 +53,22 @@ def fit(
         gatherer, held = fitted.pop(0)
         params = parameters(name, design, arguments.keys(), own, gatherer.inputs, gatherer.n_factors)
         result = gatherer.result(params, held)
-        storage.write(adata, own_key, replace(result, record=record(gatherer.inputs, result, gatherer.weights)))
+        fitted_to = record(gatherer.inputs, result, gatherer.weights, gatherer.quality)
+        storage.write(adata, own_key, replace(result, record=fitted_to))
     return adata if copy else None
 
 
-def fit_groups(driver: Driver, method: Method, variants: list[Options]) -> list[tuple[Gatherer, list[RuvWarning]]]:
+def fit_groups(
+    driver: Driver, method: Method, variants: list[Options], check_samples: bool = False
+) -> list[tuple[Gatherer, list[RuvWarning]]]:
     """Return each variant's results for all groups, and its warnings."""
     options = variants[0]
     with hold_warnings() as about_inputs:
         with waiting("reading the counts"):
             inputs = driver.inputs(method, options)
         borrowed = Borrowing(inputs, options.n_jobs) if options.borrow else None
+    if check_samples:
+        driver = replace(driver, wrong_sex=sex_mismatches(driver.adata, options.layer, inputs) == 1)
     groups, gatherers = inputs.groups, [Gatherer(inputs, options.level) for _ in variants]
     cluster = Cluster.active(options.n_jobs) if len(groups) > 1 else None
     per_group = [replace(variant, n_jobs=max(options.n_jobs // len(groups), 1)) for variant in variants]

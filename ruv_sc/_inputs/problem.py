@@ -9,6 +9,7 @@ from ruv_sc._core.count_scale.fold_changes import CountFit
 from ruv_sc._core.donors.means import Donors
 from ruv_sc._core.donors.strata import BETWEEN, Strata, Stratum, split
 from ruv_sc._core.rotation import Rotated, Rotation, rotate
+from ruv_sc._core.samples.quality import Quality, learn_quality
 from ruv_sc._core.stages import Effects, Floats, Mask
 from ruv_sc._data.matrix import keep_columns
 from ruv_sc._design.alternatives import offering
@@ -33,6 +34,7 @@ class Problem:
     group: Group
     size_factors: Floats | None  # of the count scale
     weights: Floats | None  # each sample's, as the scale made them
+    quality: Floats | None  # the part of them that was learnt
 
     @property
     def data(self) -> Rotated:
@@ -61,7 +63,7 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
     if group.failure is not None:
         raise group.failure
     design, n = inputs.design, len(group.rows)
-    basis = inputs.basis if group.label is None else full_rank(design, group.rows)
+    basis = inputs.basis if n == len(inputs.basis.x) else full_rank(design, group.rows)
     if not basis.estimable.any():
         if n == 1:
             raise InputError(f"One sample allows no test of {design.term!r}.")
@@ -69,7 +71,12 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
         raise InputError(cause, notice=Notice("no-test"))
     with offering(inputs.samples.of_part(group.rows), written(design.model), design.term):
         require_residuals(basis)
-    scaled = inputs.scale.scaled(inputs, group, basis)
+    quality, weighted = None, inputs
+    if inputs.learns_weights and inputs.weights is None:
+        quality, weights = _learn_weights(inputs, group, basis), np.ones(len(inputs.basis.x))
+        weights[group.rows] = quality.weights
+        weighted = replace(inputs, weights=weights)
+    scaled = inputs.scale.scaled(weighted, group, basis)
     y, varies = scaled.values, scaled.varies
     state, mean = np.full(len(inputs.chosen), MASKED), np.full(len(inputs.chosen), np.nan)
     mean[inputs.chosen] = scaled.mean
@@ -87,8 +94,23 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
             "samples, or drop terms."
         )
     each = tuple(_marked(own, scaled.nearly_empty, basis, inputs.depth.given is not None) for own in strata.each)
-    strata, per_sample = replace(strata, each=each), (scaled.size_factors, scaled.weights)
+    strata = replace(strata, each=each)
+    if quality is not None:
+        for stratum in strata.each:
+            stratum.data.y3[:] *= np.sqrt(quality.optimism)
+    per_sample = scaled.size_factors, scaled.weights, None if quality is None else quality.weights
     return Problem(strata, state, mean, basis.estimable, scaled.count_fit, inputs, group, *per_sample)
+
+
+def _learn_weights(inputs: Inputs, group: Group, basis: Basis) -> Quality:
+    """Return what a first pass over some genes, on the fit's own scale, learns of the samples."""
+    some, n = replace(inputs.of_some_genes(group), even=False), len(group.rows)
+    if not some.chosen.any():
+        return Quality(np.ones(n), 1.0)
+    scaled = some.scale.scaled(some, group, basis)
+    levels = np.zeros(n, int) if inputs.design.levels is None else inputs.design.levels.values[group.rows]
+    known = np.ones(n) if scaled.weights is None else scaled.weights
+    return learn_quality(scaled.values, basis.x, known, levels, basis.donors)
 
 
 def _rotated(y: Floats, basis: Basis, weights: Floats | None, control: Mask) -> Strata:

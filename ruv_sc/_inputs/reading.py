@@ -24,6 +24,8 @@ from ruv_sc._inputs.scales import Scale
 from ruv_sc._notices import inputs as notices
 
 MOST_GROUPS = 2000
+AUTO = "auto"  # as weights
+_TELLING_GENES = 1000  # they know a sample's variance to within 5%
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,20 @@ class Inputs:
     depth: Depth  # for the count scale
     removes: bool = True  # whether the method takes unwanted variation out, as all but least squares do
     even: bool = False  # on the count scale, give weak and strong genes like variances, as a factor analysis needs
+    learns_weights: bool = False  # for each group; a stored result has them in `weights` already
+
+    def of_some_genes(self, group: Group) -> "Inputs":
+        """Return the inputs with no learnt weights and just enough of the group's genes to judge its samples by."""
+        y = self.counts.dense(group.rows)
+        kept = (y.min(axis=0) < y.max(axis=0)) & group.genes[self.chosen]
+        if kept.any():
+            kept = self.scale.telling_genes(y, kept, _TELLING_GENES)
+        chosen = self.chosen.copy()
+        chosen[self.chosen] = kept
+        offsets = self.depth.offsets and self.depth.offsets.of_genes(kept)
+        weights = None if self.learns_weights else self.weights
+        some = replace(self, counts=self.counts.of_genes(kept), chosen=chosen, depth=Depth(self.depth.given, offsets))
+        return replace(some, weights=weights, learns_weights=False)
 
 
 class SampleLayout(NamedTuple):
@@ -83,13 +99,15 @@ def read_inputs(
         _, empty = check_counts(values, adata, options.layer, chosen, options.scale, allow_empty=allow_empty)
     layout = layout or _lay_out(adata, design, options, chosen, empty)
     samples, groups, built, basis = layout
-    weights = _relative_column(samples, "weights", options.weights)
+    learns = options.weights == AUTO and AUTO not in samples.obs  # a column of that name comes first
+    weights = None if learns else _relative_column(samples, "weights", options.weights)
     depth = read_depth(adata, samples, options, values, chosen)
     if needs_controls:
         depth = replace(depth, controls=control[chosen])
     warn(*about_counts)
     names = adata.var_names
-    return Inputs(values, options.scale, chosen, control, weights, samples, built, basis, groups, names, depth)
+    inputs = Inputs(values, options.scale, chosen, control, weights, samples, built, basis, groups, names, depth)
+    return replace(inputs, learns_weights=learns)
 
 
 def _lay_out(adata: AnnData, design: Formula, options: Options, chosen: Mask, empty: Mask) -> SampleLayout:

@@ -97,6 +97,13 @@ def effect_removed(
     )
 
 
+def number_of_calls(calls: float, exact: bool) -> str:
+    """Return the number in words that say so if it was estimated from a part of the genes."""
+    if exact:
+        return f"{calls:,.0f}"
+    return f"about {float(f'{calls:.2g}'):,.0f}" if calls else "next to no"
+
+
 @notice("suspected-batch", DataWarning, "A recorded column follows the difference.")
 def suspected_batch(
     contrasts: Sequence[str], column: str, calls_before: float, calls_after: float | None, exact: bool, also: list[str]
@@ -105,8 +112,7 @@ def suspected_batch(
     outcome = "It cannot be told apart from the tested term, so it cannot join the design."
     remedy = ", use effect='specific'"
     if calls_after is not None:
-        rounded = f"about {float(f'{calls_after:.2g}'):,.0f}" if calls_after else "next to no"
-        amount, remedy = f"{calls_after:,.0f}" if exact else rounded, " add it to the design"
+        amount, remedy = number_of_calls(calls_after, exact), " add it to the design"
         outcome = f"With it in the design, {amount} calls remain of {calls_before:,.0f}."
     others = f" The columns {preview(also)} follow it too." if also else ""
     return (

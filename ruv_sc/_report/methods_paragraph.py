@@ -81,7 +81,9 @@ def _sentences(study: Study) -> Iterator[str]:
         yield f"A gene was tested if it reached {record['min_count']:g} counts, at the median depth, in {enough}."
     yield study.result.scale.description
     for argument, what in (("size_factors", "Size factors"), ("offsets", "Offsets"), ("weights", "Sample weights")):
-        if argument in params:
+        if argument == "weights" and study.result.learnt_weights:
+            yield "Each sample was weighted by a precision learnt from all genes, and the tests allowed for that."
+        elif argument in params:
             yield f"{what} were taken from {params[argument]}."
     yield (
         f"The model {study.design} was fitted by {name}{f' ({source})' * bool(source)}"

@@ -9,10 +9,11 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from ruv_sc._checks.screening import OUTLYING
 from ruv_sc._report.contents import Study
 from ruv_sc._report.findings import Finding, finding, headline, ranked
 from ruv_sc._report.methods_paragraph import describe_methods
-from ruv_sc._report.sample_views import OUTLYING, PCA_GENES
+from ruv_sc._report.sample_views import PCA_GENES
 from ruv_sc._results.selection import Test
 
 _SCRIPTS = ("data.js", "table.js", "plots.js", "page.js")
@@ -81,7 +82,9 @@ def _blocks(study: Study, findings: list[Finding], most_rows: int | None) -> Ite
     for number, test in enumerate(study.tests):
         yield f"test-{number}", _test_block(study, test, ranked(test)[:most_rows])
     for number, own in enumerate(study.groups.values()):
-        yield f"group-{number}", {"rows": own.rows, "reason": own.reason, "distance": own.distance, **own.plots}
+        judged = own.screening is not None and np.isfinite(own.screening.distance).any()
+        distance = own.screening.distance if own.screening and judged else None
+        yield f"group-{number}", {"rows": own.rows, "reason": own.reason, "distance": distance, **own.plots}
 
 
 def _study_block(study: Study, findings: list[Finding]) -> dict[str, Any]:

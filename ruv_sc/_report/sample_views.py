@@ -8,6 +8,8 @@ import numpy as np
 from anndata import AnnData
 
 from ruv_sc._arguments import loaded
+from ruv_sc._checks.screening import Screening, screen
+from ruv_sc._checks.sex import sex_mismatches
 from ruv_sc._core.inference.p_values import benjamini_hochberg
 from ruv_sc._core.linalg import principal_axes, signs
 from ruv_sc._core.linear.removal import without_factors
@@ -26,14 +28,12 @@ from ruv_sc._results.storage import Result
 from ruv_sc._runtime.workers import one_blas_thread, progress
 
 PCA_GENES = 2000
-OUTLYING = 2  # times a typical sample's distance from the fit
 _MOST_VALUES = 2_000_000  # counts that the page carries, at 5 bytes each
 _LEAST_GENES = 20  # whose counts it carries for each test in any case
 _MOST_COLUMNS = 40
 _SHOWN_COLUMNS, _SHOWN_FACTORS = 10, 10
 _LEAST_SHARE = 0.02
 _CONTROLS_FDR = 0.05  # as in pl.controls
-_FEWEST_TO_JUDGE = 4  # residual degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,8 @@ class Controls:
 class GroupView:
     rows: np.ndarray
     reason: str | None = None  # why the counts cannot be used
-    distance: Floats | None = None
+    screening: Screening | None = None
+    doubted: list[tuple[str, str, str]] = field(default_factory=list)  # see `Screening.listed`
     controls: dict[str, Controls] = field(default_factory=dict)  # by contrast
     plots: dict[str, Any] = field(default_factory=dict)
 
@@ -90,19 +91,19 @@ def describe_groups(adata: AnnData, tests: list[Test], table: SampleTable) -> di
     except InputError as error:
         return dict.fromkeys(by_group, GroupView(np.arange(0), str(error)))
     genes_each = max(_MOST_VALUES // (adata.n_obs * len(tests) // len(by_group)), _LEAST_GENES)
-    groups = {}
+    groups, wrong_sex = {}, sex_mismatches(adata, tests[0].result.params.get("layer"), inputs) == 1
     with one_blas_thread, progress(len(by_group), "report") as done:
         for label, own in by_group.items():
             try:
                 with hold_warnings():
-                    groups[label] = _describe(inputs, own, table, genes_each)
+                    groups[label] = _describe(inputs, own, table, genes_each, wrong_sex)
             except InputError as error:
                 groups[label] = GroupView(np.arange(0), str(error))
             done(1)
     return groups
 
 
-def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each: int) -> GroupView:
+def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each: int, wrong_sex: Mask) -> GroupView:
     fitted = [test for test in tests if not test.failure]
     group = next((group for group in inputs.groups if group.label == tests[0].group), None)
     if not fitted or group is None or not len(group.rows):
@@ -135,7 +136,11 @@ def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each:
         plots["noFactors"] = "This method removes unwanted variation without factors that could be shown."
     else:
         plots["noFactors"] = "No factor was removed."
-    return GroupView(rows, None, distances(before, basis.x, scaled.weights), _controls(inputs, tests, fitted[0]), plots)
+    found = screen(inputs, group)
+    doubted = found.listed(found.reasons(wrong_sex[rows]), inputs.samples.obs.index[rows])
+    if inputs.weights is not None:
+        plots["weights"] = inputs.weights[rows] / np.median(inputs.weights[rows])
+    return GroupView(rows, None, found, doubted, _controls(inputs, tests, fitted[0]), plots)
 
 
 def _pairs(columns: list[Covariate], covariates: list[str]) -> np.ndarray | None:
@@ -184,23 +189,3 @@ def components(y: Floats) -> dict[str, Floats]:
     scores[: len(squares)] = (axes * np.sqrt(squares) * signs(axes.T @ y)).T
     shares[: len(squares)] = squares / (y**2).sum()
     return {"x": scores[0], "y": scores[1], "shares": shares}
-
-
-def distances(y: Floats, x: Floats, weights: Floats | None) -> Floats | None:
-    """Return the size of each sample's residuals from the design, over that of the median sample.
-
-    The factors are left in, since an outlier becomes a factor of its own. Only depth is taken out.
-    """
-    root_weights = np.ones((len(y), 1)) if weights is None else np.sqrt(weights)[:, None]
-    basis = np.linalg.qr(x * root_weights)[0]
-    if len(y) - basis.shape[1] < _FEWEST_TO_JUDGE:
-        return None
-    residuals = (y - np.median(y - y.mean(axis=0), axis=1, keepdims=True)) * root_weights
-    residuals -= basis @ (basis.T @ residuals)
-    free = 1 - (basis**2).sum(axis=1)  # the share of a sample's noise that the fit leaves in its residuals
-    judged = free > 1e-6
-    squares = residuals[judged] ** 2 / free[judged, None]
-    variances = squares.mean(axis=0)
-    size = np.full(len(y), np.nan)
-    size[judged] = np.sqrt((squares / (variances + np.median(variances) + np.finfo(float).tiny)).mean(axis=1))
-    return size / (np.nanmedian(size) or 1)

@@ -14,8 +14,8 @@ from ruv_sc._core.inference.empirical import LIKELY
 from ruv_sc._design.formula import columns_of, parse_model
 from ruv_sc._errors import preview
 from ruv_sc._notices import briefs
+from ruv_sc._notices.sample_checks import describe_suspects
 from ruv_sc._report.contents import Study
-from ruv_sc._report.sample_views import OUTLYING
 from ruv_sc._results.selection import Test
 
 Level = Literal["good", "note", "caution", "untested"]
@@ -150,19 +150,21 @@ def _donor_column(study: Study) -> str | None:
 
 def _outliers(study: Study, test: Test) -> Iterator[Check]:
     samples = study.groups[test.group]
-    if samples.distance is None:
+    if (found := samples.screening) is None:
         return
-    far = [i for i in np.argsort(-samples.distance) if samples.distance[i] > OUTLYING]
-    if not far:
+    unjudged = study.adata.obs_names[samples.rows[np.isnan(found.distance)]]
+    if samples.doubted and not any(stored.notice.code == "suspect-samples" for stored in study.notices_about(test)):
+        # `run` has warned already of those that matter, and another outlier has been given little weight.
+        harmless = study.result.learnt_weights and all(reason == "outlying" for _, reason, _ in samples.doubted)
+        advice = "The fit gives outlying samples less weight." if harmless else "Check the labels and the quality."
+        sentence = f"{describe_suspects(samples.doubted)} {advice}"
+        yield Check("note" if harmless else "caution", sentence, briefs()["suspect-samples"])
+    if len(unjudged) == len(samples.rows):
+        yield Check("note", f"No sample could be checked against the others, since {found.unjudged}.")
+    elif len(unjudged):
+        yield Check("note", f"{preview(unjudged)} could not be checked against the others: {found.unjudged}.")
+    elif not samples.doubted:
         yield Check("good", "No sample lies far from the others.")
-        return
-    lie, them = ("lies", "it") if len(far) == 1 else ("lie", "them")
-    sentence = (
-        f"{count(len(far), 'sample')} {lie} far from what the design predicts: "
-        f"{preview(study.adata.obs_names[samples.rows[far]])}. Check the labels and the quality, and see whether "
-        f"the answer holds without {them}."
-    )
-    yield Check("caution", sentence, f"{count(len(far), 'outlying sample')}.")
 
 
 def _p_values(study: Study, test: Test) -> Iterator[Check]:

@@ -64,7 +64,7 @@ def _storable(name: str, value: Any) -> Any:
     return f"<{getattr(value, '__name__', type(value).__name__)}>"
 
 
-def record(inputs: Inputs, result: Result, weights: Floats) -> FitRecord:
+def record(inputs: Inputs, result: Result, weights: Floats, quality: Floats) -> FitRecord:
     n, group = inputs.counts.shape[0], np.full(inputs.counts.shape[0], "", dtype=object)
     for own in inputs.groups:
         group[own.rows] = own.label or ""
@@ -75,6 +75,7 @@ def record(inputs: Inputs, result: Result, weights: Floats) -> FitRecord:
         "total": inputs.counts.totals,
         "depth": _depth(inputs.counts),
         "weight": weights,
+        "quality": quality,
     }
     obs = pd.DataFrame({name: _storable_column(values) for name, values in inputs.samples.used.items()})
     factors = None if result.factors is None else result.factors.copy()
@@ -151,6 +152,8 @@ def restore(adata: AnnData, result: Result, *, all_genes: bool = False, partial:
     sizes = inputs.depth.given if result.size_factors is None else result.size_factors
     inputs = replace(inputs, counts=replace(inputs.counts, totals=totals), depth=replace(inputs.depth, given=sizes))
     inputs = replace(inputs, removes=METHODS[params["method"]].removes)
+    if result.learnt_weights:
+        inputs = replace(inputs, weights=np.nan_to_num(found.figure("quality"), nan=1.0), learns_weights=True)
     if not _check_counts_unchanged(inputs, found, result):
         # Without the same samples to compare, the look of the values is all there is to go by.
         warn(*(warning for warning in held if isinstance(warning, DataWarning)))

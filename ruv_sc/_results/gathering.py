@@ -44,6 +44,7 @@ class Outcome:
     estimable: Mask
     size_factors: Floats | None
     weights: Floats | None
+    quality: Floats | None
 
 
 class Gatherer:
@@ -61,7 +62,7 @@ class Gatherer:
         self.extras: dict[int, list[tuple[str, tuple[np.ndarray, ...], Floats]]] = {}
         self.diagnostics: dict[int, dict[str, Floats]] = {}
         self.factors: dict[int, Floats] = {}
-        self.weights = np.full(inputs.counts.shape[0], np.nan)
+        self.weights, self.quality = np.full((2, inputs.counts.shape[0]), np.nan)
         self.size_factors = np.full(inputs.counts.shape[0], np.nan) if inputs.scale.has_size_factors else None
 
     def _columns(self, index: int) -> np.ndarray:
@@ -106,6 +107,8 @@ class Gatherer:
             self.factors[index] = z / np.sqrt((z**2).mean(axis=0))
         if fit.weights is not None:
             self.weights[self.inputs.groups[index].rows] = fit.weights
+        if fit.quality is not None:
+            self.quality[self.inputs.groups[index].rows] = fit.quality
         if self.size_factors is not None:
             self.size_factors[self.inputs.groups[index].rows] = fit.size_factors
         self.test_counts["n_factors"][columns] = (0 if z is None else z.shape[1]) if q is None else q

@@ -31,7 +31,8 @@ _RECORD = "fitted_to"
 class FitRecord:
     """What a result was fitted to. Subsetting, reordering and renaming leave it alone."""
 
-    # name, group, used (not left out as empty), total (of all genes), depth (of the chosen ones), weight
+    # name, group, used (not left out as empty), total (of all genes), depth (of the chosen ones), weight,
+    # and, unless an earlier release stored it, quality (the learnt part of the weight)
     samples: pd.DataFrame
     obs: pd.DataFrame  # the columns that the fit read
     factors: Floats | None
@@ -78,6 +79,10 @@ class Result:
     @property
     def scale(self) -> Scale:
         return SCALES[self.params["transform"]]
+
+    @property
+    def learnt_weights(self) -> bool:
+        return self.params.get("weights") == "auto" and self.record is not None and "auto" not in self.record.obs
 
     @property
     def grouped(self) -> bool:
@@ -343,6 +348,12 @@ def read(adata: AnnData, key: str | None) -> Result:
         record=record,
         notices=tuple(map(_read_notice, entry["notices"].to_dict("records"))) if "notices" in entry else (),
     )
+
+
+def term_keys(adata: AnnData, key: str | None) -> list[str]:
+    """Return the key of a result, then those of the further terms that `run` tested with it."""
+    key = find_key(adata, key)
+    return [key, *map(str, loaded(adata.uns[key]).get("params", {}).get("run", {}).get("further_terms", ()))]
 
 
 def read_beside(adata: AnnData, result: Result, role: str) -> Result | None:

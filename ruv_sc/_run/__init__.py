@@ -46,6 +46,7 @@ def run(
     contrasts: Contrasts = None,
     min_cells: int | None = None,
     min_count: float = 10,
+    weights: str | None = "auto",
     size_factors: str | None = None,
     offsets: str | None = None,
     effect: Effect = "total",
@@ -87,6 +88,9 @@ def run(
         Sums of fewer rows are left out. By default 5 for cells, and 1 for the lanes of a library.
     min_count
         As in :func:`ruv_sc.pp.filter_expressed`.
+    weights
+        By default noisy samples count for less, by weights that are learnt from all genes. A column of ``.obs`` gives
+        your own, and ``None`` weighs the samples by their depth alone. See :doc:`/samples`.
     size_factors, offsets, effect, trust_controls
         As in :func:`ruv_sc.tl.ruv_adaptive`.
     borrow
@@ -141,7 +145,7 @@ def run(
         shared = {**tested, "transform": "counts", "mask_var": "expressed"}
         flags = flag_controls(adata, out, controls, symbols, {"design": design, **shared}, log)
         shared |= {"controls": flags, "reference": reference, "contrasts": contrasts, "size_factors": size_factors}
-        shared |= {"offsets": offsets, "rng": check_seed(rng), "n_jobs": n_jobs}
+        shared |= {"offsets": offsets, "weights": weights, "rng": check_seed(rng), "n_jobs": n_jobs}
         if borrow is None and adaptive:
             borrow = groupby is not None and worth_borrowing(out.obs[groupby])
         if borrow:
@@ -189,14 +193,16 @@ def _fit(method: str, out: AnnData, design: Formula, options: dict[str, Any], ke
     if method == _SECOND_OPINION:
         own["calibrate"] = "empirical"
     own["key_added"] = None if key == method else key
-    if key == MAIN_KEY and METHODS[method].has_two_answers:  # what two calls would store, from one fit
-        call = inspect.signature(function).bind(out, design, **own)
-        call.apply_defaults()
-        fit(method, specific_key=SPECIFIC_KEY, **call.arguments)
-        log.write(function, Variable("out", out), design, **own)
-        log.write(function, Variable("out", out), design, **own | {"effect": "specific", "key_added": SPECIFIC_KEY})
-    else:
+    if key != MAIN_KEY:
         log.call(function, Variable("out", out), design, **own)
+        return
+    # What the public function would store, and for two answers what two calls of it would, from one fit.
+    call, both = inspect.signature(function).bind(out, design, **own), METHODS[method].has_two_answers
+    call.apply_defaults()
+    fit(method, specific_key=SPECIFIC_KEY if both else None, check_samples=True, **call.arguments)
+    log.write(function, Variable("out", out), design, **own)
+    if both:
+        log.write(function, Variable("out", out), design, **own | {"effect": "specific", "key_added": SPECIFIC_KEY})
 
 
 def _check(method: str, out: AnnData, design: Formula, shared: dict[str, Any], key: str, log: Transcript) -> str | None:

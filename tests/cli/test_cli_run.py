@@ -42,7 +42,9 @@ def test_from_tables(adata, tmp_path, capsys):
     assert main([*TABLES, "--reference", "b"]) == 0
     said = capsys.readouterr()
     assert said.out == ""
-    assert len(said.err.splitlines()) <= 8
+    warning, *summary = said.err.splitlines()
+    assert "'sample_09' lies far" in warning
+    assert len(summary) <= 8
     with quiet():
         expected = ruv_sc.get.results(ruv_sc.run(adata, "group", reference="b", controls=False), "de")
     table = assert_written(expected, tmp_path)
@@ -107,6 +109,15 @@ def test_no_file_takes_its_place_unless_all_are_written(failing, adata, tmp_path
     assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts a job in the background with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("stop", ["failure", signal.SIGTERM, signal.SIGINT])
 @pytest.mark.parametrize(("owner", "step"), [(os, "fsync"), (Path, "replace")])
 @pytest.mark.parametrize("command", ["run", "fit"])

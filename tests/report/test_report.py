@@ -70,7 +70,7 @@ def test_it_tells_of_an_outlier_and_of_responding_controls(tmp_path):
     table("ruv4", adata, q=None)
     text = Page(adata, tmp_path).text
     assert "Read with care" in text
-    assert f"1 sample lies far from what the design predicts: '{adata.obs_names[3]}'" in text
+    assert f"'{adata.obs_names[3]}' lies far from the others." in text
     assert re.search(r"1[3-7] of the 100 controls seem to respond", text)
 
 

@@ -64,6 +64,7 @@ def test_the_stored_specific_answer_is_that_of_its_own_fit(design, method):
     options = {"groupby": "cell_type", "borrow": False} if method != "ols" else {"groupby": "cell_type"}
     out = run(cells, design, sample=["donor", "condition"], method=method, **options)[0]
     options |= {"transform": "counts", "mask_var": "expressed", "effect": "specific", "key_added": "alone"}
+    options["weights"] = "auto"
     alone = table("ruv_adaptive", out, design, **options)
     assert_frame_equal(ruv_sc.get.results(out, "specific", ranked=False), alone)
     assert list(out.uns["specific"]["diagnostics"].get("warnings", ())) == list(

@@ -30,7 +30,8 @@ def data():
 
 
 def run(design, **options):
-    found = ruv_sc.get.results(ruv_sc.run(data(), design, **{"controls": False} | options, quiet=True), ranked=False)
+    options = {"controls": False, "weights": None} | options
+    found = ruv_sc.get.results(ruv_sc.run(data(), design, **options, quiet=True), ranked=False)
     return found[[*NUMBERS, "df", "specific_log_fc", "specific_adj_p_value"]]
 
 

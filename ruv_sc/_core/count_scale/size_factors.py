@@ -21,7 +21,7 @@ def size_factors(y: Floats, genes: Mask, offsets: Floats | None = None) -> Float
     """
     if not genes.any():
         return np.ones(len(y))
-    top = _expressed(y, genes)
+    top = well_expressed(y, genes, _ENOUGH_GENES)
     y, known = y.compress(top, axis=1), 1.0 if offsets is None else offsets.compress(top, axis=1)
     size = np.maximum(np.sqrt(y).sum(axis=1) ** 2, 1e-12 * y.sum())
     for _ in range(_ROUNDS):
@@ -37,10 +37,11 @@ def size_factors(y: Floats, genes: Mask, offsets: Floats | None = None) -> Float
     return size / size.mean()
 
 
-def _expressed(y: Floats, genes: Mask) -> Mask:
+def well_expressed(y: Floats, genes: Mask, enough: int) -> Mask:
+    """Return `enough` of these genes or more, spread over the levels at which counts say much of a sample."""
     level = sum((np.sqrt(row) for row in y), np.zeros(y.shape[1])) / len(y)  # one sample cannot decide it
     least = min(np.sqrt(_LEAST_COUNT), np.sort(level[genes])[-_LEAST_GENES:][0])
-    return spread_over(level, genes & (level >= least * (1 - 1e-9)), _ENOUGH_GENES)
+    return spread_over(level, genes & (level >= least * (1 - 1e-9)), enough)
 
 
 def spread_over(level: Floats, genes: Mask, enough: int) -> Mask:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ruv_sc._core.count_scale.fold_changes import CountFit
+from ruv_sc._core.count_scale.size_factors import spread_over, well_expressed
 from ruv_sc._core.inference.standard_errors import Moderate, Moderation
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data.appearance import Appearance
@@ -71,6 +72,18 @@ class Scale:
         # A constant gene is treated as absent, so it adds nothing to the totals either.
         y = self.logged(y, np.maximum(totals - y[0, ~varies].sum(), 1e-9 * totals))
         return Scaled(y, varies, None if inputs.weights is None else inputs.weights[group.rows], y.mean(axis=0))
+
+    def telling_genes(self, y: Floats, genes: Mask, enough: int) -> Mask:
+        """Return `enough` of these genes, or all: a spread of those that say most about the samples."""
+        return well_expressed(y, genes, enough) if self.holds_counts else spread_over(y.mean(axis=0), genes, enough)
+
+    def counting_noise(self, y: Floats) -> Floats:
+        """Return the mean variance that counting alone gives each sample's values."""
+        if not self.holds_counts:
+            return np.zeros(len(y))
+        size = np.maximum(np.sqrt(y).sum(axis=1) ** 2, 1)
+        mean = y.sum(axis=0) / size.sum() * size.mean()
+        return np.mean(mean / (mean + 1) ** 2) * size.mean() / size / np.log(2) ** 2
 
     def moderation(self, moderate: Moderate) -> Moderation:
         """Return what the user's `moderate` means on this scale."""

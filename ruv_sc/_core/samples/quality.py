@@ -1,0 +1,75 @@
+"""A weight for each sample, learnt from all genes, and the allowance that the tests make for having learnt it.
+
+Weights from the plain size of the residuals (Ritchie et al. 2006) favour the patients that happen to lie near their
+group's mean on the few programmes along which all patients vary, and the tests become too bold. So a sample is judged
+mostly by the part of its residuals that the other samples cannot explain.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ruv_sc._core.donors.means import Donors, residual_df
+from ruv_sc._core.samples.scatter import RIDGE, Scatter, WeightedDesign, without_levels
+from ruv_sc._core.stages import Floats
+from ruv_sc._runtime.workers import checkpoint
+
+# Two swapped samples, or one library twice, explain each other. So no sample is believed to be steadier than its plain
+# spread by more than this factor, which ordinary patients seldom reach.
+_MOST_EXCUSED = 1.5
+_OWN_SHARE = 0.75  # of a sample's variance; the rest is its level's, so that none gets over four times a usual weight
+_HALF_TRUSTED_GENES = 20  # they know a variance to within a third, which is about how much real samples differ
+_LEVEL_PRIOR_DF = 0.5  # of all samples' variance in that of a level
+_PASSES = 2  # the second sees the genes' scales and the programmes without the pull of noisy samples
+_ROUNDS = 8  # between the variances and the leverages that they bring
+
+
+@dataclass(frozen=True)
+class Quality:
+    weights: Floats  # n; 1 / v, with the median 1
+    optimism: float  # the factor by which the residuals' variance is too small, since the weights were fitted to them
+
+
+def learn_quality(y: Floats, x: Floats, known: Floats, levels: np.ndarray, donors: np.ndarray | None) -> Quality:
+    """Return the samples' weights, beside the `known` ones of the scale. Samples of a level may share a variance."""
+    if donors is not None:
+        between, within = residual_df(Donors.of(donors), x)
+        donors = donors if 2 * within >= between else None  # most donors have one sample, which cannot be judged so
+    y, variances = without_levels(y), np.ones(len(y))
+    design = WeightedDesign.of(x, known, donors)
+    if design.n3 < 2 or not design.residuals(y).any():  # a single residual row cannot tell the samples apart
+        return Quality(variances, 1.0)
+
+    own_share = _OWN_SHARE * y.shape[1] / (y.shape[1] + _HALF_TRUSTED_GENES)
+    members = [np.flatnonzero(levels == level) for level in np.unique(levels)]
+    for _ in range(_PASSES):
+        checkpoint()
+        scatter = Scatter.of(y, design)
+        unexplained = np.fmax(scatter.unexplained, scatter.spread / _MOST_EXCUSED)
+        # The variance of what the others leave of a sample when they predict it. It hardly depends on the weights.
+        predicted = np.nan_to_num(variances * unexplained / np.where(scatter.judged, design.free, np.nan))
+        for _ in range(_ROUNDS):
+            own = (1 - design.free) * variances + design.free**2 * predicted  # equation 3
+            variances = own_share * own + (1 - own_share) * _of_levels(own, members, design.free)
+            design = WeightedDesign.of(x, known / variances, donors)
+    mean_explained = float(scatter.explained @ scatter.design.free) / design.n3
+    optimism = _optimism(mean_explained, own_share, int(scatter.judged.sum()), design.n3)
+    return Quality(np.median(variances) / variances, optimism)
+
+
+def _of_levels(own: Floats, members: list[np.ndarray], free: Floats) -> Floats:
+    """Return, for each sample, the variance that is typical of its level."""
+    typical = np.full(len(own), np.median(own))
+    for rows in members:
+        trust = free[rows].sum() / (free[rows].sum() + _LEVEL_PRIOR_DF)
+        typical[rows] += trust * (np.median(own[rows]) - typical[rows])
+    return typical
+
+
+def _optimism(mean_explained: float, own_share: float, n_weights: int, n3: int) -> float:
+    """Return equation 4, from how a random residual direction's length goes with its Mahalanobis distance."""
+    covariance = 2 / (n3 + 2) * (1 - (1 + RIDGE) * mean_explained) / (mean_explained * (1 - mean_explained))
+    # The residuals' covariance has so many entries beside its scale, and the weights have evened out some of them.
+    entries = n3 * (n3 + 1) / 2 - 1
+    left = max(entries - own_share * (2 - own_share) * min(n_weights - 1, entries), 1)
+    return 1 + own_share * max(covariance, 0) * entries / left * n_weights / n3
