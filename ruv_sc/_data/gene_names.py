@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from ruv_sc._design.variables import level_text
 from ruv_sc._errors import DataWarning, InputError, Text, Wording, preview, warn, wording
 from ruv_sc._notices import inputs as notices
 
+ORGANISMS = ("human", "mouse")  # of the bundled tables
 _SYMBOL_HEADINGS = (
     *("symbol", "genesymbol", "genesymbols", "genename", "genenames", "featurename"),
     *("hgncsymbol", "mgisymbol", "externalgenename"),
@@ -21,6 +24,28 @@ _VERSION = re.compile(r"\.\d+(_PAR_Y)?$")
 def without_version(name: str) -> str:
     """Return ``ENSG00000127837`` for ``ENSG00000127837.9``."""
     return _VERSION.sub("", name)
+
+
+def plain_names(labels: Iterable[str]) -> pd.Index:
+    """Return the names without outer spaces. Ensembl IDs lose their versions; symbols such as AL135905.2 do not."""
+    names = map(str.strip, labels)
+    return pd.Index([without_version(name) if name.startswith("ENS") else name for name in names], dtype=object)
+
+
+@cache
+def ensembl_table(organism: str) -> pd.DataFrame:
+    """Return the `id` and `symbol` of the protein-coding genes. A renamed gene has two rows, the newer one last."""
+    path = Path(__file__).with_name("ensembl") / f"{organism}.tsv.xz"
+    return pd.read_csv(path, sep="\t", names=["id", "symbol"], na_filter=False, dtype=object)
+
+
+def ensembl_symbols(var_names: Iterable[object]) -> list[str] | None:
+    """Return each gene's symbol, or "" if it is unknown. None unless most names are human or mouse Ensembl gene IDs."""
+    names = plain_names(_texts(var_names))
+    if 2 * sum(name.startswith(("ENSG0", "ENSMUSG0")) for name in names) <= len(names):
+        return None
+    newest = {gene: symbol for organism in ORGANISMS for gene, symbol in ensembl_table(organism).to_numpy()}
+    return [newest.get(name, "") for name in names]
 
 
 _NEAR_MISSES: dict[str, Callable[[str], str]] = {

@@ -3,8 +3,6 @@
 import os
 import re
 from collections.abc import Iterable
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,7 @@ from anndata import AnnData
 
 from ruv_sc._arguments import check_choice, loaded
 from ruv_sc._data.gene_masks import Genes
-from ruv_sc._data.gene_names import gene_labels, match_genes, no_match, without_version
+from ruv_sc._data.gene_names import ORGANISMS, ensembl_table, gene_labels, match_genes, no_match, plain_names
 from ruv_sc._design.formula import Formula
 from ruv_sc._errors import InputError, preview, suggest, warn
 from ruv_sc._inputs.scales import Transform
@@ -23,7 +21,6 @@ from ruv_sc._results import storage
 from ruv_sc._runtime.download import fetch
 
 NAMED_CONTROLS = ("housekeeping", "ercc", "empirical")
-_ORGANISMS = ("human", "mouse")
 # Five digits, because ERCC1 to ERCC8 are human genes.
 _SPIKE_IN = re.compile(r"ERCC[-_.]?\d{5}(?!\d)", re.IGNORECASE)
 
@@ -109,7 +106,7 @@ def flag_controls(
             raise InputError(f"{given[0]}= applies only to source={other!r}. Leave it out.")
 
     if kind == "housekeeping":
-        mask = _housekeeping(loaded(adata.var), column, check_choice("organism", organism, (None, *_ORGANISMS)))
+        mask = _housekeeping(loaded(adata.var), column, check_choice("organism", organism, (None, *ORGANISMS)))
     elif kind == "ercc":
         mask = _spike_ins(loaded(adata.var), column)
     elif kind == "empirical":
@@ -144,19 +141,19 @@ def _listed_names(adata: AnnData, source: object, column: str | None) -> list[ob
 
 def _housekeeping(var: pd.DataFrame, column: str | None, organism: str | None) -> np.ndarray:
     """Return the mask of the HRT Atlas' genes. Unlike a user's list, it matches every copy and version of a name."""
-    labels = _plain(gene_labels(var, column))
+    labels = plain_names(gene_labels(var, column))
     likeliest = _likeliest_organism(var, labels)
     organism = organism or likeliest or "human"
     listed = pd.read_csv(fetch(f"Housekeeping_Genes{organism.title()}.csv"), sep=";", na_filter=False)
     transcripts, symbols = listed.iloc[:, 0].tolist(), listed.iloc[:, 1].unique().tolist()
-    genes = _ensembl(organism)
+    genes = ensembl_table(organism)
     names = symbols + genes["id"][genes["symbol"].isin(symbols)].tolist()
     mask = labels.isin(names + transcripts)
     likelier = None if likeliest == organism else likeliest
     if not mask.any():
         # Symbols alone keep the count in the message true; a column of IDs gets its own sentence.
         ids = names[len(symbols) :]
-        with_ids = [name for name in _text_columns(var) if _plain(gene_labels(var, name)).isin(ids).any()]
+        with_ids = [name for name in _text_columns(var) if plain_names(gene_labels(var, name)).isin(ids).any()]
         more = f" Ensembl IDs would match with column={with_ids[0]!r}." if with_ids else ""
         more += f" The names look like those of organism={likelier!r}." if likelier else ""
         raise no_match(var, symbols, column=column, what="controls", more=more)
@@ -178,30 +175,19 @@ def _spike_ins(var: pd.DataFrame, column: str | None) -> np.ndarray:
     )
 
 
-def _plain(labels: Iterable[str]) -> pd.Index:
-    # Symbols such as AL135905.2 end like a version, so only Ensembl IDs lose theirs.
-    return pd.Index([without_version(name) if name.startswith("ENS") else name for name in map(str.strip, labels)])
-
-
 def _text_columns(var: pd.DataFrame) -> list[str]:
     names = var.columns[~var.columns.duplicated(keep=False)]
     return [name for name in names if isinstance(name, str) and not pd.api.types.is_numeric_dtype(var[name])]
 
 
-@cache
-def _ensembl(organism: str) -> pd.DataFrame:
-    path = Path(__file__).with_name("_ensembl") / f"{organism}.tsv.xz"
-    return pd.read_csv(path, sep="\t", names=["id", "symbol"], na_filter=False, dtype=object)
-
-
 def _likeliest_organism(var: pd.DataFrame, labels: pd.Index) -> str | None:
     """Return the organism that has the most of these names or, if none has any, of the names in `.var`'s columns."""
     columns = (name for place in _text_columns(var) for name in gene_labels(var, place))
-    for names in map(_plain, (labels, columns)):
+    for names in map(plain_names, (labels, columns)):
         found = {
-            organism: names.isin(_ensembl(organism).to_numpy().ravel()).sum()
+            organism: names.isin(ensembl_table(organism).to_numpy().ravel()).sum()
             + sum(name.startswith(prefix) for name in names)
-            for organism, prefix in zip(_ORGANISMS, ("ENST0", "ENSMUST0"), strict=True)
+            for organism, prefix in zip(ORGANISMS, ("ENST0", "ENSMUST0"), strict=True)
         }
         if any(found.values()):
             return max(found, key=found.__getitem__)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from ruv_sc import ControlWarning, InputError
-from ruv_sc._data.gene_names import match_genes
+from ruv_sc._data.gene_names import ensembl_symbols, match_genes
 
 VAR = pd.DataFrame(
     {"symbol": ["ACTB", "NA", None, "TWICE", "TWICE"], "entrez": [60, 7, np.nan, 8, 9], "length": [1, 2, 3, 4, 5]},
@@ -47,3 +47,13 @@ def test_a_partial_match_says_how_many():
 def test_ambiguous_and_empty_lists_are_refused(names, message):
     with pytest.raises(InputError, match=message):
         match_genes(VAR, names, column="symbol")
+
+
+def test_ensembl_ids_get_their_newest_symbols():
+    ids = ["ENSG00000141510.17", "ENSG00000099785", "ENSG00000010165", "ENSMUSG00000059552", "ENSG09999999999", "GFP"]
+    assert ensembl_symbols(pd.Index(ids)) == ["TP53", "MARCHF2", "EEF1AKNMT", "Trp53", "", ""]
+
+
+@pytest.mark.parametrize("names", [[], ["TP53", "ACTB", "ENSG00000141510"], ["ENSDARG00000035559"], ["7157"]])
+def test_other_names_get_no_symbols(names):
+    assert ensembl_symbols(names) is None
