@@ -41,7 +41,7 @@ def ensembl_table(organism: str) -> pd.DataFrame:
 
 def ensembl_symbols(var_names: Iterable[object]) -> list[str] | None:
     """Return each gene's symbol, or "" if it is unknown. None unless most names are human or mouse Ensembl gene IDs."""
-    names = plain_names(_texts(var_names))
+    names = plain_names(as_texts(var_names))
     if 2 * sum(name.startswith(("ENSG0", "ENSMUSG0")) for name in names) <= len(names):
         return None
     newest = {gene: symbol for organism in ORGANISMS for gene, symbol in ensembl_table(organism).to_numpy()}
@@ -59,7 +59,7 @@ _NEAR_MISSES: dict[str, Callable[[str], str]] = {
 
 def gene_labels(var: pd.DataFrame, column: str | None = None) -> list[str]:
     """Return each gene's name as text, from the index or a column; a missing one is the empty string."""
-    return _texts(var.index if column is None else arguments.column(var, column, ".var"))
+    return as_texts(var.index if column is None else arguments.column(var, column, ".var"))
 
 
 def shown_names(var: pd.DataFrame, column: str | None) -> np.ndarray:
@@ -69,7 +69,7 @@ def shown_names(var: pd.DataFrame, column: str | None) -> np.ndarray:
 
 def naming_column(var: pd.DataFrame, names: Iterable[object], column: str | None) -> str | None:
     """Return the column that holds a user's gene names: `column`, unless only the index has any of them."""
-    wanted = set(_texts(names))
+    wanted = set(as_texts(names))
     by_id = wanted.isdisjoint(gene_labels(var, column)) and not wanted.isdisjoint(gene_labels(var))
     return None if by_id else column
 
@@ -81,7 +81,7 @@ def match_genes(
 
     No match and an ambiguous name are refused. If only some names match, a warning says how many.
     """
-    wanted = list(dict.fromkeys(filter(None, _texts([names] if isinstance(names, str) else names))))
+    wanted = list(dict.fromkeys(filter(None, as_texts([names] if isinstance(names, str) else names))))
     if not wanted:
         raise InputError(f"The list of {what} is empty. Give at least one gene name.")
     labels = pd.Index(gene_labels(var, column), dtype=object)
@@ -129,7 +129,8 @@ def _on_kinds(labels: list[str], wanted: list[str], what: str) -> Text:
     return wording(f"The data's genes are named by {ours}, and the list's by {theirs}{source}. ", advice, ".")
 
 
-def _texts(values: Iterable[object]) -> list[str]:
+def as_texts(values: Iterable[object]) -> list[str]:
+    """Return the names as text; a missing one is the empty string."""
     items = values.to_numpy(dtype=object) if isinstance(values, pd.Index | pd.Series) else values  # far quicker
     return [value if type(value) is str else _text(value) for value in items]
 
@@ -146,7 +147,7 @@ def _near_matches(var: pd.DataFrame, wanted: list[str], used: str | None, what: 
     columns += [(name, values) for name, values in var.items() if isinstance(name, str) and _may_name(name, values)]
     found = []
     for column, values in columns:
-        labels, counts = _texts(values), {}
+        labels, counts = as_texts(values), {}
         for ignoring, simplify in _NEAR_MISSES.items():
             known = set(map(simplify, labels))
             counts[ignoring] = sum(simplify(name) in known for name in wanted)

@@ -1,0 +1,93 @@
+"""The tests of gene sets for a stored result: its genes' statistics, beside the residuals that its method leaves."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+from ruv_sc._core.gene_sets import AdaptiveNull, NullContrasts, after_factors, after_inverse, lengths, set_statistics
+from ruv_sc._core.linalg import principal_axes
+from ruv_sc._core.stages import Floats
+from ruv_sc._errors import hold_warnings
+from ruv_sc._inputs.problem import Problem, build_problem
+from ruv_sc._methods import METHODS
+from ruv_sc._results.fit_record import restore
+from ruv_sc._results.selection import Test
+
+
+@dataclass(frozen=True)
+class SetTests:
+    """One test of the result, for every set."""
+
+    test: Test
+    stat: Floats
+    p_value: Floats
+
+
+def set_tests(adata: AnnData, tests: list[Test], members: sparse.csr_array) -> Iterator[SetTests]:
+    """Yield the sets' tests for each of one result's `tests` that has tested genes. `members` is sets × all genes."""
+    result = tests[0].result
+    inputs = replace(restore(adata, result), even=not METHODS[result.params["method"]].weighs_genes)
+    for group in inputs.groups:
+        own = [test for test in tests if test.group == group.label and test.tested.any()]
+        if not own:
+            continue
+        with hold_warnings():  # the fit gave them
+            problem = build_problem(inputs, group, needs_controls=False)
+            makers = [_null_contrasts(problem, stratum, own[0]) for stratum in range(len(problem.strata.each))]
+        fitted_members = members[:, np.flatnonzero(problem.fitted)]
+        for test in own:
+            tested, nulls = test.tested[problem.fitted], [make(test) for make in makers]
+            t = np.where(tested, (test["coef"] / test["se"])[problem.fitted], 0)
+            df = np.where(tested, test["df"][problem.fitted], np.inf)
+            inverse_se = np.where(tested, 1 / _se_of_values(problem, test), 0)
+            units = [length * inverse_se for length in lengths(problem.strata, _row(problem, test), nulls)]
+            yield SetTests(test, *set_statistics(fitted_members, t, df, nulls, units))
+
+
+def _row(problem: Problem, test: Test) -> int:
+    return problem.row_of(test.column % len(problem.estimable))
+
+
+def _se_of_values(problem: Problem, test: Test) -> Floats:
+    """Return the fitted genes' standard errors in the units of the residuals."""
+    return test["se"][problem.fitted] * (1 if problem.count_fit is None else problem.count_fit.per_log2)
+
+
+def _figure(test: Test, name: str) -> float:
+    """Return one of the test's diagnostics, or 0 if it has none of that name."""
+    values = test.result.diagnostics.get(name)
+    return 0.0 if values is None else float(np.nan_to_num(values[test.column]))
+
+
+def _null_contrasts(problem: Problem, index: int, first: Test) -> Callable[[Test], NullContrasts]:
+    """Return a function that gives what one stratum's residuals become when they are treated as a test was."""
+    stratum, params = problem.strata.each[index], first.result.params
+    data, method = stratum.data, METHODS[params["method"]]
+    z3 = stratum.rotated(first.factors(problem.group.rows))[len(data.y2) :]
+    if method.has_two_answers:
+        keeps_level = "size_factors" in params and not params.get("trust_controls")
+        adaptive = AdaptiveNull.of(data, z3, keeps_level=keeps_level)
+        return lambda test: adaptive.keeping(
+            _share_kept(problem, index, test, adaptive), _figure(test, "overruled_probability")
+        )
+    if "ridge" in first.result.diagnostics:
+        null = after_inverse(data.y3, data.control, _figure(first, "ridge"))
+    else:
+        if method.removes and not method.stores_factors:
+            z3 = principal_axes(data.y3[:, data.control], min(first.n_factors, len(data.y3) - 1))[0]
+        null = after_factors(data.y3, z3, data.control)
+    return lambda test: null
+
+
+def _share_kept(problem: Problem, stratum: int, test: Test, adaptive: AdaptiveNull) -> float:
+    """Return κ: the share of the slopes that the method kept, or more if the estimates hold more than that."""
+    row, is_total = _row(problem, test), test.result.params.get("effect") == "total"
+    if problem.strata.leaders[row] != stratum:  # only the leader's share is stored, and 1 errs on the safe side
+        return float(is_total)
+    # The controls may give slopes back, and a term of several columns keeps them along its axes, not its contrasts.
+    in_se = _figure(test, "overruled_by") ** 2 + (test["broad"][problem.fitted] ** 2 if is_total else 0)
+    length = np.linalg.norm(problem.strata.of_test(row).contrasts)
+    return max(_figure(test, "broad_kept"), adaptive.share_of(in_se * (_se_of_values(problem, test) / length) ** 2))
