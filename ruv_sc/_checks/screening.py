@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from ruv_sc._checks.refitting import Refit, calls_after_refit
-from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.linear.adjustment import calls
 from ruv_sc._core.samples import suspects
 from ruv_sc._core.samples.scatter import Scatter, WeightedDesign, without_levels
@@ -82,11 +81,13 @@ def screen(inputs: Inputs, group: Group) -> Screening:
         scatter, unjudged = Scatter.of(y, design), "the design fits it exactly"
         if (odd := (distance := np.sqrt(scatter.spread)) > OUTLYING).any():
             odd &= scatter.unexplained > _ODD**2
+    if y.shape[1] >= _FEWEST_GENES:
         resembles = _resembled(inputs, group, y, weights)
     if y.shape[1] >= _FEWEST_TO_COMPARE and design.n3:
-        left = column_squares(design.residuals(y).T)[design.free > 0] / (design.free * design.weights)[design.free > 0]
-        counting = some.scale.counting_noise(some.counts.dense(group.rows))
-        copies = suspects.duplicates(y, counting, float(np.median(left)) / y.shape[1])
+        strong = scaled.mean >= np.median(scaled.mean)  # the counting noise of weak genes is only roughly known
+        copies = suspects.duplicates(
+            y[:, strong], some.scale.counting_noise(some.counts.dense(group.rows)[:, strong]), design
+        )
     levels = np.zeros(n, int) if inputs.design.levels is None else inputs.design.levels.values[group.rows]
     return Screening(
         distance, odd, resembles, copies, _influence(basis, weights), np.bincount(levels)[levels] == 1, unjudged

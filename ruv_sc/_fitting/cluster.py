@@ -74,13 +74,13 @@ class Cluster:
         import distributed
 
         with self.sending:  # so that this process holds one group's copy at a time
-            checkpoint()
+            self._require_workers()
             # As bytes, so that what cannot be packed or unpacked is an error of this call or of the task.
             sent = self.client.scatter(cloudpickle.dumps(job()), hash=False)
         future = self.client.submit(_fit_group, sent, pure=False)
         try:
             while True:
-                checkpoint()
+                self._require_workers()
                 with suppress(distributed.TimeoutError):
                     distributed.wait(future, timeout=0.2)  # type: ignore[no-untyped-call]
                     break
@@ -88,6 +88,12 @@ class Cluster:
         finally:
             with suppress(CancelledError, OSError):
                 self.client.cancel([future, sent])
+
+    def _require_workers(self) -> None:
+        """Fail at once if the workers are gone. Dask would wait for new ones, and for each group anew."""
+        checkpoint()
+        if not self.client.nthreads():
+            raise ConnectionError("it has no workers left")
 
 
 def _for_one(inputs: Inputs, group: Group) -> Inputs:

@@ -45,9 +45,8 @@ def learn_quality(y: Floats, x: Floats, known: Floats, levels: np.ndarray, donor
     for _ in range(_PASSES):
         checkpoint()
         scatter = Scatter.of(y, design)
-        unexplained = np.fmax(scatter.unexplained, scatter.spread / _MOST_EXCUSED)
         # The variance of what the others leave of a sample when they predict it. It hardly depends on the weights.
-        predicted = np.nan_to_num(variances * unexplained / np.where(scatter.judged, design.free, np.nan))
+        predicted = np.nan_to_num(variances * _size(scatter) / np.where(scatter.judged, design.free, np.nan))
         for _ in range(_ROUNDS):
             own = (1 - design.free) * variances + design.free**2 * predicted  # equation 3
             variances = own_share * own + (1 - own_share) * _of_levels(own, members, design.free)
@@ -55,6 +54,12 @@ def learn_quality(y: Floats, x: Floats, known: Floats, levels: np.ndarray, donor
     mean_explained = float(scatter.explained @ scatter.design.free) / design.n3
     optimism = _optimism(mean_explained, own_share, int(scatter.judged.sum()), design.n3)
     return Quality(np.median(variances) / variances, optimism)
+
+
+def _size(scatter: Scatter) -> Floats:
+    """Return u of equation 2. A sample that others explain far better than usual is their copy, and gains no weight."""
+    least = scatter.spread / _MOST_EXCUSED
+    return np.fmax(np.fmax(scatter.unexplained, least), np.minimum(least**2 / scatter.unexplained, 1))
 
 
 def _of_levels(own: Floats, members: list[np.ndarray], free: Floats) -> Floats:

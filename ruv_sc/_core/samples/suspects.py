@@ -11,11 +11,12 @@ from ruv_sc._core.stages import Floats
 NONE = -1
 
 # Positions run from 0, at a sample's own level, to 1, at another.
-_MOST_ROUNDS, _SHARE_MOVED = 12, 4  # each round relabels a quarter of the samples that lie across
+_MOST_ROUNDS, _CLEAREST = 12, 0.75  # each round relabels the quarter that lies furthest across
+_AS_CLEAR = 0.9  # and any that are about as far, as both samples of a donor are
 _TIGHT = 0.18  # the root mean square position in levels that are well apart; patients and controls are seldom so
 _TIGHT_AFTER_A_SWAP = 0.25  # atypical patients seldom come as exactly one from each side
 _LEAST_LEVEL = 3  # samples; of two, either could be the wrong one
-_MOST_SUSPECTS = 1 / 3  # of the samples; with more, the levels do not differ, or not in that way
+_MOST_SUSPECTS = 1 / 3  # of a level's samples; with more, the levels do not differ, or not in that way
 _SAME_LIBRARY = 0.05  # of the variance between near replicates
 _MOST_PAIRED = 5000  # samples whose distances are all held at once
 
@@ -72,7 +73,8 @@ def _across(y: Floats, levels: np.ndarray, nuisance: Floats, weights: Floats) ->
         if gain.max() <= 0:
             break
         # Wrong samples blur the levels, so that right ones may seem to lie across too. The clearest go first.
-        moving = np.argsort(-gain.max(axis=1))[: -(-np.count_nonzero(gain.max(axis=1) > 0) // _SHARE_MOVED)]
+        best = gain.max(axis=1)
+        moving = best >= _AS_CLEAR * np.quantile(best[best > 0], _CLEAREST, method="higher")
         labels[moving] = gain[moving].argmax(axis=1)
         placed = _Positions.of(y, labels, nuisance, weights, n_levels)
 
@@ -82,7 +84,8 @@ def _across(y: Floats, levels: np.ndarray, nuisance: Floats, weights: Floats) ->
         position = np.where(inside, placed.position[samples, np.where(inside, pair.sum() - labels, 0)], np.nan)
         moved = inside & (labels != levels) & np.isin(levels, pair)
         sides = [position[(labels == level) & np.isfinite(position)] for level in pair]
-        if min(map(len, sides)) < 2 or moved.sum() > _MOST_SUSPECTS * inside.sum():
+        lost = max(np.mean(labels[levels == level] != level) for level in pair)
+        if min(map(len, sides)) < 2 or lost > _MOST_SUSPECTS:
             continue
         # Each level counts alike: beside a small one, a large one looks tight even if the two do not differ.
         looseness = np.sqrt(np.mean([np.mean(side**2) for side in sides]))
@@ -95,10 +98,10 @@ def _across(y: Floats, levels: np.ndarray, nuisance: Floats, weights: Floats) ->
     return found
 
 
-def duplicates(y: Floats, counting: Floats, replicate_variance: float) -> np.ndarray:
+def duplicates(y: Floats, counting: Floats, design: WeightedDesign) -> np.ndarray:
     """Return, for each sample, the one that it differs from by little more than counting noise, or NONE.
 
-    `counting` is each sample's mean variance from counting alone, and `replicate_variance` what the design leaves.
+    `counting` is each sample's mean variance from counting alone.
     """
     n = len(y)
     if not 3 <= n <= _MOST_PAIRED:
@@ -107,6 +110,10 @@ def duplicates(y: Floats, counting: Floats, replicate_variance: float) -> np.nda
     noise = counting + counting[:, None]
     excess = np.diag(products) + np.diag(products)[:, None] - 2 * products - noise
     np.fill_diagonal(excess, np.inf)
+    judged = design.free > 0
+    replicate_variance = np.median(
+        (design.residuals(y) ** 2).mean(axis=1)[judged] / (design.free * design.weights)[judged]
+    )
     # The second nearest, since the nearest may be a copy for most samples.
     usual = min(np.median(np.partition(excess, 1, axis=1)[:, 1]), 2 * (replicate_variance - np.median(counting)))
     # Shallow samples all differ by little more than counting noise, unless they differ by far less, as copies do.
