@@ -40,6 +40,10 @@ class Covariate:
         codes[known], levels = categories(values[known]) if known.any() else (0, ())
         return cls(str(values.name), codes, levels)
 
+    def label(self, value: float) -> str:
+        """Return one of the values as a reader knows it."""
+        return "missing" if np.isnan(value) else f"{value:g}" if self.levels is None else self.levels[int(value)]
+
 
 _ROUNDING = 1e-8  # so small a part of a unit column is rounding error
 

@@ -78,3 +78,24 @@ def choose_groups(adata: AnnData, key: str | None, group: object) -> list[Test]:
     tests = choose_tests(adata, key, group)
     standing = set(tests[0].result.group_columns().values())
     return [test for test in tests if test.column in standing]
+
+
+def by_group(tests: list[Test]) -> list[list[Test]]:
+    return [[test for test in tests if test.group == group] for group in dict.fromkeys(test.group for test in tests)]
+
+
+def spans_the_term(tests: list[Test]) -> bool:
+    """Return whether one group's tests are several that make up the term, so that its test of any change is theirs."""
+    term_df = tests[0].result.tests["term_df"].iloc[tests[0].column]
+    fitted = [test for test in tests if not test.failure]
+    return bool(len(fitted) >= term_df > 1 and not np.isnan(fitted[0]["fpvalue"]).all())
+
+
+def top_genes(tests: list[Test]) -> tuple[np.ndarray, Floats]:
+    """Return the genes that one group's tests have tested, the clearest first, and the p-values that rank them."""
+    genes = np.flatnonzero(np.any([test.tested for test in tests], axis=0))
+    name = "fpvalue" if spans_the_term(tests) else "pvalue"
+    p = np.fmin.reduce([test[name][genes] for test in tests])
+    size = np.fmax.reduce([np.abs(test["coef"][genes]) for test in tests])
+    order = np.lexsort((-size, p))
+    return genes[order], p[order]

@@ -168,7 +168,4 @@ def _scatter(ax: "Axes", z: Floats, by: Covariate, rows: np.ndarray, pair: tuple
         x, y = z[:, pair[0]], z[:, pair[1]]
         ax.set(xlabel=f"factor {pair[0] + 1}", ylabel=f"factor {pair[1] + 1}")
         _style.sample_legend(ax, by, rows)
-    colors, markers, many = _style.sample_colors(by)[rows], _style.sample_markers(by)[rows], len(rows) > 500
-    for marker in np.unique(markers):
-        own = markers == marker
-        ax.scatter(x[own], y[own], 5 if many else 30, colors[own], marker=str(marker), linewidths=0, rasterized=many)
+    _style.scatter_samples(ax, x, y, by, rows, 30)

@@ -17,7 +17,6 @@ from ruv_sc.pl._factors import stored_factors
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_NAMES = 30
 _OWN = {
     "adata": _style.WITH_COUNTS,
     "group": "Only these groups. By default each gets a pair of panels.",
@@ -72,8 +71,7 @@ def rle(
             continue
         boxes = [_quantiles(values[np.ix_(rows, genes)]) for values in stages]
         reach = 1.05 * np.abs(boxes).max() or 1
-        # Pseudobulk names end in the group, which the title gives.
-        names = [str(sample).removesuffix(f"_{test.group}") for sample in adata.obs_names[rows]]
+        names = _style.sample_names(adata, rows, test.group)
         q = test.factors(rows).shape[1]
         after = f"after removing {q} factor{'s' * (q != 1)}"
         for panel, box, stage in zip(pair, boxes, ("before", after), strict=True):
@@ -91,7 +89,7 @@ def _quantiles(y: Floats) -> Floats:
     return np.quantile(y, [0.05, 0.25, 0.5, 0.75, 0.95], axis=1, overwrite_input=True)
 
 
-def _draw(ax: "Axes", box: Floats, colors: np.ndarray, names: list[str]) -> None:
+def _draw(ax: "Axes", box: Floats, colors: np.ndarray, names: np.ndarray) -> None:
     from matplotlib.collections import PolyCollection
 
     # Collections, since a patch for each of thousands of samples would take minutes.
@@ -105,7 +103,4 @@ def _draw(ax: "Axes", box: Floats, colors: np.ndarray, names: list[str]) -> None
     ax.hlines(box[2], left, right, colors=medians, linewidth=1.2, zorder=3, rasterized=many)
     ax.axhline(0, color=_style.DARK, linestyle="--", linewidth=0.7, zorder=4)
     ax.set_xlim(-0.8, len(x) - 0.2)
-    if len(x) <= _MOST_NAMES:
-        ax.set_xticks(x, [_style.plain(name, 18, 1) for name in names], rotation=90, fontsize=7)
-    else:
-        ax.set(xticks=[], xlabel=f"{len(x):,} samples")
+    _style.label_samples(ax, names)

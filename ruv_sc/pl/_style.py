@@ -1,20 +1,24 @@
 """What all plots share: their arguments, axes, colours, titles and points. Users' text is kept as text."""
 
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from anndata import AnnData
 
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError
 from ruv_sc._results.covariates import Covariate
 from ruv_sc._results.selection import Test
+from ruv_sc._results.storage import Result
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.collections import PathCollection
+    from matplotlib.legend import Legend
 
 Panels: TypeAlias = "Axes | np.ndarray"
 
@@ -24,7 +28,8 @@ BLUE, RED, GREEN, PINK, ORANGE, SKY = PALETTE[:6]
 GREY, DARK = "#B3B3B3", "#333333"
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 MOST_PANELS = 120
-_MOST_IN_LEGEND = 14
+MOST_NAMES = 30  # of samples or levels along an axis
+MOST_IN_LEGEND = 14
 
 ARGUMENTS = {
     "adata": "The data that a function of :mod:`ruv_sc.tl` wrote to.",
@@ -33,6 +38,7 @@ ARGUMENTS = {
     "contrast": "Only these contrasts. By default each gets a panel.",
     "gene_symbols": """A column of ``.var`` that holds the names, in place of its index. A result of :func:`ruv_sc.run`
         brings its own.""",
+    "adjusted": "Show the values without the unwanted factors, as :func:`ruv_sc.pp.remove_unwanted` gives them.",
     "ax": "Where to draw: one ``Axes`` for each panel.",
 }
 WITH_COUNTS = "The data that a function of :mod:`ruv_sc.tl` wrote to, with the counts that it read."
@@ -53,23 +59,29 @@ def plain(label: object, width: int = 38, lines: int = 2) -> str:
     return "\n".join(rows).replace("$", r"\$")
 
 
-def heading(*parts: str | None) -> str:
+def heading(*parts: str | None, width: int = 40) -> str:
     """Return the parts on as few lines as they fit. A long one is cut on its own, so that it hides no other."""
     lines: list[str] = []
     for part in (part for part in parts if part is not None):
-        if lines and len(lines[-1]) + len(part) <= 38:
+        if lines and len(lines[-1]) + len(part) <= width - 2:
             lines[-1] += f", {part}"
         else:
             lines.append(part)
-    return "\n".join(plain(line, 40, 1) for line in lines)
+    return "\n".join(plain(line, width, 1) for line in lines)
 
 
 def make_axes(
-    n: int, ax: Any = None, *, columns: int | None = None, size: tuple[float, float] = (3.9, 3.2), **shared: Any
+    n: int,
+    ax: Any = None,
+    *,
+    columns: int | None = None,
+    size: tuple[float, float] = (3.9, 3.2),
+    aside: float = 0,
+    **shared: Any,
 ) -> "list[Axes]":
     """Return `n` axes in reading order: the user's, or those of a new figure. `size` is one panel's, in inches.
 
-    Where `columns` would make a tall strip, a row holds a multiple of that number.
+    Where `columns` would make a tall strip, a row holds a multiple of that number. `aside` is a legend's width.
     """
     from matplotlib import pyplot
     from matplotlib.axes import Axes
@@ -91,7 +103,12 @@ def make_axes(
     columns = _columns(n, columns, size)
     rows = -(-n // columns)
     figure, grid = pyplot.subplots(
-        rows, columns, figsize=(size[0] * columns, size[1] * rows), layout="constrained", squeeze=False, **shared
+        rows,
+        columns,
+        figsize=(size[0] * columns + aside, size[1] * rows),
+        layout="constrained",
+        squeeze=False,
+        **shared,
     )
     for spare in grid.ravel()[n:]:
         figure.delaxes(spare)
@@ -112,17 +129,31 @@ def returned(axes: "Sequence[Axes]") -> Panels:
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
 
 
+def top_right(axes: "Sequence[Axes]") -> "Axes":
+    """Return the panel beside which a legend for all of them goes."""
+    return max(axes, key=lambda panel: tuple(panel.get_position(original=True).p1.round(3)))
+
+
+def values_label(result: Result, adjusted: bool = False) -> str:
+    return "adjusted " * adjusted + ("log2 expression" if result.scale.holds_counts else "value")
+
+
+def adjusted_p(value: float) -> str:
+    return "adj. p < 1e-300" if value < 1e-300 else f"adj. p = {value:.2g}"
+
+
 def title(ax: "Axes", *lines: str) -> None:
     """Set the title. Users' text in `lines` must have been through `plain`."""
     ax.set_title("\n".join(line for line in lines if line), fontsize="medium")
 
 
-def legend(ax: "Axes", handles: "Iterable[Artist]", labels: Iterable[object], **options: Any) -> None:
+def legend(ax: "Axes", handles: "Iterable[Artist]", labels: Iterable[object], **options: Any) -> "Legend":
     """Add a legend of users' labels. They are set afterwards, since matplotlib drops those that start with "_"."""
     texts = [plain(label, 30) for label in labels]
     box = ax.legend(list(handles), ["-"] * len(texts), **{"frameon": False, "fontsize": "small", **options})
     for entry, text in zip(box.get_texts(), texts, strict=True):
         entry.set_text(text)
+    return box
 
 
 def show_reason(ax: "Axes", message: str) -> None:
@@ -184,6 +215,58 @@ def sample_markers(by: Covariate) -> np.ndarray:
     return np.array(MARKERS)[level // len(PALETTE) % len(MARKERS)]
 
 
+def scatter_samples(ax: "Axes", x: Floats, y: Floats, by: Covariate, rows: np.ndarray, size: float) -> None:
+    """Draw these rows of `by`, each in its colour and with its marker."""
+    colors, markers, many = sample_colors(by)[rows], sample_markers(by)[rows], len(rows) > 500
+    size *= np.clip(80 / max(len(rows), 1), 1 / 6, 1)  # many samples get small points
+    for marker in np.unique(markers):
+        own = markers == marker
+        ax.scatter(x[own], y[own], size, colors[own], marker=str(marker), linewidths=0, rasterized=many)
+
+
+def sample_names(adata: AnnData, rows: np.ndarray, group: str | None) -> np.ndarray:
+    """Return the names without the group, which the title gives and which pseudobulk names begin or end with."""
+    names = [str(name) for name in adata.obs_names[rows]]
+    if group is not None:
+        own = re.compile(rf"^{re.escape(group)}[_.](?=.)|(?<=.)[_.]{re.escape(group)}$")
+        names = [own.sub("", name, count=1) for name in names]
+    return np.array(names, dtype=object)
+
+
+def label_samples(ax: "Axes", names: np.ndarray) -> None:
+    """Name the samples along the x axis, or count them if they are many."""
+    if len(names) <= MOST_NAMES:
+        ax.set_xticks(range(len(names)), [plain(name, 18, 1) for name in names], rotation=90, fontsize=7)
+    else:
+        ax.set(xticks=[], xlabel=f"{len(names):,} samples")
+
+
+def must_slant(levels: Sequence[str], width: float) -> bool:
+    return (max(map(len, levels)) + 1) * len(levels) > 13 * (
+        width - 0.8
+    )  # small letters to the inch, beside the y axis
+
+
+def label_levels(ax: "Axes", levels: Sequence[str], width: float) -> None:
+    """Name the levels along the x axis of a panel that is `width` inches wide, slanted if they would collide."""
+    step = -(-len(levels) // MOST_NAMES)
+    labels = [plain(level, 22, 1) for level in levels[::step]]
+    slant: dict[str, Any] = (
+        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if must_slant(levels, width) else {}
+    )
+    ax.set_xticks(range(0, len(levels), step), labels, fontsize="small", **slant)
+    ax.set_xlim(-0.55, len(levels) - 0.45)
+
+
+def draw_bars(ax: "Axes", colors: np.ndarray, top: float, height: float) -> None:
+    """Draw bars × samples × RGBA above a panel's image, down to `top`. `height` is one bar's, in the image's rows."""
+    bottom, upper = ax.get_ylim()[0], top - height * len(colors)
+    ax.imshow(colors, extent=(-0.5, colors.shape[1] - 0.5, top, upper), aspect="auto", interpolation="nearest")
+    ax.set_ylim(bottom, upper)
+    ax.spines[:].set_visible(False)
+    ax.tick_params(length=0)
+
+
 def sample_legend(ax: "Axes", by: Covariate, rows: np.ndarray, *, shapes: bool = True) -> None:
     """Add a legend or a colour bar for these samples, beside the panel."""
     from matplotlib.lines import Line2D
@@ -193,8 +276,8 @@ def sample_legend(ax: "Axes", by: Covariate, rows: np.ndarray, *, shapes: bool =
         ax.figure.colorbar(_color_scale(by), ax=ax, label=name)
         return
     codes, first = np.unique(by.values[rows], return_index=True)
-    labels = ["missing" if np.isnan(code) else by.levels[int(code)] for code in codes[:_MOST_IN_LEGEND]]
-    shown = rows[first[:_MOST_IN_LEGEND]]
+    labels = [by.label(code) for code in codes[:MOST_IN_LEGEND]]
+    shown = rows[first[:MOST_IN_LEGEND]]
     markers = sample_markers(by)[shown] if shapes else ["s"] * len(shown)
     handles = [Line2D([], [], ls="", marker=m, color=c) for m, c in zip(markers, sample_colors(by)[shown], strict=True)]
     if (more := len(codes) - len(shown)) > 0:
