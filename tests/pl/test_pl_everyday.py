@@ -226,7 +226,7 @@ def test_only_the_spoilt_sample_is_named():
 def test_ma_and_volcano_show_the_tables_effects(fitted, shrunk, effect):
     rows = get.results(fitted).query("~is_control").assign(height=lambda t: -np.log10(t["p_value"]))
     colors = np.where(rows["adj_p_value"] < 0.05, np.where(rows["log_fc"] > 0, RED, BLUE), GREY)
-    for plot, columns in ((pl.ma, ["mean_expression", effect]), (pl.volcano, [effect, "height"])):
+    for plot, columns in ((pl.ma, ["mean_expr", effect]), (pl.volcano, [effect, "height"])):
         ax = plot(fitted, shrunk=shrunk)
         for color in (RED, BLUE, GREY):
             np.testing.assert_allclose(dots(ax).query("color == @color")[["x", "y"]], rows[columns][colors == color])
