@@ -65,12 +65,19 @@ class Test:
 
 
 def choose_tests(adata: AnnData, key: str | None, group: object, contrast: object = None) -> list[Test]:
-    key = storage.find_key(adata, key)
-    result = storage.read(adata, key)
-    columns = result.select(contrast=contrast, group=group)
-    if not len(columns):
-        raise InputError("group= or contrast= is empty, so there is nothing to draw. Name one, or leave it out.")
-    return [Test(key, result, int(column)) for column in columns]
+    """Return tests of one result. After a run of several terms, that is the first term which has the contrasts."""
+    refusals = []
+    for own in storage.term_keys(adata, key):
+        result = storage.read(adata, own)
+        try:
+            columns = result.select(contrast=contrast, group=group)
+        except InputError as error:
+            refusals.append(error)
+            continue
+        if not len(columns):
+            raise InputError("group= or contrast= is empty, so there is nothing to draw. Name one, or leave it out.")
+        return [Test(own, result, int(column)) for column in columns]
+    raise refusals[0]
 
 
 def choose_groups(adata: AnnData, key: str | None, group: object) -> list[Test]:

@@ -5,6 +5,7 @@ from ruv_sc.pl._convergence import convergence
 from ruv_sc.pl._effects import effects
 from ruv_sc.pl._factor_sweep import factor_sweep
 from ruv_sc.pl._factors import factors
+from ruv_sc.pl._gene_sets import gene_sets
 from ruv_sc.pl._genes import genes
 from ruv_sc.pl._heatmap import heatmap
 from ruv_sc.pl._pvalue_histogram import pvalue_histogram
@@ -21,6 +22,7 @@ __all__ = [
     "effects",
     "factor_sweep",
     "factors",
+    "gene_sets",
     "genes",
     "heatmap",
     "ma",

@@ -16,17 +16,16 @@ from ruv_sc._results.arrangement import reading_order
 from ruv_sc._results.selection import Test, by_group, choose_tests, top_genes
 from ruv_sc.pl import _style
 from ruv_sc.pl._choice import choose_genes
+from ruv_sc.pl._dot_grid import CELL, draw_dots, label_grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FDR = 0.05  # at which a gene belongs to a pattern
-_CELL = 0.24  # inches
-_LEVELS, _AREAS = (0.001, 0.05, 0.2), (150, 90, 36, 10)  # a dot's area below each level, and above the last
 _MOST_NUMBERED = 16  # groups; with more, the pairs' numbers would not fit
 _OWN = {
     "adata": "The data that a function of :mod:`ruv_sc.tl` wrote to, with ``groupby`` or several contrasts.",
-    "genes": "The genes to show, or how many. By default 30: the clearest of each group or pattern in turn.",
+    "genes": "The genes to show, or how many. By default 30: the clearest of each group in turn, or of each pattern.",
     "group": "Only these groups. Groups that share most are put side by side. Name one to compare its contrasts.",
     "contrast": "Only these contrasts. Name one to compare the groups.",
     "ax": "Two ``Axes`` to draw in.",
@@ -96,14 +95,17 @@ def effects(
             _style.heading(tests[0].key, tests[0].group, alike),
         )
 
-    side, height = max(_CELL * len(tests), 1.2), max(_CELL * len(rows), 1.6)
+    side, height = max(CELL * len(tests), 1.2), max(CELL * len(rows), 1.6)
     square = max(side * (1.4 if len(tests) <= _MOST_NUMBERED else 0.7), 2.4 if across_groups else 3.6)
     axes = _style.make_axes(
-        2, ax, size=((side + square + 5.5) / 2, max(height, square) + 2.4), width_ratios=(side, square)
+        2,
+        ax,
+        size=((side + square + 5.5) / 2, max(height, square if across_groups else 3.6) + 2.4),
+        width_ratios=(side, square),
     )
     measure = "false sign rate" if shrunk else "adjusted p-value"
-    _dots(axes[0], size[np.ix_(order, rows)], error_rate[np.ix_(order, rows)], tests[0].effect_label, measure)
-    _label(axes[0], labels, [_style.plain(name, 22, 1) for name in names[rows]])
+    draw_dots(axes[0], size[np.ix_(order, rows)], error_rate[np.ix_(order, rows)], tests[0].effect_label, measure)
+    label_grid(axes[0], labels, [_style.plain(name, 22, 1) for name in names[rows]])
     how = "shrunken across groups" if "shrink_across" in tests[0].result.params else "each shrunken alone"
     _style.title(axes[0], subject, how if shrunk else "as estimated")
     if not across_groups:
@@ -112,7 +114,7 @@ def effects(
         _style.show_reason(axes[1], failure or "Too few genes have a certain effect to tell what the groups share.")
     else:
         _pairs(axes[1], common[np.ix_(order, order)])
-        _label(axes[1], labels, labels)
+        label_grid(axes[1], labels, labels)
     return _style.returned(axes)
 
 
@@ -151,10 +153,11 @@ def _patterns(tests: list[Test], size: Floats) -> np.ndarray:
 
 
 def _of_each_pattern(tests: list[Test], pattern: np.ndarray, count: int) -> np.ndarray:
-    """Return each pattern's best genes in turn, then any others; those that rise first, and early peaks first."""
+    """Return each pattern's best genes, in proportion to its size; those that rise first, and early peaks first."""
     ranked = top_genes(tests)[0]
-    turn = pd.Series(ranked).groupby(pattern[ranked]).cumcount().to_numpy()
-    rows = ranked[np.lexsort((turn, pattern[ranked] == 0))[:count]]
+    alike = pd.Series(ranked).groupby(pattern[ranked])
+    quantile = ((alike.cumcount() + 0.5) / alike.transform("size")).to_numpy()
+    rows = ranked[np.lexsort((quantile, pattern[ranked] == 0))[:count]]
     return rows[np.lexsort((np.abs(pattern[rows]), pattern[rows] <= 0, pattern[rows] == 0))]
 
 
@@ -175,7 +178,13 @@ def _profiles(ax: "Axes", size: Floats, pattern: np.ndarray, labels: list[str], 
         ax.annotate(f"{count:,}", (peak, height), color=color, fontsize=8, ha="center", va="center", **outside)
     ax.axhline(0, color=_style.DARK, linewidth=0.7)
     ax.set_xticks(range(len(labels)), labels, rotation=90, fontsize="small")
-    ax.set(ylabel=f"median {effect_label}", xlim=(-0.6, len(labels) - 0.4), ymargin=0.1, box_aspect=1, anchor="N")
+    ax.set(
+        ylabel=f"median {effect_label}",
+        xlim=(-0.6, len(labels) - 0.4),
+        ymargin=0.1,
+        box_aspect=min(1, _MOST_NUMBERED / len(labels)),
+        anchor="N",
+    )
     _style.title(ax, "All called genes, by their largest effect", "a dot marks it, with the number of genes")
 
 
@@ -196,28 +205,6 @@ def _in_common(adata: AnnData, tests: list[Test]) -> Floats:
     return in_common(result.arrays["shrunk"][:, columns].T, result.arrays["shrunklfsr"][:, columns].T)
 
 
-def _dots(ax: "Axes", size: Floats, error_rate: Floats, effect_label: str, measure: str) -> None:
-    x, y = np.meshgrid(*map(np.arange, size.shape), indexing="ij")
-    known = np.isfinite(size)
-    magnitudes = np.abs(size[known]) if known.any() else np.zeros(1)
-    reach = max(float(np.quantile(magnitudes, 0.95)), 0.5)
-    area = np.array(_AREAS)[np.searchsorted(_LEVELS, error_rate[known], "right")]
-    edge: dict[str, Any] = {"edgecolors": _style.DARK, "linewidths": 0.4}
-    dots = ax.scatter(x[known], y[known], area, size[known], cmap="RdBu_r", vmin=-reach, vmax=reach, **edge)
-    handles = [ax.scatter([], [], area, "white", **edge) for area in _AREAS]
-    handles.append(ax.scatter(x[~known], y[~known], 12, _style.GREY, marker="x", linewidths=0.8))
-    texts = [*(f"< {level:g}" for level in _LEVELS), f"≥ {_LEVELS[-1]:g}", "no estimate"]
-    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "labelspacing": 0.8, "borderaxespad": 0}
-    _style.legend(ax, handles, texts, title=measure, title_fontsize="small", **place)
-    ax.figure.colorbar(
-        dots,
-        cax=ax.inset_axes((1.1, 0, 0.6 / max(len(size), 5), min(0.35, 7 / size.shape[1]))),
-        label=effect_label,
-        extend="both" if magnitudes.max() > reach else "neither",
-    )
-    ax.set(xlim=(-0.6, len(size) - 0.4), ylim=(size.shape[1] - 0.4, -0.6))
-
-
 def _pairs(ax: "Axes", common: Floats) -> None:
     percent = np.where(np.eye(len(common)), np.nan, 100 * common)
     image = ax.imshow(percent, cmap="Greens", vmin=0, vmax=100)
@@ -229,8 +216,3 @@ def _pairs(ax: "Axes", common: Floats) -> None:
         ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
     ax.set_anchor("N")
     _style.title(ax, "Effects in common (%)", "same sign, within a factor of 2")
-
-
-def _label(ax: "Axes", columns: list[str], rows: list[str]) -> None:
-    ax.set_xticks(range(len(columns)), columns, rotation=90, fontsize="small")
-    ax.set_yticks(range(len(rows)), rows, fontsize="small")

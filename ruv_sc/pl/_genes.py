@@ -125,8 +125,10 @@ def _finding(tests: list[Test], gene: int) -> str:
         return f"any change: {_style.adjusted_p(tested[0]['fpadj'][gene])}"
     best = min(tested, key=lambda test: test["pvalue"][gene])
     several = best.result.tests["contrast"].nunique() > 1
-    effect = f"{best.effect_label} {best['coef'][gene]:+.2f}".replace("-", "−")
-    return f"{_style.plain(best.contrast, 32, 1)}\n" * several + f"{effect}\n{_style.adjusted_p(best['padj'][gene])}"
+    effect = f"{best.effect_label} {best['coef'][gene]:+.3g}".replace("-", "−")
+    return (
+        f"{_style.heading(best.contrast, width=34)}\n" * several + f"{effect}\n{_style.adjusted_p(best['padj'][gene])}"
+    )
 
 
 def _along_and_hue(

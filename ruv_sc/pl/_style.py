@@ -65,8 +65,8 @@ def heading(*parts: str | None, width: int = 40) -> str:
     for part in (part for part in parts if part is not None):
         if lines and len(lines[-1]) + len(part) <= width - 2:
             lines[-1] += f", {part}"
-        else:
-            lines.append(part)
+        else:  # an interaction's name is broken between its variables
+            lines += re.split(r"(?<=\]:)", part, maxsplit=2) if len(part) > width else [part]
     return "\n".join(plain(line, width, 1) for line in lines)
 
 

@@ -93,7 +93,7 @@ def test_top_genes_show_each_samples_value_at_its_level(fitted, adjusted, layer)
         assert list(dots_of(ax, values)["x"].round()) == list(fitted.obs["group"] == "b")
         means = values.groupby(fitted.obs["group"].to_numpy()).mean()
         np.testing.assert_allclose([line[0, 1] for line in lines(ax, "#333333")], means)
-        title = f"{row['variable']}\nlog2 fold change {row['log_fc']:+.2f}\nadj. p = {row['adj_p_value']:.2g}"
+        title = f"{row['variable']}\nlog2 fold change {row['log_fc']:+.3g}\nadj. p = {row['adj_p_value']:.2g}"
         assert ax.get_title().replace("−", "-") == title
         assert ax.get_ylabel().startswith("adjusted") == adjusted
         assert not lines(ax, GREY)
@@ -291,3 +291,30 @@ def test_refusals_leave_no_figure(course, call, message):
     with quiet(), pytest.raises(InputError, match=message):
         call(course)
     assert not pyplot.get_fignums()
+
+
+SETS = {
+    f"KIND_{name}": [f"g{i}" for i in range(10 * k, 10 * k + 10)]
+    for k, name in enumerate(["early", "late", "$\\x$", "flat"])
+}
+
+
+def test_one_comparisons_gene_sets_are_bars(course):
+    rows = get.gene_sets(course, SETS, contrast="6 vs 0")
+    ax = pl.gene_sets(course, SETS, contrast="6 vs 0", top=3, fdr=1e-6)
+    ax.figure.draw_without_rendering()
+    assert words(ax.get_yticklabels())[:2] == ["early", r"\$\x\$"]
+    np.testing.assert_allclose([bar.get_width() for bar in ax.patches], rows["log_fc"][:3])
+    assert [to_hex(bar.get_facecolor()).upper() for bar in ax.patches] == [RED, BLUE, GREY]
+    assert words(ax.texts) == [f"adj. p = {p:.2g}, 10 genes" for p in rows["adj_p_value"][:3]]
+    assert ax.get_title() == "6 vs 0\n2 of 4 KIND sets at FDR 1e-06"
+
+
+def test_several_comparisons_gene_sets_are_a_grid(course):
+    ax = pl.gene_sets(course, SETS)
+    rows = get.gene_sets(course, SETS).set_index(["contrast", "set"])
+    sets = ["KIND_" + name.replace("\\$", "$") for name in words(ax.get_yticklabels())]
+    assert words(ax.get_xticklabels()) == ["6 vs 0", "12 vs 0", "24 vs 0"]
+    rows, drawn = rows.loc[words(ax.get_xticklabels()), sets, :], ax.collections[0]
+    np.testing.assert_allclose(drawn.get_array(), rows["log_fc"])
+    assert list(drawn.get_sizes() == drawn.get_sizes().max()) == list(rows["adj_p_value"] < 0.001)

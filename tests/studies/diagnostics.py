@@ -1,4 +1,4 @@
-"""The figures of the diagnostics and the idea, and how often `pl.controls` marks a sound control."""
+"""The figures of the diagnostics, the plots and the idea, and how often `pl.controls` marks a sound control."""
 
 import re
 import warnings
@@ -22,10 +22,10 @@ N_SETS = 100
 _EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n!\[[^]]*\]\((.*?)\))?", re.MULTILINE | re.DOTALL)
 
 
-def examples():
+def examples(page):
     """Each picture that follows a block of code in the page is what that block draws."""
     names = {}
-    for code, picture in _EXAMPLE.findall((DOCS / "diagnostics.md").read_text("utf-8")):
+    for code, picture in _EXAMPLE.findall((DOCS / page).read_text("utf-8")):
         exec(code, names)
         if picture:
             pyplot.savefig(DOCS / picture, dpi=90)
@@ -100,7 +100,8 @@ def false_marks():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ruv_sc.RuvWarning)
-    examples()
+    examples("diagnostics.md")
+    examples("plots.md")
     idea()
     spike_ins()
     false_marks()
