@@ -1,9 +1,11 @@
 import io
+import os
 
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+os.environ.pop("TQDM_DISABLE", None)  # tqdm reads it on import, and some tests watch the bars
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
