@@ -9,11 +9,14 @@ from ruv_sc import get
 from ruv_sc._checks.screening import CARRIES
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._docs import documented
+from ruv_sc._errors import warn
+from ruv_sc._notices import tools as notices
 from ruv_sc._results.arrangement import Arrangement, crossed
 from ruv_sc._results.covariates import Covariate
 from ruv_sc._results.roster import roster
 from ruv_sc._results.sample_values import components, correlations, sample_values
 from ruv_sc._results.selection import choose_groups
+from ruv_sc._results.storage import n_estimated
 from ruv_sc.pl import _style
 
 if TYPE_CHECKING:
@@ -59,6 +62,8 @@ def samples(
     tests = choose_groups(adata, key, group)
     result, flagged = tests[0].result, _flagged(get.sample_checks(adata, tests[0].key))
     found = roster(adata, result)
+    if result.genes_changed:
+        warn(notices.check_after_subsetting((found.record.n_estimated, n_estimated(result.arrays))))
     arrangement = Arrangement.of(found, result)
     by = _cells(arrangement) if color is None else arrangement.named(found.obs, color)
     stages = [sample_values(adata, result, adjusted=adjusted) for adjusted in (False, result.factors is not None)]

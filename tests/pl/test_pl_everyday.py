@@ -266,10 +266,12 @@ def test_every_method_has_its_raw_values_drawn(method):
     np.testing.assert_allclose(np.sort(dots(pl.genes(adata, genes=gene))["y"]), np.sort(logged(adata, gene)))
 
 
-def test_dropped_samples_are_told_of(fitted):
+def test_dropped_samples_and_genes_are_told_of(fitted):
     for plot in (pl.genes, pl.heatmap):
         with pytest.warns(ruv_sc.DataWarning, match="are left"):
             plot(fitted[2:], genes=1)
+    with pytest.warns(ruv_sc.DataWarning, match="genes that are left"):
+        pl.samples(fitted[:, :-50])
 
 
 @pytest.mark.parametrize(
