@@ -45,7 +45,8 @@ class Effects:
     extra: Mapping[str, Floats] = field(default_factory=dict)  # further arrays, tests × p × ...
     diagnostics: Mapping[str, float | Floats] = field(default_factory=dict)  # one number, or one per test
     interval: tuple[Floats, Floats] | None = None  # its ends, where it is skewed
-    uninformed: Mask | None = None  # tests × p; no counts bear on these, so they have no estimate
+    uninformed: Mask | None = None  # tests × p; no counts or seen values bear on these, so they have no estimate
+    bounded: Mask | None = None  # tests × p; one side of these was never seen, so they have only a bound
 
     @property
     def rare(self) -> Floats:

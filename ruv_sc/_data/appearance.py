@@ -10,6 +10,10 @@ from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data.matrix import row_runs
 from ruv_sc._notices import inputs as notices
 
+LARGEST_LOGARITHM = 100  # no measurement has a larger one
+_DETECTION_GAP = 100  # counts that reach down to 0 pass through all small numbers on the way
+_SOME_ZEROS = 0.01  # of the values; fewer may be a slip
+_DEEPEST = 5e10  # reads in a library, or in the sum of a million cells
 _LARGEST_LOG = 32  # 2³² is more reads than any gene gets
 _EQUAL_SUMS = 1e-3  # of the mean; the depths of real libraries differ by far more
 _MILLION = 1e-4  # how near a sum of rounded TPM or CPM comes to a million
@@ -26,6 +30,7 @@ class Appearance:
     def __init__(self, n: int) -> None:
         self.total, self.largest = np.zeros(n), np.zeros(n)
         self.n_nonzero, self.n_fractional, self.n_averaged = np.zeros(n), np.zeros(n), np.zeros(n)
+        self.n_values, self.smallest = np.zeros(n), np.full(n, np.inf)  # the latter of those above 0
         self.step = np.full(n, np.nan)  # of which the values are whole multiples
 
     def add(self, rows: slice, block: Any) -> None:
@@ -36,6 +41,8 @@ class Appearance:
             own = slice(rows.start + run.start, rows.start + run.stop)
             self.total[own] += y.sum(axis=1, dtype=np.float64)
             self.largest[own] = np.maximum(self.largest[own], y.max(axis=1))
+            self.n_values[own] += y.shape[1]
+            self.smallest[own] = np.minimum(self.smallest[own], np.where(y > 0, y, np.inf).min(axis=1))
             self.n_nonzero[own] += np.count_nonzero(y, axis=1)
             if y.dtype.kind == "f" and (fractional := y != np.floor(y)).any():
                 n_fractional = fractional.sum(axis=1)
@@ -65,6 +72,14 @@ class Appearance:
         own = found.mean() > 0.5 and np.ptp(self.step[found]) > _OFF_GRID * self.step[found].min()
         return self.fractional & own
 
+    @property
+    def intensities(self) -> Mask:
+        """An instrument's signals: they are large, and either jump to 0 where undetected or sum to more than reads."""
+        some = self.n_nonzero > 0
+        large = some & (self.smallest > _DETECTION_GAP)
+        jump = self.n_nonzero[large].sum() < (1 - _SOME_ZEROS) * self.n_values[large].sum()
+        return large & (large.sum() > some.sum() / 2 and (jump or np.median(self.total[large]) > _DEEPEST))
+
     def normalised(self, totals: Floats) -> Mask:
         sums = totals[self.fractional]
         enough = len(sums) > 2 or len(sums) == len(totals) == 2
@@ -74,7 +89,8 @@ class Appearance:
     def suspicion(self, names: pd.Index, totals: Floats | None = None) -> tuple[str, float, list[str], int] | None:
         """Return the arguments of `notices.unlike_counts`, or None for counts. `totals` are over all genes."""
         equal = self.normalised(self.total) | self.normalised(self.total if totals is None else totals)
-        looks = {"equal sums": equal, "means": self.averaged, "rescaled": self.rescaled, "logged": self.logged}
+        looks = {"intensities": self.intensities, "equal sums": equal, "means": self.averaged}
+        looks |= {"rescaled": self.rescaled, "logged": self.logged}
         for look, samples in looks.items():
             if samples.any():
                 named = [] if samples.mean() > 0.9 else names[samples][:5].tolist()
@@ -84,6 +100,11 @@ class Appearance:
     def doubt(self, names: pd.Index) -> str | None:
         """Return a sentence that says why these are probably no counts, or None."""
         return None if (found := self.suspicion(names)) is None else notices.unlike_counts(*found)
+
+
+def transform_for(y: Floats) -> str:
+    """Return the transform for these values, if they are intensities: logarithms are small."""
+    return "intensities" if np.nanmax(y, initial=0) > LARGEST_LOGARITHM else "log_intensities"
 
 
 def _are_means(y: Floats) -> Mask:

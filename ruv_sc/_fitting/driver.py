@@ -124,7 +124,7 @@ class Driver:
     def effects(self, method: Method, options: Options, problem: Problem) -> Fit:
         """Return a fit without its checks, for a caller that makes many fits of one problem and checks it once."""
         steps.check_strata(problem.strata, options)
-        if (prior := options.prior) is not None and (fit := problem.count_fit) is not None:
+        if (prior := options.prior) is not None and (fit := problem.own_fit) is not None:
             # The prior is on the effects as reported.
             options = replace(options, prior=lambda effects: prior(fit.adjusted(effects.T, ~problem.data.control).T))
         each = steps.each_stratum(problem.strata, partial(self._answer, method, options, problem))

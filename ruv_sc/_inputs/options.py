@@ -69,9 +69,11 @@ class Options:
                 "likelihood='draws' reports the draws as they are, so they can be neither moderated nor calibrated.",
                 "Leave moderate= and calibrate= out, or use likelihood='t'.",
             )
-        for name in ("size_factors", "offsets"):
-            if getattr(options, name) is not None and not options.scale.has_size_factors:
-                raise InputError(f"{name}= belongs to the count scale.", "Add transform='counts', or leave it out.")
+        scale = options.scale
+        for name, taken in (("size_factors", scale.has_size_factors), ("offsets", scale.takes_offsets)):
+            if getattr(options, name) is not None and not taken:
+                scales = "the count scale" + " and to those of intensities" * (name == "size_factors")
+                raise InputError(f"{name}= belongs to {scales}.", "Add transform='counts', or leave it out.")
         if options.borrow and options.groupby is None:
             cause = "borrow=True learns from the other groups, so it needs groupby."
             raise InputError(cause, "Give that, or leave it out.")

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ruv_sc._core.count_scale.fold_changes import CountFit
 from ruv_sc._core.donors.means import Donors
 from ruv_sc._core.donors.strata import BETWEEN, Strata, Stratum, split
 from ruv_sc._core.rotation import Rotated, Rotation, rotate
@@ -17,9 +16,10 @@ from ruv_sc._design.formula import written
 from ruv_sc._design.model_matrix import Basis, full_rank, require_residuals
 from ruv_sc._errors import InputError, Notice, Wording, warn, wording
 from ruv_sc._inputs.reading import Group, Inputs
+from ruv_sc._inputs.scales.base import OwnFit
 from ruv_sc._notices import inputs as notices
 
-FITTED, MASKED, ALL_ZERO, CONSTANT = range(4)
+FITTED, MASKED, ALL_ZERO, CONSTANT, TOO_FEW_SEEN = range(5)
 _FEW_CONTROLS = 10
 
 
@@ -29,7 +29,7 @@ class Problem:
     state: np.ndarray  # all genes; FITTED, or why not
     mean: Floats  # all genes
     estimable: Mask  # tests
-    count_fit: CountFit | None  # of the estimable tests and the fitted genes
+    own_fit: OwnFit | None  # of the estimable tests and the fitted genes
     inputs: Inputs
     group: Group
     size_factors: Floats | None  # of the count scale
@@ -55,8 +55,8 @@ class Problem:
         return int(self.estimable[:test].sum())
 
     def as_reported(self, effects: Effects, level: float | None) -> Effects:
-        """Return effects on the count scale's values as log2 fold changes. Intervals are made only at a `level`."""
-        return effects if self.count_fit is None else self.count_fit.reported(effects, level)
+        """Return effects on the scale's values as log2 fold changes. Intervals are made only at a `level`."""
+        return effects if self.own_fit is None else self.own_fit.reported(effects, level)
 
 
 def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Problem:
@@ -81,8 +81,12 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
     state, mean = np.full(len(inputs.chosen), MASKED), np.full(len(inputs.chosen), np.nan)
     mean[inputs.chosen] = scaled.mean
     state[inputs.chosen] = np.where(varies, FITTED, np.where(y[0] == 0, ALL_ZERO, CONSTANT))
+    if scaled.too_few_seen is not None:
+        state[np.flatnonzero(inputs.chosen)[scaled.too_few_seen]] = TOO_FEW_SEEN
     state[~group.genes] = MASKED
     if not (fitted := state == FITTED).any():
+        if (state == TOO_FEW_SEEN).any():
+            raise InputError("No feature has more observed values than the design takes to fit.", "Drop terms.")
         raise InputError("No gene to fit varies between the samples. Check layer= and mask_var=.")
     check_controls(inputs.control, fitted, inputs.gene_names, needed=needs_controls, masked=state == MASKED)
     if (term := design.levels) and len(single := np.flatnonzero(np.bincount(term.values[group.rows]) == 1)):
@@ -99,7 +103,7 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
         for stratum in strata.each:
             stratum.data.y3[:] *= np.sqrt(quality.optimism)
     per_sample = scaled.size_factors, scaled.weights, None if quality is None else quality.weights
-    return Problem(strata, state, mean, basis.estimable, scaled.count_fit, inputs, group, *per_sample)
+    return Problem(strata, state, mean, basis.estimable, scaled.own_fit, inputs, group, *per_sample)
 
 
 def _learn_weights(inputs: Inputs, group: Group, basis: Basis) -> Quality:
@@ -110,7 +114,7 @@ def _learn_weights(inputs: Inputs, group: Group, basis: Basis) -> Quality:
     scaled = some.scale.scaled(some, group, basis)
     levels = np.zeros(n, int) if inputs.design.levels is None else inputs.design.levels.values[group.rows]
     known = np.ones(n) if scaled.weights is None else scaled.weights
-    return learn_quality(scaled.values, basis.x, known, levels, basis.donors)
+    return learn_quality(keep_columns(scaled.values, scaled.varies), basis.x, known, levels, basis.donors)
 
 
 def _rotated(y: Floats, basis: Basis, weights: Floats | None, control: Mask) -> Strata:

@@ -48,7 +48,7 @@ class Inputs:
     basis: Basis  # of all samples
     groups: list[Group]  # an all-zero sample is in none of them
     gene_names: pd.Index
-    depth: Depth  # for the count scale
+    depth: Depth  # for the scales with size factors
     removes: bool = True  # whether the method takes unwanted variation out, as all but least squares do
     even: bool = False  # on the count scale, give weak and strong genes like variances, as a factor analysis needs
     learns_weights: bool = False  # for each group; a stored result has them in `weights` already
@@ -56,7 +56,7 @@ class Inputs:
     def of_some_genes(self, group: Group) -> "Inputs":
         """Return the inputs with no learnt weights and just enough of the group's genes to judge its samples by."""
         y = self.counts.dense(group.rows)
-        kept = (y.min(axis=0) < y.max(axis=0)) & group.genes[self.chosen]
+        kept = self.scale.varying(y) & group.genes[self.chosen]
         if kept.any():
             kept = self.scale.telling_genes(y, kept, _TELLING_GENES)
         chosen = self.chosen.copy()

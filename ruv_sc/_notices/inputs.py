@@ -21,6 +21,7 @@ from ruv_sc._errors import (
 MASKED_OUT = Wording("outside mask_var", "filtered out")
 _FILTER_AGAIN = "Run pp.filter_expressed again."
 _LOOKS = {
+    "intensities": "like intensities (large numbers, with no small ones among them)",
     "equal sums": "normalised (fractions with equal sums, or sums of a million)",
     "means": "normalised (means over cells, in place of their sums)",
     "rescaled": "normalised (whole numbers over a factor for each sample)",
@@ -54,6 +55,8 @@ def where_counts_are(maybe_in_raw: bool) -> str:
 @notice("not-counts", DataWarning, "The values do not look like counts.")
 def not_counts(look: str, largest: float, samples: Sequence[str], n_samples: int, maybe_in_raw: bool) -> Words:
     advice = where_counts_are(maybe_in_raw) + ', or pass transform="none" for values that are already on a log scale.'
+    if look == "intensities":
+        advice = "If they are, use transform='intensities'."
     return unlike_counts(look, largest, samples, n_samples), advice
 
 

@@ -10,7 +10,7 @@ from anndata import AnnData
 from ruv_sc._core.across_groups.correlation import Replicates, correlated
 from ruv_sc._core.across_groups.errors import Errors
 from ruv_sc._core.across_groups.mash import shrink_together
-from ruv_sc._core.count_scale.fold_changes import secant_se
+from ruv_sc._core.count_scale.fold_changes import CountFit, secant_se
 from ruv_sc._core.inference.shrinkage import Shrunk, shrink
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError, hold_warnings, preview, warn
@@ -96,9 +96,8 @@ class Across:
         data = problem.strata.of_test(own)
         basis = self.matching.basis(problem.strata.each[problem.strata.leaders[own]], problem.group)
         genes, k2 = np.flatnonzero(problem.fitted), len(data.y2)
-        on_values = se[genes]
-        if (fit := problem.count_fit) is not None:
-            on_values = fit.nominal_se[own] * np.sqrt(fit.variance_ratio(own, coef[genes], se[genes]))
+        fit = problem.own_fit
+        on_values = se[genes] if fit is None else fit.se_on_values(own, coef[genes], se[genes])
         return Replicates(data.y3, genes, data.mean, on_values, basis[:, k2:], basis[:, :k2] @ data.contrasts[0])
 
     def at_the_common_effect(self, found: SideBySide, labels: list[str]) -> Errors:
@@ -111,7 +110,7 @@ class Across:
         errors, likelihoods = found.errors.among(rows), {}
         for number, (label, row) in enumerate(zip(labels, rows, strict=True)):
             problem = self.problems[label]
-            if row is not None and (fit := problem.count_fit) is not None:
+            if row is not None and isinstance(fit := problem.own_fit, CountFit):
                 coef, se = (self.result.arrays[name][problem.fitted, found.columns[row]] for name in ("coef", "se"))
                 test = problem.row_of(found.test)
                 likelihood = fit.likelihood(test, fit.variance_ratio(test, coef, se))

@@ -83,7 +83,7 @@ def record(inputs: Inputs, result: Result, weights: Floats, quality: Floats) -> 
 
 
 def _depth(counts: Counts, genes: Mask | slice = slice(None)) -> Floats:
-    return np.concatenate([counts.dense(rows)[:, genes].sum(axis=1) for rows in row_runs(*counts.shape)])
+    return np.concatenate([np.nansum(counts.dense(rows)[:, genes], axis=1) for rows in row_runs(*counts.shape)])
 
 
 def _storable_column(values: pd.Series) -> np.ndarray | pd.Categorical:
@@ -184,7 +184,10 @@ def _check_counts_unchanged(inputs: Inputs, found: Roster, result: Result) -> bo
 
 
 def before_and_after(adata: AnnData, result: Result, *, partial: bool = False) -> tuple[Floats, Floats]:
-    """Return samples × all genes on the log scale, with the factors and without. Unfitted groups do not change."""
+    """Return samples × all genes on the log scale, with the factors and without. Unfitted groups do not change.
+
+    A value that is missing in the data is NaN in both.
+    """
     if result.factors is None:
         raise InputError(
             f"This result of {result.params['method']} has no stored factors to remove. Fit ruv2, ruv3, ruv4, cate, "
@@ -208,4 +211,7 @@ def before_and_after(adata: AnnData, result: Result, *, partial: bool = False) -
             own = scaled.weights if np.isnan(weights[group.rows]).any() else weights[group.rows]
             y = without_factors(y, z, Rotation.of(basis.x, basis.k2, own))
         after[group.rows] = y
+    if inputs.scale.may_be_missing:
+        missing = inputs.scale.missing(inputs.counts.dense())
+        before[missing] = after[missing] = np.nan
     return before, after

@@ -10,11 +10,12 @@ from ruv_sc._core.inference.p_values import benjamini_hochberg, significance
 from ruv_sc._core.inference.reference import f_tail
 from ruv_sc._core.stages import Effects, Floats, Mask
 from ruv_sc._errors import RuvWarning, in_full
-from ruv_sc._inputs.problem import FITTED
+from ruv_sc._inputs.problem import FITTED, TOO_FEW_SEEN
 from ruv_sc._inputs.reading import Inputs
 from ruv_sc._results.storage import Result, StoredNotice
 from ruv_sc._runtime.memory import require_memory
 
+BOUNDED = "observed in one group only"  # the one status beside "ok" that has a test
 # The first four follow the states of a problem's genes.
 _STATUSES = (
     "ok",
@@ -26,8 +27,10 @@ _STATUSES = (
     "contrast cannot be estimated in this group",
     "the prior leaves too few draws",
     "no counts bear on this contrast",
+    "too few values were observed",
+    BOUNDED,
 )
-_CONTROL, _NO_VARIANCE, _NOT_ESTIMABLE, _NO_DRAWS, _UNINFORMED = range(4, 9)
+_CONTROL, _NO_VARIANCE, _NOT_ESTIMABLE, _NO_DRAWS, _UNINFORMED, _TOO_FEW_SEEN, _BOUNDED = range(4, 11)
 _ALWAYS = ("coef", "se", "df", "pvalue", "padj", "lfsr", "low", "high", "mean", "fstat", "fdf", "fpvalue", "fpadj")
 
 
@@ -95,10 +98,14 @@ class Gatherer:
         for name, array in (values | f_test).items():
             self.arrays[name][place] = np.where(has_f if name in f_test else ok, array, np.nan).T
         self.arrays["mean"][:, columns] = fit.mean[:, None]
-        self.arrays["status"][:, columns] = np.where(fitted, _NOT_ESTIMABLE, fit.state)[:, None]
+        untested = np.select([fitted, fit.state == TOO_FEW_SEEN], [_NOT_ESTIMABLE, _TOO_FEW_SEEN], fit.state)
+        self.arrays["status"][:, columns] = untested[:, None]
         unreported = fit.control & ~ok[:, fit.control].any()
         lacking = _NO_DRAWS if "prior_ess" in effects.diagnostics else _NO_VARIANCE
-        self.arrays["status"][place] = np.select([ok, unreported, uninformed], [0, _CONTROL, _UNINFORMED], lacking).T
+        tested_as = 0 if effects.bounded is None else np.where(effects.bounded, _BOUNDED, 0)
+        no_data = _TOO_FEW_SEEN if self.inputs.scale.may_be_missing else _UNINFORMED
+        status = np.select([ok, unreported, uninformed], [tested_as, _CONTROL, no_data], lacking)
+        self.arrays["status"][place] = status.T
         self.extras[index] = [(name, place, array.swapaxes(0, 1)) for name, array in effects.extra.items()]
         self.diagnostics[index] = {name: np.full(self.width, np.nan) for name in effects.diagnostics}
         for name, value in effects.diagnostics.items():

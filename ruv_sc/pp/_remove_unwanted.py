@@ -6,7 +6,7 @@ from anndata import AnnData
 
 from ruv_sc._arguments import check_choice, check_count
 from ruv_sc._core.linear import removal
-from ruv_sc._core.stages import Floats
+from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data import counts
 from ruv_sc._data.gene_masks import Genes, gene_mask
 from ruv_sc._design.variables import Samples, categories, obs_column
@@ -78,6 +78,7 @@ def remove_unwanted(
 
     ``layers[key_added]``
         All genes on the log scale, dense. With ``transform="counts"`` that is log2(count / size factor + 1).
+        Intensities are normalised, and NaN where they are missing.
 
     Examples
     --------
@@ -129,10 +130,17 @@ def _by_method(
     read = counts.read(adata, options.layer, genes)
     check_counts(read, adata, options.layer, genes, options.scale)
     y = read.dense()
-    varies = y.min(axis=0) < y.max(axis=0)
+    varies, missing = options.scale.varying(y), options.scale.missing(y)
     check_controls(flagged, varies, adata.var_names, needed=True)
     y = options.scale.to_look_at(y, read.totals, read_depth(adata, Samples.of(adata), options, read, genes), varies)
-    control = flagged & varies
+    y = _removed(adata, y, method, flagged & varies, n_factors, replicates)
+    y[missing] = np.nan
+    return y
+
+
+def _removed(
+    adata: AnnData, y: Floats, method: str | None, control: Mask, n_factors: int | None, replicates: str | None
+) -> Floats:
     if method == "ruv1":
         return removal.ruv1(y, control)
     if method == "ruvg":

@@ -53,6 +53,10 @@ class CountFit:
             ratio = ratio * np.nan_to_num(se / secant_se(self.likelihood(test, ratio), coef), nan=1.0) ** 2
         return ratio
 
+    def se_on_values(self, test: int, coef: Floats, se: Floats) -> Floats:
+        """Return about the standard errors on the values that these reported ones were made from."""
+        return self.nominal_se[test] * np.sqrt(self.variance_ratio(test, coef, se))
+
     def reported(self, effects: Effects, level: float | None) -> Effects:
         """Return log2 fold changes with their tests and, at a `level`, their intervals."""
         known = np.isfinite(effects.coef) & (effects.se > 0)

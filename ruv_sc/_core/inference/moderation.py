@@ -20,14 +20,16 @@ def floored(s2: Floats) -> Floats:
 
 
 def moderate(
-    s2: Floats, df: float, mean: Floats | None = None, *, robust: bool = False, most_prior_df: float = np.inf
+    s2: Floats, df: Floats | float, mean: Floats | None = None, *, robust: bool = False, most_prior_df: float = np.inf
 ) -> tuple[Floats, Floats]:
     """Return moderated variances and their degrees of freedom, gene by gene. `mean` asks for a trend along it."""
     if len(s2) < 3:
         return s2, np.full(len(s2), df)
     positive = floored(s2)
     prior, prior_df = (
-        _fit_robustly(positive, df, most_prior_df) if robust else _fit_moments(positive, df, mean, most_prior_df)
+        _fit_robustly(positive, float(df), most_prior_df)
+        if robust
+        else variance_prior(positive, df, mean, most_prior_df)
     )
     share = df / (df + prior_df)
     return share * s2 + (1 - share) * prior, np.full(len(s2), df) + prior_df
@@ -48,10 +50,13 @@ def _prior_df(excess: float) -> float:
     return 2 * float(optimize.brentq(lambda x: special.zeta(2, x) - excess, 1 / excess, 1 / excess + 1))
 
 
-def _fit_moments(s2: Floats, df: float, mean: Floats | None, most: float) -> tuple[Floats | float, Floats | float]:
+def variance_prior(
+    s2: Floats, df: Floats | float, mean: Floats | None, most: float = np.inf
+) -> tuple[Floats | float, float]:
+    """Return the prior's scale and degrees of freedom, by moments. Each variance may have `df` of its own."""
     e = np.log(s2) - special.digamma(df / 2) + np.log(df / 2)
     centre, used = (e.mean(), 1) if mean is None else spline_trend(mean, e)
-    half = min(_prior_df(((e - centre) ** 2).sum() / (len(e) - used) - special.zeta(2, df / 2)), most) / 2
+    half = min(_prior_df(((e - centre) ** 2).sum() / (len(e) - used) - np.mean(special.zeta(2, df / 2))), most) / 2
     if np.isinf(half):
         return (s2.mean() if mean is None else np.exp(centre)), np.inf
     return np.exp(centre + special.digamma(half) - np.log(half)), 2 * half
@@ -95,7 +100,7 @@ def _fit_robustly(s2: Floats, df: float, most: float) -> tuple[float, Floats]:
         return _winsorised_moments(df, np.exp(log_df))[1] - z.var(ddof=1)
 
     # Discounting outliers can only make the rest look more alike, so the plain estimate is a lower bound.
-    ends = np.log(np.minimum([float(_fit_moments(s2, df, None, most)[1]), most], _ENDLESS))
+    ends = np.log(np.minimum([variance_prior(s2, df, None, most)[1], most], _ENDLESS))
     bulk_df = np.exp(ends[1] if gap(ends[1]) >= 0 else ends[0] if gap(ends[0]) <= 0 else optimize.brentq(gap, *ends))
     prior = np.exp(z.mean() - _winsorised_moments(df, bulk_df)[0])
 

@@ -29,9 +29,14 @@ def significance(effects: Effects, control: Mask, level: float) -> Significance:
 
 
 def _symmetric_interval(effects: Effects, level: float) -> tuple[Floats, Floats]:
-    tests = zip(effects.df, effects.rare, strict=True)
-    half = np.array([reference.quantile(df, (1 + level) / 2, rare) for df, rare in tests]) * effects.se
+    half = half_widths(effects, level)
     return effects.coef - half, effects.coef + half
+
+
+def half_widths(effects: Effects, level: float) -> Floats:
+    """Return half the length of each symmetric interval."""
+    tests = zip(effects.df, effects.rare, strict=True)
+    return np.array([reference.quantile(df, (1 + level) / 2, rare) for df, rare in tests]) * effects.se
 
 
 def benjamini_hochberg(p_value: Floats, control: Mask) -> Floats:

@@ -1,7 +1,7 @@
 """What a scale does, and the scales of the paper: the logarithm of each count, or values that are logarithms."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,9 @@ import pandas as pd
 from ruv_sc._core.count_scale.fold_changes import CountFit
 from ruv_sc._core.count_scale.size_factors import spread_over, well_expressed
 from ruv_sc._core.inference.standard_errors import Moderate, Moderation
+from ruv_sc._core.intensities.seen_fit import SeenFit
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._data.appearance import Appearance
+from ruv_sc._data.appearance import LARGEST_LOGARITHM, Appearance
 from ruv_sc._data.counts import Depth
 from ruv_sc._design.model_matrix import Basis
 from ruv_sc._errors import InputError, warn
@@ -21,20 +22,22 @@ if TYPE_CHECKING:  # the inputs hold their scale
 
 ROUNDING = 1e-6  # relative; that of single precision
 _CPM_SLACK = 0.01  # log2; constant genes do not count towards the totals, and a reader may see more or fewer of them
-_LARGEST_LOGARITHM = 100  # whole numbers beyond it are counts
+
+OwnFit: TypeAlias = CountFit | SeenFit  # each gene's own model, which turns effects on the values into those reported
 
 
 @dataclass(frozen=True)
 class Scaled:
     """One group's data on a scale."""
 
-    values: Floats  # the group's samples × chosen genes; a new array, which the caller may overwrite
+    values: Floats  # the group's samples × chosen genes, with none missing; a new array, which the caller may overwrite
     varies: Mask  # the genes whose counts differ between these samples
     weights: Floats | None  # each sample's precision
     mean: Floats  # each gene's, on the log scale; 0 where all counts are
-    count_fit: CountFit | None = None  # of the genes that vary; turns effects on `values` into those reported
+    own_fit: OwnFit | None = None  # of the group's genes that vary
     size_factors: Floats | None = None
     nearly_empty: Mask | None = None  # the samples that have no counts in most genes
+    too_few_seen: Mask | None = None  # the genes whose seen values leave no residuals; they count as not varying
 
 
 class Scale:
@@ -43,9 +46,14 @@ class Scale:
     description: str  # a sentence of a methods paragraph
     effect_label = "log2 fold change"
     values_hint = "Counts, scaled to equal depth."  # under the report's plots of single genes
+    value_label = "log2 count"  # of an axis with the values or their means
+    feature = "gene"  # what a column is called
 
-    holds_counts = True  # so none is negative, and a sample's total is its sequencing depth
-    has_size_factors = False  # it estimates them, or takes the user's and offsets
+    holds_counts = True  # so a sample's total is its sequencing depth
+    may_be_negative = False
+    may_be_missing = False  # `missing` then says which values are
+    has_size_factors = False  # it estimates them, or takes the user's
+    takes_offsets = False
     leaves_depth = False  # to the factors
     uses_totals = False  # so a gene's values depend on which other genes there are
     understates_weak_effects = True
@@ -56,19 +64,32 @@ class Scale:
         if found := look.suspicion(names, totals):
             warn(notices.not_counts(*found, maybe_in_raw))
 
+    def missing(self, y: Floats) -> Mask:
+        """Return which of these measurements, as they are stored, were not seen."""
+        return np.zeros(y.shape, bool)
+
+    def varying(self, y: Floats) -> Mask:
+        """Return the genes whose seen measurements differ between these samples."""
+        if self.may_be_missing:
+            y = np.where(self.missing(y), np.nan, y)
+        return np.fmin.reduce(y) < np.fmax.reduce(y)
+
     def logged(self, y: Floats, totals: Floats) -> Floats:
-        """Return the values of samples that are each taken alone. `y` is overwritten."""
+        """Return the values of samples that are each taken alone, NaN where missing. `y` is overwritten."""
         y += 1
         return np.log2(y, out=y)
 
     def to_look_at(self, y: Floats, totals: Floats, depth: Depth, genes: Mask) -> Floats:
-        """Return the values of all samples, without a design. `y` is overwritten, and `genes` may inform the depth."""
+        """Return the values of all samples, without a design and with none missing.
+
+        `y` is overwritten, and `genes` may inform the depth.
+        """
         return self.logged(y, totals)
 
     def scaled(self, inputs: "Inputs", group: "Group", basis: Basis | None = None) -> Scaled:
         """Return a group's values. A caller that reports no effects leaves out `basis`, the group's design."""
         y, totals = inputs.counts.dense(group.rows), inputs.counts.totals[group.rows]
-        varies = y.min(axis=0) < y.max(axis=0)
+        varies = self.varying(y)
         # A constant gene is treated as absent, so it adds nothing to the totals either.
         y = self.logged(y, np.maximum(totals - y[0, ~varies].sum(), 1e-9 * totals))
         return Scaled(y, varies, None if inputs.weights is None else inputs.weights[group.rows], y.mean(axis=0))
@@ -122,11 +143,13 @@ class AsGiven(Scale):
     description = "The values were analysed as given."
     effect_label = "effect"
     values_hint = "The values as given."
+    value_label = "value"
     holds_counts = False
+    may_be_negative = True
     understates_weak_effects = False
 
     def check(self, look: Appearance, totals: Floats, names: pd.Index, maybe_in_raw: bool) -> None:
-        if not look.n_fractional.any() and look.largest.max() > _LARGEST_LOGARITHM:
+        if not look.n_fractional.any() and look.largest.max() > LARGEST_LOGARITHM:
             warn(notices.not_logarithms(float(look.largest.max())))
 
     def logged(self, y: Floats, totals: Floats) -> Floats:

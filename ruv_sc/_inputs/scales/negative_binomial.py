@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 class CountScale(Scale):
     description = "Counts were modelled by a negative binomial regression, with a size factor for each sample."
     has_size_factors = True
+    takes_offsets = True
     understates_weak_effects = False
     values_per_test = 40  # its likelihood, and the searches along it
 
@@ -29,7 +30,7 @@ class CountScale(Scale):
 
     def scaled(self, inputs: "Inputs", group: "Group", basis: Basis | None = None) -> Scaled:
         y = inputs.counts.dense(group.rows)
-        varies = y.min(axis=0) < y.max(axis=0)
+        varies = self.varying(y)
         given = np.ones(len(y)) if inputs.weights is None else inputs.weights[group.rows]
         genes = varies & group.genes[inputs.chosen]
         size, offsets = inputs.depth.of(y, group.rows, genes)
