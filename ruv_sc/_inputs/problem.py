@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ruv_sc._core.count_scale.fold_changes import CountFit
 from ruv_sc._core.donors.means import Donors
 from ruv_sc._core.donors.strata import BETWEEN, Strata, Stratum, split
 from ruv_sc._core.rotation import Rotated, Rotation, rotate
@@ -44,6 +45,10 @@ class Problem:
     @property
     def fitted(self) -> Mask:
         return self.state == FITTED
+
+    @property
+    def count_fit(self) -> CountFit | None:
+        return self.own_fit if isinstance(self.own_fit, CountFit) else None
 
     @property
     def test_names(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from anndata import AnnData
 from ruv_sc._core.across_groups.correlation import Replicates, correlated
 from ruv_sc._core.across_groups.errors import Errors
 from ruv_sc._core.across_groups.mash import shrink_together
-from ruv_sc._core.count_scale.fold_changes import CountFit, secant_se
+from ruv_sc._core.count_scale.fold_changes import secant_se
 from ruv_sc._core.inference.shrinkage import Shrunk, shrink
 from ruv_sc._core.stages import Floats
 from ruv_sc._errors import InputError, hold_warnings, preview, warn
@@ -110,7 +110,7 @@ class Across:
         errors, likelihoods = found.errors.among(rows), {}
         for number, (label, row) in enumerate(zip(labels, rows, strict=True)):
             problem = self.problems[label]
-            if row is not None and isinstance(fit := problem.own_fit, CountFit):
+            if row is not None and (fit := problem.count_fit) is not None:
                 coef, se = (self.result.arrays[name][problem.fitted, found.columns[row]] for name in ("coef", "se"))
                 test = problem.row_of(found.test)
                 likelihood = fit.likelihood(test, fit.variance_ratio(test, coef, se))

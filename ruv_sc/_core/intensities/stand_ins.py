@@ -235,7 +235,7 @@ def _stretch_residuals(y: Floats, missing: Mask, spaces: _Spaces, variance: Floa
         )
         if (donors := spaces.donors) is not None:
             # The share of the variance of the donors' means that their seen values carry.
-            seen_weight = donors.means(1.0 - missing[:, block]) * donors.totals[:, None]
+            seen_weight = donors.means(np.where(missing[:, block], 0.0, 1.0)) * donors.totals[:, None]
             carried = (spaces.ratio + 1 / donors.totals) @ (seen_weight / (1 + spaces.ratio * seen_weight))
             values += spaces.between @ (spaces.between.T @ values) * (np.sqrt(len(donors.totals) / carried) - 1)
         values /= model.root[:, None]
@@ -247,7 +247,7 @@ def _of_each_test(within: Variances, missing: Mask, spaces: _Spaces, tests: Floa
     if (donors := spaces.donors) is None:
         return (within,) * len(tests)
     model, n3, same = spaces.model, max(spaces.between.shape[1], 1), np.ones(missing.shape[1])
-    lost = (donors.means(1.0 - missing) == 0).sum(axis=0)
+    lost = (donors.means(np.where(missing, 0.0, 1.0)) == 0).sum(axis=0)
     between = Variances(n3, np.maximum(n3 - lost, 1.0), same, same, same)
     on_samples = model.columns @ tests.T
     inside = column_squares(donors.deviations(on_samples / model.root[:, None])) / column_squares(on_samples)
