@@ -13,8 +13,9 @@ from importlib import import_module
 
 from ruv_sc._cli.messages import for_command_line, say
 from ruv_sc._cli.parser import build_parser
-from ruv_sc._errors import InputError, RuvWarning
+from ruv_sc._errors import InputError, RuvWarning, warn
 from ruv_sc._locale import from_system
+from ruv_sc._notices import app as notices
 from ruv_sc._runtime.writing import handling
 
 FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
@@ -37,6 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with _warnings_as_lines(arguments), clean_termination, _libraries_frozen(argv is None):
             import_module(f"ruv_sc._cli.{arguments.command}_command").execute(arguments)
+            for option, value in getattr(arguments, "overruled", {}).items():
+                warn(notices.option_repeated(option, value))
             if sys.stdout is not None:
                 sys.stdout.flush()
     except InputError as error:

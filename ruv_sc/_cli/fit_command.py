@@ -11,6 +11,7 @@ import pandas as pd
 from anndata import AnnData
 
 import ruv_sc
+from ruv_sc._arguments import check_number
 from ruv_sc._cli import loading
 from ruv_sc._cli.messages import say
 from ruv_sc._cli.output import STANDARD_OUTPUT, separator, write_h5ad, write_table
@@ -37,6 +38,7 @@ def execute(arguments: Namespace) -> None:
     h5ad = None if arguments.h5ad is None else user_path(arguments.h5ad)
     differences = None if arguments.differences is None else user_path(arguments.differences)
     _check_outputs(out, h5ad, differences, plots, arguments)
+    min_log_fc = check_number("min_log_fc", arguments.min_log_fc or 0, closed=True)
     across = {"sample": arguments.specimen, "n_jobs": arguments.n_jobs}
 
     with bars(shown=not arguments.quiet), loading.load(arguments) as adata:
@@ -48,7 +50,7 @@ def execute(arguments: Namespace) -> None:
             ruv_sc.tl.shrink(adata, method, across="groups", **across)
         elif arguments.shrink:
             ruv_sc.tl.shrink(adata, method)
-        table = ruv_sc.get.results(adata, method)
+        table = ruv_sc.get.results(adata, method, min_log_fc=min_log_fc)
 
         with file_set() as files:
             for path, figure in _figures(adata, method, plots):
@@ -72,6 +74,10 @@ def execute(arguments: Namespace) -> None:
 def _fit_options(arguments: Namespace) -> dict[str, Any]:
     """Return the keyword arguments of the method."""
     options = loading.given(arguments, FIT_OPTIONS)
+    if "term" in options:
+        options["term"], *others = dict.fromkeys(options["term"])
+        if others:
+            raise InputError("ruv-sc fit tests one --term.", "Give it once, or use ruv-sc run, which tests several.")
     if "moderate" in options:
         options["moderate"] = {"yes": True, "no": False}.get(options["moderate"], options["moderate"])
     if "hyperparameters" in options:
@@ -85,8 +91,8 @@ def _fit_options(arguments: Namespace) -> dict[str, Any]:
         raise InputError("--filter-expressed and --mask-var both choose the genes to fit. Give one of them.")
     for name in options:
         if name not in parameters_of(arguments.method):
-            others = ", ".join(method for method in METHODS if name in parameters_of(method))
-            raise InputError(f"{FLAGS[name]} does not apply to {arguments.method}, only to {others}. Leave it out.")
+            takers = ", ".join(method for method in METHODS if name in parameters_of(method))
+            raise InputError(f"{FLAGS[name]} does not apply to {arguments.method}, only to {takers}. Leave it out.")
     return options
 
 

@@ -19,7 +19,7 @@ _FUNCTIONS = {
     **{f"tl.{method}": f"--method {method}" for method in METHODS},
 }
 # `ruv-sc run` has fewer options, and a report in place of plots.
-_OF_RUN = {*READ_OPTIONS, *RUN_OPTIONS, "controls", "design", "contrasts", "borrow"}
+_OF_RUN = {*READ_OPTIONS, *RUN_OPTIONS, "controls", "design", "contrasts", "borrow", "min_log_fc"}
 _RUN_FLAGS = {name: flag if name in _OF_RUN else f"ruv-sc fit {flag}" for name, flag in FLAGS.items()}
 _RUN_FLAGS |= {"sample": "--sample", "column": "--gene-symbols"}
 _RUN_FUNCTIONS = {name: "the report" if name.startswith("pl.") else words for name, words in _FUNCTIONS.items()}

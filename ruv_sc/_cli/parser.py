@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable
 from functools import partial
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from ruv_sc import __version__
 
@@ -26,7 +26,7 @@ _PREPARING_OPTIONS = ("design", "sample", "min_cells", "min_count", "controls", 
 # The option that stands for each argument of the library.
 FLAGS = {name: "--" + name.replace("_", "-") for name in READ_OPTIONS + FIT_OPTIONS + RUN_OPTIONS + _PREPARING_OPTIONS}
 FLAGS |= {"rng": "--seed", "contrasts": "--contrast", "hyperparameters": "--hyperparameter"}
-FLAGS |= {"sample": "--pseudobulk", "column": "--gene-column"}
+FLAGS |= {"sample": "--pseudobulk", "column": "--gene-column", "min_log_fc": "--min-log-fc"}
 
 _FIT_EXAMPLES = """\
 examples:
@@ -53,7 +53,22 @@ examples:
 exit status: 0 done, 2 bad input, 1 any other failure"""
 
 
+class _Store(argparse.Action):
+    """Store an option's value, and list in `overruled` the options of which a later value replaced an earlier one."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option: str | None = None) -> None:
+        if parser.first_values.setdefault(self.dest, values) != values:
+            vars(namespace).setdefault("overruled", {})[option] = values
+        setattr(namespace, self.dest, values)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.first_values: dict[str, object] = {}
+        for name in (None, "store"):
+            self.register("action", name, _Store)
+
     def error(self, message: str) -> NoReturn:
         if message.startswith("unrecognized") and "+" in message.split():
             message += '. Put a formula in quotes: --design "~ batch + condition"'
@@ -106,7 +121,8 @@ def _inputs(command: argparse.ArgumentParser) -> Callable[..., object]:
 
 def _run_main(command: argparse.ArgumentParser) -> None:
     add = _inputs(command)
-    add("--out", required=True, metavar="FOLDER", help="where the three files go")
+    add("--out", required=True, metavar="FOLDER", help="where the files go")
+    add("--xlsx", action="store_true", help="also write results.xlsx, with a sheet for each comparison")
     about = "sum the cells of each sample that this column names; repeat it if several columns do"
     add("--sample", "--pseudobulk", dest="pseudobulk", action="append", metavar="COLUMN", help=about)
     add(
@@ -175,12 +191,16 @@ def _outputs(command: argparse.ArgumentParser) -> None:
 
 def _comparison(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("what to compare").add_argument
-    add("--term", help="the term to test (default: the last)")
-    add("--reference", metavar="LEVEL", help="its reference level (default: the first in sorted order)")
+    several = "; may be repeated" * command.prog.endswith("run")
+    add("--term", action="append", help=f"the term to test{several} (default: the last)")
+    about = f"its reference level{several} (default: the first in sorted order)"
+    add("--reference", action="append" if several else "store", metavar="LEVEL", help=about)
     about = "compare these two levels; may be repeated (default: each level with the reference)"
     add("--contrast", dest="contrasts", nargs=2, action="append", metavar=("LEVEL", "REFERENCE"), help=about)
     about = "a named contrast whose weights sum to zero, such as: both A=0.5 B=0.5 ctl=-1; may be repeated"
     add("--weighted-contrast", nargs="+", action="append", metavar=("NAME", "LEVEL=WEIGHT"), help=about)
+    about = "test for log2 fold changes beyond this, up or down; 0.58 is 1.5-fold (default: 0)"
+    add("--min-log-fc", type=float, metavar="X", help=about)
     add("--groupby", metavar="COLUMN", help="fit each value of this column, such as a cell type, on its own")
 
 

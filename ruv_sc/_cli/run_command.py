@@ -4,49 +4,71 @@ import io
 from argparse import Namespace
 from contextlib import redirect_stdout
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from anndata import AnnData
 
 import ruv_sc
-from ruv_sc._cli import loading
+from ruv_sc._arguments import check_number
+from ruv_sc._cli import loading, workbook
 from ruv_sc._cli.messages import say
 from ruv_sc._cli.output import write_h5ad, write_table
 from ruv_sc._cli.parser import READ_OPTIONS, RUN_OPTIONS
 from ruv_sc._data.gene_names import gene_labels
 from ruv_sc._errors import InputError
 from ruv_sc._locale import from_system, user_path
+from ruv_sc._run.memory import to_be_saved
+from ruv_sc._run.transcript import findings
 from ruv_sc._runtime.workers import bars
-from ruv_sc._runtime.writing import check_outputs, file_set
+from ruv_sc._runtime.writing import FileSet, check_outputs, file_set
 from ruv_sc.io._formats import holds_anndata
 from ruv_sc.io._gene_list import read_gene_list
 
 _FILES = ("results.tsv", "results.h5ad", "report.html")
+_WORKBOOK = "results.xlsx"
 
 
 def execute(arguments: Namespace) -> None:
     folder, options = user_path(arguments.out), _options(arguments)
     if arguments.out == "-" or folder.is_file() or folder.suffix.lower() in (".tsv", ".csv", ".gz", ".html", ".h5ad"):
         raise InputError(f"--out {arguments.out} must name a folder, for {', '.join(_FILES)}.")
-    table, h5ad, page = (folder / name for name in _FILES)
-    check_outputs({"--out": [table, h5ad, page]}, loading.input_paths(arguments))
+    paths = [folder / name for name in (*_FILES, *[_WORKBOOK] * arguments.xlsx)]
+    check_outputs({"--out": paths}, loading.input_paths(arguments))
+    threshold = loading.given(arguments, ("min_log_fc",))
+    min_log_fc = check_number("min_log_fc", threshold.get("min_log_fc", 0), closed=True)
 
     with bars(shown=not arguments.quiet):
-        with loading.load(arguments) as adata, redirect_stdout(printed := io.StringIO()):
+        with loading.load(arguments) as adata, redirect_stdout(io.StringIO()), to_be_saved():
             out = ruv_sc.run(adata, arguments.design, controls=_controls(adata, arguments), **options)
+        del adata
         with file_set() as files:
-            files.add(page, partial(ruv_sc.report, out))
-            files.add(table, partial(write_table, ruv_sc.get.results(out, "de")))
-            files.add(h5ad, partial(write_h5ad, out))  # last, since it renames columns that cannot be saved
+            files.add(folder / "report.html", partial(ruv_sc.report, out, **threshold))
+            _add_tables(files, folder, out, threshold, arguments.xlsx)
+            files.add(folder / "results.h5ad", partial(write_h5ad, out))  # last, since it may rename columns
     if not arguments.quiet:
-        choices, findings, first_call, *calls = printed.getvalue().splitlines()
-        for line in (choices, findings, f"{_reading(arguments)}; {first_call}", *calls):
-            say(line.removeprefix("# "))
-        say(f"wrote {page}, {table} and {h5ad}")
+        record = out.uns["de"]["params"]["run"]
+        first_call, *calls = record["calls"]
+        calls += [f"table = ruv_sc.get.results(out, 'de', min_log_fc={min_log_fc})"] * bool(min_log_fc)
+        for line in (" ".join(record["choices"]), *findings(out, min_log_fc), f"{_reading(arguments)}; {first_call}"):
+            say(line)
+        for line in (*calls, f"wrote {', '.join(map(str, files.written))}"):
+            say(line)
+
+
+def _add_tables(files: FileSet, folder: Path, out: AnnData, threshold: dict[str, Any], xlsx: bool) -> None:
+    """Add the tables, and take away those of an earlier run that this one does not replace."""
+    table = ruv_sc.get.results(out, "de", **threshold)
+    files.add(folder / "results.tsv", partial(write_table, table))
+    if xlsx:
+        files.add(folder / _WORKBOOK, partial(workbook.write_workbook, workbook.sheets(out, table)))
+    elif workbook.is_as_written(folder / _WORKBOOK):
+        files.remove(folder / _WORKBOOK)
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
     options = loading.given(arguments, RUN_OPTIONS) | loading.contrasts(arguments)
+    options |= {name: options[name][0] for name in ("term", "reference") if len(options.get(name, ())) == 1}
     if options.get("weights") == "none":
         options["weights"] = None
     if arguments.pseudobulk and arguments.no_sum:

@@ -1,4 +1,4 @@
-"""The notices about the files that the command writes."""
+"""The notices about the command's options and files."""
 
 from ruv_sc._errors import DataWarning, RuvWarning, Words, notice, preview
 
@@ -6,6 +6,11 @@ from ruv_sc._errors import DataWarning, RuvWarning, Words, notice, preview
 @notice("columns-renamed-in-h5ad", DataWarning)
 def columns_renamed(old: list[str], new: list[str]) -> Words:
     return f"In the .h5ad, the columns {preview(old)} are saved as {preview(new)}."
+
+
+@notice("option-repeated", RuvWarning)
+def option_repeated(option: str, value: object) -> Words:
+    return f"{option} was given more than once, and only its last value, {value!r}, was used."
 
 
 @notice("plot-left-out", RuvWarning)

@@ -10,6 +10,7 @@ from ruv_sc._errors import InputError
 from ruv_sc._locale import user_path
 from ruv_sc._report.contents import Study
 from ruv_sc._report.rendering import render
+from ruv_sc._results import storage
 from ruv_sc._runtime.writing import atomic, check_outputs
 
 
@@ -19,14 +20,16 @@ def report(
     key: str | None = None,
     *,
     fdr: float = 0.05,
+    min_log_fc: float = 0.0,
     gene_symbols: str | None = None,
     title: str | None = None,
 ) -> None:
     """Write a result as one HTML file that works offline.
 
-    It opens with what was found and whether to trust it, for each contrast and group. Then come the genes, the samples
-    before and after adjustment, what was removed, the checks, the warnings and a methods paragraph. :doc:`/report`
-    explains each part. The file holds the samples' names, descriptions and counts, so share it as you would the data.
+    It opens with what was found and whether to trust it, for each term, contrast and group. Then come the genes, the
+    samples before and after adjustment, what was removed, the checks, the warnings and a methods paragraph.
+    :doc:`/report` explains each part. The file holds the samples' names, descriptions and counts, so share it as you
+    would the data.
 
     Parameters
     ----------
@@ -39,6 +42,8 @@ def report(
         The result's ``key_added``. By default the only result, or the main one of ``run``.
     fdr
         The false discovery rate at which a gene counts as differing.
+    min_log_fc
+        Call only effects beyond this, as in :func:`ruv_sc.get.results`.
     gene_symbols
         A column of ``.var`` with the names to show. By default one such as ``symbol``, if there is any.
     title
@@ -56,7 +61,9 @@ def report(
         raise InputError(f"{path!r} is not the name of an HTML file.", "End it in .html.")
     path = user_path(path)
     check_outputs({"the report": [path]}, [])
-    study = Study(adata, key, check_number("fdr", fdr, 0, 1), gene_symbols)
+    fdr, min_log_fc = check_number("fdr", fdr, 0, 1), check_number("min_log_fc", min_log_fc, closed=True)
+    keys = storage.term_keys(adata, key)
+    studies = [Study(adata, own, fdr, gene_symbols, min_log_fc, len(keys)) for own in keys]
     # A name can hold half of a surrogate pair, from a file in another encoding.
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", errors="replace") as file:
-        file.writelines(render(study, title))
+        file.writelines(render(studies, title))

@@ -3,23 +3,24 @@
 import ast
 import re
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
 from ruv_sc._arguments import loaded
 from ruv_sc._data.gene_names import gene_labels, symbol_column
-from ruv_sc._design.variables import categories
-from ruv_sc._errors import Notice
+from ruv_sc._design.variables import level_text
+from ruv_sc._errors import Notice, hold_warnings
 from ruv_sc._methods import METHODS
+from ruv_sc._report.any_change import AnyChange, with_any_change
+from ruv_sc._report.cells import Side
 from ruv_sc._report.sample_views import describe_groups, sample_table
 from ruv_sc._results import storage
-from ruv_sc._results.covariates import Covariate
-from ruv_sc._results.selection import Test, choose_tests
+from ruv_sc._results.selection import Test
 from ruv_sc._results.storage import Result, StoredNotice
 from ruv_sc._run.transcript import survivors
+from ruv_sc.get._tables import beyond_threshold
 
 # Earlier releases stored texts alone. Their words can no longer change, so they tell the codes that a report acts on.
 _RELEASED_WORDS = {
@@ -37,26 +38,40 @@ _LABELLED = re.compile(r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"): (.*)""", re.DO
 
 
 class Study:
-    """A stored result, with the samples, the names and the warnings that belong to it."""
+    """One term's stored result, with the samples, the names and the warnings that belong to it."""
 
-    def __init__(self, adata: AnnData, key: str | None, fdr: float, gene_symbols: str | None) -> None:
-        self.adata, self.fdr, self.rate = adata, fdr, f"{100 * fdr:g}%"
-        self.tests = choose_tests(adata, key, None)  # each group's contrasts, one group after the other
-        self.contrasts = list(dict.fromkeys(test.contrast for test in self.tests))
-        self.result = result = self.tests[0].result
+    def __init__(
+        self, adata: AnnData, key: str, fdr: float, gene_symbols: str | None, min_log_fc: float = 0, n_terms: int = 1
+    ) -> None:
+        self.adata, self.key, self.fdr, self.rate = adata, key, fdr, f"{100 * fdr:g}%"
+        self.min_log_fc, self.stored = min_log_fc, storage.read(adata, key)
+        self.result = result = beyond_threshold(self.stored, min_log_fc)
+        # Each group's contrasts, one group after the other.
+        self.tests = with_any_change([Test(key, result, column) for column in range(len(result.tests))])
+        self.contrasts = [test.contrast for test in self.tests[: len(self.tests) // len(result.group_columns())]]
         self.params, self.method = result.params, METHODS[result.params["method"]]
         if (gene_symbols := result.symbols(adata.var, gene_symbols)) is None:
             gene_symbols = symbol_column(loaded(adata.var))
         self.symbols = None if gene_symbols is None else gene_labels(adata.var, gene_symbols)
         self.table = sample_table(adata, result)
-        self.groups = describe_groups(adata, self.tests, self.table)
+        tested = self.table.columns[0]
+        self._levels = set(tested.levels or map(level_text, tested.values))  # as `C(hours)` would name numbers
+        self.groups = describe_groups(adata, self.tests, self.table, n_terms)
         # What `run` fitted beside its main result: RUVB, and the adaptive method with every factor removed.
-        self.second_opinion = storage.read_beside(adata, result, "second_opinion")
-        self.specific = storage.read_beside(adata, result, "specific")
+        self.second_opinion, self.specific = self._beside("second_opinion"), self._beside("specific")
         self.notices = result.notices or tuple(_from_texts(result))
         self._by_group: dict[str | None, list[StoredNotice]] = {}  # under None, those about the whole analysis
         for stored in self.notices:
             self._by_group.setdefault(stored.notice.group, []).append(stored)
+
+    def _beside(self, role: str) -> Result | None:
+        other = storage.read_beside(self.adata, self.result, role)
+        with hold_warnings():  # they have been given for the same genes
+            return other and beyond_threshold(other, self.min_log_fc)
+
+    def plain_p_values(self, test: Test) -> np.ndarray:
+        """Return the tested genes' p-values without the threshold, which alone are flat where nothing differs."""
+        return replace(test, result=self.stored)["pvalue"][test.tested]
 
     @property
     def design(self) -> str:
@@ -71,30 +86,39 @@ class Study:
 
     def survives(self, test: Test) -> np.ndarray | None:
         """Return the genes that survive the removal of every factor, or None if that is no other answer."""
-        if self.specific is None or self.params.get("effect") == "specific":
+        if self.specific is None or self.params.get("effect") == "specific" or isinstance(test, AnyChange):
             return None
         return survivors(self.result, self.specific, self.fdr, test.column)
 
-    @cached_property
-    def tested_column(self) -> Covariate:
-        """The tested column as levels. One of numbers has those that `C(hours)` would give it."""
-        column = self.table.columns[0]
-        return column if column.levels is not None else Covariate(column.name, *categories(pd.Series(column.values)))
+    def sides(self, test: Test) -> list[Side]:
+        """Return the cells of the design that the test compares, if it has any and the samples could be read."""
+        by_contrast = self.groups[test.group].sides
+        if isinstance(test, AnyChange):
+            return list({side.label: side for own in by_contrast.values() for side in own}.values())
+        return by_contrast.get(test.contrast, [])
 
     def compared_levels(self, test: Test) -> tuple[str, str] | None:
         """Return two levels of the tested column, if the contrast is one of them against the other."""
-        levels = self.tested_column.levels or ()
-        for base in levels:
-            if test.contrast.endswith(ending := f" vs {base}") and test.contrast.removesuffix(ending) in levels:
-                return test.contrast.removesuffix(ending), base
-        return None
+        levels, label = self._levels, test.contrast.removesuffix(self.params.get("at", ""))
+        cuts = ((label[: found.start()], label[found.end() :]) for found in re.finditer(" vs ", label))
+        return next((pair for pair in cuts if set(pair) <= levels), None)
+
+    def with_term(self, contrast: str) -> str:
+        """Return the contrast's label, after the term unless the label names it."""
+        term = self.params["term"]
+        named = contrast.removesuffix(self.params.get("at", "")) == term or contrast.startswith(
+            term.split(":")[0] + "["
+        )
+        return contrast if named else f"{term}: {contrast}"
 
     def is_slope(self, test: Test) -> bool:
         numeric = self.table.n_tested == 1 and self.table.columns[0].levels is None
-        return numeric and test.contrast == self.params["term"]
+        return numeric and test.contrast.removesuffix(self.params.get("at", "")) == self.params["term"]
 
     def notices_about(self, test: Test) -> list[StoredNotice]:
         found = [stored for owner in dict.fromkeys([None, test.group]) for stored in self._by_group.get(owner, ())]
+        if isinstance(test, AnyChange):
+            return found
         return [stored for stored in found if test.contrast in (stored.notice.contrasts or [test.contrast])]
 
     def warning_texts(self) -> list[str]:

@@ -1,20 +1,24 @@
 """What each test found, and whether to trust it, in plain sentences."""
 
+import re
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
+from ruv_sc._report.any_change import AnyChange
 from ruv_sc._report.contents import Study
 from ruv_sc._report.trust import Check, Level, checks, count, removal
 from ruv_sc._results.selection import Test
 
 _NAMED_GENES = 5
+_TWO_WAY = re.compile(r"[^\[]+\[([^\]]+) vs ([^\]]+)\]:[^\[]+\[([^\]]+ vs [^\]]+)\]")  # as an interaction is labelled
 
 
 @dataclass(frozen=True)
 class Finding:
     group: str | None
-    contrast: str
+    contrast: str  # with its term, if there are several
     samples: str
     sentence: str
     checks: list[Check]
@@ -23,6 +27,11 @@ class Finding:
     down: int = 0
     top: tuple[str, ...] = ()
     removal: str = ""
+    is_joint: bool = False  # its calls have no one direction
+
+    @property
+    def n_calls(self) -> int:
+        return self.up + self.down
 
     @property
     def label(self) -> str:
@@ -32,11 +41,13 @@ class Finding:
     def level(self) -> Level:
         if not self.n_tested:
             return "untested"
-        return "caution" if any(check.level == "caution" for check in self.checks) else "good"
+        levels = {check.level for check in self.checks}
+        return "caution" if "caution" in levels else "weak" if "weak" in levels else "good"
 
     @property
-    def concerns(self) -> str:
-        return " ".join(dict.fromkeys(check.brief for check in self.checks if check.level == "caution"))
+    def concerns(self) -> list[str]:
+        own = (check.brief for check in self.checks if check.level == self.level != "good")
+        return list(dict.fromkeys(own))
 
 
 def ranked(test: Test) -> np.ndarray:
@@ -46,41 +57,64 @@ def ranked(test: Test) -> np.ndarray:
 
 
 def headline(study: Study, findings: list[Finding]) -> str:
-    """Return the sentences that sum up all tests."""
+    """Return the sentences that sum up all tests. Their genes are not counted together: no rate holds for that."""
     tested = [found for found in findings if found.n_tested]
-    with_calls, doubted = sum(found.up + found.down > 0 for found in tested), sum(f.level == "caution" for f in tested)
-    genes = int((study.result.arrays["padj"] < study.fdr).any(axis=1).sum())
-    rate, made = f"at a false discovery rate of {study.rate}", count(len(tested), "comparison")
-    differ = f"{count(genes, 'gene')} {_differ(genes)} {rate}, in {with_calls} of {made}."
-    sentences = [differ if genes else f"No gene differs clearly {rate}, in {made}."]
-    if doubted:
-        sentences.append(f"Read {doubted:,} of the {made} with care.")
-    if untested := len(findings) - len(tested):
-        sentences.append(f"Another {untested:,} could not be made.")
+    with_calls, levels = sum(found.n_calls > 0 for found in tested), Counter(found.level for found in findings)
+    made = count(len(tested), "comparison")
+    sentences = [f"Genes differ in {with_calls:,} of {made}." if with_calls else f"No gene differs clearly in {made}."]
+    sentences.append(f"The false discovery rate of {study.rate} holds within each comparison, not for all together.")
+    if levels["caution"]:
+        sentences.append(f"Read {levels['caution']:,} of them with care.")
+    if levels["untested"]:
+        sentences.append(f"Another {levels['untested']:,} could not be made.")
     return " ".join(sentences)
 
 
-def finding(study: Study, test: Test) -> Finding:
-    samples = count(test.result.tests["n_samples"].iloc[test.column], "sample")
+def concerns(findings: list[Finding]) -> list[str]:
+    """Return each reason for a caution once, with the number of comparisons that it concerns."""
+    reasons = Counter(brief for found in findings if found.level == "caution" for brief in found.concerns)
+    return [f"{brief.removesuffix('.')}: {count(n, 'comparison')}." for brief, n in reasons.most_common()]
+
+
+def finding(study: Study, test: Test, with_term: bool = False) -> Finding:
+    term, is_joint = study.params["term"], isinstance(test, AnyChange)
+    contrast = study.with_term(test.contrast) if with_term else test.contrast
+    samples = _samples(study, test)
     if not (n_tested := int(test.tested.sum())):
         reason = (test.failure or "none of these genes has an estimate").removeprefix("group not fitted: ")
-        return Finding(test.group, test.contrast, samples, reason[0].upper() + reason[1:].rstrip(".") + ".", [])
+        return Finding(test.group, contrast, samples, reason[0].upper() + reason[1:].rstrip(".") + ".", [])
     called, order = study.called(test), ranked(test)
-    up, down = int((called & (test["coef"] > 0)).sum()), int((called & (test["coef"] <= 0)).sum())
-    sentence = f"None of {count(n_tested, 'gene')} differs clearly."
-    if n_called := up + down:
-        sentence = f"{n_called:,} of {count(n_tested, 'gene')} {_differ(n_called)}: "
-        sentence += f"{up:,} higher and {down:,} lower {_direction(study, test)}."
+    n_called, up = int(called.sum()), int((called & (test["coef"] > 0)).sum())
+    beyond = f" by a {test.effect_label} of over {study.min_log_fc:g}" * bool(study.min_log_fc and not is_joint)
+    sentence = f"None of {count(n_tested, 'gene')} differs clearly{beyond}."
+    if n_called:
+        sentence = f"{n_called:,} of {count(n_tested, 'gene')} {_differ(n_called)}{beyond}"
+        sentence += f" in some way with {term}." if is_joint else f": {_directions(study, test, up, n_called - up)}."
     top = tuple(study.name(gene) for gene in order[called[order]][:_NAMED_GENES])
     trust, removed = checks(study, test), removal(study, test)
-    return Finding(test.group, test.contrast, samples, sentence, trust, n_tested, up, down, top, removed)
+    return Finding(test.group, contrast, samples, sentence, trust, n_tested, up, n_called - up, top, removed, is_joint)
+
+
+def _samples(study: Study, test: Test) -> str:
+    """Return the number of samples that this comparison itself rests on."""
+    sides = study.sides(test)
+    if not test.tested.any():
+        return ""
+    if len(sides) == 2 and not isinstance(test, AnyChange):
+        return " vs ".join(f"{len(side.rows):,}" for side in sorted(sides, key=lambda side: -side.sign)) + " samples"
+    return count(sum(len(side.rows) for side in sides) or test.result.tests["n_samples"].iloc[test.column], "sample")
 
 
 def _differ(n_genes: int) -> str:
     return "differs" if n_genes == 1 else "differ"
 
 
-def _direction(study: Study, test: Test) -> str:
+def _directions(study: Study, test: Test, up: int, down: int) -> str:
+    at, both = study.params.get("at", ""), f"{up:,} higher and {down:,} lower"
+    label = test.contrast.removesuffix(at)
     if pair := study.compared_levels(test):
-        return f"in {pair[0]} than in {pair[1]}"
-    return f"as {test.contrast} rises" if study.is_slope(test) else f"for {test.contrast}"
+        return f"{both} in {pair[0]} than in {pair[1]}{at}"
+    if two_way := _TWO_WAY.fullmatch(label):
+        level, base, change = two_way.groups()
+        return f"the change of {change} is higher in {level} than in {base} for {up:,}, and lower for {down:,}{at}"
+    return f"{both} as {label} rises{at}" if study.is_slope(test) else f"{both} for {test.contrast}"

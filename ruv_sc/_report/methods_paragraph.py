@@ -3,7 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+import pandas as pd
+
 from ruv_sc._arguments import loaded
+from ruv_sc._report.any_change import AnyChange
 from ruv_sc._report.contents import Study
 from ruv_sc._versions import versions
 
@@ -18,6 +21,8 @@ _REFERENCES = {
     "controls. arXiv:1705.08393.",
     "Gerard & Stephens 2020": "Empirical Bayes shrinkage and false discovery rate estimation, allowing for unwanted "
     "variation. Biostatistics 21:15–32.",
+    "McCarthy & Smyth 2009": "Testing significance relative to a fold-change threshold is a TREAT. Bioinformatics "
+    "25:765–771.",
     "Owen & Wang 2016": "Bi-cross-validation for factor analysis. Stat Sci 31:119–139.",
     "Smyth 2004": "Linear models and empirical Bayes methods for assessing differential expression in microarray "
     "experiments. Stat Appl Genet Mol Biol 3:3.",
@@ -33,21 +38,22 @@ _FACTORS_BY = {
 }
 
 
-def describe_methods(study: Study) -> dict[str, Any]:
+def describe_methods(studies: list[Study]) -> dict[str, Any]:
     """Return the page's section on methods: the paragraph, its references, and the choices and calls of `run`."""
-    record, paragraph = study.params.get("run", {}), " ".join(_sentences(study))
+    study = studies[0]
+    record, paragraph = study.params.get("run", {}), " ".join(_sentences(studies))
     return {
         "paragraph": paragraph,
         "references": [f"{source}. {rest}" for source, rest in _REFERENCES.items() if source in paragraph],
         "choices": list(record.get("choices", ())),
-        "calls": [_as_last_shrunk(call, study) for call in record.get("calls", ())],
+        "calls": [_as_last_shrunk(call, studies) for call in record.get("calls", ())],
         "footer": f"This report was written by {versions()}.",
     }
 
 
-def _as_last_shrunk(call: str, study: Study) -> str:
+def _as_last_shrunk(call: str, studies: list[Study]) -> str:
     """Return the call, with the options of the latest `tl.shrink`, whose numbers the page shows."""
-    if not call.startswith("ruv_sc.tl.shrink("):
+    if (study := next((own for own in studies if call == f"ruv_sc.tl.shrink(out, {own.key!r})"), None)) is None:
         return call
     params = study.params
     options = {"likelihood": params.get("shrink_likelihood"), "across": params.get("shrink_across")}
@@ -62,8 +68,9 @@ def _span(values: Any) -> str:
     return f"{min(values):,}" + f" to {max(values):,}" * bool(max(values) > min(values))
 
 
-def _sentences(study: Study) -> Iterator[str]:
-    params, tests = study.params, study.result.tests
+def _sentences(studies: list[Study]) -> Iterator[str]:
+    study, terms = studies[0], [own.params["term"] for own in studies]
+    params, tests = study.params, pd.concat([own.result.tests for own in studies])
     record, fitted = params.get("run", {}), tests[tests["status"] == "ok"]
     name, source = study.method.label, study.method.source
     # Only `run` records the versions that did the fit.
@@ -76,7 +83,7 @@ def _sentences(study: Study) -> Iterator[str]:
             yield f"Counts were summed by {by}."
     if "min_count" in record:
         enough = "about as many samples as the smallest level of the tested term has"
-        if not all(study.compared_levels(test) for test in study.tests):
+        if not all(isinstance(t, AnyChange) or own.compared_levels(t) for own in studies for t in own.tests):
             enough = "enough samples for the design (as in edgeR's filterByExpr)"
         yield f"A gene was tested if it reached {record['min_count']:g} counts, at the median depth, in {enough}."
     yield study.result.scale.description
@@ -85,11 +92,18 @@ def _sentences(study: Study) -> Iterator[str]:
             yield "Each sample was weighted by a precision learnt from all genes, and the tests allowed for that."
         elif argument in params:
             yield f"{what} were taken from {params[argument]}."
+    tested = (
+        f"{terms[0]} was tested" if len(terms) == 1 else f"{', '.join(terms[:-1])} and {terms[-1]} were each tested"
+    )
     yield (
         f"The model {study.design} was fitted by {name}{f' ({source})' * bool(source)}"
         + (f", for each {params['groupby']}" if study.result.grouped else "")
-        + f", to {_span(fitted['n_samples'])} samples, and {params['term']} was tested."
+        + f", to {_span(fitted['n_samples'])} samples, and {tested}."
     )
+    if any(own.result.has_joint_test for own in studies):
+        yield "Any change with a term of several contrasts was tested by an F test."
+    if study.min_log_fc:
+        yield f"Each contrast was tested for effects beyond {study.min_log_fc:g} (McCarthy & Smyth 2009)."
     if params.get("borrow"):
         yield "Each gene's noise was learnt from the other groups' residuals too."
     if study.method.removes or params.get("calibrate") in ("controls", "mle"):

@@ -20,6 +20,9 @@ from ruv_sc._design.model_matrix import Design, full_rank
 from ruv_sc._errors import InputError, hold_warnings
 from ruv_sc._inputs.reading import Inputs
 from ruv_sc._methods import METHODS
+from ruv_sc._notices.sample_checks import describe_suspects
+from ruv_sc._report.any_change import AnyChange
+from ruv_sc._report.cells import Cells, Side, cells_of, compared
 from ruv_sc._results.control_check import check_controls
 from ruv_sc._results.covariates import Covariate, design_columns, explained
 from ruv_sc._results.fit_record import restore
@@ -41,6 +44,7 @@ class SampleTable:
     columns: list[Covariate]  # the tested one first
     n_tested: int
     covariates: list[str]  # the design's other columns
+    cells: Cells
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,7 @@ class GroupView:
     doubted: list[tuple[str, str, str]] = field(default_factory=list)  # see `Screening.listed`
     controls: dict[str, Controls] = field(default_factory=dict)  # by contrast
     plots: dict[str, Any] = field(default_factory=dict)
+    sides: dict[str, list[Side]] = field(default_factory=dict)  # by contrast
 
 
 def sample_table(adata: AnnData, result: Result) -> SampleTable:
@@ -79,10 +84,11 @@ def sample_table(adata: AnnData, result: Result) -> SampleTable:
                 columns.append(column)
     if not tested:
         columns.insert(0, Covariate("samples", np.zeros(adata.n_obs), ("all",)))
-    return SampleTable(columns[:_MOST_COLUMNS], len(tested), others)
+    return SampleTable(columns[:_MOST_COLUMNS], len(tested), others, cells_of(obs, result))
 
 
-def describe_groups(adata: AnnData, tests: list[Test], table: SampleTable) -> dict[str | None, GroupView]:
+def describe_groups(adata: AnnData, tests: list[Test], table: SampleTable, n_terms: int) -> dict[str | None, GroupView]:
+    """Return the view of each group for one term. The page's terms share its room."""
     by_group: dict[str | None, list[Test]] = {}
     for test in tests:
         by_group.setdefault(test.group, []).append(test)
@@ -90,7 +96,7 @@ def describe_groups(adata: AnnData, tests: list[Test], table: SampleTable) -> di
         inputs = restore(adata, tests[0].result)
     except InputError as error:
         return dict.fromkeys(by_group, GroupView(np.arange(0), str(error)))
-    genes_each = max(_MOST_VALUES // (adata.n_obs * len(tests) // len(by_group)), _LEAST_GENES)
+    genes_each = max(_MOST_VALUES // (n_terms * adata.n_obs * len(tests) // len(by_group)), _LEAST_GENES)
     groups, wrong_sex = {}, sex_mismatches(adata, tests[0].result.params.get("layer"), inputs) == 1
     with one_blas_thread, progress(len(by_group), "report") as done:
         for label, own in by_group.items():
@@ -123,7 +129,7 @@ def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each:
         "values": given[:, best].T,
         "sizes": None if sizes is None else sizes / np.median(sizes),
         "depth": depth,
-        "pairs": _pairs(columns, table.covariates),
+        "pairs": _pairs(columns, table, rows),
         "before": components(before),
     }
     basis, result, z = full_rank(inputs.design, rows), fitted[0].result, fitted[0].factors(rows)
@@ -137,18 +143,28 @@ def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each:
     else:
         plots["noFactors"] = "No factor was removed."
     found = screen(inputs, group)
-    doubted = found.listed(found.reasons(wrong_sex[rows]), inputs.samples.obs.index[rows])
+    names = inputs.samples.obs.index[rows]
+    doubted = found.listed(found.reasons(wrong_sex[rows]), names)
+    plots["doubted"] = [
+        {"at": int(at), "why": describe_suspects([sample])}
+        for sample in doubted
+        for at in np.flatnonzero(names == sample[0])
+    ]
     if inputs.weights is not None:
         plots["weights"] = inputs.weights[rows] / np.median(inputs.weights[rows])
-    return GroupView(rows, None, found, doubted, _controls(inputs, tests, fitted[0]), plots)
+    contrasts = [test for test in tests if not isinstance(test, AnyChange)]
+    standing = next(test for test in contrasts if not test.failure)
+    sides = dict(zip((test.contrast for test in contrasts), compared(table.cells, inputs.design, rows), strict=True))
+    return GroupView(rows, None, found, doubted, _controls(inputs, contrasts, standing), plots, sides)
 
 
-def _pairs(columns: list[Covariate], covariates: list[str]) -> np.ndarray | None:
-    """Return the design's column, if any, whose values each have at most one sample in each tested level."""
-    tested, *others = columns
-    for column in others:
-        is_factor = column.name in covariates and column.levels and tested.levels
-        if is_factor and len(set(zip(column.values, tested.values, strict=True))) == len(column.values):
+def _pairs(columns: list[Covariate], table: SampleTable, rows: np.ndarray) -> np.ndarray | None:
+    """Return the design's column, if any, whose values each have at most one sample in each cell."""
+    cells = table.cells
+    places = [own.values[rows] for own in (cells.axis, cells.split) if own is not None]
+    for column in columns:
+        is_factor = column.name in table.covariates and column.name not in cells.names and column.levels
+        if is_factor and len(set(zip(column.values, *places, strict=True))) == len(rows):
             return column.values
     return None
 

@@ -1,8 +1,8 @@
 """The questions that a careful reader would ask of a test, each answered in a sentence."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,18 @@ from ruv_sc._core.adaptive.chance import BEYOND
 from ruv_sc._core.adaptive.contrast import GIVEN_BACK
 from ruv_sc._core.inference.empirical import LIKELY
 from ruv_sc._design.formula import columns_of, parse_model
-from ruv_sc._errors import preview
+from ruv_sc._errors import Notice, preview
 from ruv_sc._notices import briefs
 from ruv_sc._notices.sample_checks import describe_suspects
+from ruv_sc._report.any_change import AnyChange
 from ruv_sc._report.contents import Study
 from ruv_sc._results.selection import Test
 
-Level = Literal["good", "note", "caution", "untested"]
+# A caution is something to act on. A weak test has no calls, and too little power for that to mean much.
+Level = Literal["good", "note", "weak", "caution", "untested"]
 
 _FEW_SAMPLES = 3  # in a level; with two, nothing shows which of them is odd
+_LISTED_CELLS = 6
 _FEW_GENES = 200  # too few for the shape of their p-values to mean much
 _TOO_MANY_LARGE = 0.6  # of the p-values over one half, where even a test that finds nothing has 0.5
 _RESPONDING = 0.05  # of the controls; a few stragglers do not steer a fit
@@ -28,20 +31,31 @@ _LEADING_GENES = 8
 _AGREEING = 0.9  # of the calls
 _OUT_OF_REACH = 3  # a log2 fold change that few real effects exceed
 _ANY_WARNING = "See the warnings."  # stands in the overview for a warning without a known code
+# These cast doubt on calls alone, so an empty list needs no action.
+_ABOUT_CALLS = ("suspected-batch", "controls-move-along", "shared-donors", "single-sample", "few-df")
 
 
 @dataclass(frozen=True)
 class Check:
     level: Level
     sentence: str
-    brief: str = ""  # for the overview, if it is a caution
+    brief: str = ""  # for the overview, if it is a caution or the test is weak
 
 
 def checks(study: Study, test: Test) -> list[Check]:
     """Return the answers to every question, with the cautions first."""
     about_data = (_replicates, _outliers, _p_values, _controls, _broad, _specific_calls, _single_counts)
+    questions: tuple[Callable[[Study, Test], Iterator[Check]], ...]
     questions = (*about_data, _second_opinion, _warnings, _removal, _errors_expected)
-    return sorted((check for ask in questions for check in ask(study, test)), key=lambda c: c.level != "caution")
+    if isinstance(test, AnyChange):
+        questions = (_meaning, _replicates, _outliers, _p_values, _controls, _warnings)
+    found = (check for ask in questions for check in ask(study, test))
+    return sorted(found, key=lambda check: (check.level != "caution", check.level != "weak"))
+
+
+def _meaning(study: Study, test: Test) -> Iterator[Check]:
+    sentence = f"This is one F test of all that {study.params['term']} does. Each gene is shown with its largest effect"
+    yield Check("note", sentence + ", and the threshold on fold changes does not apply" * bool(study.min_log_fc) + ".")
 
 
 def count(n: float, noun: str) -> str:
@@ -64,11 +78,11 @@ def _errors_expected(study: Study, test: Test) -> Iterator[Check]:
     # The effect that a test of this precision detects four times in five, at the p-value that a call needs.
     needed = study.fdr * max(n_called, 1) / test.tested.sum()
     se, df = (np.median(test[name][test.tested]) for name in ("se", "df"))
-    size = se * (special.stdtrit(min(df, 1e6), 0.8) - special.stdtrit(min(df, 1e6), needed / 2))
+    size = study.min_log_fc + se * (special.stdtrit(min(df, 1e6), 0.8) - special.stdtrit(min(df, 1e6), needed / 2))
     unit = f" for each unit of {test.contrast}" * study.is_slope(test)
     blind = not n_called and size > _OUT_OF_REACH and test.effect_label != "effect" and study.compared_levels(test)
     yield Check(
-        "caution" if blind else "note",
+        "weak" if blind else "note",
         f"A gene that is not called may still differ. A typical gene needs a true {test.effect_label} of about "
         f"{size:.2g}{unit} to be found four times in five.",
         "Only huge effects could be found.",
@@ -122,22 +136,34 @@ def _single_counts(study: Study, test: Test) -> Iterator[Check]:
 
 
 def _replicates(study: Study, test: Test) -> Iterator[Check]:
-    samples, column = study.groups[test.group], study.tested_column
-    if samples.reason:
-        yield Check("caution", f"The samples could not be checked. {samples.reason}", "The samples were not checked.")
-    elif pair := study.compared_levels(test):
-        sides = [samples.rows[column.values[samples.rows] == (column.levels or ()).index(level)] for level in pair]
-        sizes = [len(rows) for rows in sides]
-        sentence = f"It compares {count(sizes[0], 'sample')} of {pair[0]} with {sizes[1]:,} of {pair[1]}."
+    if reason := study.groups[test.group].reason:
+        yield Check("caution", f"The samples could not be checked. {reason}", "The samples were not checked.")
+    elif sides := sorted(study.sides(test), key=lambda side: -side.sign):
+        sizes, is_pair = [len(side.rows) for side in sides], len(sides) == 2
+        each = [f"{size:,} of {side.label}" for size, side in zip(sizes, sides, strict=True)]
+        sentence = f"It uses {_span(sizes)} samples of each of {len(sides):,} kinds."
+        if is_pair:
+            sentence = f"It compares {count(sizes[0], 'sample')} of {sides[0].label} with {each[1]}."
+        elif len(sides) <= _LISTED_CELLS:
+            sentence = f"It uses these samples: {'; '.join(each)}."
         if donor := _donor_column(study):
             names = np.asarray(study.adata.obs[donor])
-            if (donors := [len(pd.unique(names[rows])) for rows in sides]) != sizes:
+            if (donors := [len(pd.unique(names[side.rows])) for side in sides]) != sizes:
                 sizes = donors
-                sentence += f" They come from {sizes[0]:,} and {count(sizes[1], 'donor')} ({donor!r})."
-        if min(sizes) < _FEW_SAMPLES:
-            yield Check("caution", f"{sentence} With so few, one odd sample can make the result.", "Few samples.")
-        else:
+                numbers = f"{sizes[0]:,} and {count(sizes[1], 'donor')}" if is_pair else f"{_span(sizes)} donors each"
+                sentence += f" They come from {numbers} ({donor!r})."
+        # The test of any change has replicates as long as two cells have them.
+        if (sorted(sizes)[-2:][0] if isinstance(test, AnyChange) else min(sizes)) >= _FEW_SAMPLES:
             yield Check("good", sentence)
+        elif study.called(test).any():
+            advice = "With so few, one odd sample can make the result: look at the top genes, sample by sample."
+            yield Check("caution", f"{sentence} {advice}", "Few samples.")
+        else:
+            yield Check("weak", f"{sentence} With so few, an empty list proves little.", "Few samples.")
+
+
+def _span(sizes: list[int]) -> str:
+    return f"{min(sizes):,}" + f" to {max(sizes):,}" * (max(sizes) > min(sizes))
 
 
 def _donor_column(study: Study) -> str | None:
@@ -158,7 +184,8 @@ def _outliers(study: Study, test: Test) -> Iterator[Check]:
         harmless = study.result.learnt_weights and all(reason == "outlying" for _, reason, _ in samples.doubted)
         advice = "The fit gives outlying samples less weight." if harmless else "Check the labels and the quality."
         sentence = f"{describe_suspects(samples.doubted)} {advice}"
-        yield Check("note" if harmless else "caution", sentence, briefs()["suspect-samples"])
+        acts = not harmless and _compares_any(study, test, samples.doubted)
+        yield Check("caution" if acts else "note", sentence, briefs()["suspect-samples"])
     if len(unjudged) == len(samples.rows):
         yield Check("note", f"No sample could be checked against the others, since {found.unjudged}.")
     elif len(unjudged):
@@ -167,8 +194,17 @@ def _outliers(study: Study, test: Test) -> Iterator[Check]:
         yield Check("good", "No sample lies far from the others.")
 
 
+def _compares_any(study: Study, test: Test, doubted: list[tuple[str, str, str]]) -> bool:
+    """Return whether one of these samples is in a cell that the test compares, or may belong in one."""
+    sides = study.sides(test)
+    own = {name for side in sides for name in study.adata.obs_names[side.rows]}
+    known = set(study.adata.obs_names[study.groups[test.group].rows])  # unless they were renamed since the fit
+    labels = {part for side in sides for part in (side.label, *side.label.split(" / "))}
+    return not sides or any(name in own or name not in known or other in own | labels for name, _, other in doubted)
+
+
 def _p_values(study: Study, test: Test) -> Iterator[Check]:
-    p = test["pvalue"][test.tested]
+    p = study.plain_p_values(test)
     if len(p) >= _FEW_GENES and (large := (p > 0.5).mean()) > _TOO_MANY_LARGE:
         sentence = f"{large:.0%} of the p-values are over 0.5, where at most half should be."
         advice = "The tests are too cautious, so real effects may be missed."
@@ -183,6 +219,8 @@ def _controls(study: Study, test: Test) -> Iterator[Check]:
     elif not (m := test.result.tests["n_controls"].iloc[test.column]):
         missed = "a weak effect" if "size_factors" in study.params else "a shift or a weak effect"
         yield Check("note", f"There are no control genes, so {missed} that most genes share is missed.")
+    elif isinstance(test, AnyChange):
+        return  # the controls are checked for each contrast
     elif checked is None:
         yield Check("note", f"The {count(m, 'control gene')} could not be checked against each other.")
     elif any(stored.notice.code == "controls-respond" for stored in study.notices_about(test)):
@@ -220,27 +258,42 @@ def _warnings(study: Study, test: Test) -> Iterator[Check]:
         yield Check("caution", f"{cause} This page describes the genes that are left.", "Genes were dropped.")
     for stored in study.notices_about(test):
         if stored.notice.severity == "caution" and _bears_on(stored.notice.code, study, test):
-            yield Check("caution", stored.text, briefs().get(stored.notice.code) or _ANY_WARNING)
+            level: Level = "caution" if _needs_action(stored.notice, study, test) else "note"
+            yield Check(level, stored.text, briefs().get(stored.notice.code) or _ANY_WARNING)
+
+
+def _needs_action(notice: Notice, study: Study, test: Test) -> bool:
+    """Return whether acting on a warning could change what this test found."""
+    has_calls = bool(study.called(test).any())
+    if isinstance(test, AnyChange) and notice.contrasts:
+        return False  # the caution stands by those contrasts
+    if notice.code == "suspect-samples":
+        values: dict[str, Any] = dict(notice.values)
+        before, after = values["calls_before"], values["calls_after"]
+        only_noisy = values["weighted"] and all(reason == "outlying" for _, reason, _ in values["samples"])
+        if only_noisy and after is not None and min(before, after) >= _AGREEING * max(before, after):
+            return False  # they have little weight, and leaving them out changes little
+        # A wrong label can also hide an effect, which the calls without the sample would show.
+        return (has_calls or bool(after)) and _compares_any(study, test, values["samples"])
+    return has_calls or notice.code not in _ABOUT_CALLS
 
 
 def _bears_on(code: str, study: Study, test: Test) -> bool:
     """Return whether a warning holds for this test. Two are given without their contrasts, but hold for only some."""
     if code == "dense-effects" and (dense := study.result.diagnostics.get("dense_probability")) is not None:
         return bool(dense[test.column] > LIKELY)
-    return code != "single-sample" or not study.compared_levels(test)  # `_replicates` has then counted both sides
+    return code != "single-sample" or not study.sides(test)  # `_replicates` has then counted each side
 
 
 def removal(study: Study, test: Test) -> str:
     """Return a sentence on what the adjustment did, or nothing if the result does not record it."""
     before, after, removed = (_diagnostic(test, name) for name in ("calls_before", "calls_after", "effect_removed"))
-    if not study.method.removes or np.isnan(before):
+    if not study.method.removes or np.isnan(before) or isinstance(test, AnyChange):
         return ""
+    rate = "At a false discovery rate of 5%" + " and without the threshold" * bool(study.min_log_fc)
     if before == after == 0:
-        return "At a false discovery rate of 5%, no gene is called with or without the adjustment."
-    sentence = (
-        f"At a false discovery rate of 5%, {count(before, 'gene')} would be called without the adjustment, and "
-        f"{int(after):,} with it."
-    )
+        return f"{rate}, no gene is called with or without the adjustment."
+    sentence = f"{rate}, {count(before, 'gene')} would be called without the adjustment, and {int(after):,} with it."
     if before and np.isfinite(removed):
         amount = "next to nothing" if removed < 0.05 else "all" if removed > 0.95 else f"{removed:.0%}"
         sentence += f" It removed {amount} of the unadjusted fold changes."

@@ -89,6 +89,11 @@ class Result:
         return "groupby" in self.params
 
     @property
+    def has_joint_test(self) -> bool:
+        """Whether the test of any change says something that no single contrast does."""
+        return bool(self.tests["term_df"].max() > 1 and self.tests["contrast"].nunique() > 1)
+
+    @property
     def rare(self) -> Floats:
         """For each test, the share of rare genes in its reference distribution."""
         return np.nan_to_num(np.asarray(self.diagnostics.get("rare_share", np.zeros(len(self.tests))), float))
@@ -118,6 +123,11 @@ class Result:
         best = {self.tests["group"].iloc[i]: int(i) for i in order}
         return {(str(group) if self.grouped else None): best[group] for group in dict.fromkeys(self.tests["group"])}
 
+    def contrast_label(self, name: str) -> str | None:
+        """Return the label of a contrast, if there is one. Its name may lack the baseline that the label adds."""
+        labels = set(self.tests["contrast"].astype(str))
+        return next((label for label in (name, name + self.params.get("at", "")) if label in labels), None)
+
     def select(self, *, contrast: object = None, group: object = None) -> np.ndarray:
         """Return the numbers of the tests that have these contrasts and groups."""
         if group is not None and not self.grouped:
@@ -130,8 +140,8 @@ class Result:
                 continue
             listed = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
             labels, known = [level_text(value) for value in listed], self.tests[name].astype(str)
-            if name == "contrast":  # as it was given to the fit, without the baseline that its label adds
-                labels = [label if (known == label).any() else label + self.params.get("at", "") for label in labels]
+            if name == "contrast":
+                labels = [self.contrast_label(label) or label for label in labels]
             for label in labels:
                 if not (known == label).any():
                     raise InputError(f"This result has no {name} {label!r}. {suggest(label, known.unique())}")
@@ -354,6 +364,11 @@ def term_keys(adata: AnnData, key: str | None) -> list[str]:
     """Return the key of a result, then those of the further terms that `run` tested with it."""
     key = find_key(adata, key)
     return [key, *map(str, loaded(adata.uns[key]).get("params", {}).get("run", {}).get("further_terms", ()))]
+
+
+def read_terms(adata: AnnData, key: str | None) -> list[Result]:
+    """Return a result, then those of the further terms that `run` tested with it."""
+    return [read(adata, own) for own in term_keys(adata, key)]
 
 
 def read_beside(adata: AnnData, result: Result, role: str) -> Result | None:

@@ -14,7 +14,9 @@ from ruv_sc._core.stages import Effect
 from ruv_sc._data.gene_masks import Genes
 from ruv_sc._data.gene_names import symbol_column
 from ruv_sc._design.contrasts import Contrasts
-from ruv_sc._design.formula import Formula, columns_of, parse_model
+from ruv_sc._design.formula import Formula
+from ruv_sc._design.model_matrix import build_design
+from ruv_sc._design.variables import Samples
 from ruv_sc._errors import InputError, hold_warnings
 from ruv_sc._fitting.borrowing import worth_borrowing
 from ruv_sc._fitting.whole_call import fit
@@ -23,13 +25,16 @@ from ruv_sc._methods import METHODS
 from ruv_sc._results import storage
 from ruv_sc._results.storage import MAIN_KEY, SPECIFIC_KEY
 from ruv_sc._run.find_counts import find_counts
+from ruv_sc._run.memory import require_memory_for_run
 from ruv_sc._run.preparation import flag_controls, to_samples
+from ruv_sc._run.terms import Question, check_terms, is_list, questions
 from ruv_sc._run.transcript import Transcript, Variable, show, warn_briefly, warnings_last
 from ruv_sc._runtime.workers import bars
 from ruv_sc._versions import versions
 
 _ADAPTIVE = "ruv_adaptive"  # gives the specific answer beside any other
 _SECOND_OPINION = "ruvb"  # checks the adaptive method if there are controls
+_EXPRESSED = "expressed"
 
 
 def run(
@@ -41,7 +46,7 @@ def run(
     controls: Genes | os.PathLike[str] | Literal[False] = None,
     layer: str | None = None,
     method: str = "ruv_adaptive",
-    term: str | None = None,
+    term: str | Sequence[str] | None = None,
     reference: object = None,
     contrasts: Contrasts = None,
     min_cells: int | None = None,
@@ -84,6 +89,8 @@ def run(
         The name of a fitting function of :mod:`ruv_sc.tl`. All but the default and ``"ols"`` need controls.
     term, reference, contrasts
         What to test, as in :func:`ruv_sc.tl.ruv_adaptive`. By default each level of the last term against its first.
+        ``term`` may be a list, and so may ``reference``, with a level for each column of the design. Each contrast
+        then goes to the terms whose levels it names.
     min_cells
         Sums of fewer rows are left out. By default 5 for cells, and 1 for the lanes of a library.
     min_count
@@ -113,6 +120,8 @@ def run(
         The adaptive method's answer with every factor removed. The table of ``"de"`` has two columns from it.
     ``uns["ruvb"]``
         RUVB's result, if there are controls.
+    ``uns["de_2"]``, ``uns["specific_2"]``, ...
+        The same for a second term, and so on. The tables and the report of the first term's keys cover them all.
 
     Examples
     --------
@@ -128,7 +137,9 @@ def run(
     check_adata(adata)
     check_choice("method", method, tuple(METHODS))
     check_number("min_count", min_count)
-    _check_design(adata, design)
+    terms = check_terms(adata, design, term)
+    if len(terms) > 1 and isinstance(controls, str) and controls.lower() == "empirical" and controls not in adata.var:
+        raise InputError("Empirical controls are chosen for one term.", "Test one at a time, or use other controls.")
     adaptive = METHODS[method].has_two_answers
     asked = {"trust_controls": check_choice("trust_controls", trust_controls, (True, False)), "borrow": borrow}
     asked["effect"] = check_choice("effect", effect, ("total", "specific")) != "total"
@@ -140,11 +151,15 @@ def run(
         if layer is None and adata.raw is not None and adata.raw.shape[1] > out.n_vars:
             log.choices.append(f"They hold {out.n_vars:,} of the {adata.raw.shape[1]:,} genes of .raw.")
         symbols = symbol_column(out.var) if gene_symbols is None else str(column(out.var, gene_symbols, ".var").name)
-        tested: dict[str, Any] = {"term": term, "groupby": groupby}
-        log.call(ruv_sc.pp.filter_expressed, Variable("out", out), design, **tested, min_count=min_count)
-        shared = {**tested, "transform": "counts", "mask_var": "expressed"}
+        asked_of = questions(out, design, terms, reference, contrasts, log)
+        for question in asked_of:
+            options = {"term": question.term, "groupby": groupby, "min_count": min_count}
+            mask = _EXPRESSED + question.ending
+            log.call(ruv_sc.pp.filter_expressed, Variable("out", out), design, **options, key_added=mask)
+        shared: dict[str, Any] = {"term": terms[0], "groupby": groupby, "transform": "counts", "mask_var": _EXPRESSED}
         flags = flag_controls(adata, out, controls, symbols, {"design": design, **shared}, log)
-        shared |= {"controls": flags, "reference": reference, "contrasts": contrasts, "size_factors": size_factors}
+        _require_memory(out, design, asked_of, n_answers=3 if adaptive and flags is not None else 2)
+        shared |= {"controls": flags, "reference": None, "contrasts": None, "size_factors": size_factors}
         shared |= {"offsets": offsets, "weights": weights, "rng": check_seed(rng), "n_jobs": n_jobs}
         if borrow is None and adaptive:
             borrow = groupby is not None and worth_borrowing(out.obs[groupby])
@@ -152,70 +167,102 @@ def run(
             log.choices.append("Each gene's noise was learnt from all groups.")
         before_fit = [str(warning) for warning in held]
         own = {"trust_controls": trust_controls, "borrow": borrow, "effect": effect} if adaptive else {}
-        _fit(method, out, design, shared | own, MAIN_KEY, log)
-        log.call(ruv_sc.tl.shrink, Variable("out", out), MAIN_KEY)
-        beside: dict[str, str | None] = {"specific": SPECIFIC_KEY}
-        if not adaptive:
-            beside["specific"] = _check(_ADAPTIVE, out, design, shared | {"effect": "specific"}, SPECIFIC_KEY, log)
-        elif flags is not None:
-            beside["second_opinion"] = _check(_SECOND_OPINION, out, design, shared, _SECOND_OPINION, log)
+        answers = [_answer(question, method, out, design, shared, own, log) for question in asked_of]
     facts = {"versions": versions(), "min_count": min_count, "gene_symbols": symbols}
-    for key in filter(None, beside.values()):
-        _store(out, key, facts)
     texts = {"choices": log.choices, "calls": log.calls, "warnings": before_fit}  # which may name files
     lines = {name: np.array([*map(from_system, own)], dtype=object) for name, own in texts.items() if own}
-    _store(out, MAIN_KEY, lines | facts | beside)
+    _store(out, answers, facts, lines, listed=is_list(term))
     if not quiet:
-        result = storage.read(out, MAIN_KEY)
-        show(result, storage.read_beside(out, result, "specific"))
+        show(out)
     warn_briefly(held)
     return out
 
 
-def _check_design(adata: AnnData, design: Formula) -> None:
-    """A slip in the formula is refused before an atlas is summed."""
-    model = parse_model(design, adata.obs.columns)
-    for name in columns_of(*model.terms, *(random.groups for random in model.random)):
-        if name not in adata.obs.columns and name != "n_cells":
-            column(adata.obs, name, ".obs")
+def _require_memory(out: AnnData, design: Formula, asked_of: list[Question], n_answers: int) -> None:
+    def n_contrasts(question: Question) -> int:
+        try:
+            with hold_warnings():
+                built = build_design(Samples.of(out), design, question.term, question.reference, question.contrasts)
+        except InputError:
+            return 1  # the fit judges the design, since it knows which samples are left out
+        return len(built.tests.names)
+
+    require_memory_for_run(out, [(_EXPRESSED + own.ending, n_contrasts(own)) for own in asked_of], n_answers)
+
+
+def _answer(
+    question: Question,
+    method: str,
+    out: AnnData,
+    design: Formula,
+    shared: dict[str, Any],
+    own: dict[str, Any],
+    log: Transcript,
+) -> dict[str, str]:
+    """Fit one term, and return the keys of its results by their roles. `own` are the options of the main fit alone."""
+    key, specific, second = (name + question.ending for name in (MAIN_KEY, SPECIFIC_KEY, _SECOND_OPINION))
+    options = shared | {"term": question.term, "reference": question.reference, "contrasts": question.contrasts}
+    options["mask_var"] = _EXPRESSED + question.ending
+    _fit(method, out, design, options | own, key, specific, log)
+    log.call(ruv_sc.tl.shrink, Variable("out", out), key)
+    keys: dict[str, str | None] = {"main": key, "specific": specific}
+    if not METHODS[method].has_two_answers:
+        keys["specific"] = _check(_ADAPTIVE, out, design, options | {"effect": "specific"}, specific, log)
+    elif options["controls"] is not None:
+        keys["second_opinion"] = _check(_SECOND_OPINION, out, design, options, second, log)
+    return {role: name for role, name in keys.items() if name is not None}
 
 
 def parameters_of(method: str) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(getattr(ruv_sc.tl, method)).parameters
 
 
-def _fit(method: str, out: AnnData, design: Formula, options: dict[str, Any], key: str, log: Transcript) -> None:
-    """Fit with those of the options that the method takes. A main fit with two answers stores both."""
-    function, takes = getattr(ruv_sc.tl, method), parameters_of(method)
+def _arguments(method: str, out: AnnData, options: dict[str, Any], key: str) -> dict[str, Any]:
+    """Return those of the options that the method takes."""
+    takes = parameters_of(method)
     own = {name: value for name, value in options.items() if name in takes}
     if own["controls"] is None and "control" not in out.var:
         own["controls"] = takes["controls"].default
     if method == _SECOND_OPINION:
         own["calibrate"] = "empirical"
-    own["key_added"] = None if key == method else key
-    if key != MAIN_KEY:
-        log.call(function, Variable("out", out), design, **own)
-        return
-    # What the public function would store, and for two answers what two calls of it would, from one fit.
+    return own | {"key_added": None if key == method else key}
+
+
+def _fit(
+    method: str, out: AnnData, design: Formula, options: dict[str, Any], key: str, specific_key: str, log: Transcript
+) -> None:
+    """Store what the public function would, and for two answers what two calls of it would, from one fit."""
+    function, own = getattr(ruv_sc.tl, method), _arguments(method, out, options, key)
     call, both = inspect.signature(function).bind(out, design, **own), METHODS[method].has_two_answers
     call.apply_defaults()
-    fit(method, specific_key=SPECIFIC_KEY if both else None, check_samples=True, **call.arguments)
+    fit(method, specific_key=specific_key if both else None, check_samples=True, **call.arguments)
     log.write(function, Variable("out", out), design, **own)
     if both:
-        log.write(function, Variable("out", out), design, **own | {"effect": "specific", "key_added": SPECIFIC_KEY})
+        log.write(function, Variable("out", out), design, **own | {"effect": "specific", "key_added": specific_key})
 
 
 def _check(method: str, out: AnnData, design: Formula, shared: dict[str, Any], key: str, log: Transcript) -> str | None:
     """Fit a check, and return its key. Its warnings are stored with its own result, and its failure costs only it."""
     try:
         with hold_warnings():
-            _fit(method, out, design, shared, key, log)
+            log.call(getattr(ruv_sc.tl, method), Variable("out", out), design, **_arguments(method, out, shared, key))
     except InputError as error:
-        name = "The specific answer" if key == SPECIFIC_KEY else METHODS[method].label
+        name = "The specific answer" if method == _ADAPTIVE else METHODS[method].label
         log.choices.append(f"{name} could not be fitted as a check: {error.cause.python}")
         return None
     return key
 
 
-def _store(out: AnnData, key: str, facts: dict[str, Any]) -> None:
-    storage.add_params(out, key, {"run": {name: value for name, value in facts.items() if value is not None}})
+def _store(
+    out: AnnData, answers: list[dict[str, str]], facts: dict[str, Any], lines: dict[str, Any], listed: bool
+) -> None:
+    """Tell each result how it was made, and which others belong to it. `listed`: the terms were given as a list."""
+    for number, keys in enumerate(answers):
+        for role, key in keys.items():
+            record = {name: value for name, value in facts.items() if value is not None}
+            if role == "main":
+                record |= {other: name for other, name in keys.items() if other != role}
+                record |= lines if number == 0 else {}
+            if listed and number == 0:
+                record["further_terms"] = np.array([own[role] for own in answers[1:] if role in own], dtype=object)
+            storage.add_params(out, key, {"run": record})

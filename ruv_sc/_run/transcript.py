@@ -1,4 +1,4 @@
-"""What `run` chose, called and found. It is printed as a script that repeats the analysis, under two comments."""
+"""What `run` chose, called and found. It is printed as a script that repeats the analysis, under a few comments."""
 
 import inspect
 import sys
@@ -9,9 +9,12 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from anndata import AnnData
 
 from ruv_sc._errors import InputError, RuvWarning, Wording, hold_warnings, preview
-from ruv_sc._results.storage import Result
+from ruv_sc._results import storage
+from ruv_sc._results.storage import MAIN_KEY, Result
+from ruv_sc.get._tables import beyond_threshold
 
 _LONGEST = 300  # characters of an argument that is written out; a longer one stands as its name
 _FDR = 0.05
@@ -101,10 +104,31 @@ def _broad_difference(result: Result, specific: Result | None) -> str:
     )
 
 
-def show(result: Result, specific: Result | None) -> None:
-    record = result.params["run"]
+def _any_change(result: Result) -> str:
+    """Return a sentence on the joint test of a term with several contrasts, or nothing."""
+    if not result.has_joint_test:
+        return ""
+    called = (result.arrays["fpadj"][:, list(result.group_columns().values())] < _FDR).sum(axis=0)
+    most = "Up to " * (len(called) > 1) + f"{called.max():,} genes" + " of a group" * (len(called) > 1)
+    return f"{most} show any change with {result.params['term']}. "
+
+
+def findings(out: AnnData, min_log_fc: float = 0) -> list[str]:
+    """Return a line on what was found for each term."""
+    terms, lines = storage.read_terms(out, MAIN_KEY), []
+    for stored in terms:
+        result, specific = beyond_threshold(stored, min_log_fc), storage.read_beside(out, stored, "specific")
+        start = f"{result.params['term']}: " * (len(terms) > 1) + _any_change(result)
+        start += f"Only log fold changes beyond {min_log_fc:g} count. " * bool(min_log_fc)
+        broad = _broad_difference(result, specific and beyond_threshold(specific, min_log_fc))
+        lines.append(start + _findings(result) + broad)
+    return lines
+
+
+def show(out: AnnData) -> None:
+    record = out.uns[MAIN_KEY]["params"]["run"]
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    comments = " ".join(record["choices"]), _findings(result) + _broad_difference(result, specific)
+    comments = " ".join(record["choices"]), *findings(out)
     for line in (*(f"# {comment}" for comment in comments), *record["calls"]):
         plain = "".join(letter if letter.isprintable() else " " for letter in line)
         print(plain.encode(encoding, "backslashreplace").decode(encoding))

@@ -1,6 +1,7 @@
 """A stored result as a table, with one row for each test and gene."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from ruv_sc._arguments import check_choice, check_number
 from ruv_sc._core.inference.p_values import benjamini_hochberg, beyond
 from ruv_sc._core.stages import Floats
 from ruv_sc._data.gene_names import gene_labels
-from ruv_sc._errors import InputError, hold_warnings, warn
+from ruv_sc._design.variables import level_text
+from ruv_sc._errors import InputError, hold_warnings, suggest, warn
 from ruv_sc._notices import tools as notices
 from ruv_sc._results import storage
 
+# The columns that only some results have, each with the stored array that it shows.
 _OPTIONAL = {
     "log_fc_shrunk": "shrunk",
     "se_shrunk": "shrunkse",
@@ -23,7 +26,11 @@ _OPTIONAL = {
     "mcse": "mcse",
     "ess": "ess",
     "r_hat": "rhat",
+    "specific_log_fc": "specific_coef",
+    "specific_adj_p_value": "specific_padj",
+    "one_outlier": "outlier",
 }
+_FLAGS = ("is_control", "one_outlier")  # stored as 0 and 1
 
 
 def results(
@@ -65,7 +72,8 @@ def results(
     ``mean_expr``, ``is_control`` and ``status``. ``groupby`` adds ``group``; :func:`~ruv_sc.tl.shrink` adds
     ``log_fc_shrunk``, ``se_shrunk``, ``lfsr_shrunk`` and ``s_value``; :func:`~ruv_sc.tl.ruvb` adds ``mcse``, ``ess``
     and ``r_hat``; the count scale adds ``one_outlier``;
-    :func:`ruv_sc.run` adds ``specific_log_fc`` and ``specific_adj_p_value``.
+    :func:`ruv_sc.run` adds ``specific_log_fc`` and ``specific_adj_p_value``, ``term`` for a list of terms, and
+    ``any_change_p_value`` and ``any_change_adj_p_value`` for a term with several contrasts.
     :doc:`/results` explains each.
 
     Examples
@@ -76,42 +84,40 @@ def results(
     >>> ruv_sc.get.results(adata)["contrast"].iloc[0]
     'b vs a'
     """
-    result = storage.read(adata, key)
-    columns = result.select(contrast=contrast, group=group)
+    terms = storage.read_terms(adata, key)
     threshold = check_number("min_log_fc", min_log_fc, closed=True)
-    values = _values(result, columns, threshold)
-    estimates = {
-        "contrast": np.repeat(result.tests["contrast"].to_numpy(object)[columns], adata.n_vars),
-        "log_fc": values["coef"],
-        "p_value": values["pvalue"],
-        "adj_p_value": values["padj"],
-        "se": values["se"],
-        "stat": values["coef"] / values["se"],
-        "df": values["df"],
-        "ci_low": values["low"],
-        "ci_high": values["high"],
-        "lfsr": values["lfsr"],
-    }
-    table = _long_table(adata, result, columns, estimates)
-    table = table.assign(**{column: values[name] for column, name in _OPTIONAL.items() if name in values})
-    if (specific := storage.read_beside(adata, result, "specific")) is not None:
-        with hold_warnings():  # they have been given for the same genes
-            beside = _values(specific, columns, threshold)
-        table = table.assign(specific_log_fc=beside["coef"], specific_adj_p_value=beside["padj"])
-    if "outlier" in values:
-        table["one_outlier"] = values["outlier"] == 1
-    add_symbols(table, adata, result.symbols(adata.var, gene_symbols))
-    if ranked is None:
-        ranked = bool(result.params.get("run"))
-    if check_choice("ranked", ranked, (True, False)):
-        table = table[table["p_value"].notna()]
-        if group is not None or table.empty:
-            _warn_of_untested(result.tests.iloc[columns])
-        table = table.iloc[np.lexsort((-table["stat"].abs(), table["p_value"]))].reset_index(drop=True)
-    return table
+    ranked, run = _is_ranked(terms[0], ranked), terms[0].params.get("run", {})
+    any_change = bool(run) and any(result.has_joint_test for result in terms)
+    chosen, tables = _select(terms, contrast, group), []
+    for result, columns in chosen:
+        arrays = dict(beyond_threshold(result, threshold, columns).arrays)
+        if (specific := storage.read_beside(adata, result, "specific")) is not None:
+            with hold_warnings():  # they have been given for the same genes
+                beside = beyond_threshold(specific, threshold, columns).arrays
+            arrays |= {"specific_coef": beside["coef"], "specific_padj": beside["padj"]}
+        rows = _Rows.of(arrays["pvalue"], columns, ranked)
+        estimates = {"contrast": rows.of_tests(result, "contrast")}
+        if any_change:
+            estimates["any_change_p_value"] = rows.take(arrays["fpvalue"])
+            estimates["any_change_adj_p_value"] = rows.take(arrays["fpadj"])
+        estimates |= _estimates(arrays, rows)
+        last = {column: rows.take(arrays[name]) for column, name in _OPTIONAL.items() if name in arrays}
+        if "further_terms" in run:
+            last["term"] = np.full(len(rows.genes), result.params["term"], dtype=object)
+        tables.append(_table(adata, result, rows, estimates, last, result.symbols(adata.var, gene_symbols)))
+    if ranked and (group is not None or not any(map(len, tables))):
+        _warn_of_untested(pd.concat([result.tests.iloc[columns] for result, columns in chosen]))
+    return _joined(tables, ranked)
 
 
-def joint_test(adata: AnnData, key: str | None = None, *, group: str | Iterable[str] | None = None) -> pd.DataFrame:
+def joint_test(
+    adata: AnnData,
+    key: str | None = None,
+    *,
+    group: str | Iterable[str] | None = None,
+    gene_symbols: str | None = None,
+    ranked: bool | None = None,
+) -> pd.DataFrame:
     """The F test that the term of interest has no effect at all, whichever contrasts were asked for.
 
     Parameters
@@ -122,12 +128,14 @@ def joint_test(adata: AnnData, key: str | None = None, *, group: str | Iterable[
         The result's ``key_added``. It may be left out when there is only one.
     group
         Only these groups of a result that was fitted with ``groupby``.
+    gene_symbols, ranked
+        As in :func:`results`.
 
     Returns
     -------
-    One row for each gene and group, with the columns ``variable``, ``term``, ``p_value``, ``adj_p_value``, ``stat``
-    (F), ``df_num``, ``df`` (of the denominator), ``mean_expr``, ``is_control``, ``status`` and, under ``groupby``,
-    ``group``. For a term of one column, F is the square of ``stat`` in :func:`results`.
+    One row for each gene, term and group, with the columns ``variable``, ``term``, ``p_value``, ``adj_p_value``,
+    ``stat`` (F), ``df_num``, ``df`` (of the denominator), ``mean_expr``, ``is_control``, ``status`` and, under
+    ``groupby``, ``group``. For a term of one column, F is the square of ``stat`` in :func:`results`.
 
     Examples
     --------
@@ -137,19 +145,77 @@ def joint_test(adata: AnnData, key: str | None = None, *, group: str | Iterable[
     >>> int(ruv_sc.get.joint_test(adata)["df_num"].iloc[0])
     2
     """
-    result = storage.read(adata, key)
-    columns = np.intersect1d(result.select(group=group), list(result.group_columns().values()))
-    estimates = {
-        "term": result.params["term"] + result.params.get("at", ""),
-        "p_value": _flat(result.arrays["fpvalue"], columns),
-        "adj_p_value": _flat(result.arrays["fpadj"], columns),
-        "stat": _flat(result.arrays["fstat"], columns),
-        "df_num": np.repeat(result.tests["term_df"].to_numpy()[columns], adata.n_vars),
-        "df": _flat(result.arrays["fdf"], columns),
+    terms, tables = storage.read_terms(adata, key), []
+    ranked = _is_ranked(terms[0], ranked)
+    for result in terms:
+        columns = np.intersect1d(result.select(group=group), list(result.group_columns().values()))
+        rows = _Rows.of(result.arrays["fpvalue"], columns, ranked)
+        estimates = {
+            "term": np.full(len(rows.genes), result.params["term"] + result.params.get("at", ""), dtype=object),
+            "p_value": rows.take(result.arrays["fpvalue"]),
+            "adj_p_value": rows.take(result.arrays["fpadj"]),
+            "stat": rows.take(result.arrays["fstat"]),
+            "df_num": result.tests["term_df"].to_numpy()[rows.tests],
+            "df": rows.take(result.arrays["fdf"]),
+        }
+        table = _table(adata, result, rows, estimates, {}, result.symbols(adata.var, gene_symbols))
+        table.loc[table["p_value"].notna(), "status"] = "ok"  # the first contrast alone may lack counts
+        tables.append(table)
+        if ranked and (group is not None or table.empty):
+            _warn_of_untested(result.tests.iloc[columns])
+    return _joined(tables, ranked)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The gene and the test of each row. They are chosen before any column is built, since most may be untested."""
+
+    genes: np.ndarray
+    tests: np.ndarray
+
+    @classmethod
+    def of(cls, p_value: Floats, columns: np.ndarray, only_tested: bool) -> "_Rows":
+        listed = ~np.isnan(p_value) if only_tested else np.ones(p_value.shape, bool)
+        places, genes = np.nonzero(listed.T[columns])
+        return cls(genes, columns[places])
+
+    def take(self, array: np.ndarray) -> np.ndarray:
+        return array[self.genes, self.tests]
+
+    def of_tests(self, result: storage.Result, name: str) -> np.ndarray:
+        return result.tests[name].to_numpy(object)[self.tests]
+
+
+def _is_ranked(result: storage.Result, ranked: bool | None) -> bool:
+    return bool(result.params.get("run") if ranked is None else check_choice("ranked", ranked, (True, False)))
+
+
+def _select(terms: list[storage.Result], contrast: object, group: object) -> list[tuple[storage.Result, np.ndarray]]:
+    """Return each term with its tests that were asked for. A contrast need belong to only one of the terms."""
+    if contrast is None or len(terms) == 1:
+        return [(result, result.select(contrast=contrast, group=group)) for result in terms]
+    listed = contrast if isinstance(contrast, Iterable) and not isinstance(contrast, str) else [contrast]
+    labels = [level_text(label) for label in listed]
+    own = [[label for label in labels if result.contrast_label(label)] for result in terms]
+    if unknown := [label for label in labels if not any(label in known for known in own)]:
+        names = dict.fromkeys(name for result in terms for name in result.tests["contrast"])
+        raise InputError(f"This result has no contrast {unknown[0]!r}. {suggest(unknown[0], names)}")
+    return [(result, result.select(contrast=known, group=group)) for result, known in zip(terms, own, strict=True)]
+
+
+def _estimates(arrays: dict[str, Floats], rows: _Rows) -> dict[str, Any]:
+    coef, se = rows.take(arrays["coef"]), rows.take(arrays["se"])
+    return {
+        "log_fc": coef,
+        "p_value": rows.take(arrays["pvalue"]),
+        "adj_p_value": rows.take(arrays["padj"]),
+        "se": se,
+        "stat": coef / se,
+        "df": rows.take(arrays["df"]),
+        "ci_low": rows.take(arrays["low"]),
+        "ci_high": rows.take(arrays["high"]),
+        "lfsr": rows.take(arrays["lfsr"]),
     }
-    table = _long_table(adata, result, columns, estimates)
-    table.loc[table["p_value"].notna(), "status"] = "ok"  # the first contrast alone may lack counts
-    return table
 
 
 def _warn_of_untested(tests: pd.DataFrame) -> None:
@@ -159,58 +225,65 @@ def _warn_of_untested(tests: pd.DataFrame) -> None:
         warn(notices.tests_without_rows(named, failed["status"].iloc[0]))
 
 
-def _values(result: storage.Result, columns: np.ndarray, threshold: float) -> dict[str, Floats]:
-    """Return the arrays of these tests as columns of the table."""
-    values = {name: _flat(array, columns) for name, array in result.arrays.items() if array.ndim == 2}
-    if not threshold or not len(columns):
-        return values
-    return values | _beyond_threshold(result, columns, threshold, values)
-
-
-def _beyond_threshold(
-    result: storage.Result, columns: np.ndarray, threshold: float, values: dict[str, Floats]
-) -> dict[str, Floats]:
-    def p_values(test: int) -> Floats:
-        coef, se, df, low, high = (result.arrays[name][:, test] for name in ("coef", "se", "df", "low", "high"))
-        return beyond(threshold, coef, se, df, (low, high), result.params["level"], result.rare[test])
-
-    # A posterior's own tails can be heavier than the t's.
-    p_value = np.maximum(np.concatenate([p_values(test) for test in columns]), values["pvalue"])
-
-    def adjusted(flat_p: Floats) -> Floats:
-        tests = zip(np.split(flat_p, len(columns)), np.split(values["control"] == 1, len(columns)), strict=True)
-        return np.ravel([benjamini_hochberg(*test) for test in tests])
-
-    if not np.allclose(adjusted(values["pvalue"]), values["padj"], rtol=1e-6, atol=0, equal_nan=True):
+def beyond_threshold(result: storage.Result, threshold: float, columns: np.ndarray | None = None) -> storage.Result:
+    """Return the result with the p-values of effects beyond the threshold, in these tests or in all."""
+    if not threshold:
+        return result
+    arrays, level, genes_dropped = result.arrays, result.params["level"], False
+    p_values, adjusted = np.full((2, *arrays["pvalue"].shape), np.nan)
+    for test in range(len(result.tests)) if columns is None else columns:
+        coef, se, df, low, high, plain = (
+            arrays[name][:, test] for name in ("coef", "se", "df", "low", "high", "pvalue")
+        )
+        control, rare = arrays["control"][:, test] == 1, float(result.rare[test])
+        # A posterior's own tails can be heavier than the t's.
+        p_values[:, test] = np.maximum(beyond(threshold, coef, se, df, (low, high), level, rare), plain)
+        adjusted[:, test] = benjamini_hochberg(p_values[:, test], control)
+        as_stored = benjamini_hochberg(plain, control), arrays["padj"][:, test]
+        genes_dropped |= not np.allclose(*as_stored, rtol=1e-6, atol=0, equal_nan=True)
+    if genes_dropped:
         warn(notices.threshold_after_subsetting())
-    return {"pvalue": p_value, "padj": adjusted(p_value)}
+    return replace(result, arrays={**arrays, "pvalue": p_values, "padj": adjusted})
 
 
-def _flat(array: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return array.T[columns].ravel()
-
-
-def _long_table(adata: AnnData, result: storage.Result, columns: np.ndarray, estimates: dict[str, Any]) -> pd.DataFrame:
-    table = {
-        "variable": np.tile(adata.var_names.to_numpy(object), len(columns)),
+def _table(
+    adata: AnnData,
+    result: storage.Result,
+    rows: _Rows,
+    estimates: dict[str, Any],
+    last: dict[str, Any],
+    symbols: str | None,
+) -> pd.DataFrame:
+    # Genes that were joined on after the fit have no number for their status.
+    statuses = np.array([*result.statuses, "not in the fitted data"], dtype=object)
+    columns = {
+        "variable": adata.var_names.to_numpy(object)[rows.genes],
         **estimates,
-        "mean_expr": _flat(result.arrays["mean"], columns),
-        "is_control": _flat(result.arrays["control"], columns) == 1,
-        # Genes that were joined on after the fit have no number.
-        "status": np.array([*result.statuses, "not in the fitted data"], dtype=object)[
-            np.nan_to_num(_flat(result.arrays["status"], columns), nan=-1).astype(int)
-        ],
+        "mean_expr": rows.take(result.arrays["mean"]),
+        "is_control": rows.take(result.arrays["control"]),
+        "status": statuses[np.nan_to_num(rows.take(result.arrays["status"]), nan=-1).astype(int)],
+        **({"group": rows.of_tests(result, "group")} if result.grouped else {}),
+        **last,
     }
-    if result.grouped:
-        table["group"] = np.repeat(result.tests["group"].to_numpy(object)[columns], adata.n_vars)
-    return pd.DataFrame(table)
+    table = pd.DataFrame({name: own == 1 if name in _FLAGS else own for name, own in columns.items()}, copy=False)
+    add_symbols(table, adata, symbols, rows.genes)
+    return table
 
 
-def add_symbols(table: pd.DataFrame, adata: AnnData, column: str | None) -> None:
-    """Put a column of `.var` beside `variable`, in a table that lists all genes for each test."""
+def _joined(tables: list[pd.DataFrame], ranked: bool) -> pd.DataFrame:
+    """Return the terms' tables as one."""
+    filled = [table for table in tables if len(table)] or tables[:1]
+    table = filled[0] if len(filled) == 1 else pd.concat(filled, ignore_index=True)
+    if ranked:
+        return table.take(np.lexsort((-table["stat"].abs(), table["p_value"]))).reset_index(drop=True)
+    return table
+
+
+def add_symbols(table: pd.DataFrame, adata: AnnData, column: str | None, genes: np.ndarray | None = None) -> None:
+    """Put a column of `.var` beside `variable`. Without each row's gene, the table lists all genes for each test."""
     if column is None:
         return
     symbols = np.array(gene_labels(adata.var, column), dtype=object)
     if column in table:
         raise InputError(f"The table has a column {column!r} of its own.", "Rename that column of .var.")
-    table.insert(1, column, np.resize(symbols, len(table)))
+    table.insert(1, column, np.resize(symbols, len(table)) if genes is None else symbols[genes])

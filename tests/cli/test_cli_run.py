@@ -7,12 +7,15 @@ from itertools import count
 from pathlib import Path
 
 import anndata as ad
+import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
 import ruv_sc
 from ruv_sc._cli import main
 from ruv_sc._cli.messages import for_command_line
+from ruv_sc._cli.workbook import sheet_name
 
 from helpers import quiet, small
 
@@ -156,3 +159,88 @@ def test_the_folder_holds_one_run_wherever_writing_stops(command, owner, step, s
         assert kept or stop != "failure"
     assert (status, kept) == (0, False)
     assert stop_at >= len(paths)
+
+
+def test_each_repeated_term_is_tested_or_refused(adata, capsys):
+    adata.obs["site"] = ["x", "y"] * 6
+    adata.obs.to_csv("samples.csv")
+    both = [*TABLES[1:4], "--design", "~ site + group", "--term", "site", "--term", "group", "--method", "ols"]
+    assert main(["run", *both, "--out", "out", "--reference", "y", "--reference", "b"]) == 0
+    table = pd.read_csv("out/results.tsv", sep="\t")
+    assert set(zip(table["term"], table["contrast"], strict=True)) == {("site", "x vs y"), ("group", "a vs b")}
+    assert main(["fit", *both, "--out", "fit.tsv"]) == 2
+    assert "ruv-sc run, which tests several" in capsys.readouterr().err
+
+
+def test_an_overruled_option_is_told(adata, capsys):
+    assert main([*TABLES, "--method", "ruv4", "--method", "ols", "--seed", "1", "--seed", "1", "--quiet"]) == 0
+    [line] = [line for line in capsys.readouterr().err.splitlines() if "more than once" in line]
+    assert "--method was given more than once, and only its last value, 'ols'," in line
+
+
+def test_the_threshold_holds_in_the_table_the_report_and_the_summary(adata, capsys):
+    assert main([*TABLES, "--min-log-fc", "0.4"]) == 0
+    out, table = ad.read_h5ad("out/results.h5ad"), pd.read_csv("out/results.tsv", sep="\t")
+    pd.testing.assert_series_equal(table["p_value"], ruv_sc.get.results(out, min_log_fc=0.4)["p_value"])
+    called = (table["adj_p_value"] < 0.05).sum()
+    assert 0 < called < (ruv_sc.get.results(out)["adj_p_value"] < 0.05).sum()
+    assert f"{called} of 300 genes differ" in capsys.readouterr().err
+    assert f"{called} of 300 genes differ" in Path("out/report.html").read_text("utf-8")
+
+
+def test_the_workbook_has_a_sheet_for_each_comparison_and_keeps_text(adata):
+    names = ["MARCH1", "=A1", "#N/A", "1-Sep", "007"]
+    adata.var_names = [*names, *adata.var_names[len(names) :]]
+    adata.X[:, : len(names)] += 100
+    adata.obs["dose"] = [f"a[1]/{'long ' * 8}{i % 3}" for i in range(adata.n_obs)]
+    adata.write_h5ad("in.h5ad")
+    command = ["run", "in.h5ad", "--design", "dose", "--controls", "none", "--out", "out", "--quiet"]
+    assert main([*command, "--xlsx"]) == 0
+    book, table = openpyxl.load_workbook("out/results.xlsx"), ruv_sc.get.results(ad.read_h5ad("out/results.h5ad"))
+    assert book.sheetnames == ["any change", "a 1 long long long long long lo", "a 1 long long long long lon (2)"]
+    for sheet, (_, expected) in zip(book.worksheets[1:], table.groupby("contrast"), strict=True):
+        assert {cell.data_type for cell in sheet["A"]} == {"s"}
+        header, *rows = sheet.values
+        found = pd.DataFrame(rows, columns=header)
+        assert set(names) < set(found["variable"])
+        pd.testing.assert_frame_equal(found, expected.reset_index(drop=True), check_dtype=False)
+
+    # A later run takes the workbook away, unless the user has worked in it.
+    assert main(command) == 0
+    assert not Path("out/results.xlsx").exists()
+    book.save("out/results.xlsx")
+    assert main(command) == 0
+    assert Path("out/results.xlsx").exists()
+
+
+@pytest.mark.parametrize("label", ["History", "'a'", "", "[]", "\x01", "A", "😀" * 40])
+def test_sheet_names_are_valid(label):
+    name = sheet_name(label, ["a"])
+    assert 0 < len(name.encode("utf-16-le")) <= 62
+    assert name.lower() not in ("a", "history")
+    assert name.isprintable()
+    assert not set(name) & set("'[]")
+
+
+def test_leftovers_of_a_killed_run_are_cleared_and_those_of_a_running_one_stay(adata):
+    code = "from pathlib import Path; from ruv_sc._runtime.writing import atomic\n"
+    code += "with atomic(Path('out/other.tsv')) as path: path.write_text('half'); print(flush=True); input()"
+    with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        writer.stdout.readline()
+        assert main(TABLES) == 0
+        assert [path.read_text() for path in Path("out").glob(".*/*")] == ["half"]
+        writer.kill()
+    assert main(TABLES) == 0
+    assert not list(Path("out").glob(".*"))
+
+
+def test_the_memory_check_covers_the_files_and_its_advice_works(adata, monkeypatch, capsys):
+    wide = ad.AnnData(np.c_[adata.X, np.zeros((adata.n_obs, 200_000), int)], adata.obs)
+    wide.write_h5ad("wide.h5ad")
+    monkeypatch.setattr("ruv_sc._runtime.memory.available_memory", lambda: 150e6)
+    with quiet():
+        ruv_sc.run(wide, "group", quiet=True)
+    assert main(["run", "wide.h5ad", "--design", "group", "--out", "out"]) == 2
+    assert "take the 200,000 genes that are too rarely counted out" in capsys.readouterr().err
+    wide[:, :300].copy().write_h5ad("wide.h5ad")
+    assert main(["run", "wide.h5ad", "--design", "group", "--out", "out"]) == 0

@@ -7,6 +7,7 @@ import re
 
 import anndata as ad
 import numpy as np
+import pandas as pd
 import pytest
 
 import ruv_sc
@@ -58,7 +59,8 @@ def test_each_contrast_has_its_answer(tmp_path):
     assert signs.count(1) >= 10
     assert f"{signs.count(1)} higher and {signs.count(-1)} lower in mid than in low" in text
     assert "It compares 5 samples of high with 5 of low." in text
-    assert f"{called['variable'].nunique()} genes differ at a false discovery rate of 5%" in text
+    assert "of 5% holds within each comparison, not for all together" in text
+    assert re.search(r"any change 15 samples .* high vs low 5 vs 5 samples", text)
 
 
 def test_it_tells_of_an_outlier_and_of_responding_controls(tmp_path):
@@ -184,9 +186,14 @@ def test_a_warning_stands_only_by_the_contrast_that_it_concerns(tmp_path):
     adata.X = rng.poisson(means * rng.gamma(30, 1 / 30, adata.shape))
     table("ruv_adaptive", adata, "~ dose", controls=None, reference="low")
     source = Page(adata, tmp_path).source
-    assert ["Few samples" in row for row in re.findall(r"(?s)<tr data-test.*?</tr>", source)] == [True, False, False]
+    assert ["Few samples" in row for row in re.findall(r"(?s)<tr data-test.*?</tr>", source)] == [
+        False,
+        True,
+        False,
+        False,
+    ]
     sections = re.findall(r"(?s)<section data-answer.*?</section>", source)
-    assert ['"note">The groups differ broadly' in section for section in sections] == [False, False, True]
+    assert ['"note">The groups differ broadly' in section for section in sections] == [False, False, False, True]
 
 
 def test_an_empty_list_says_when_it_proves_little(tmp_path, capsys):
@@ -202,7 +209,7 @@ def test_an_empty_list_says_when_it_proves_little(tmp_path, capsys):
     assert re.search(r'"caution">At a false discovery rate[^<]*Either unwanted variation', Page(out, tmp_path).source)
     noisy = adata[12:18].copy()
     noisy.X = rng.poisson(2000 * 2 ** rng.normal(0, 2, noisy.shape))
-    assert '"caution">A gene that is not called' in Page(ruv_sc.run(noisy, "~ group"), tmp_path).source
+    assert '"weak">A gene that is not called' in Page(ruv_sc.run(noisy, "~ group"), tmp_path).source
 
 
 def test_the_check_against_ruvb_says_whether_the_directions_agree(tmp_path):
@@ -232,5 +239,58 @@ def test_a_warning_without_a_known_code_is_a_caution_in_general_words(code, tmp_
     notices["code"], notices["text"] = code, "Something is amiss, in these words."
     page = Page(adata, tmp_path)
     rows = re.findall(r"(?s)<tr data-test.*?</tr>", page.source)
-    assert ["Read with care" in row and "See the warnings." in row for row in rows] == [True] * 3
+    assert ["Read with care" in row and "See the warnings." in row for row in rows] == [True] * 4
     assert "Something is amiss, in these words." in page.text
+
+
+def factorial(sizes):
+    """Counts with these numbers of samples in the cells of genotype × hours. The first gene has an interaction."""
+    cells = [(genotype, hours) for genotype in ("ko", "wt") for hours in (0, 6, 24)]
+    obs = pd.DataFrame(np.repeat(np.array(cells, object), sizes, axis=0), columns=["genotype", "hours"])
+    obs = obs.astype({"genotype": str, "hours": int}).rename(index=str)
+    rng = np.random.default_rng(0)
+    log2 = rng.normal(8, 1, 200) + rng.normal(0, 0.2, (len(obs), 200))
+    log2[:, 0] += 3 * ((obs["genotype"] == "ko") & (obs["hours"] == 24))
+    return ad.AnnData(rng.poisson(2**log2), obs=obs)
+
+
+def test_each_comparison_of_each_term_has_its_own_samples(tmp_path):
+    terms = ["genotype:C(hours)", "C(hours)", "genotype"]
+    with quiet():
+        out = ruv_sc.run(factorial([3, 4, 5, 6, 7, 8]), "~ genotype * C(hours)", term=terms, reference="wt", quiet=True)
+    page = Page(out, tmp_path)
+    rows = re.findall(r"(?s)<tr data-test.*?<small>(.*?) samples", page.source)
+    assert rows == ["33", "20", "22", "21", "7 vs 6", "8 vs 6", "3 vs 6"]
+    assert "the change of 24 vs 0 is higher in ko than in wt for 1" in page.text
+    for term in page.block("study")["terms"]:
+        assert (term["axis"]["levels"], term["split"]["levels"]) == (["0", "6", "24"], ["wt", "ko"])
+    joint, shown = ruv_sc.get.joint_test(out).query("term == @terms[0]"), page.block("test-0")
+    assert list(out.var_names[shown["gene"]]) == list(joint["variable"])
+    np.testing.assert_allclose(10.0 ** -shown["logFdr"].astype(float), joint["adj_p_value"], rtol=1e-4)
+    assert shown["effect"][0] == pytest.approx(3, abs=0.6)
+
+
+@pytest.mark.parametrize("options", [{"reference": "mid"}, {"contrasts": [("low", "mid")]}])
+def test_the_reference_is_drawn_first(options, tmp_path):
+    adata = three_levels()
+    table("ols", adata, "~ dose", **options)
+    axis = Page(adata, tmp_path).block("study")["terms"][0]["axis"]
+    assert axis["levels"][0] == "mid"
+    assert [axis["levels"][int(code)] for code in axis["values"]] == list(adata.obs["dose"])
+
+
+def test_few_samples_are_a_caution_only_where_genes_are_called(tmp_path):
+    adata = factorial([2, 2, 2, 2, 2, 2])[:6].copy()
+    with quiet():
+        source = Page(ruv_sc.run(adata, "~ C(hours)", quiet=True), tmp_path).source
+    assert re.findall(r'(?s)<tr data-test.*?"verdict (\w+)', source) == ["caution", "weak", "caution"]
+
+
+def test_it_carries_the_weights_and_names_the_samples_in_doubt(tmp_path):
+    adata = ruv_sc.datasets.simulated()
+    adata.X[3] = np.random.default_rng(0).permutation(adata.X[3])
+    with quiet():
+        out = ruv_sc.run(adata, "~ group", controls=False, quiet=True)
+    group = Page(out, tmp_path).block("group-0")
+    np.testing.assert_allclose(group["weights"], ruv_sc.get.sample_checks(out)["weight"], rtol=1e-6)
+    assert [doubt["at"] for doubt in group["doubted"]] == [3]

@@ -4,6 +4,7 @@ import os
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ruv_sc
@@ -121,3 +122,51 @@ def test_counts_are_drawn_at_equal_depth_and_specific_calls_are_marked(visit):
     drawn = page.evaluate("document.getElementById('gene-counts').data.flatMap((trace) => Array.from(trace.y))")
     sizes, counts = out.obsm["de_size_factors"][:, 0], out[:, table["variable"][0]].X[:, 0]
     np.testing.assert_allclose(np.sort(drawn), np.sort(np.log10(1 + counts * np.median(sizes) / sizes)), rtol=1e-5)
+
+
+def test_the_grid_the_filter_and_the_download(visit):
+    adata = ruv_sc.datasets.simulated(n_samples=36, n_genes=300, n_controls=30)
+    adata.obs["site"], adata.obs["dose"] = np.repeat(["north", ODD_TYPE], 18), ["x", "y", "z"] * 12
+    adata.X[(adata.obs["dose"] == "z") & (adata.obs["site"] == ODD_TYPE), :40] *= 20
+    adata.var_names = ["=A1", 'a "b", c', *adata.var_names[2:]]
+    with quiet():
+        out = ruv_sc.run(adata, "~ dose", groupby="site", controls=False, quiet=True)
+    page, table = visit(out), ruv_sc.get.results(out)
+    joint = ruv_sc.get.joint_test(out).assign(contrast="any change")
+    called = (
+        (both := pd.concat([joint, table]))["adj_p_value"].lt(0.05).groupby([both["group"], both["contrast"]]).sum()
+    )
+    assert page.locator("#grid thead th").all_text_contents() == ["site", "any change", "y vs x", "z vs x"]
+    assert page.locator("#grid tbody th").all_text_contents() == [ODD_TYPE, "north"]
+    assert page.locator("#grid button").all_text_contents() == list(map(str, called))
+    assert column(page, 1) == list(joint.query("group == @ODD_TYPE")["variable"][:12])
+
+    page.locator("#grid td").nth(2).click()
+    assert page.locator("[data-answer]:visible h2").text_content() == f"{ODD_TYPE}, z vs x"
+    page.fill("#min-effect", "1.5")
+    large = table.query("group == @ODD_TYPE and contrast == 'z vs x' and abs(log_fc) >= 1.5")
+    assert 40 <= len(large) < 200
+    assert page.locator("#shown").text_content() == f"1 to 12 of {len(large)}"
+    with page.expect_download() as download:
+        page.click("#download")
+    saved = pd.read_csv(download.value.path())
+    assert list(saved["variable"]) == list(large["variable"].replace("=A1", "'=A1"))
+    assert {"'=A1", 'a "b", c'} < set(saved["variable"])
+    for name in ("log_fc", "ci_low", "p_value", "adj_p_value"):
+        np.testing.assert_allclose(saved[name], large[name], rtol=2e-4)
+
+
+def test_an_interaction_shows_every_cell_with_the_doubted_sample_named(visit):
+    adata = ruv_sc.datasets.simulated(n_genes=300)
+    adata.obs["drug"] = ["no", "yes"] * 10
+    adata.X[3] = np.random.default_rng(0).permutation(adata.X[3])
+    with quiet():
+        out = ruv_sc.run(adata, "~ group * drug", controls=False, quiet=True)
+    out.varm["de_shrunk"][:] = 3e-13
+    page = visit(out)
+    assert set(column(page, 4)) == {"0"}
+    traces = page.evaluate("byId('gene-counts').data.filter((trace) => trace.name).map(({ name, x }) => [name, x])")
+    drawn = {(name, ["no", "yes"][round(x)]) for name, places in traces for x in places}
+    assert drawn == set(zip(adata.obs["group"], adata.obs["drug"], strict=True))
+    for plot in ("pca-before", "outliers", "weights", "gene-counts"):
+        assert adata.obs_names[3] in page.locator(f"#{plot} .annotation-text").all_text_contents()

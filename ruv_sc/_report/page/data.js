@@ -20,7 +20,9 @@ function block(name) {
 
 const study = block("study");
 const genesOf = (test) => block(`test-${test}`); // in order of their p-values
-const samplesOf = (test) => block(`group-${study.tests[test].group}`);
+const samplesOf = (test) => block(`group-${study.tests[test].term * study.groups.length + study.tests[test].group}`);
+const termOf = (test) => study.terms[study.tests[test].term];
+const effectLabel = (test) => (study.tests[test].joint ? "largest " : "") + study.effectLabel;
 const geneName = (gene) => study.symbols?.[gene] || study.genes[gene];
 const range = (length) => Array.from({ length }, (_, i) => i);
 
@@ -32,6 +34,12 @@ function decimal(value) {
   if (!Number.isFinite(value)) return "–";
   const small = value !== 0 && Math.abs(value) < 0.01;
   return (small ? value.toPrecision(2) : value.toFixed(2)).replace("-", "−");
+}
+
+// An effect may be tiny because of its unit, so it is 0 only if it vanishes beside the width of its own interval.
+function effectText(genes, name, i) {
+  const value = genes[name][i];
+  return Math.abs(value) < 1e-3 * (genes.high[i] - genes.low[i]) ? "0" : decimal(value);
 }
 
 // P-values travel as −log10, since the smallest do not fit in 32 bits.

@@ -8,6 +8,7 @@ const all = (selector) => document.querySelectorAll(selector);
 
 function chooseTest(test) {
   const { group, contrast, label, tested } = study.tests[test];
+  if (termOf(test) !== termOf(state.test)) byId("colour").selectedIndex = termOf(test).colour;
   state.test = test;
   byId("group").selectedIndex = group;
   byId("contrast").selectedIndex = contrast;
@@ -21,14 +22,16 @@ function chooseTest(test) {
 
   const [genes, samples] = [genesOf(test), samplesOf(test)];
   byId("controls-panel").hidden = !genes.controls;
-  table.show(genes);
+  byId("weights-panel").hidden = !samples.weights;
+  table.show(test);
   chooseGene(state.followed !== undefined && genes.gene.includes(state.followed) ? state.followed : genes.gene[0], false);
   showTopGenes(genes, samples);
   showComponents();
   drawFactors(byId("factors"), samples);
   if (genes.controls) drawControls(byId("controls"), genes);
   drawPValues(byId("p-values"), genes);
-  drawOutliers(byId("outliers"), samples);
+  drawOutliers(byId("outliers"), samples, study.columns[termOf(test).colour]);
+  if (samples.weights) drawWeights(byId("weights"), test);
   for (const plot of all("#quality .js-plotly-plot:not(.absent)")) if (plot.offsetParent) Plotly.Plots.resize(plot);
 }
 
@@ -36,17 +39,17 @@ function chooseTest(test) {
 function chooseGene(gene, follow = true) {
   const genes = genesOf(state.test);
   const at = genes.gene.indexOf(gene);
-  const { group, contrast } = study.tests[state.test];
+  const { contrast } = study.tests[state.test];
   if (follow) state.followed = gene;
   table.mark(gene);
   byId("gene-name").textContent = [...new Set([geneName(gene), study.genes[gene]])].join(" · ");
   byId("gene-summary").textContent =
-    `${study.effectLabel} ${decimal(genes.effect[at])} (${study.level} interval ${decimal(genes.low[at])} to ${decimal(genes.high[at])}), ` +
+    `${effectLabel(state.test)} ${effectText(genes, "effect", at)} (${study.level} interval ${effectText(genes, "low", at)} to ${effectText(genes, "high", at)}), ` +
     (genes.control[at] ? "a control gene" : `FDR ${probability(genes.logFdr[at])}`);
-  drawVolcano(byId("volcano"), genes, gene, chooseGene);
-  drawCounts(byId("gene-counts"), samplesOf(state.test), gene);
+  drawVolcano(byId("volcano"), state.test, gene, chooseGene);
+  drawCounts(byId("gene-counts"), state.test, gene);
   if (study.tests.length > 1) {
-    const beside = (other) => (study.groups.length > 1 ? other.contrast === contrast : other.group === group);
+    const beside = (other) => (study.groups.length > 1 ? other.contrast === contrast : !other.joint);
     drawEffects(byId("gene-effects"), range(study.tests.length).filter((test) => beside(study.tests[test])), gene, state.test);
   }
 }
@@ -56,7 +59,10 @@ function showTopGenes(genes, samples) {
   const top = Array.from(genes.gene).filter((_, i) => !genes.control[i]).slice(0, samples.genes ? TOP_GENES : 1);
   for (const plot of holder.children) Plotly.purge(plot);
   holder.replaceChildren(...top.map(() => element("div", "", "plot")));
-  top.forEach((gene, i) => drawCounts(holder.children[i], samples, gene, geneName(gene)));
+  const { split } = termOf(state.test);
+  const key = (level, i) => Object.assign(element("span", ` ● ${level}`), { style: `color: ${PALETTE[i % PALETTE.length]}` });
+  byId("top-legend").replaceChildren(...(split ? [`${split.name}:`, ...split.levels.slice(0, MOST_IN_LEGEND).map(key)] : []));
+  top.forEach((gene, i) => drawCounts(holder.children[i], state.test, gene, geneName(gene)));
 }
 
 function showComponents() {
@@ -80,4 +86,6 @@ for (const row of all("[data-test]")) {
     document.querySelector("[data-answer]:not([hidden])").scrollIntoView({ behavior: "smooth" });
   };
 }
+byId("colour").selectedIndex = termOf(study.first).colour;
+byId("weights-origin").textContent = study.learntWeights ? "Learnt from all genes: a noisy sample counts for less." : "As they were given.";
 chooseTest(study.first);

@@ -5,10 +5,12 @@ const [UP, DOWN, GREY, INK] = ["#c8452d", "#2a72b5", "#b4bcc6", "#1d2733"];
 const PALETTE = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6a4c93", "#7f7f7f"];
 const SHAPES = ["circle", "square", "diamond", "triangle-up", "cross"];
 const MOST_IN_LEGEND = 16;
+const MOST_NAMED = 6;
 
 // Plotly reads tags in its texts, and placeholders in its templates, so users' labels pass through here.
 const plain = (text) => String(text).replace(/[&<>%$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
-const short = (text, most = 24) => plain(text.length > most ? `${text.slice(0, most - 1)}…` : text);
+// Long names mostly differ at their start or their end.
+const short = (text, most = 24) => plain(text.length > most ? `${text.slice(0, most / 2 - 1)}…${text.slice(-most / 2)}` : text);
 const pick = (values, rows) => Array.from(rows, (i) => values[i]);
 const points = (x, y, text, marker, more) => ({ type: "scatter", mode: "markers", x, y, hovertext: text, hoverinfo: "text", marker, ...more });
 const across = (y) => ({ type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { color: "#7c8794", width: 1, dash: "dot" } });
@@ -60,12 +62,13 @@ function geneLabels(genes, rows, [left, right], [bottom, top], place) {
   return labels;
 }
 
-function drawVolcano(place, genes, chosen, onChoose, view) {
-  const reach = 1.2 * genes.effect.reduce((most, value) => Math.max(most, Math.abs(value)), 0) || 1;
+function drawVolcano(place, test, chosen, onChoose, view) {
+  const genes = genesOf(test);
+  const reach = 1.2 * genes.effect.reduce((most, value) => Math.max(most, Math.abs(value) || 0), 0) || 1;
   const height = 1.1 * Math.max(genes.logP[0], 3);
   const [xs, ys] = view ?? [[-reach, reach], [-0.02 * height, height]];
   const rows = uncovered(genes.effect, genes.logP, xs, ys);
-  const about = (i) => `<b>${plain(geneName(genes.gene[i]))}</b><br>${study.effectLabel} ${decimal(genes.effect[i])}<br>FDR ${probability(genes.logFdr[i])}`;
+  const about = (i) => `<b>${plain(geneName(genes.gene[i]))}</b><br>${effectLabel(test)} ${effectText(genes, "effect", i)}<br>FDR ${probability(genes.logFdr[i])}`;
   const trace = (own, marker) => points(pick(genes.effect, own), pick(genes.logP, own), own.map(about), marker, { customdata: pick(genes.gene, own) });
   const lastCalled = genes.called.lastIndexOf(1);
   draw(place, [
@@ -74,7 +77,7 @@ function drawVolcano(place, genes, chosen, onChoose, view) {
     trace(rows.filter((i) => genes.called[i] && genes.effect[i] >= 0), { color: UP, size: 5, opacity: 0.75 }),
     trace([genes.gene.indexOf(chosen)].filter((i) => i >= 0), { color: INK, size: 12, symbol: "circle-open", line: { width: 2 } }),
   ], {
-    xaxis: axis(study.effectLabel, { range: [...xs] }), yaxis: axis("−log10 p-value", { range: [...ys] }),
+    xaxis: axis(effectLabel(test), { range: [...xs] }), yaxis: axis("−log10 p-value", { range: [...ys] }),
     shapes: lastCalled < 0 ? [] : [across(genes.logP[lastCalled])], annotations: geneLabels(genes, rows, xs, ys, place),
   });
   place.removeAllListeners("plotly_click");
@@ -83,13 +86,13 @@ function drawVolcano(place, genes, chosen, onChoose, view) {
   place.on("plotly_relayout", (change) => {
     const zoomed = Object.keys(change).some((key) => key.includes("range["));
     const { xaxis, yaxis } = place.layout;
-    drawVolcano(place, genes, chosen, onChoose, zoomed ? [xaxis.range, yaxis.range] : undefined);
+    drawVolcano(place, test, chosen, onChoose, zoomed ? [xaxis.range, yaxis.range] : undefined);
   });
 }
 
 // One trace for each level of a column of the sample table, or one with a colour bar if it holds numbers.
-function byColumn(column, rows, x, y, text) {
-  const size = rows.length > 200 ? 5 : 9;
+function byColumn(column, rows, x, y, text, isCrowded) {
+  const size = rows.length > 200 || isCrowded ? 5 : 9;
   const line = { color: "#fff", width: 0.7 };
   const values = pick(column.values, rows);
   const part = (keep, marker, name) => {
@@ -105,33 +108,69 @@ function byColumn(column, rows, x, y, text) {
   return [...present.map((level) => part((value) => value === level, look(level), name(level))), ...missing];
 }
 
-function drawCounts(place, samples, gene, title = "") {
+// A ring around each sample in doubt, and the names of the first few.
+function doubts({ rows, doubted = [] }, x, y, toAxis = (value) => value) {
+  const shown = doubted.filter(({ at }) => Number.isFinite(x[at] + y[at]));
+  const places = shown.map(({ at }) => at);
+  const middle = (Math.min(...Array.from(x, toAxis)) + Math.max(...Array.from(x, toAxis))) / 2;
+  const ring = { color: INK, size: 15, symbol: "circle-open", line: { width: 1.2 } };
+  const names = places.slice(0, MOST_NAMED).sort((a, b) => y[a] - y[b]).map((i, k) => ({
+    x: toAxis(x[i]), y: y[i], text: short(study.samples[rows[i]]), font: { size: 11 }, bgcolor: "rgba(255, 255, 255, 0.75)",
+    ax: toAxis(x[i]) > middle ? -20 : 20, xanchor: toAxis(x[i]) > middle ? "right" : "left", ay: -8 - 11 * k,
+    arrowhead: 0, arrowwidth: 1, arrowcolor: GREY, standoff: 7,
+  }));
+  const rings = shown.length ? [points(pick(x, places), pick(y, places), shown.map(({ why }) => plain(why)), ring, { showlegend: false })] : [];
+  return { rings, names };
+}
+
+// One value for each sample, with every cell of the design apart: the term's axis, and within it a place for each colour.
+function drawByCell(place, test, y, text, layout, isSmall) {
+  const [samples, { axis: column, split }] = [samplesOf(test), termOf(test)];
+  const { rows, pairs: donors } = samples;
+  const distinct = (values) => [...new Set(values)].sort((a, b) => a - b);
+  const [values, colours] = [pick(column.values, rows), split ? pick(split.values, rows) : rows.map(() => 0)];
+  const [present, lanes] = [distinct(values), distinct(colours)];
+  // Steps of the golden ratio spread the points evenly, and keep a donor's line parallel to the others.
+  const spread = (i) => ((((donors ? donors[i] : i) * 0.618) % 1) - 0.5) * 0.4;
+  const offset = (i) => ((lanes.indexOf(colours[i]) - (lanes.length - 1) / 2 + spread(i)) * (split ? 0.8 : 1)) / lanes.length;
+  const x = column.levels ? values.map((level, i) => present.indexOf(level) + offset(i)) : values;
+  const traces = split || column.levels ? byColumn(split ?? column, rows, x, y, text, isSmall && split) : [points(x, y, text, { color: PALETTE[0], size: 7 })];
+  if (donors) traces.unshift(donorLines(range(rows.length).map((i) => donors[i] * lanes.length + lanes.indexOf(colours[i])), x, y));
+  const { rings, names } = doubts(samples, x, y);
+  const levels = present.map((level) => short(column.levels?.[level] ?? "missing", 16));
+  const title = { text: isSmall ? "" : short(column.name), standoff: 8 };
+  draw(place, [...traces, ...rings], {
+    margin: { l: 44, r: 8, t: 26, b: 26 }, dragmode: false, showlegend: Boolean(split) && !isSmall, legend: { title: { text: split ? short(split.name) : "" } },
+    xaxis: column.levels ? named(levels, { title, range: [-0.6, present.length - 0.4] }) : axis(short(column.name), { zeroline: false }),
+    annotations: isSmall ? [] : names, ...layout,
+  });
+}
+
+function drawCounts(place, test, gene, title = "") {
+  const samples = samplesOf(test);
   const at = samples.genes?.indexOf(gene) ?? -1;
   if (at < 0) return absent(place, samples.reason ?? "To keep this file small, it holds the samples' values for the best genes only.");
   const { rows, sizes } = samples;
   const raw = Array.from(samples.values.subarray(at * rows.length, (at + 1) * rows.length));
   const y = sizes ? raw.map((count, i) => Math.log10(1 + count / sizes[i])) : raw;
-  const column = study.columns[0];
-  const values = pick(column.values, rows);
-  const present = [...new Set(values)].sort((a, b) => a - b);
-  const donors = samples.pairs;
-  // Steps of the golden ratio spread the points evenly, and keep a donor's line parallel to the others.
-  const spread = (i) => ((((donors ? donors[i] : i) * 0.618) % 1) - 0.5) * 0.4;
-  const x = column.levels ? values.map((level, i) => present.indexOf(level) + spread(i)) : values;
   const text = raw.map((value, i) => `${plain(study.samples[rows[i]])}<br>${sizes ? `raw count ${+value.toFixed(1)}` : decimal(value)}`);
-  const traces = column.levels ? byColumn(column, rows, x, y, text) : [points(x, y, text, { color: PALETTE[0], size: 7 })];
-  if (donors) traces.unshift(donorLines(donors, x, y));
-  draw(place, traces, {
-    title: { text: `<b>${short(title)}</b>`, font: { size: 13 }, y: 0.97 }, margin: { l: 44, r: 8, t: 26, b: 26 }, dragmode: false,
-    xaxis: column.levels ? named(present.map((level) => short(column.levels[level] ?? "missing", 16)), { range: [-0.6, present.length - 0.4] }) : axis(short(column.name), { zeroline: false }),
+  drawByCell(place, test, y, text, {
+    title: { text: `<b>${short(title)}</b>`, font: { size: 13 }, y: 0.97 },
     yaxis: axis(title ? "" : sizes ? "count at equal depth" : "value", { zeroline: false, ...(sizes && countTicks(y)) }),
-  });
+  }, Boolean(title));
+}
+
+function drawWeights(place, test) {
+  const { rows, weights } = samplesOf(test);
+  const text = Array.from(weights, (weight, i) => `${plain(study.samples[rows[i]])}<br>weight ${decimal(weight)}`);
+  const yaxis = axis("weight", { range: [0, 1.25 * Math.max(...weights.filter(Number.isFinite))] });
+  drawByCell(place, test, Array.from(weights), text, { yaxis, shapes: [across(1)] }, false);
 }
 
 function donorLines(donors, x, y) {
   const order = range(x.length).sort((a, b) => donors[a] - donors[b] || x[a] - x[b]);
   const broken = (values) => order.flatMap((i, k) => (k && donors[i] !== donors[order[k - 1]] ? [null, values[i]] : [values[i]]));
-  return { type: "scatter", mode: "lines", x: broken(x), y: broken(y), line: { color: "#d3d9e0", width: 1 }, hoverinfo: "skip" };
+  return { type: "scatter", mode: "lines", x: broken(x), y: broken(y), line: { color: "#d3d9e0", width: 1 }, hoverinfo: "skip", showlegend: false };
 }
 
 // Round counts on an axis of log10(1 + count).
@@ -149,10 +188,12 @@ function drawEffects(place, tests, gene, current) {
   const [effect, low, high, called, logFdr] = ["effect", "low", "high", "called", "logFdr"].map(get);
   const colours = effect.map((value, i) => (called[i] ? (value > 0 ? UP : DOWN) : GREY));
   const error = { array: high.map((end, i) => end - effect[i]), arrayminus: low.map((end, i) => effect[i] - end), color: GREY, width: 0 };
-  const labels = found.map(({ test }) => (test === current ? `<b>${short(study.tests[test].name, 30)}</b>` : short(study.tests[test].name, 30)));
-  place.style.height = `${Math.max(320, 70 + 17 * found.length)}px`;
-  draw(place, [points(effect, range(found.length), effect.map((value, i) => `${decimal(value)}, FDR ${probability(logFdr[i])}`), { color: colours, size: 9 }, { error_x: error })], {
-    xaxis: axis(`${study.effectLabel}, with its ${study.level} interval`, { rangemode: "tozero" }),
+  // A long label is broken where its parts meet.
+  const lines = (test) => study.tests[test].name.split(/(?<=\]:)| (?=at )/).map((line) => short(line, 36));
+  const labels = found.map(({ test }) => (test === current ? `<b>${lines(test).join("<br>")}</b>` : lines(test).join("<br>")));
+  place.style.height = `${Math.max(320, 70 + 17 * found.flatMap(({ test }) => lines(test)).length)}px`;
+  draw(place, [points(effect, range(found.length), found.map(({ genes, at }, i) => `${effectText(genes, "effect", at)}, FDR ${probability(logFdr[i])}`), { color: colours, size: 9 }, { error_x: error })], {
+    xaxis: axis(`${effectLabel(tests[0])} (${study.level} interval)`, { rangemode: "tozero" }),
     yaxis: named(labels, { range: [found.length - 0.4, -0.6] }),
   });
 }
@@ -163,7 +204,8 @@ function drawComponents(place, samples, stage, column) {
   const describe = (value) => (column.levels ? column.levels[value] ?? "missing" : decimal(value));
   const text = Array.from(samples.rows, (row) => plain(study.samples[row]) + "<br>" + plain(`${column.name}: ${describe(column.values[row])}`));
   const title = (k) => `PC${k + 1} (${Math.round(100 * found.shares[k])}% of the variance)`;
-  draw(place, byColumn(column, samples.rows, found.x, found.y, text), { xaxis: axis(title(0)), yaxis: axis(title(1)), showlegend: true });
+  const { rings, names } = doubts(samples, found.x, found.y);
+  draw(place, [...byColumn(column, samples.rows, found.x, found.y, text), ...rings], { xaxis: axis(title(0)), yaxis: axis(title(1)), showlegend: true, annotations: names });
 }
 
 function drawFactors(place, samples) {
@@ -189,19 +231,15 @@ function drawPValues(place, { histogram }) {
   });
 }
 
-function drawOutliers(place, samples) {
+function drawOutliers(place, samples, column) {
   if (!samples.distance) return absent(place, samples.reason ?? "There are too few samples to tell.");
   const { rows, distance, depth } = samples;
-  const names = pick(study.samples, rows);
   const x = depth ? Array.from(depth) : range(rows.length).map((i) => i + 1);
-  const far = range(rows.length).filter((i) => distance[i] > study.outlying).sort((a, b) => distance[b] - distance[a]);
-  draw(place, byColumn(study.columns[0], rows, x, distance, names.map(plain)), {
+  const { rings, names } = doubts(samples, x, distance, depth ? Math.log10 : undefined);
+  draw(place, [...byColumn(column, rows, x, distance, pick(study.samples, rows).map(plain)), ...rings], {
     xaxis: axis(depth ? "counts in the fitted genes" : "sample", depth && { type: "log", exponentformat: "SI", minorloglabels: "complete", dtick: Math.max(...x) > 3 * Math.min(...x) ? "D2" : undefined }),
     yaxis: axis("distance", { range: [0, 1.3 * Math.max(study.outlying, ...distance.filter(Number.isFinite))] }), shapes: [across(study.outlying)],
-    annotations: far.slice(0, 5).map((i, k) => ({
-      x: depth ? Math.log10(x[i]) : x[i], y: distance[i], text: short(names[i]), font: { size: 11 },
-      ax: k % 2 ? -50 : 50, ay: -12 - 14 * k, arrowhead: 0, arrowwidth: 1, arrowcolor: GREY, standoff: 5,
-    })),
+    annotations: names,
   });
 }
 

@@ -7,21 +7,24 @@ class GeneTable {
   constructor(onChoose) {
     Object.assign(this, { onChoose, sortBy: "p", descending: false, page: 0 });
     this.searchable = study.genes.map((id, gene) => [id.toLowerCase(), geneName(gene).toLowerCase()]);
-    byId("search").oninput = byId("only-called").onchange = () => this.arrange();
+    byId("filter-name").textContent = `|${study.effectTitle}| ≥`;
+    byId("download").onclick = () => this.download();
+    byId("search").oninput = byId("min-effect").oninput = byId("only-called").onchange = () => this.arrange();
     byId("previous").onclick = () => this.turn(this.page - 1);
     byId("next").onclick = () => this.turn(this.page + 1);
   }
 
-  show(genes) {
-    const number = (id, title, about, values) => ({ id, title, about, key: (i) => values[i], text: (i) => decimal(values[i]) });
+  show(test) {
+    const genes = genesOf(test);
+    const number = (id, title, about, array) => ({ id, title, about, key: (i) => genes[array][i], text: (i) => effectText(genes, array, i) });
     const chance = (id, title, about, logs) => ({ id, title, about, key: (i) => -logs[i], text: (i) => probability(logs[i]) });
     const name = (i) => geneName(genes.gene[i]);
-    this.genes = genes;
+    Object.assign(this, { test, genes });
     this.columns = [
       { id: "gene", title: "Gene", about: "", key: (i) => name(i).toLowerCase(), text: name },
-      number("effect", study.effectTitle, study.effectLabel, genes.effect),
-      { ...number("interval", `${study.level} interval`, "", genes.low), text: (i) => `${decimal(genes.low[i])} to ${decimal(genes.high[i])}` },
-      genes.shrunk && number("shrunk", "Shrunk", "The effect, pulled towards zero by as much as it is uncertain", genes.shrunk),
+      number("effect", (study.tests[test].joint ? "Largest " : "") + study.effectTitle, effectLabel(test), "effect"),
+      { ...number("interval", `${study.level} interval`, "", "low"), text: (i) => `${effectText(genes, "low", i)} to ${effectText(genes, "high", i)}` },
+      genes.shrunk && number("shrunk", "Shrunk", "The effect, pulled towards zero by as much as it is uncertain", "shrunk"),
       chance("p", "P-value", "", genes.logP),
       chance("fdr", "FDR", "The p-value, adjusted for the number of genes", genes.logFdr),
       genes.survives && {
@@ -48,12 +51,13 @@ class GeneTable {
   }
 
   arrange() {
-    const { gene, called } = this.genes;
+    const { gene, called, effect } = this.genes;
     const words = byId("search").value.toLowerCase().split(/[\s,;]+/).filter(Boolean);
     const namesOf = (i) => this.searchable[gene[i]];
     const matches = (i) => !words.length || words.some((word) => namesOf(i).some((name) => name.includes(word)));
     const onlyCalled = byId("only-called").checked;
-    const rows = range(gene.length).filter((i) => (called[i] || !onlyCalled) && matches(i));
+    const least = Math.abs(+byId("min-effect").value);
+    const rows = range(gene.length).filter((i) => (called[i] || !onlyCalled) && !(Math.abs(effect[i]) < least) && matches(i));
 
     const keys = range(gene.length).map(this.columns.find((column) => column.id === this.sortBy).key);
     const missing = (i) => Number.isNaN(keys[i]);
@@ -89,6 +93,34 @@ class GeneTable {
     if (control[i]) row.cells[this.columns.findIndex(({ id }) => id === "fdr")].textContent = "control";
     row.onclick = () => this.onChoose(gene[i]);
     return row;
+  }
+
+  // The rows that match, in their order, under the names that the library's table has.
+  download() {
+    const { genes } = this;
+    const { label, group, contrast, joint } = study.tests[this.test];
+    // A spreadsheet would run text that starts like a formula.
+    const text = (value) => `"${value.replace(/^(?=\s*[=+\-@]|\t)/, "'").replaceAll('"', '""').replaceAll("\r", " ")}"`;
+    const number = (value) => (Number.isNaN(value) ? "NA" : +value.toPrecision(5));
+    const fields = Object.entries({
+      variable: (i) => text(study.genes[genes.gene[i]]),
+      symbol: study.symbols && ((i) => text(study.symbols[genes.gene[i]])),
+      group: study.groups[group] && (() => text(study.groups[group])),
+      contrast: () => text(study.contrasts[contrast]),
+      [joint ? "largest_log_fc" : "log_fc"]: (i) => number(genes.effect[i]),
+      ci_low: (i) => number(genes.low[i]),
+      ci_high: (i) => number(genes.high[i]),
+      log_fc_shrunk: genes.shrunk && ((i) => number(genes.shrunk[i])),
+      p_value: (i) => number(10 ** -genes.logP[i]),
+      adj_p_value: (i) => number(10 ** -genes.logFdr[i]),
+    }).filter(([, value]) => value);
+    const lines = [fields.map(([name]) => name), ...this.rows.map((i) => fields.map(([, value]) => value(i)))];
+    // The mark at the start tells Excel that the file is UTF-8.
+    const file = new Blob(["\ufeff", ...lines.map((line) => `${line.join(",")}\n`)], { type: "text/csv" });
+    const name = label.replace(/[^\p{L}\p{N}+]+/gu, "_").replace(/^_|_$/g, "").slice(0, 80) || "genes";
+    const link = Object.assign(element("a"), { href: URL.createObjectURL(file), download: `${name}.csv` });
+    link.click();
+    URL.revokeObjectURL(link.href);
   }
 
   mark(gene) {

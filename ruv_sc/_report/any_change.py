@@ -1,0 +1,46 @@
+"""The joint test of a term with several contrasts, in the form of one more contrast."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+
+from ruv_sc._core.stages import Floats
+from ruv_sc._results.selection import Test
+
+_JOINT = {"pvalue": "fpvalue", "padj": "fpadj"}
+_OF_LARGEST = ("coef", "se", "low", "high", "shrunk")
+
+
+@dataclass(frozen=True)
+class AnyChange(Test):
+    """Its p-values are the F test's, and a gene's effect is the largest that it has in the group's contrasts."""
+
+    columns: tuple[int, ...]
+
+    @property
+    def contrast(self) -> str:
+        return "any change"
+
+    @cached_property
+    def _largest(self) -> np.ndarray:
+        sizes = np.nan_to_num(np.abs(self.result.arrays["coef"][:, self.columns]), nan=-1)
+        return np.array(self.columns)[sizes.argmax(axis=1)]
+
+    def __getitem__(self, array: str) -> Floats:
+        if array in _OF_LARGEST:
+            return np.take_along_axis(self.result.arrays[array], self._largest[:, None], axis=1)[:, 0]
+        return super().__getitem__(_JOINT.get(array, array))
+
+
+def with_any_change(tests: list[Test]) -> list[Test]:
+    """Return the tests, with each group's joint test ahead of its contrasts if the term has several."""
+    key, result = tests[0].key, tests[0].result
+    if not result.has_joint_test:
+        return tests
+    standing, found = result.group_columns(), []
+    for group, own in groupby(tests, lambda test: test.group):
+        contrasts = list(own)
+        found += [AnyChange(key, result, standing[group], tuple(test.column for test in contrasts)), *contrasts]
+    return found
