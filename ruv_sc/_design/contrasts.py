@@ -9,12 +9,16 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ruv_sc._core.stages import Floats
+from ruv_sc._design.contrast_expressions import parse_contrast
 from ruv_sc._design.variables import Variable, level_text
 from ruv_sc._errors import InputError, preview, suggest
 
-Contrasts: TypeAlias = Sequence[tuple[Any, Any]] | Mapping[Any, Any] | None
+Contrasts: TypeAlias = str | Sequence[tuple[Any, Any] | str] | Mapping[Any, Any] | None
 
-_FORMS = "a list of (level, reference) pairs, or a dict such as {'name': {'b': 0.5, 'c': 0.5, 'a': -1}}"
+_FORMS = (
+    "an expression such as '(b + c)/2 - a', a list of those or of (level, reference) pairs, or a dict such as "
+    "{'name': {'b': 0.5, 'c': 0.5, 'a': -1}}"
+)
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ def over_levels(variable: Variable, reference: object, contrasts: Contrasts) -> 
     if contrasts is None:
         contrasts = [(level, base) for level in levels if level != base]
     if not isinstance(contrasts, Mapping):
-        contrasts = _from_pairs(contrasts)
+        contrasts = _named([contrasts] if _is_one_pair(contrasts, levels) else contrasts)
     names, weights = _weights(contrasts, levels, variable.name)
     for name, row in zip(names, weights, strict=True):
         if abs(row.sum()) > 1e-8 * np.abs(row).sum():
@@ -43,12 +47,15 @@ def over_levels(variable: Variable, reference: object, contrasts: Contrasts) -> 
 def over_columns(labels: Sequence[str], term: str, contrasts: Contrasts) -> Comparisons:
     if contrasts is None:
         return Comparisons(tuple(labels), np.eye(len(labels)))
-    if not isinstance(contrasts, Mapping):
+    if isinstance(contrasts, Mapping):
+        return Comparisons(*_weights(contrasts, labels, term))
+    listed = contrasts if _is_list(contrasts) else [contrasts]
+    if not all(isinstance(own, str) and any(label in own for label in labels) for own in listed):
         raise InputError(
             f"The term {term!r} is not one set of levels, so it has no pairs to compare. Leave contrasts out, wrap "
-            f"the column in C(...), or give a dict of weights over {preview(labels)}."
+            f"the column in C(...), or give an expression or a dict of weights over {preview(labels)}."
         )
-    return Comparisons(*_weights(contrasts, labels, term))
+    return Comparisons(*_weights(_named(contrasts), labels, term))
 
 
 def _position(level: object, levels: Sequence[str], term: str) -> int:
@@ -57,16 +64,30 @@ def _position(level: object, levels: Sequence[str], term: str) -> int:
     return levels.index(level_text(level))
 
 
-def _from_pairs(pairs: Any) -> dict[str, dict[str, float]]:
-    def is_list(value: object) -> bool:
-        return isinstance(value, list | tuple | np.ndarray)
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple | np.ndarray)
 
-    if is_list(pairs) and len(pairs) == 2 and not any(map(is_list, pairs)):
-        pairs = [pairs]
-    if not is_list(pairs) or not all(is_list(pair) and len(pair) == 2 for pair in pairs):
-        raise InputError(f"contrasts must be {_FORMS}, not {pairs!r}.")
-    named = {}
-    for level, base in (map(level_text, pair) for pair in pairs):
+
+def _is_one_pair(given: Any, levels: Sequence[str]) -> bool:
+    """Return whether these are two levels, and not two expressions. An expression has a minus sign."""
+    if not _is_list(given) or len(given) != 2 or any(map(_is_list, given)):
+        return False
+    return not all(isinstance(own, str) and own not in levels and ("-" in own or "−" in own) for own in given)
+
+
+def _named(given: Any) -> dict[str, str | dict[str, float]]:
+    """Return each expression under its own text, and each pair under "level vs reference"."""
+    listed = [given] if isinstance(given, str) else given
+    if not _is_list(listed) or not all(isinstance(own, str) or (_is_list(own) and len(own) == 2) for own in listed):
+        raise InputError(f"contrasts must be {_FORMS}, not {given!r}.")
+    named: dict[str, str | dict[str, float]] = {}
+    for own in listed:
+        if isinstance(own, str):
+            if (text := str(own).strip()) in named:
+                raise InputError(f"The contrast {text!r} is listed twice. Give it once.")
+            named[text] = text
+            continue
+        level, base = map(level_text, own)
         if level == base:
             raise InputError(f"A contrast compares {level!r} with itself. Name two different levels.")
         if f"{level} vs {base}" in named:
@@ -82,7 +103,9 @@ def _weights(contrasts: Mapping[Any, Any], levels: Sequence[str], term: str) -> 
         contrasts = {" ".join(f"{weight:+g}×{level}" for level, weight in contrasts.items()): contrasts}
     weights = np.zeros((len(contrasts), len(levels)))
     for row, (name, given) in zip(weights, contrasts.items(), strict=True):
-        if isinstance(given, list | tuple | np.ndarray) and len(given) == len(levels):
+        if isinstance(given, str):
+            given = parse_contrast(given, levels, term)
+        if _is_list(given) and len(given) == len(levels):
             given = dict(zip(levels, given, strict=True))
         if not hasattr(given, "items") or not all(isinstance(w, Real) and math.isfinite(w) for _, w in given.items()):
             raise InputError(f"The contrast {name!r} must give a number for each level that it uses: {_FORMS}.")

@@ -10,12 +10,15 @@ from scipy import linalg
 
 from ruv_sc._core.donors.means import Donors
 from ruv_sc._core.donors.strata import require_df
+from ruv_sc._core.linalg import span, without
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._design.contrasts import Comparisons, Contrasts, over_columns, over_levels
+from ruv_sc._design.empty_cells import comparable_cells, has_empty_cells
 from ruv_sc._design.formula import Formula, ParsedFormula, Term, parse_model, term_name
 from ruv_sc._design.variables import Samples, Variable, evaluate, level_text, repeats
 from ruv_sc._errors import DesignError, InputError, Notice, preview, suggest, warn
 from ruv_sc._notices import inputs as notices
+from ruv_sc._notices.designs import empty_cells
 from ruv_sc._runtime.memory import require_memory
 
 MOST_COLUMNS = 5000
@@ -71,7 +74,7 @@ def build_design(
     for t, parts in coded.items():
         if len(t) > 1 and all(v.levels for v, _ in parts) and not any(u < frozenset(t) for u in present if u):
             coded[t] = [(_combined([v for v, _ in parts]), True)]
-    _check_size(coded, wanted, len(samples.obs))
+    _check_size(coded, wanted, len(samples.obs), tested_by_default=term is None)
 
     parts = coded.pop(wanted)
     for variable, _ in parts:
@@ -80,11 +83,14 @@ def build_design(
                 f"{variable.name!r} has only one level, {variable.levels[0]!r}, so there is nothing to compare. "
                 "Check the column and any subsetting, or choose another term."
             )
+    blocks = {term_name(t): _columns(p)[0] for t, p in coded.items()}
+    owners = tuple(name for name, block in blocks.items() for _ in range(block.shape[1]))
+    nuisance = np.hstack([np.empty((len(samples.obs), 0)), *blocks.values()])
     levels = parts[0][0] if len(parts) == 1 and parts[0][0].levels else None
     if levels is not None:
         interest, tests = _columns(parts)[0], over_levels(levels, reference, contrasts)
     else:
-        interest, labels = _columns(_with_reference(parts, reference))
+        interest, labels = _tested_columns(_with_reference(parts, reference), nuisance, term_name(wanted))
         tests = over_columns(labels, term_name(wanted), contrasts)
     # Inside a larger term, an effect holds only where the other variables are at their baseline.
     held = dict.fromkeys(variables[e].name + " = " + (variables[e].levels or "0")[0] for t in coded for e in t
@@ -92,9 +98,6 @@ def build_design(
     if held:
         at = f" at {', '.join(held)}"
         tests = replace(tests, names=tuple(name.removesuffix(at) + at for name in tests.names), at=at)
-    blocks = {term_name(t): _columns(p)[0] for t, p in coded.items()}
-    owners = tuple(name for name, block in blocks.items() for _ in range(block.shape[1]))
-    nuisance = np.hstack([np.empty((len(samples.obs), 0)), *blocks.values()])
     containing = np.isin(owners, [term_name(t) for t in coded if set(wanted) < set(t)])
     return Design(nuisance, interest, owners, term_name(wanted), tests, levels, model, donors, containing)
 
@@ -137,7 +140,9 @@ def _combined(variables: list[Variable]) -> Variable:
     return Variable(":".join(v.name for v in variables), codes.ravel(), levels)
 
 
-def _check_size(coded: dict[Term, list[tuple[Variable, bool]]], wanted: Term, n: int) -> None:
+def _check_size(
+    coded: dict[Term, list[tuple[Variable, bool]]], wanted: Term, n: int, *, tested_by_default: bool
+) -> None:
     widths = {
         t: math.prod(len(v.levels) - compared if v.levels else v.values.shape[1] for v, compared in parts)
         for t, parts in coded.items()
@@ -148,18 +153,46 @@ def _check_size(coded: dict[Term, list[tuple[Variable, bool]]], wanted: Term, n:
         raise DesignError(
             f"{term_name(widest)!r} has a different level for each of the {n:,} samples, which leaves no residual "
             "degrees of freedom.",
-            "Drop it from the design, or convert it to numbers if it is a measurement.",
+            ("Test a column whose levels have replicates" if widest == wanted else "Drop it from the design")
+            + ", or convert it to numbers if it is a measurement.",
+        )
+    if widths[wanted] > MOST_TESTED_COLUMNS:
+        advice = _how_to_narrow(coded[wanted], widths[wanted])
+        if tested_by_default and len(coded) > 1:
+            advice += " If another term is to be tested, put it last in the design, or name it with term=."
+        raise InputError(
+            f"The term of interest, {term_name(wanted)!r}, has {widths[wanted]:,} columns and the limit is "
+            f"{MOST_TESTED_COLUMNS}.",
+            advice,
         )
     if total > MOST_COLUMNS:
         raise DesignError(
             f"The design has {total:,} columns and the limit is {MOST_COLUMNS:,}; {cause}.", "Drop terms."
         )
-    if widths[wanted] > MOST_TESTED_COLUMNS:
-        raise InputError(
-            f"The term of interest, {term_name(wanted)!r}, has {widths[wanted]:,} columns and the limit is "
-            f"{MOST_TESTED_COLUMNS}. Put the condition last in the design, or name it with term=."
-        )
     require_memory(8 * 8 * n * total, f"A design of {n:,} rows × {total:,} columns", f"Drop terms: {cause}.")
+
+
+def _how_to_narrow(parts: list[tuple[Variable, bool]], width: int) -> str:
+    """Return advice that brings a term of this many columns under the limit."""
+    variable, compared = max(parts, key=lambda part: len(part[0].levels or ()))
+    if variable.levels and (most := MOST_TESTED_COLUMNS * (len(variable.levels) - compared) // width):
+        return (
+            f"Split the samples, and fit up to {most:,} levels of {variable.name!r} at a time"
+            f"{', each time with the reference beside them' * compared}."
+        )
+    return "Test a term with fewer variables, or curves with fewer columns."
+
+
+def _tested_columns(parts: list[tuple[Variable, bool]], nuisance: Floats, term: str) -> tuple[Floats, list[str]]:
+    """Return the term's columns and labels. With empty cells they are fewer, if those make the same model."""
+    columns, labels = _columns(parts)
+    if has_empty_cells([variable for variable, _ in parts]):
+        fewer, own_labels = comparable_cells(parts)
+        left = without(span(_standardised(np.c_[nuisance, fewer])[0]), _standardised(columns)[0])
+        if own_labels and np.abs(left).max() < _ALIASED:
+            warn(empty_cells(term, len(own_labels)))
+            return fewer, own_labels
+    return columns, labels
 
 
 def _with_reference(parts: list[tuple[Variable, bool]], reference: object) -> list[tuple[Variable, bool]]:
