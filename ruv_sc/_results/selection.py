@@ -61,7 +61,7 @@ class Test:
         return self.result.scale.effect_label
 
     def discoveries(self, fdr: float) -> str:
-        return f"{(self['padj'] < fdr).sum():,} of {self.tested.sum():,} genes at FDR {fdr:g}"
+        return f"{(self['padj'] < fdr).sum():,} of {self.tested.sum():,} {self.result.scale.feature}s at FDR {fdr:g}"
 
 
 def choose_tests(adata: AnnData, key: str | None, group: object, contrast: object = None) -> list[Test]:

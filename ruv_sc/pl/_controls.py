@@ -113,7 +113,7 @@ def _draw(ax: "Axes", test: Test, own: ControlCheck, found: ControlEffects, name
         )
     # The scale follows the controls; genes with huge real effects would flatten them.
     reach = max(1.25 * np.abs(y).max(), 1.5 * np.median(half), np.quantile(np.abs(found.effect), 0.75), 1e-6)
-    ax.set(xlabel="mean log expression", ylim=(-reach, 1.25 * reach))
+    ax.set(xlabel=f"mean {_style.values_label(test.result)}", ylim=(-reach, 1.25 * reach))
     ax.set_ylabel(f"{test.effect_label} left after {own.q} factor{'s' * (own.q != 1)}")
     box = {"loc": "upper center", "ncols": 3, "handletextpad": 0, "columnspacing": 0.6, "framealpha": 1}
     _style.legend(ax, handles, ["other genes", "agrees", "differs"], frameon=True, **box)

@@ -85,8 +85,10 @@ def rle(
 
 
 def _quantiles(y: Floats) -> Floats:
-    y -= np.median(y, axis=0)
-    return np.quantile(y, [0.05, 0.25, 0.5, 0.75, 0.95], axis=1, overwrite_input=True)
+    """Return five quantiles × samples, of the values that were measured."""
+    y = y[:, ~np.isnan(y).all(axis=0)]
+    y -= np.nanmedian(y, axis=0)
+    return np.nanquantile(y, [0.05, 0.25, 0.5, 0.75, 0.95], axis=1, overwrite_input=True)
 
 
 def _draw(ax: "Axes", box: Floats, colors: np.ndarray, names: np.ndarray) -> None:

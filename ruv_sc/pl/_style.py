@@ -135,7 +135,7 @@ def top_right(axes: "Sequence[Axes]") -> "Axes":
 
 
 def values_label(result: Result, adjusted: bool = False) -> str:
-    return "adjusted " * adjusted + ("log2 expression" if result.scale.holds_counts else "value")
+    return ("adjusted " if adjusted else "normalised " * result.scale.has_size_factors) + result.scale.value_label
 
 
 def adjusted_p(value: float) -> str:

@@ -320,3 +320,26 @@ def test_several_comparisons_gene_sets_are_a_grid(course):
     rows, drawn = rows.loc[words(ax.get_xticklabels()), sets, :], ax.collections[0]
     np.testing.assert_allclose(drawn.get_array(), rows["log_fc"])
     assert list(drawn.get_sizes() == drawn.get_sizes().max()) == list(rows["adj_p_value"] < 0.001)
+
+
+@pytest.mark.parametrize(("transform", "gap"), [("intensities", 0), ("log_intensities", np.nan)])
+def test_missing_values_are_never_drawn(transform, gap):
+    adata = study({"drug": ["no", "yes"] * 6}, n_genes=200)
+    log2, missing = np.log2(adata.X), np.random.default_rng(1).random(adata.shape) < 0.1
+    missing[:, 0], missing[:, -1] = np.isin(np.arange(12), [0, 2, 5]), True
+    adata.X = np.where(missing, gap, 2**log2 if gap == 0 else log2)
+    table("ruv_adaptive", adata, "~ drug", q=1, transform=transform)
+    seen = pd.DataFrame(log2 - np.log2(adata.obsm["ruv_adaptive_size_factors"]), adata.obs_names).mask(missing)
+    ax = pl.genes(adata, genes="g0")
+    dots_of(ax, seen[0].dropna())
+    assert ax.get_title().endswith("3 of 12 missing")
+    assert ax.get_ylabel() == "normalised log2 intensity"
+    assert len(dots(pl.genes(adata, genes="g0", adjusted=True))) == 9
+    ax = pl.heatmap(adata, genes=["g0", "g1", "g2"], adjusted=True)
+    np.testing.assert_array_equal(ax.images[0].get_array().mask.T, seen.isna().loc[words(ax.get_xticklabels()), :2])
+    pairs = pl.samples(adata)[2]
+    both = seen.loc[words(pairs.get_yticklabels())[:2]].dropna(axis=1)
+    assert pairs.images[0].get_array()[0, 1] == pytest.approx(stats.pearsonr(*both.to_numpy()).statistic)
+    ax = pl.rle(adata)[0]
+    medians = (seen - seen.median()).median(axis=1)[words(ax.get_xticklabels())]
+    np.testing.assert_allclose([segment[0, 1] for segment in ax.collections[-1].get_segments()], medians, atol=1e-9)
