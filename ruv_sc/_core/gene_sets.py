@@ -14,7 +14,9 @@ one. For least squares, R is Y3 and T has Student's distribution exactly. For th
     the adaptive method, which keeps the share κ            κ Y3 + (1 − κ) c G⁻¹ Y3                            (4)
 
 E is Y3 without the factors, and (3) is each row less what the others predict of it. Both (2) and (3) hold the error of
-the removal itself, which is small for one gene but adds up over a set. With donors, R has rows from both strata.
+the removal itself, which is small for one gene but adds up over a set. The factors were fitted to the rows of Y3, and
+a new row would keep a little of them, so (2) has q more rows: s (α αᵀ + s I)⁻¹ α, with s the mean square of E's rows.
+With donors, R has rows from both strata.
 """
 
 from collections.abc import Sequence
@@ -54,8 +56,10 @@ def after_factors(y3: Floats, z3: Floats, control: Mask) -> NullContrasts:
     df = len(y3) - axes.shape[1]
     if not axes.size:
         return NullContrasts(y3, df, df)
-    rest = without(axes, y3)
-    return NullContrasts(rest - _fitted_to_controls(rest, axes.T @ y3, control), df, df)
+    rest, loadings = without(axes, y3), axes.T @ y3
+    noise = column_squares(rest).sum() / df
+    missed = noise * np.linalg.solve(loadings @ loadings.T + noise * np.eye(len(loadings)), loadings)
+    return NullContrasts(np.vstack([rest - _fitted_to_controls(rest, loadings, control), missed]), df, df)
 
 
 def _fitted_to_controls(rows: Floats, profiles: Floats, control: Mask) -> Floats:

@@ -49,19 +49,22 @@ def null_split(name, n, seed):
     return ad.AnnData(cohort_problems.expressed(counts, group), obs=pd.DataFrame({"group": group}, counts.index))
 
 
-def answers(adata, sets):
-    """Each fit's table of sets. The last two rest on housekeeping genes."""
+def of_run(adata, sets):
     out = ruv_sc.run(adata, "~ group", min_count=1e-9, n_jobs=1, quiet=True)
-    found = {"`run`": ruv_sc.get.gene_sets(out, sets, "de"), "Specific": ruv_sc.get.gene_sets(out, sets, "specific")}
+    return {"Total": ruv_sc.get.gene_sets(out, sets, "de"), "Specific": ruv_sc.get.gene_sets(out, sets, "specific")}
+
+
+def of_other_fits(adata, sets):
+    """The last two rest on housekeeping genes."""
     ruv_sc.tl.ols(adata, "~ group", transform="counts")
     adata.var["control"] = adata.var_names.isin(shared_data.gene_list("hrt_atlas_human"))
     ruv_sc.tl.ruv_adaptive(adata, "~ group", transform="counts", n_jobs=1)
     ruv_sc.tl.ruv4(adata, "~ group", transform="counts", n_jobs=1)
     keys = {"Least squares": "ols", "Adaptive, with controls": "ruv_adaptive", "RUV4": "ruv4"}
-    return found | {name: ruv_sc.get.gene_sets(adata, sets, key) for name, key in keys.items()}
+    return {name: ruv_sc.get.gene_sets(adata, sets, key) for name, key in keys.items()}
 
 
-def _null(name, n, seed):
+def _null(answers, name, n, seed):
     with warnings.catch_warnings(action="ignore", category=ruv_sc.RuvWarning):
         tables = answers(null_split(name, n, seed), hallmark())
     about = {"Data": "Cohorts" if name in cohort_problems.TESTED else "Pseudobulk", "name": name, "n": n}
@@ -71,14 +74,14 @@ def _null(name, n, seed):
     ]
 
 
-def null():
-    cases = [(*case, seed) for case in COHORTS + PSEUDOBULK for seed in SEEDS]
+def null(table, answers, seeds):
+    cases = [(answers, *case, seed) for case in COHORTS + PSEUDOBULK for seed in seeds]
     scores = pd.DataFrame([row for rows in Parallel(-1)(delayed(_null)(*case) for case in cases) for row in rows])
     means = scores.groupby(["fit", "Data"], sort=False)[["any", "under"]].mean().unstack().map("{:.1%}".format)
     words = {"any": "splits with a call", "under": "p-values under 0.05"}
     means.columns = [f"{data}: {words[figure]}" for figure, data in means.columns]
-    note = f"{len(COHORTS) * len(SEEDS)} splits of cohorts and {len(PSEUDOBULK) * len(SEEDS)} of pseudobulk."
-    write_table("gene-sets-null", means.rename_axis("Fit"), note=note)
+    note = f"{len(COHORTS) * len(seeds)} splits of cohorts and {len(PSEUDOBULK) * len(seeds)} of pseudobulk."
+    write_table(table, means.rename_axis("Fit"), note=note)
 
 
 def fry(problem, sets):
@@ -116,5 +119,10 @@ def agreement():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["null", "agreement"]:
-        {"null": null, "agreement": agreement}[part]()
+    PARTS = {
+        "null": lambda: null("gene-sets-null", of_run, SEEDS),
+        "others": lambda: null("gene-sets-others", of_other_fits, SEEDS[:6]),
+        "agreement": agreement,
+    }
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
