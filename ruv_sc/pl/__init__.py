@@ -12,6 +12,7 @@ from ruv_sc.pl._pvalue_histogram import pvalue_histogram
 from ruv_sc.pl._rle import rle
 from ruv_sc.pl._samples import samples
 from ruv_sc.pl._study_plots import auc, coverage, miscalibration, replication
+from ruv_sc.pl._variance_explained import variance_explained
 from ruv_sc.pl._volcano_and_ma import ma, volcano
 
 __all__ = [
@@ -31,5 +32,6 @@ __all__ = [
     "replication",
     "rle",
     "samples",
+    "variance_explained",
     "volcano",
 ]

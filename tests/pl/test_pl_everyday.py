@@ -343,3 +343,27 @@ def test_missing_values_are_never_drawn(transform, gap):
     ax = pl.rle(adata)[0]
     medians = (seen - seen.median()).median(axis=1)[words(ax.get_xticklabels())]
     np.testing.assert_allclose([segment[0, 1] for segment in ax.collections[-1].get_segments()], medians, atol=1e-9)
+
+
+def test_shares_of_variance_are_boxes_in_the_order_of_their_medians(fitted):
+    ax = pl.variance_explained(fitted, ["age", "group", "batch"])
+    labels = words(ax.get_yticklabels())
+    shares = 100 * get.variance_explained(fitted, ["age", "group", "batch"])[labels]
+    assert (labels[0], labels[-1]) == ("batch", "residual")
+    quartiles = [(box.get_x(), box.get_x() + box.get_width()) for box in ax.patches]
+    np.testing.assert_allclose(quartiles, shares.quantile([0.25, 0.75]).T, atol=1e-9)
+    assert words(ax.texts) == [f"median {median:.1f}%" for median in shares.median()]
+    for place, (_, own) in enumerate(shares.items()):
+        np.testing.assert_allclose(dots(ax)["x"][dots(ax)["y"].round() == place], own[own > own.quantile(0.95)])
+
+
+def test_a_contrast_finds_its_term_after_a_run_of_several():
+    obs = pd.DataFrame({"sex": np.repeat(["f", "m"], 8), "drug": ["no", "yes"] * 8})
+    adata = study(obs, [3 * (obs["sex"] == "m"), 3 * (obs["drug"] == "yes")], n_genes=300)
+    with quiet():
+        out = ruv_sc.run(adata, "~ sex + drug", term=["sex", "drug"], quiet=True, n_jobs=1)
+    for contrast, gene, column in ((None, "g0", "sex"), ("yes vs no", "g1", "drug")):
+        ax = pl.genes(out, genes=1, contrast=contrast)
+        assert (ax.get_title().splitlines()[0], ax.get_xlabel()) == (gene, column)
+        assert words(pl.volcano(out, contrast=contrast, label=1).texts) == [gene]
+    assert words(pl.gene_sets(out, SETS).get_xticklabels()) == ["m vs f", "yes vs no"]
