@@ -15,7 +15,7 @@ from ruv_sc._inputs.reading import Inputs
 from ruv_sc._results.storage import Result, StoredNotice
 from ruv_sc._runtime.memory import require_memory
 
-BOUNDED = "observed in one group only"  # the one status beside "ok" that has a test
+BOUNDED = "observed in one group only"  # the one status beside "ok" that can have a test
 # The first four follow the states of a problem's genes.
 _STATUSES = (
     "ok",
@@ -81,7 +81,9 @@ class Gatherer:
         q, effects, columns, fitted = fit.q, fit.effects, self._columns(index), fit.state == FITTED
         genes, tested = np.flatnonzero(fitted), significance(effects, fit.control, self.level)
         ok = np.isfinite(effects.se) & np.isfinite(effects.coef)
-        uninformed = np.zeros(ok.shape, bool) if effects.uninformed is None else effects.uninformed
+        uninformed, bounded = (
+            np.zeros(ok.shape, bool) if own is None else own for own in (effects.uninformed, effects.bounded)
+        )
         # Other levels of the term may have counts where a contrast has none.
         has_f = ok | (uninformed & (fit.term_df > 1))
         f_stat = np.where(has_f.any(axis=0), effects.f_stat, np.nan)
@@ -96,15 +98,18 @@ class Gatherer:
         f_test = {"fstat": f_stat, "fdf": effects.f_df, "fpvalue": f_p, "fpadj": f_adjusted}
         place = np.ix_(genes, columns[fit.estimable])
         for name, array in (values | f_test).items():
-            self.arrays[name][place] = np.where(has_f if name in f_test else ok, array, np.nan).T
+            self.arrays[name][place] = np.where(
+                has_f if name in f_test else ok | (bounded & (name in ("low", "high"))), array, np.nan
+            ).T
         self.arrays["mean"][:, columns] = fit.mean[:, None]
         untested = np.select([fitted, fit.state == TOO_FEW_SEEN], [_NOT_ESTIMABLE, _TOO_FEW_SEEN], fit.state)
         self.arrays["status"][:, columns] = untested[:, None]
         unreported = fit.control & ~ok[:, fit.control].any()
         lacking = _NO_DRAWS if "prior_ess" in effects.diagnostics else _NO_VARIANCE
-        tested_as = 0 if effects.bounded is None else np.where(effects.bounded, _BOUNDED, 0)
         no_data = _TOO_FEW_SEEN if self.inputs.scale.may_be_missing else _UNINFORMED
-        status = np.select([ok, unreported, uninformed], [tested_as, _CONTROL, no_data], lacking)
+        status = np.select(
+            [bounded & ~unreported, ok, unreported, uninformed], [_BOUNDED, 0, _CONTROL, no_data], lacking
+        )
         self.arrays["status"][place] = status.T
         self.extras[index] = [(name, place, array.swapaxes(0, 1)) for name, array in effects.extra.items()]
         self.diagnostics[index] = {name: np.full(self.width, np.nan) for name in effects.diagnostics}

@@ -62,6 +62,6 @@ def bounds(
     zero, largest = np.zeros(len(side)), np.maximum(side - lowest, np.sqrt(sigma2)) / drop.max(axis=0)
     size, at_zero = size_at(0, zero, largest), surprise(zero)
     weak = (size - size_at(_USUAL_BOUND, -np.ptp(fit.mean) / drop.max(axis=0) - largest, zero)) / _USUAL_BOUND
-    estimate[one] = direction[one] * size
+    estimate[one] = direction[one] * size * (at_zero > 0)
     se[one] = np.where(at_zero > _USUAL_BOUND, size / np.maximum(at_zero, _USUAL_BOUND), weak)
     return direction, estimate, se

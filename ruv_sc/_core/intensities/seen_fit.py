@@ -19,10 +19,11 @@ class Variances:
     seen: Floats  # on `df`
     stand_in: Floats  # on `n3`
     prior: Floats
+    least_prior_df: float = 0.0  # of an estimator that moderates, but reports fewer degrees of freedom for other doubts
 
-    def corrected(self, df: Floats) -> tuple[Floats, Floats]:
+    def corrected(self, df: Floats, is_moderated: bool) -> tuple[Floats, Floats]:
         """Return the factor on a variance that has `df` degrees of freedom on the stand-in, and those that are left."""
-        prior_df = np.maximum(df - self.n3, 0)
+        prior_df = np.maximum(df - self.n3, self.least_prior_df if is_moderated else 0)
 
         def moderated(s2: Floats, own_df: Floats | int) -> Floats:
             share = own_df / (own_df + prior_df)
@@ -42,6 +43,7 @@ class Missingness:
     inflation: Floats  # of the estimate's variance
     direction: Floats  # of an effect that has only a bound, and else 0
     bound_se: Floats  # of such an effect
+    expected: Mask  # its side is likely to go unseen without any effect
     whole_term: Mask  # features; every direction of the term has an estimate
     term_df: int
     variances: tuple[Variances, ...]  # for each test; with donors, those of the stratum that it lies in
@@ -67,18 +69,27 @@ class SeenFit:
         effects = replace(effects, extra={**effects.extra, **self.numbers})
         if (own := self.missing) is None:
             return effects
-        factor, df = np.stack([each.corrected(df) for each, df in zip(own.variances, effects.df, strict=True)], axis=1)
+        tests = zip(own.variances, effects.df, strict=True)
+        factor, df = np.stack([each.corrected(df, effects.moderated) for each, df in tests], axis=1)
         coef = effects.coef + own.shift
-        coef[coef * own.direction < 0] = 0  # that a side went unseen cannot show that it is the higher one
+        # That a side went unseen cannot show that it is the higher one, whatever the estimator has removed.
+        coef[expected := own.expected | (coef * own.direction < 0)] = 0
         se = np.where(own.direction == 0, effects.se * np.sqrt(own.inflation * factor), own.bound_se)
         se[np.isnan(coef + effects.se)] = np.nan
 
         # Without an estimate in every direction, F is at least what the largest t² makes it.
-        joint_factor, f_df = own.variances[0].corrected(effects.f_df)
+        joint_factor, f_df = own.variances[0].corrected(effects.f_df, effects.moderated)
         least_f = np.fmax.reduce((coef / se) ** 2, axis=0) / own.term_df
         moved = effects.moved(coef, se, np.where(own.whole_term, effects.f_stat / joint_factor, least_f))
         moved = replace(moved, df=df, f_df=f_df, uninformed=np.isnan(own.shift), bounded=own.direction != 0)
-        return moved if level is None else _with_intervals(moved, own, level)
+        moved = moved if level is None else _with_intervals(moved, own, level)
+        return _without_tests(moved, expected)
+
+
+def _without_tests(effects: Effects, expected: Mask) -> Effects:
+    """Return the effects with only the bound of a side that is `expected` to go unseen, for want of any effect too."""
+    tails = effects.tails and (np.where(expected, np.nan, effects.tails[0]), *effects.tails[1:])
+    return replace(effects, se=np.where(expected, np.nan, effects.se), tails=tails)
 
 
 def _with_intervals(effects: Effects, own: Missingness, level: float) -> Effects:

@@ -23,7 +23,6 @@ from ruv_sc._runtime.workers import checkpoint
 _ENOUGH_FEATURES = 1000  # to learn the factors and the donors' variance from
 _DONOR_RATIOS = 0.01, 100  # the donors' variance over σ²; beyond these, the filled values no longer change
 _ENDLESS = 1e6  # degrees of freedom that stand for infinity where an F distribution needs a number
-_GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples spread evenly, however they are thinned
 
 
 @dataclass(frozen=True)
@@ -137,15 +136,15 @@ def _to_stand_ins(y: Floats, level: Floats, control: Mask, layout: Layout, curve
 
     # Then each incomplete feature gets its fit with the curve, and effects that are as noisy as a complete one's.
     (shift, direction, bound_se), inflation = np.zeros((3, n_tests, p)), np.ones((n_tests, p))
-    whole_term, ranks = np.ones(p, bool), np.argsort(np.argsort(level.astype(np.float32) + variance.astype(np.float32)))
+    expected, whole_term, spare = np.zeros((n_tests, p), bool), np.ones(p, bool), _spare_noise(y, level)
     for block in model.blocks(np.flatnonzero(incomplete)):
         checkpoint()
         fit = Regression.of_seen(y[:, block], model).with_missing(curve, variance[block])
         completed, s2[block] = fit.completed, fit.squares / fit.df
         effects = model.fixed[:, term].T @ completed
-        spare = np.sqrt(variance[block]) * _evenly_normal(ranks[block], k2)
+        unit = np.sqrt(variance[block]) * (model.fixed[:, term].T @ spare[:, block])
         noise, whole_term[block] = _as_if_complete(
-            effects - predicted[:, block], fit.covariance[:, term, term], root, spare
+            effects - predicted[:, block], fit.covariance[:, term, term], root, unit
         )
         change = predicted[:, block] + noise - effects
         y[:, block] = completed + model.fixed[:, term] @ change
@@ -157,15 +156,18 @@ def _to_stand_ins(y: Floats, level: Floats, control: Mask, layout: Layout, curve
             if len(own := np.flatnonzero(inflation[test, block] > np.sqrt(UNDETERMINED) * len(y))):
                 at = test, block[own]
                 direction[at], estimate, bound_se[at] = bounds(fit, contrast, own, curve, variance[block], lowest)
+                expected[at] = estimate == 0
                 shift[at] += estimate - contrast[term] @ effects[:, own]
                 inflation[at] = np.nan_to_num(
                     bound_se[at] ** 2 / (variance[block[own]] * (contrast @ usual @ contrast)), nan=1
                 )
 
     within = _stand_in_variances(s2, df, level, spaces.n3)
-    _stretch_residuals(y, missing, spaces, within.stand_in, level)
+    if not layout.has_factors:  # least squares reports the prior's degrees of freedom as they are
+        within = replace(within, least_prior_df=0)
+    _add_noise(y, missing, spaces, within.stand_in, level, spare)
     variances = _of_each_test(within, missing, spaces, tests)
-    return Missingness(incomplete, shift, inflation, direction, bound_se, whole_term, k2, variances)
+    return Missingness(incomplete, shift, inflation, direction, bound_se, expected, whole_term, k2, variances)
 
 
 def _on_coefficients(layout: Layout, model: Model) -> Floats:
@@ -190,9 +192,10 @@ def _predicted(effects: Floats, loadings: Floats, precision: Floats) -> Floats:
     return (regressors @ np.linalg.lstsq(regressors * root, effects.T * root)[0]).T
 
 
-def _evenly_normal(ranks: np.ndarray, k2: int) -> Floats:
-    """Return numbers that are spread like normal ones and follow nothing, yet are the same in every run."""
-    return special.ndtri(((k2 * ranks + np.arange(1, k2 + 1)[:, None]) * _GOLDEN) % 1)
+def _spare_noise(y: Floats, level: Floats) -> Floats:
+    """Return standard normal numbers that are the same in every run, in whatever order the samples and features are."""
+    rows, columns = (np.argsort(np.argsort(key.astype(np.float32))) for key in (seen_mean(y.T), level))
+    return np.random.default_rng(0).standard_normal(y.shape, np.float32)[rows][:, columns]
 
 
 def _as_if_complete(noise: Floats, covariance: Floats, root: Floats, spare: Floats) -> tuple[Floats, Mask]:
@@ -217,22 +220,21 @@ def _stand_in_variances(s2: Floats, df: Floats, level: Floats, n3: int) -> Varia
     matched, fewer = ratio.copy(), df < n3
     low, high = fewer & (below < 0.5), fewer & (below >= 0.5)
     matched[low], matched[high] = special.fdtri(n3, prior_df, below[low]), 1 / special.fdtri(prior_df, n3, above[high])
-    return Variances(n3, df, ratio * prior, matched * prior, prior)
+    return Variances(n3, df, ratio * prior, matched * prior, prior, prior_df)
 
 
-def _stretch_residuals(y: Floats, missing: Mask, spaces: _Spaces, variance: Floats, level: Floats) -> None:
-    """Give the filled features' noise this `variance`, and take them back to the units and the level of the data."""
-    model, incomplete = spaces.model, np.flatnonzero(missing.any(axis=0))
-    # A sample with many filled values must not pass for a precise one.
-    rows = 1 / np.sqrt(1 - missing.sum(axis=1) / (len(incomplete) + 1))[:, None]
-    for block in model.blocks(incomplete):
-        values = y[:, block]
-        noise = without(spaces.explained, values)
-        values -= noise
-        noise = without(spaces.explained, noise * rows)
-        values += noise * np.sqrt(
-            spaces.n3 * variance[block] / np.maximum(column_squares(noise), 1e-20 * variance[block])
-        )
+def _add_noise(y: Floats, missing: Mask, spaces: _Spaces, variance: Floats, level: Floats, spare: Floats) -> None:
+    """Give the filled features' residuals this `variance`, and take them back to the units and the level of the data.
+
+    What they lack is made up at the missing values, so that a sample with many of them does not pass for a precise one.
+    """
+    model = spaces.model
+    for block in model.blocks(np.flatnonzero(missing.any(axis=0))):
+        values, wanted = y[:, block], spaces.n3 * variance[block]
+        own, added = without(spaces.explained, values), without(spaces.explained, spare[:, block] * missing[:, block])
+        values -= own
+        own += added * np.sqrt(np.maximum(wanted - column_squares(own), 0) / (column_squares(added) + 1e-12))
+        values += own * np.sqrt(wanted / np.maximum(column_squares(own), 1e-20 * wanted))
         if (donors := spaces.donors) is not None:
             # The share of the variance of the donors' means that their seen values carry.
             seen_weight = donors.means(np.where(missing[:, block], 0.0, 1.0)) * donors.totals[:, None]
