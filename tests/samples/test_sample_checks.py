@@ -8,7 +8,7 @@ from sample_problems import counts, two_groups
 import ruv_sc
 from ruv_sc._core.samples.suspects import _Positions
 
-from helpers import gives, quiet
+from helpers import gives, quiet, small
 
 FLAGS = ["outlying", "resembles", "duplicate_of", "sex_mismatch"]
 
@@ -144,3 +144,9 @@ def test_cells_of_a_factorial_design_and_its_own_donors_are_not_taken_for_donors
     adata = counts(two_groups(8, 8), donor=(np.arange(16) // 2).astype(str), visit=np.resize(["early", "late"], 16))
     ruv_sc.tl.ols(adata, "~ group * visit + (1|donor)", term="group", transform="counts")
     assert not len(adata.uns["ols"]["diagnostics"].get("warnings", ()))
+
+
+def test_many_levels_that_do_not_differ():
+    adata = small(600, 300)
+    adata.obs["group"] = (np.arange(600) % 40).astype(str)
+    assert checked(adata, transform="log2")["resembles"].isna().all()

@@ -60,7 +60,7 @@ class Scatter:
         residuals = design.residuals(y)
         squares = floored(column_squares(residuals))
         scale = np.sqrt(design.n3 * squares + _PRIOR_DF * np.median(squares))
-        scale *= max(np.linalg.norm(residuals / scale), 1e-150) / np.sqrt(max(design.n3, 1))
+        scale *= np.linalg.norm(residuals / scale) / np.sqrt(design.n3) if design.n3 and residuals.any() else 1
         return cls(residuals / scale, scale, design)
 
     @property

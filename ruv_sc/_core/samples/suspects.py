@@ -33,7 +33,7 @@ class _Positions:
         x = np.c_[levels[:, None] == np.arange(n_levels), nuisance]
         scatter = Scatter.of(y, WeightedDesign.of(x, weights))
         root, samples = np.sqrt(scatter.design.weights)[:, None], np.arange(len(y))
-        lengths = np.maximum(np.linalg.norm(x, axis=0), 1e-300)
+        lengths = np.where(x.any(axis=0), np.linalg.norm(x, axis=0), 1)  # relabelling may have emptied a level
         estimators = (np.linalg.pinv(x / lengths * root, rcond=1e-8) / lengths[:, None] * root.T)[:n_levels]
         means = estimators @ y / scatter.gene_scale
         error = scatter.residuals / root / np.where(scatter.judged, scatter.design.free, np.nan)[:, None]
