@@ -41,7 +41,7 @@ def ensembl_table(organism: str) -> pd.DataFrame:
 
 def ensembl_symbols(var_names: Iterable[object]) -> list[str] | None:
     """Return each gene's symbol, or "" if it is unknown. None unless most names are human or mouse Ensembl gene IDs."""
-    names = plain_names(as_texts(var_names))
+    names = plain_names(as_texts(var_names)).tolist()
     if 2 * sum(name.startswith(("ENSG0", "ENSMUSG0")) for name in names) <= len(names):
         return None
     newest = {gene: symbol for organism in ORGANISMS for gene, symbol in ensembl_table(organism).to_numpy()}

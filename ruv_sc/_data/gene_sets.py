@@ -1,12 +1,15 @@
 """Gene sets, and which of the data's genes are in each."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ruv_sc._core.stages import Floats
 from ruv_sc._data.gene_names import ORGANISMS, as_texts, ensembl_table, gene_labels, no_match, plain_names
 from ruv_sc._errors import InputError, preview
 
@@ -15,21 +18,23 @@ from ruv_sc._errors import InputError, preview
 class GeneSets:
     names: np.ndarray
     genes: pd.Index  # distinct names
-    weights: sparse.csr_array  # sets × genes
+    weights: sparse.csr_array  # sets × genes, perhaps with repeated entries
 
     @classmethod
-    def of(cls, names: Sequence[object], rows: np.ndarray, genes: list[object], weights: np.ndarray) -> "GeneSets":
-        """Return the sets from their entries: each has the number of its set, a gene's name and a weight."""
+    def of(cls, names: Sequence[object], genes: Iterable[Iterable[object]], weights: Floats | None) -> "GeneSets":
+        """Return the sets from each one's genes. `weights` run through all of those in turn, and are 1 by default."""
         if (labels := pd.Index(as_texts(names), dtype=object)).has_duplicates:
             raise InputError(f"Two gene sets are named {preview(labels[labels.duplicated()])}.", "Rename one.")
-        as_given, given = pd.factorize(np.fromiter(genes, object, len(genes)), use_na_sentinel=False)
-        plain_codes, distinct = pd.factorize(plain_names(as_texts(given)))
-        named = np.asarray(distinct != "")[plain_codes[as_given]]
-        if not named.any():
+        numbers: dict[object, int] = defaultdict(count().__next__)  # a million entries have only some thousand names
+        entries = [np.fromiter(map(numbers.__getitem__, own), np.int32) for own in genes]
+        codes, distinct = pd.factorize(plain_names(as_texts(numbers)))
+        if not any(distinct):
             raise InputError("The gene sets list no genes.", "Give at least one set with genes in it.")
-        places, shape = (rows[named], plain_codes[as_given][named]), (len(names), len(distinct))
-        sums, times = (sparse.csr_array((values, places), shape) for values in (weights[named], np.ones(named.sum())))
-        return cls(labels.to_numpy(), distinct, _once_each(sums, times))
+        columns, starts = codes[np.concatenate(entries)], np.cumsum([0, *map(len, entries)])
+        values = np.ones(len(columns)) if weights is None else weights
+        return cls(
+            labels.to_numpy(), distinct, sparse.csr_array((values, columns, starts), (len(names), len(distinct)))
+        )
 
     def members(self, var: pd.DataFrame, symbols: str | None) -> sparse.csr_array:
         """Return the weights as sets × the data's genes, which go by the index, by `symbols` and by Ensembl's names."""
@@ -48,14 +53,14 @@ class GeneSets:
             raise no_match(var, wanted, column=symbols, what="genes of the sets")
         places = listed[found], known["gene"].to_numpy()[found]
         naming = sparse.csr_array((np.ones(found.sum()), places), (len(self.genes), len(var)))
-        return _once_each(self.weights @ naming, self.weights.astype(bool).astype(float) @ naming)
-
-
-def _once_each(sums: sparse.csr_array, times: sparse.csr_array) -> sparse.csr_array:
-    """Return the mean weights, so that a gene that a set lists twice, or under two names, counts once."""
-    means = sums.multiply(times.power(-1)).tocsr()
-    means.eliminate_zeros()
-    return means
+        # A gene that a set lists twice, or under two names, gets its mean weight. The imaginary part counts the times.
+        counted = sparse.csr_array(
+            (self.weights.data + 1j, self.weights.indices, self.weights.indptr), self.weights.shape
+        )
+        sums = counted @ naming
+        means = sparse.csr_array((sums.data.real / sums.data.imag, sums.indices, sums.indptr), sums.shape)
+        means.eliminate_zeros()
+        return means
 
 
 def _all_names(var: pd.DataFrame, symbols: str | None) -> pd.DataFrame:

@@ -39,10 +39,11 @@ def set_tests(adata: AnnData, tests: list[Test], members: sparse.csr_array) -> I
             makers = [_null_contrasts(problem, stratum, own[0]) for stratum in range(len(problem.strata.each))]
         fitted_members = members[:, np.flatnonzero(problem.fitted)]
         for test in own:
-            tested, nulls = test.tested[problem.fitted], [make(test) for make in makers]
+            tested, se = test.tested[problem.fitted], _se_of_values(problem, test)
+            nulls = [make(test, se) for make in makers]
             t = np.where(tested, (test["coef"] / test["se"])[problem.fitted], 0)
             df = np.where(tested, test["df"][problem.fitted], np.inf)
-            inverse_se = np.where(tested, 1 / _se_of_values(problem, test), 0)
+            inverse_se = np.where(tested, 1 / se, 0)
             units = [length * inverse_se for length in lengths(problem.strata, _row(problem, test), nulls)]
             yield SetTests(test, *set_statistics(fitted_members, t, df, nulls, units))
 
@@ -53,7 +54,8 @@ def _row(problem: Problem, test: Test) -> int:
 
 def _se_of_values(problem: Problem, test: Test) -> Floats:
     """Return the fitted genes' standard errors in the units of the residuals."""
-    return test["se"][problem.fitted] * (1 if problem.count_fit is None else problem.count_fit.per_log2)
+    coef, se = test["coef"][problem.fitted], test["se"][problem.fitted]
+    return se if problem.own_fit is None else problem.own_fit.se_on_values(_row(problem, test), coef, se)
 
 
 def _figure(test: Test, name: str) -> float:
@@ -62,16 +64,16 @@ def _figure(test: Test, name: str) -> float:
     return 0.0 if values is None else float(np.nan_to_num(values[test.column]))
 
 
-def _null_contrasts(problem: Problem, index: int, first: Test) -> Callable[[Test], NullContrasts]:
-    """Return a function that gives what one stratum's residuals become when they are treated as a test was."""
+def _null_contrasts(problem: Problem, index: int, first: Test) -> Callable[[Test, Floats], NullContrasts]:
+    """Return a function from a test and its standard errors to one stratum's residuals, treated as that test was."""
     stratum, params = problem.strata.each[index], first.result.params
     data, method = stratum.data, METHODS[params["method"]]
     z3 = stratum.rotated(first.factors(problem.group.rows))[len(data.y2) :]
     if method.has_two_answers:
         keeps_level = "size_factors" in params and not params.get("trust_controls")
         adaptive = AdaptiveNull.of(data, z3, keeps_level=keeps_level)
-        return lambda test: adaptive.keeping(
-            _share_kept(problem, index, test, adaptive), _figure(test, "overruled_probability")
+        return lambda test, se: adaptive.keeping(
+            _share_kept(problem, index, test, se, adaptive), _figure(test, "overruled_probability")
         )
     if "ridge" in first.result.diagnostics:
         null = after_inverse(data.y3, data.control, _figure(first, "ridge"))
@@ -79,10 +81,10 @@ def _null_contrasts(problem: Problem, index: int, first: Test) -> Callable[[Test
         if method.removes and not method.stores_factors:
             z3 = principal_axes(data.y3[:, data.control], min(first.n_factors, len(data.y3) - 1))[0]
         null = after_factors(data.y3, z3, data.control)
-    return lambda test: null
+    return lambda test, se: null
 
 
-def _share_kept(problem: Problem, stratum: int, test: Test, adaptive: AdaptiveNull) -> float:
+def _share_kept(problem: Problem, stratum: int, test: Test, se: Floats, adaptive: AdaptiveNull) -> float:
     """Return κ: the share of the slopes that the method kept, or more if the estimates hold more than that."""
     row, is_total = _row(problem, test), test.result.params.get("effect") == "total"
     if problem.strata.leaders[row] != stratum:  # only the leader's share is stored, and 1 errs on the safe side
@@ -90,4 +92,4 @@ def _share_kept(problem: Problem, stratum: int, test: Test, adaptive: AdaptiveNu
     # The controls may give slopes back, and a term of several columns keeps them along its axes, not its contrasts.
     in_se = _figure(test, "overruled_by") ** 2 + (test["broad"][problem.fitted] ** 2 if is_total else 0)
     length = np.linalg.norm(problem.strata.of_test(row).contrasts)
-    return max(_figure(test, "broad_kept"), adaptive.share_of(in_se * (_se_of_values(problem, test) / length) ** 2))
+    return max(_figure(test, "broad_kept"), adaptive.share_of(in_se * (se / length) ** 2))

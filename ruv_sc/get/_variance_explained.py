@@ -16,7 +16,7 @@ from ruv_sc._errors import InputError, preview, warn
 from ruv_sc._inputs.count_checks import check_counts
 from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.reading import read_depth
-from ruv_sc._inputs.scales import Transform
+from ruv_sc._inputs.scales import Scale, Transform
 from ruv_sc._notices import gene_sets as notices
 from ruv_sc._results import storage
 from ruv_sc._results.covariates import Covariate
@@ -107,8 +107,7 @@ def _plain_values(adata: AnnData, options: Options, mask_var: Genes) -> tuple[Fl
         raise InputError("mask_var leaves no gene.", "Flag at least one, or leave mask_var out.")
     read = counts.read(adata, options.layer, genes)
     check_counts(read, adata, options.layer, genes, options.scale)
-    y = read.dense()
-    values = options.scale.to_look_at(y, read.totals, counts.Depth(), np.ptp(y, axis=0) > 0)
+    values = _logged(options.scale, read.dense(), read.totals, counts.Depth(), np.ones(read.shape[1], bool))
     return values, np.arange(adata.n_obs), genes
 
 
@@ -126,8 +125,17 @@ def _fitted_values(adata: AnnData, key: str | None, group: object) -> tuple[Floa
         depth = replace(depth, given=read_depth(adata, inputs.samples, options, inputs.counts, inputs.chosen).given)
     offsets = depth.offsets and replace(depth.offsets, stored=depth.offsets.stored[rows])
     depth = counts.Depth(None if depth.given is None else depth.given[rows], offsets)
-    y = inputs.scale.to_look_at(inputs.counts.dense(rows), inputs.counts.totals[rows], depth, genes[inputs.chosen])
+    y = _logged(inputs.scale, inputs.counts.dense(rows), inputs.counts.totals[rows], depth, genes[inputs.chosen])
     return y[:, genes[inputs.chosen]], rows, genes
+
+
+def _logged(scale: Scale, y: Floats, totals: Floats, depth: counts.Depth, genes: Mask) -> Floats:
+    """Return the values on the scale. Missing ones stay so, since filled ones would have no variance of their own."""
+    missing, varies = scale.missing(y), np.fmin.reduce(y) < np.fmax.reduce(y)
+    values = scale.to_look_at(y, totals, depth, genes & varies)
+    values[missing] = np.nan
+    values[:, ~varies] = 0  # equal counts differ once they are divided by the depth
+    return values
 
 
 def _blocks(covariates: list[Covariate]) -> tuple[list[Floats], np.ndarray]:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,7 +24,7 @@ def read_gene_sets(sets: Sets | GeneSets) -> GeneSets:
     if isinstance(sets, GeneSets):
         return sets
     if isinstance(sets, str | os.PathLike):
-        return _from_mapping(_read_gmt(sets))
+        return _from_gmt(sets)
     if isinstance(sets, pd.DataFrame):
         return _from_table(sets)
     if isinstance(sets, Mapping):
@@ -36,35 +36,34 @@ def read_gene_sets(sets: Sets | GeneSets) -> GeneSets:
     )
 
 
-def _read_gmt(source: PathLike) -> dict[str, list[str]]:
+def _from_gmt(source: PathLike) -> GeneSets:
     path = split_sheet(source)[0]
     lines = as_utf8(read_bytes(path), path, None).decode(errors="replace").split("\n")
-    sets: dict[str, list[str]] = {}
+    sets: dict[str, str] = {}
     for number, line in enumerate(lines, 1):
         if line.startswith("#") or not line.strip():
             continue
         if '"' in line:  # as a spreadsheet saves it
             line = re.sub(r'(?<![^\t])"([^\t]*)"(?![^\t])', r"\1", line)
-        name, *cells = line.split("\t")
-        if not cells or not (name := name.strip()):
+        name, tab, rest = line.partition("\t")
+        if not tab or not (name := name.strip()):
             raise InputError(f"Line {number:,} of {path} is no gene set: it starts {line[:40]!r}.", _GMT)
-        if sets.setdefault(name, cells[1:]) != cells[1:]:
+        if sets.setdefault(name, genes := rest.partition("\t")[2]) != genes:
             raise InputError(f"{path} has two different sets named {name!r}; see line {number:,}.", "Rename one.")
-    if not any(map(any, sets.values())):
+    if not any(map(str.strip, sets.values())):
         raise InputError(f"{path} lists no genes.", _GMT)
-    return sets
+    return GeneSets.of(list(sets), (genes.split("\t") for genes in sets.values()), None)
 
 
 def _from_mapping(sets: Mapping[Any, Any]) -> GeneSets:
-    genes: list[object] = []
-    sizes, weights = [], []
+    genes, weights = [], []
     for name, members in sets.items():
-        if isinstance(members, str | bytes) or not isinstance(members, Iterable):
-            raise InputError(f"The gene set {name!r} is {members!r}.", "Give each set as a list of gene names.")
-        sizes.append(len(own := list(members)))
-        genes += own
+        own = list(members) if isinstance(members, Iterable) and not isinstance(members, str | bytes) else None
+        if own is None or not all(issubclass(kind, Hashable) for kind in set(map(type, own))):
+            raise InputError(f"The gene set {name!r} is {members!r:.60}.", "Give each set as a list of gene names.")
+        genes.append(own)
         weights.append(_weights(members.values()) if isinstance(members, Mapping) else np.ones(len(own)))
-    return GeneSets.of(list(sets), np.repeat(np.arange(len(sets)), sizes), genes, np.concatenate([[], *weights]))
+    return GeneSets.of(list(sets), genes, np.concatenate([[], *weights]))
 
 
 def _from_table(table: pd.DataFrame) -> GeneSets:
@@ -77,8 +76,9 @@ def _from_table(table: pd.DataFrame) -> GeneSets:
     codes, names = pd.factorize(table[source])
     if (codes < 0).any():
         raise InputError(f"The column {source!r} of the gene sets has missing values.", "Drop those rows.")
-    weights = _weights(table["weight"]) if "weight" in table else np.ones(len(table))
-    return GeneSets.of(list(names), codes, table[target].tolist(), weights)
+    table = table.iloc[np.argsort(codes, kind="stable")]
+    genes = np.split(table[target].to_numpy(object), np.cumsum(np.bincount(codes))[:-1])
+    return GeneSets.of(list(names), genes, _weights(table["weight"]) if "weight" in table else None)
 
 
 def _weights(values: Iterable[object]) -> np.ndarray:

@@ -118,3 +118,11 @@ def test_sex_explains_the_sex_genes_of_real_islets():
     assert shares.loc[["RPS4Y1", "DDX3Y", "KDM5D"], "sex"].min() > 0.8
     assert shares["sex"].median() < 0.02
     assert shares["plate"].mean() < 0.1  # its plain R² is a half
+
+
+def test_features_with_missing_intensities_are_left_out():
+    adata = study()[0]
+    adata.X[0, :3] = np.nan
+    with quiet():
+        shares = variance_explained(adata, "ill", transform="log_intensities")
+    assert list(shares.index) == list(adata.var_names[3:])

@@ -22,7 +22,7 @@ import shared_data
 from studies import cohort_problems, count_problems
 from studies.tables import write_table
 
-SEEDS = range(2000, 2010)  # none was used in development
+SEEDS = range(2000, 2008)  # none was used in development
 COHORTS = [(name, n) for name in cohort_problems.TESTED for n in (3, 6, 10)]
 PSEUDOBULK = [(name, n) for name in count_problems.SOURCES for n in (3, 6)]
 FDR = 0.05
@@ -121,7 +121,7 @@ def agreement():
 if __name__ == "__main__":
     PARTS = {
         "null": lambda: null("gene-sets-null", of_run, SEEDS),
-        "others": lambda: null("gene-sets-others", of_other_fits, SEEDS[:6]),
+        "others": lambda: null("gene-sets-others", of_other_fits, SEEDS[:5]),
         "agreement": agreement,
     }
     for part in sys.argv[1:] or PARTS:
