@@ -59,6 +59,12 @@ class Search:
         found = None if _names_donors(self.tested) else self.nearest(model)
         if found is not None:
             return self._offer(found if term_given else self._tested_last(found), model)
+        # A baseline that all arms share has no slope of its own, but the arms can be compared at each time.
+        as_levels = dict(zip(self.tested, self._as_levels(self.tested), strict=True))
+        by_level = replace(model, terms=tuple(tuple(as_levels.get(e, e) for e in term) for term in model.terms))
+        search = Search(self.samples, tuple(as_levels.values()))
+        if len(self.tested) > 1 and by_level != model and search.redundant_terms(by_level) is not None:
+            return self._offer(by_level, by_level)
         # The samples cannot test this term at all, or it stands for the donors, who were merely typed last.
         rest = replace(model, terms=model.without(self.tested))
         if len(self.tested) == 1 and _names_donors(self.tested):

@@ -116,7 +116,7 @@ def _fitted_values(adata: AnnData, key: str | None, group: object) -> tuple[Floa
     tests = choose_groups(adata, key, group)
     inputs, params = restore(adata, tests[0].result), tests[0].result.params
     parts = [own.rows for own in inputs.groups if own.label in {test.group for test in tests}]
-    genes = np.any([test.fitted for test in tests], axis=0)
+    genes = inputs.chosen & np.any([test.fitted for test in tests if test.tested.any()], axis=0)
     if not parts or not genes.any():
         raise InputError("These groups have no fitted samples or genes.", "Choose others, or leave group out.")
     rows, depth = np.sort(np.concatenate(parts)), inputs.depth

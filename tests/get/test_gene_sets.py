@@ -210,6 +210,16 @@ def test_sets_that_cannot_be_tested_are_refused(sets, cause, tmp_path):
         gene_sets(human()[0], tmp_path / "a.gmt" if isinstance(sets, bytes) else sets)
 
 
+def test_a_shuffled_and_saved_run_gives_the_same_table(tmp_path):
+    adata, sets = programmes(sheet(10, 2), 6, effect=1)
+    adata.X, random = np.random.default_rng(0).poisson(2**adata.X), np.random.default_rng(1)
+    with quiet():
+        out = ruv_sc.run(adata, "~ visit + disease + (1|donor)", quiet=True)
+    with ad.settings.override(allow_write_nullable_strings=True):
+        out[random.permutation(out.n_obs), random.permutation(out.n_vars)].copy().write_h5ad(tmp_path / "a.h5ad")
+    pd.testing.assert_frame_equal(gene_sets(ad.read_h5ad(tmp_path / "a.h5ad"), sets), gene_sets(out, sets), rtol=0.05)
+
+
 def test_counts_that_changed_since_the_fit_are_refused():
     adata, _, sets = human()
     changed = adata.copy()

@@ -81,6 +81,14 @@ def test_groups_are_taken_together_or_alone():
     assert_allclose(variance_explained(adata, "ill", group="f"), alone, atol=1e-6)
 
 
+def test_a_group_that_could_not_be_fitted_adds_no_genes():
+    adata = counted()
+    adata.obs["site"] = np.where(adata.obs["donor"] == "0", "one donor", "others")
+    with quiet():
+        ruv_sc.tl.ols(adata, "~ ill", transform="counts", groupby="site", mask_var=np.arange(adata.n_vars) < 90)
+    assert list(variance_explained(adata, "ill").index) == list(adata.var_names[:90])
+
+
 def test_aliased_columns_share_equally():
     adata = study()[0]
     adata.obs = adata.obs.assign(ward=np.where(adata.obs["ill"], "a", "b"), born=2020 - adata.obs["age"])

@@ -130,6 +130,14 @@ def test_their_interaction_compares_with_the_first_time_that_has_both_arms():
     assert_allclose(found["log_fc"], (gaps[1:] - gaps[0]).ravel())
 
 
+def test_a_time_course_in_numbers_is_offered_its_levels():
+    adata, gaps = time_course()
+    with pytest.raises(InputError, match="cannot be estimated") as caught:
+        table("ols", adata, "~ donor + hours / arm", transform="none")
+    offer = re.search("can be fitted with '(.*)'", str(caught.value))[1]
+    assert_allclose(table("ols", adata, offer, transform="none")["log_fc"], gaps.ravel())
+
+
 def screen(n_guides):
     obs = pd.DataFrame({"guide": np.repeat([f"g{i:04}" for i in range(n_guides)], 4)})
     obs = obs.assign(line=np.resize(list("xxyy"), len(obs)), name=obs.index.astype(str)).rename(index=str)
