@@ -19,7 +19,7 @@ from ruv_sc._notices import app as notices
 from ruv_sc._runtime.writing import handling
 
 FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
-_PATHS = ("counts", "samples", "tx2gene", "controls", "out", "h5ad", "plots", "differences")
+_PATHS = ("counts", "samples", "tx2gene", "controls", "gene_sets", "out", "h5ad", "plots", "differences")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

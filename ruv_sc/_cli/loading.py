@@ -1,6 +1,7 @@
 """Turn the command's arguments into the library's: options, an AnnData and flagged controls."""
 
 import os
+import re
 from argparse import Namespace
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
@@ -23,6 +24,8 @@ from ruv_sc.io._gene_list import read_gene_list
 from ruv_sc.io._table import split_sheet
 from ruv_sc.pp._flag_controls import NAMED_CONTROLS
 
+_OUR_HEADER = re.compile(rb"variable\t([^\t]*\t)?contrast\t|set\t(term\t)?group\tcontrast\tn_genes\t")
+
 
 def given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
     """Return the options that the user set. The library has the defaults."""
@@ -32,7 +35,8 @@ def given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
 def contrasts(arguments: Namespace) -> dict[str, Any]:
     """Return the keyword argument `contrasts`, or nothing if none is given."""
     if not (weighted := arguments.weighted_contrast):
-        return {"contrasts": [tuple(pair) for pair in arguments.contrasts]} if arguments.contrasts else {}
+        listed = [own if isinstance(own, str) else tuple(own) for own in arguments.contrasts or ()]
+        return {"contrasts": listed} if listed else {}
     if arguments.contrasts:
         raise InputError("Give --contrast or --weighted-contrast, not both. A pair is: NAME LEVEL=1 REFERENCE=-1.")
     named = {name: named_numbers(rest, "--weighted-contrast") for name, *rest in weighted}
@@ -59,11 +63,12 @@ def named_numbers(texts: list[str], option: str) -> dict[str, float]:
 def input_paths(arguments: Namespace) -> list[Path]:
     """Return every file that may be read, and so must not be written."""
     paths = []
-    for name in filter(None, (*arguments.counts, arguments.samples, arguments.controls, arguments.tx2gene)):
+    others = (arguments.samples, arguments.controls, arguments.tx2gene, getattr(arguments, "gene_sets", None))
+    for name in filter(None, (*arguments.counts, *others)):
         path = split_sheet(name)[0]
         if _exists(path) and path.is_dir() and not is_zarr(path):
             files = count_files(path, transcripts=bool(arguments.tx2gene))
-            paths += [file for file in files if not _is_earlier_result(file)]
+            paths += [file for file in files if not is_earlier_result(file)]
         elif _exists(path):
             paths.append(path)
     return paths
@@ -74,9 +79,10 @@ def _exists(path: Path) -> bool:
     return os.path.exists(path)  # noqa: PTH110
 
 
-def _is_earlier_result(path: Path) -> bool:
+def is_earlier_result(path: Path) -> bool:
+    """Return whether a file starts as the command's tables of genes and of gene sets do."""
     with path.open("rb") as file:
-        return file.read(18).replace(b",", b"\t").startswith(b"variable\tcontrast\t")
+        return bool(_OUR_HEADER.match(file.read(200).replace(b",", b"\t")))
 
 
 @contextmanager

@@ -69,7 +69,7 @@ def write_h5ad(adata: ad.AnnData, path: Path) -> None:
         ad.io.write_elem(file, "/", adata)
         if adata.raw is None and "raw" in file:  # older versions of anndata cannot read an empty entry
             del file["raw"]
-    path.write_bytes(image.getbuffer())
+    path.write_bytes(image.getvalue())
 
 
 def _make_names_storable(table: Any) -> None:

@@ -1,14 +1,16 @@
 """The command's options. An option that goes to the library has that argument's name, and no default of its own."""
 
 import argparse
-from collections.abc import Callable
+import re
+import sys
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NoReturn
 
 from ruv_sc import __version__
 
 # Listed here too, since the help must not wait for NumPy to load. A test holds them to the library's.
-TRANSFORMS = ("log2", "log2cpm", "counts", "none")
+TRANSFORMS = ("log2", "log2cpm", "counts", "none", "intensities", "log_intensities")
 METHODS = ("ols", "ruv2", "ruv3", "ruv4", "cate", "ruvinv", "ruvrinv", "ruvb", "ruv_star", "ruvfun", "ruv_adaptive")
 PLOTS = ("pvalue_histogram", "volcano", "controls", "factors", "rle", "convergence")
 READ_OPTIONS = ("sample_column", "genes_in", "strand", "decimal", "encoding", "tx2gene")
@@ -20,13 +22,15 @@ FIT_OPTIONS = (
 )
 RUN_OPTIONS = (
     *("term", "reference", "groupby", "layer", "method", "min_cells", "min_count", "size_factors", "offsets"),
-    *("weights", "effect", "trust_controls", "gene_symbols", "rng", "n_jobs"),
+    *("weights", "effect", "trust_controls", "gene_symbols", "gene_sets", "rng", "n_jobs"),
 )
 _PREPARING_OPTIONS = ("design", "sample", "min_cells", "min_count", "controls", "column", "organism")
 # The option that stands for each argument of the library.
 FLAGS = {name: "--" + name.replace("_", "-") for name in READ_OPTIONS + FIT_OPTIONS + RUN_OPTIONS + _PREPARING_OPTIONS}
 FLAGS |= {"rng": "--seed", "contrasts": "--contrast", "hyperparameters": "--hyperparameter"}
 FLAGS |= {"sample": "--pseudobulk", "column": "--gene-column", "min_log_fc": "--min-log-fc"}
+
+_EXPRESSION = "--contrast-expression"
 
 _FIT_EXAMPLES = """\
 examples:
@@ -47,6 +51,9 @@ examples:
   ruv-sc run counts.tsv --samples samples.csv --design "~ batch + condition" \\
       --out results
 
+  ruv-sc run counts.tsv --samples samples.csv --design "~ genotype * drug" \\
+      --term drug --term genotype:drug --gene-sets hallmark.gmt --xlsx --out results
+
   ruv-sc run cells.h5ad --sample donor --sample condition --groupby cell_type \\
       --design "~ condition + (1|donor)" --out results
 
@@ -57,7 +64,8 @@ class _Store(argparse.Action):
     """Store an option's value, and list in `overruled` the options of which a later value replaced an earlier one."""
 
     def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option: str | None = None) -> None:
-        if parser.first_values.setdefault(self.dest, values) != values:
+        # A second --out changes no number, and the summary says where the results went.
+        if parser.first_values.setdefault(self.dest, values) != values and self.dest != "out":
             vars(namespace).setdefault("overruled", {})[option] = values
         setattr(namespace, self.dest, values)
 
@@ -69,10 +77,29 @@ class _Parser(argparse.ArgumentParser):
         for name in (None, "store"):
             self.register("action", name, _Store)
 
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        return super().parse_known_args(_expressions_marked(sys.argv[1:] if args is None else args), namespace)
+
     def error(self, message: str) -> NoReturn:
         if message.startswith("unrecognized") and "+" in message.split():
             message += '. Put a formula in quotes: --design "~ batch + condition"'
         self.exit(2, f"ruv-sc: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _expressions_marked(words: Sequence[str]) -> list[str]:
+    """Return the words, with each --contrast of one value under a hidden option of its own.
+
+    An option that took one value or two would also take the counts' file from after a pair of levels.
+    """
+
+    def is_value(place: int) -> bool:
+        return place < len(words) and not re.fullmatch(r"--[\w-]+(=.*)?|-[a-z]", words[place])
+
+    marked = list(words)
+    for place, word in enumerate(words):
+        if word.startswith("--contrast=") or (word == "--contrast" and is_value(place + 1) and not is_value(place + 2)):
+            marked[place] = word.replace("--contrast", _EXPRESSION, 1)
+    return marked
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -122,6 +149,7 @@ def _inputs(command: argparse.ArgumentParser) -> Callable[..., object]:
 def _run_main(command: argparse.ArgumentParser) -> None:
     add = _inputs(command)
     add("--out", required=True, metavar="FOLDER", help="where the files go")
+    add("--gene-sets", metavar="FILE", help="a GMT file of pathways to test, for the report and gene_sets.tsv")
     add("--xlsx", action="store_true", help="also write results.xlsx, with a sheet for each comparison")
     about = "sum the cells of each sample that this column names; repeat it if several columns do"
     add("--sample", "--pseudobulk", dest="pseudobulk", action="append", metavar="COLUMN", help=about)
@@ -195,8 +223,12 @@ def _comparison(command: argparse.ArgumentParser) -> None:
     add("--term", action="append", help=f"the term to test{several} (default: the last)")
     about = f"its reference level{several} (default: the first in sorted order)"
     add("--reference", action="append" if several else "store", metavar="LEVEL", help=about)
-    about = "compare these two levels; may be repeated (default: each level with the reference)"
+    about = (
+        'compare these two levels, or give one expression such as "(B + C)/2 - A"; may be repeated (default: each '
+        "level with the reference)"
+    )
     add("--contrast", dest="contrasts", nargs=2, action="append", metavar=("LEVEL", "REFERENCE"), help=about)
+    add(_EXPRESSION, dest="contrasts", action="append", help=argparse.SUPPRESS)
     about = "a named contrast whose weights sum to zero, such as: both A=0.5 B=0.5 ctl=-1; may be repeated"
     add("--weighted-contrast", nargs="+", action="append", metavar=("NAME", "LEVEL=WEIGHT"), help=about)
     about = "test for log2 fold changes beyond this, up or down; 0.58 is 1.5-fold (default: 0)"

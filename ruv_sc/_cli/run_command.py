@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from anndata import AnnData
 
 import ruv_sc
@@ -18,6 +19,7 @@ from ruv_sc._cli.parser import READ_OPTIONS, RUN_OPTIONS
 from ruv_sc._data.gene_names import gene_labels
 from ruv_sc._errors import InputError
 from ruv_sc._locale import from_system, user_path
+from ruv_sc._results import storage
 from ruv_sc._run.memory import to_be_saved
 from ruv_sc._run.transcript import findings
 from ruv_sc._runtime.workers import bars
@@ -26,14 +28,16 @@ from ruv_sc.io._formats import holds_anndata
 from ruv_sc.io._gene_list import read_gene_list
 
 _FILES = ("results.tsv", "results.h5ad", "report.html")
-_WORKBOOK = "results.xlsx"
+_WORKBOOK, _GENE_SETS = "results.xlsx", "gene_sets.tsv"
 
 
 def execute(arguments: Namespace) -> None:
     folder, options = user_path(arguments.out), _options(arguments)
     if arguments.out == "-" or folder.is_file() or folder.suffix.lower() in (".tsv", ".csv", ".gz", ".html", ".h5ad"):
         raise InputError(f"--out {arguments.out} must name a folder, for {', '.join(_FILES)}.")
-    paths = [folder / name for name in (*_FILES, *[_WORKBOOK] * arguments.xlsx)]
+    paths = [
+        folder / name for name in (*_FILES, *[_WORKBOOK] * arguments.xlsx, *[_GENE_SETS] * bool(arguments.gene_sets))
+    ]
     check_outputs({"--out": paths}, loading.input_paths(arguments))
     threshold = loading.given(arguments, ("min_log_fc",))
     min_log_fc = check_number("min_log_fc", threshold.get("min_log_fc", 0), closed=True)
@@ -60,10 +64,25 @@ def _add_tables(files: FileSet, folder: Path, out: AnnData, threshold: dict[str,
     """Add the tables, and take away those of an earlier run that this one does not replace."""
     table = ruv_sc.get.results(out, "de", **threshold)
     files.add(folder / "results.tsv", partial(write_table, table))
+    if (sets := _gene_sets(out)) is not None:
+        files.add(folder / _GENE_SETS, partial(write_table, sets))
+    elif (folder / _GENE_SETS).is_file() and loading.is_earlier_result(folder / _GENE_SETS):
+        files.remove(folder / _GENE_SETS)
     if xlsx:
-        files.add(folder / _WORKBOOK, partial(workbook.write_workbook, workbook.sheets(out, table)))
+        files.add(folder / _WORKBOOK, partial(workbook.write_workbook, workbook.sheets(out, table, sets)))
     elif workbook.is_as_written(folder / _WORKBOOK):
         files.remove(folder / _WORKBOOK)
+
+
+def _gene_sets(out: AnnData) -> pd.DataFrame | None:
+    """Return the stored tests of gene sets as `get.gene_sets` lays them out, or None if there are none."""
+    terms = storage.read_terms(out, "de")
+    if not (tables := {own.params["term"]: own.gene_sets for own in terms if own.gene_sets is not None}):
+        return None
+    table = pd.concat(tables, names=["term"])
+    if len(terms) > 1:
+        table.insert(1, "term", table.index.get_level_values("term"))
+    return table.sort_values("p_value", kind="stable").reset_index(drop=True)
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:

@@ -16,29 +16,33 @@ from ruv_sc._results import storage
 from ruv_sc._runtime.workers import progress
 
 _MARK = b"ruv-sc"  # the archive's comment, which a spreadsheet drops when it saves the file
-_LONGEST_NAME = 31
+_LONGEST_NAME, _MOST_ROWS = 31, 2**20 - 1  # that Excel allows a sheet
 _NOT_IN_NAMES = re.compile(r"[\\/?*:\[\]]")
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def sheets(out: AnnData, table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+def sheets(out: AnnData, table: pd.DataFrame, gene_sets: pd.DataFrame | None) -> Iterator[tuple[str, pd.DataFrame]]:
     """Yield the rows of `table` for each comparison, with a label. A term's test of any change comes first."""
-    keys = storage.term_keys(out, None)
+    terms = storage.read_terms(out, None)
     by = [name for name in ("term", "group", "contrast") if name in table]
     rows = {own if isinstance(own, tuple) else (own,): at for own, at in table.groupby(by).indices.items()}
-    for result in storage.read_terms(out, None):
+    for result in terms:
         term, at = result.params["term"], result.params.get("at", "")
         if result.has_joint_test:
             joint = ruv_sc.get.joint_test(out)
-            yield "any change" + f" {term}" * (len(keys) > 1), joint[joint["term"] == term + at]
+            yield "any change" + f" {term}" * (len(terms) > 1), joint[joint["term"] == term + at]
         for group, contrast in zip(result.tests["group"], result.tests["contrast"], strict=True):
             names = {"term": term, "group": group, "contrast": contrast}
             if (own := rows.get(tuple(names[name] for name in by))) is not None:
-                yield _label(group, contrast), table.iloc[own]
+                yield _label(group, contrast.removesuffix(at)), table.iloc[own]
+    if gene_sets is not None:
+        yield "gene sets", gene_sets.iloc[:_MOST_ROWS]
 
 
 def _label(group: str, contrast: str) -> str:
-    """Return both names, with the group's cut short before the contrast's is."""
+    """Return both names, with the group's cut short before the contrast's is. An interaction keeps only its levels."""
+    if len(levels := re.findall(r"\[([^\]]*)\](?::|$)", contrast)) > 1:
+        contrast = " × ".join(levels)
     return f"{group[: max(_LONGEST_NAME - 1 - len(contrast), 12)]} {contrast}".strip()
 
 

@@ -1,4 +1,4 @@
-"""The notices about the command's options and files."""
+"""The notices about what `run` and the command leave out or change."""
 
 from ruv_sc._errors import DataWarning, RuvWarning, Words, notice, preview
 
@@ -11,6 +11,11 @@ def columns_renamed(old: list[str], new: list[str]) -> Words:
 @notice("option-repeated", RuvWarning)
 def option_repeated(option: str, value: object) -> Words:
     return f"{option} was given more than once, and only its last value, {value!r}, was used."
+
+
+@notice("gene-sets-left-out", DataWarning)
+def gene_sets_left_out(cause: str) -> Words:
+    return f"The gene sets were not tested. {cause}"
 
 
 @notice("plot-left-out", RuvWarning)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from anndata import AnnData
 
+from ruv_sc import get
 from ruv_sc._arguments import check_adata, check_number
 from ruv_sc._errors import InputError
 from ruv_sc._locale import user_path
@@ -12,6 +13,7 @@ from ruv_sc._report.contents import Study
 from ruv_sc._report.rendering import render
 from ruv_sc._results import storage
 from ruv_sc._runtime.writing import atomic, check_outputs
+from ruv_sc.io._gene_sets import Sets
 
 
 def report(
@@ -22,6 +24,7 @@ def report(
     fdr: float = 0.05,
     min_log_fc: float = 0.0,
     gene_symbols: str | None = None,
+    gene_sets: Sets | None = None,
     title: str | None = None,
 ) -> None:
     """Write a result as one HTML file that works offline.
@@ -46,6 +49,8 @@ def report(
         Call only effects beyond this, as in :func:`ruv_sc.get.results`.
     gene_symbols
         A column of ``.var`` with the names to show. By default one such as ``symbol``, if there is any.
+    gene_sets
+        Sets to test and show, as in :func:`ruv_sc.get.gene_sets`. By default those that ``run`` was given.
     title
         The heading. By default it names the comparison.
 
@@ -64,6 +69,10 @@ def report(
     fdr, min_log_fc = check_number("fdr", fdr, 0, 1), check_number("min_log_fc", min_log_fc, closed=True)
     keys = storage.term_keys(adata, key)
     studies = [Study(adata, own, fdr, gene_symbols, min_log_fc, len(keys)) for own in keys]
+    if gene_sets is not None:
+        tested = get.gene_sets(adata, gene_sets, key, gene_symbols=gene_symbols)
+        for study in studies:
+            study.gene_sets = tested[tested["term"] == study.params["term"]] if "term" in tested else tested
     # A name can hold half of a surrogate pair, from a file in another encoding.
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", errors="replace") as file:
         file.writelines(render(studies, title))

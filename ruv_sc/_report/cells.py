@@ -1,7 +1,6 @@
 """The cells of the design: the sets of samples that a term tells apart, and those that each contrast compares."""
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pandas as pd
 from ruv_sc._design.formula import Term, columns_of, parse, term_name
 from ruv_sc._design.model_matrix import Design
 from ruv_sc._design.variables import categories
+from ruv_sc._results.arrangement import crossed, in_order
 from ruv_sc._results.covariates import Covariate
 from ruv_sc._results.storage import Result
 
@@ -30,7 +30,7 @@ class Cells:
         """A level for each cell, or else the one column that can colour the samples."""
         if self.split is None or self.axis.levels is None:
             return self.split or self.axis
-        return _crossed(self.split, self.axis)
+        return crossed([self.split, self.axis])
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,11 @@ class Side:
     rows: np.ndarray
     sign: int
 
+    @property
+    def name(self) -> str:
+        """The label as it can stand in a sentence."""
+        return f"({self.label})" if ", " in self.label else self.label
+
 
 def cells_of(obs: pd.DataFrame, result: Result) -> Cells:
     """Return the cells of the tested term and of the interactions that contain it, with the reference first."""
@@ -49,31 +54,24 @@ def cells_of(obs: pd.DataFrame, result: Result) -> Cells:
     related = [term for term in terms if tested and set(tested) < set(term)] + [tested]
     as_levels = columns_of(tuple(e for term in related for e in term if e.text == f"C({''.join(columns_of((e,)))})"))
     names = [name for name in dict.fromkeys(columns_of(tested)[::-1] + columns_of(*related)) if name in obs]
-    columns = [_reference_first(_read(obs[name], name in as_levels), result) for name in names]
+    columns = [_read(obs[name], name in as_levels, result) for name in names]
     if not columns:
         return Cells(Covariate("samples", np.zeros(len(obs)), ("all",)))
     axis = max(columns, key=lambda column: np.inf if column.levels is None else len(column.levels))
     others = [_coarse(column) for column in columns if column is not axis]
-    split = reduce(_crossed, others[::-1]) if others else None
+    split = crossed(others[::-1]) if others else None
     return Cells(axis, split, tuple(names), all(column.levels for column in columns))
 
 
-def _read(values: pd.Series, as_levels: bool) -> Covariate:
+def _read(values: pd.Series, as_levels: bool, result: Result) -> Covariate:
+    """Its reference is the level that every contrast is against, or else the one that the fit was given."""
     if as_levels and values.notna().all():
-        return Covariate(str(values.name), *categories(values))
-    return Covariate.of(values)
-
-
-def _reference_first(column: Covariate, result: Result) -> Covariate:
-    """The reference is the level that every contrast is against, or else the one that the fit was given."""
-    levels, at = column.levels or (), result.params.get("at", "")
-    labels = [str(label).removesuffix(at) for label in result.tests["contrast"].unique()]
-    bases = [level for level in levels if all(label.endswith(f" vs {level}") for label in labels)]
-    if (first := next(iter(bases), result.params.get("reference"))) not in levels:
-        return column
-    order = np.argsort([level != first for level in levels], kind="stable")
-    values = pd.Series(column.values).map(dict(zip(order, range(len(order)), strict=True))).to_numpy(float)
-    return Covariate(column.name, values, tuple(levels[i] for i in order))
+        values = pd.Series(pd.Categorical.from_codes(*categories(values)), name=values.name)
+    labels = [str(label).removesuffix(result.params.get("at", "")) for label in result.tests["contrast"].unique()]
+    bases = (
+        level for level in Covariate.of(values).levels or () if all(own.endswith(f" vs {level}") for own in labels)
+    )
+    return in_order(values.to_frame(), str(values.name), next(bases, result.params.get("reference")))
 
 
 def _coarse(column: Covariate) -> Covariate:
@@ -89,13 +87,6 @@ def _coarse(column: Covariate) -> Covariate:
     middle = values.median()
     halves = (values > middle).where(values.notna()).to_numpy(float)
     return Covariate(column.name, halves, (f"{column.name} ≤ {middle:.3g}", f"{column.name} > {middle:.3g}"))
-
-
-def _crossed(outer: Covariate, inner: Covariate) -> Covariate:
-    first, second = outer.levels or (), inner.levels or ()
-    codes, present = pd.factorize(outer.values * len(second) + inner.values, sort=True)
-    levels = tuple(f"{first[int(cell) // len(second)]} / {second[int(cell) % len(second)]}" for cell in present)
-    return Covariate(f"{outer.name} × {inner.name}", np.where(codes < 0, np.nan, codes), levels)
 
 
 def compared(cells: Cells, design: Design, rows: np.ndarray) -> list[list[Side]]:

@@ -4,12 +4,15 @@ import ast
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from ruv_sc._arguments import loaded
-from ruv_sc._data.gene_names import gene_labels, symbol_column
+from ruv_sc._data.gene_names import ensembl_symbols, gene_labels, symbol_column
 from ruv_sc._design.variables import level_text
 from ruv_sc._errors import Notice, hold_warnings
 from ruv_sc._methods import METHODS
@@ -53,12 +56,14 @@ class Study:
         if (gene_symbols := result.symbols(adata.var, gene_symbols)) is None:
             gene_symbols = symbol_column(loaded(adata.var))
         self.symbols = None if gene_symbols is None else gene_labels(adata.var, gene_symbols)
+        self.symbols = self.symbols or ensembl_symbols(adata.var_names)
         self.table = sample_table(adata, result)
         tested = self.table.columns[0]
         self._levels = set(tested.levels or map(level_text, tested.values))  # as `C(hours)` would name numbers
         self.groups = describe_groups(adata, self.tests, self.table, n_terms)
         # What `run` fitted beside its main result: RUVB, and the adaptive method with every factor removed.
         self.second_opinion, self.specific = self._beside("second_opinion"), self._beside("specific")
+        self.gene_sets = result.gene_sets
         self.notices = result.notices or tuple(_from_texts(result))
         self._by_group: dict[str | None, list[StoredNotice]] = {}  # under None, those about the whole analysis
         for stored in self.notices:
@@ -102,6 +107,19 @@ class Study:
         levels, label = self._levels, test.contrast.removesuffix(self.params.get("at", ""))
         cuts = ((label[: found.start()], label[found.end() :]) for found in re.finditer(" vs ", label))
         return next((pair for pair in cuts if set(pair) <= levels), None)
+
+    def sets_of(self, test: Test) -> pd.DataFrame | None:
+        """Return the test's gene sets, best first. That of any change has each set at its clearest contrast."""
+        if self.gene_sets is None:
+            return None
+        of_group = self.gene_sets.iloc[self._set_rows.get(test.group or "", [])]
+        if isinstance(test, AnyChange):
+            return of_group.drop_duplicates("set")
+        return of_group[of_group["contrast"] == test.contrast]
+
+    @cached_property
+    def _set_rows(self) -> dict[Any, np.ndarray]:
+        return {} if self.gene_sets is None else self.gene_sets.groupby("group", observed=True).indices
 
     def with_term(self, contrast: str) -> str:
         """Return the contrast's label, after the term unless the label names it."""

@@ -114,6 +114,8 @@ def _directions(study: Study, test: Test, up: int, down: int) -> str:
     label = test.contrast.removesuffix(at)
     if pair := study.compared_levels(test):
         return f"{both} in {pair[0]} than in {pair[1]}{at}"
+    if len(sides := sorted(study.sides(test), key=lambda side: -side.sign)) == 2:
+        return f"{both} in {sides[0].name} than in {sides[1].name}"
     if two_way := _TWO_WAY.fullmatch(label):
         level, base, change = two_way.groups()
         return f"the change of {change} is higher in {level} than in {base} for {up:,}, and lower for {down:,}{at}"

@@ -30,6 +30,7 @@ _REFERENCES = {
     "Urbut et al. 2019": "Flexible statistical methods for estimating and testing effects in genomic studies with "
     "multiple conditions. Nat Genet 51:187–195.",
     "Wang et al. 2017": "Confounder adjustment in multiple hypothesis testing. Ann Stat 45:1863–1894.",
+    "Wu et al. 2010": "ROAST: rotation gene set tests for complex microarray experiments. Bioinformatics 26:2176–2182.",
 }
 _FACTORS_BY = {
     "parallel": ", by parallel analysis (Buja & Eyuboglu 1992)",
@@ -132,5 +133,7 @@ def _sentences(studies: list[Study]) -> Iterator[str]:
         yield "Shrunken effects share information between groups (Urbut et al. 2019)."
     elif "shrunk" in study.result.arrays:
         yield "Effects were shrunk by adaptive shrinkage (Stephens 2017)."
+    if any(own.gene_sets is not None for own in studies):
+        yield "Gene sets were tested against the fit's residuals, which allows for correlated genes (Wu et al. 2010)."
     if study.second_opinion is not None:
         yield "RUVB (Gerard & Stephens 2017) was fitted as a check."

@@ -15,6 +15,7 @@ from ruv_sc._report.contents import Study
 from ruv_sc._report.findings import Finding, concerns, finding, headline, ranked
 from ruv_sc._report.methods_paragraph import describe_methods
 from ruv_sc._report.sample_views import PCA_GENES
+from ruv_sc._report.trust import count
 from ruv_sc._results.covariates import Covariate
 from ruv_sc._results.selection import Test
 
@@ -22,6 +23,7 @@ _SCRIPTS = ("data.js", "table.js", "plots.js", "page.js")
 _MOST_ROWS = 750_000  # of all tests together, at 40 bytes each; 30 cell types × 20,000 genes fit whole
 _LEAST_ROWS = 100
 _BINS = 20
+_MOST_SETS = 100  # of each test
 
 
 class _Comparison(NamedTuple):
@@ -70,6 +72,7 @@ def render(studies: list[Study], title: str | None) -> Iterator[str]:
         longest_bar=max(1, *(max(found.up, found.down) for found in findings if not found.is_joint)),
         fdr=study.rate,
         most_rows=most_rows and f"{most_rows:,}",
+        has_sets=any(own.gene_sets is not None for own in studies),
         pca_genes=f"{PCA_GENES:,}",
         values_hint=study.result.scale.values_hint,
         warnings=_warnings(studies),
@@ -99,17 +102,19 @@ def _title(studies: list[Study]) -> str:
     return f"The effect of {term}" if more or title == contrast else title
 
 
-def _warnings(studies: list[Study]) -> list[str]:
-    """Return each warning once, after the terms that it concerns unless it concerns them all."""
+def _warnings(studies: list[Study]) -> list[tuple[str, str]]:
+    """Return each warning once with its severity, after the terms that it concerns unless it concerns them all."""
     terms: dict[str, list[str]] = {}
     for study in studies:
         for text in study.warning_texts():
             terms.setdefault(text, []).append(study.params["term"])
     earlier = set(studies[0].params.get("run", {}).get("warnings", ()))
-    return [
-        text if len(own) >= len(studies) or text in earlier else f"Testing {' and '.join(own)}: {text}"
-        for text, own in terms.items()
-    ]
+    notes = tuple(own.text for study in studies for own in study.notices if own.notice.severity == "note")
+    listed = []
+    for text, own in terms.items():
+        start = "" if len(own) >= len(studies) or text in earlier else f"Testing {' and '.join(own)}: "
+        listed.append(("note" if text.endswith(notes) else "caution", start + text))
+    return listed
 
 
 def _encode(array: np.ndarray) -> dict[str, str]:
@@ -196,6 +201,26 @@ def _test_block(study: Study, test: Test, genes: np.ndarray) -> dict[str, Any]:
         "control": test["control"][genes] == 1,
         "histogram": np.histogram(study.plain_p_values(test), _BINS, (0, 1))[0],
         "controls": controls and vars(controls),
+        "sets": _sets_block(study, test),
+    }
+
+
+def _sets_block(study: Study, test: Test) -> dict[str, Any] | None:
+    if (sets := study.sets_of(test)) is None:
+        return None
+    best, called = sets.iloc[:_MOST_SETS], (sets["adj_p_value"] < study.fdr).to_numpy()
+    verb = "moves" if called.sum() == 1 else "move"
+    summary = f"{called.sum():,} of {count(len(sets), 'set')} {verb} at a false discovery rate of {study.rate}."
+    if isinstance(test, AnyChange):
+        summary = "Each set is shown in the contrast where it is clearest, with the FDR that it has there."
+    return {
+        "summary": summary + f" The best {_MOST_SETS} are listed." * (len(sets) > _MOST_SETS),
+        **{name: [str(text) for text in best[name]] for name in ("set", "contrast", "leading_genes")},
+        "size": best["n_genes"].to_numpy(),
+        "effect": best["log_fc"].to_numpy(),
+        "rises": best["stat"].to_numpy() > 0,
+        "logFdr": _minus_log10(best["adj_p_value"].to_numpy()),
+        "called": called[:_MOST_SETS],
     }
 
 

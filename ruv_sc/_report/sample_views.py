@@ -23,6 +23,7 @@ from ruv_sc._methods import METHODS
 from ruv_sc._notices.sample_checks import describe_suspects
 from ruv_sc._report.any_change import AnyChange
 from ruv_sc._report.cells import Cells, Side, cells_of, compared
+from ruv_sc._report.variance import describe_variance
 from ruv_sc._results.control_check import check_controls
 from ruv_sc._results.covariates import Covariate, design_columns, explained
 from ruv_sc._results.fit_record import restore
@@ -132,6 +133,9 @@ def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each:
         "pairs": _pairs(columns, table, rows),
         "before": components(before),
     }
+    axis, cells = (replace(own, values=own.values[rows]) for own in (table.cells.axis, table.cells.combined))
+    with suppress(InputError):  # as when it does not fit in memory; the rest is still shown
+        plots["variance"] = describe_variance(before, [axis, *columns[: table.n_tested], cells, *columns])
     basis, result, z = full_rank(inputs.design, rows), fitted[0].result, fitted[0].factors(rows)
     if basis.k2 == 0 or len(rows) < basis.x.shape[1] + z.shape[1]:
         raise InputError("Too few of the samples that this result was fitted to are left.")

@@ -140,10 +140,10 @@ def _replicates(study: Study, test: Test) -> Iterator[Check]:
         yield Check("caution", f"The samples could not be checked. {reason}", "The samples were not checked.")
     elif sides := sorted(study.sides(test), key=lambda side: -side.sign):
         sizes, is_pair = [len(side.rows) for side in sides], len(sides) == 2
-        each = [f"{size:,} of {side.label}" for size, side in zip(sizes, sides, strict=True)]
-        sentence = f"It uses {_span(sizes)} samples of each of {len(sides):,} kinds."
+        each = [f"{size:,} of {side.name}" for size, side in zip(sizes, sides, strict=True)]
+        sentence = f"It uses {_span(sizes)} samples in each of {len(sides):,} conditions."
         if is_pair:
-            sentence = f"It compares {count(sizes[0], 'sample')} of {sides[0].label} with {each[1]}."
+            sentence = f"It compares {count(sizes[0], 'sample')} of {sides[0].name} with {each[1]}."
         elif len(sides) <= _LISTED_CELLS:
             sentence = f"It uses these samples: {'; '.join(each)}."
         if donor := _donor_column(study):
@@ -199,7 +199,7 @@ def _compares_any(study: Study, test: Test, doubted: list[tuple[str, str, str]])
     sides = study.sides(test)
     own = {name for side in sides for name in study.adata.obs_names[side.rows]}
     known = set(study.adata.obs_names[study.groups[test.group].rows])  # unless they were renamed since the fit
-    labels = {part for side in sides for part in (side.label, *side.label.split(" / "))}
+    labels = {part for side in sides for part in (side.label, *side.label.split(", "))}
     return not sides or any(name in own or name not in known or other in own | labels for name, _, other in doubted)
 
 
@@ -265,6 +265,8 @@ def _warnings(study: Study, test: Test) -> Iterator[Check]:
 def _needs_action(notice: Notice, study: Study, test: Test) -> bool:
     """Return whether acting on a warning could change what this test found."""
     has_calls = bool(study.called(test).any())
+    if notice.code == "aliased-nuisance":
+        return False  # the tests are the same without those columns
     if isinstance(test, AnyChange) and notice.contrasts:
         return False  # the caution stands by those contrasts
     if notice.code == "suspect-samples":

@@ -68,6 +68,7 @@ class Result:
     size_factors: Floats | None = None  # of the count scale; NaN for a sample that was not fitted
     record: FitRecord | None = None  # version 0.1.0 stored none
     notices: tuple[StoredNotice, ...] = ()  # earlier releases stored only the warnings' texts
+    gene_sets: pd.DataFrame | None = None  # their tests, if `run` was given any
 
     @property
     def genes_changed(self) -> str | None:
@@ -245,6 +246,8 @@ def write(adata: AnnData, key: str, result: Result) -> None:
         entry[_RECORD] = _storable_record(result.record)
     if result.notices:
         entry["notices"] = _storable_table(pd.DataFrame(map(_notice_row, result.notices), dtype=object))
+    if result.gene_sets is not None:
+        entry["gene_sets"] = _storable_table(result.gene_sets)
     if adata.is_view:
         adata.varm[f"{key}_coef"] = result.arrays["coef"]  # makes it a copy, with anndata's usual warning
     varm = {name: value for name, value in adata.varm.items() if name not in old_varm}
@@ -262,6 +265,11 @@ def write(adata: AnnData, key: str, result: Result) -> None:
 def add_params(adata: AnnData, key: str, params: dict[str, Any]) -> None:
     """Add to the arguments of a result that this process has just written."""
     adata.uns[key]["params"] = adata.uns[key]["params"] | params
+
+
+def add_gene_sets(adata: AnnData, key: str, table: pd.DataFrame) -> None:
+    """Keep the tests of gene sets with a result that this process has just written."""
+    adata.uns[key]["gene_sets"] = _storable_table(table)
 
 
 def _storable_table(table: pd.DataFrame) -> pd.DataFrame:
@@ -357,6 +365,7 @@ def read(adata: AnnData, key: str | None) -> Result:
         size_factors=None if size_factors is None else np.asarray(size_factors)[:, 0],
         record=record,
         notices=tuple(map(_read_notice, entry["notices"].to_dict("records"))) if "notices" in entry else (),
+        gene_sets=entry.get("gene_sets"),
     )
 
 

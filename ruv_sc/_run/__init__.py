@@ -9,7 +9,7 @@ import numpy as np
 from anndata import AnnData
 
 import ruv_sc
-from ruv_sc._arguments import Seed, check_adata, check_choice, check_number, check_seed, column
+from ruv_sc._arguments import Seed, check_adata, check_choice, check_number, check_seed, column, loaded
 from ruv_sc._core.stages import Effect
 from ruv_sc._data.gene_masks import Genes
 from ruv_sc._data.gene_names import symbol_column
@@ -17,20 +17,22 @@ from ruv_sc._design.contrasts import Contrasts
 from ruv_sc._design.formula import Formula
 from ruv_sc._design.model_matrix import build_design
 from ruv_sc._design.variables import Samples
-from ruv_sc._errors import InputError, hold_warnings
+from ruv_sc._errors import InputError, hold_warnings, warn
 from ruv_sc._fitting.borrowing import worth_borrowing
 from ruv_sc._fitting.whole_call import fit
 from ruv_sc._locale import from_system
 from ruv_sc._methods import METHODS
+from ruv_sc._notices import app as notices
 from ruv_sc._results import storage
 from ruv_sc._results.storage import MAIN_KEY, SPECIFIC_KEY
 from ruv_sc._run.find_counts import find_counts
 from ruv_sc._run.memory import require_memory_for_run
-from ruv_sc._run.preparation import flag_controls, to_samples
+from ruv_sc._run.preparation import add_ensembl_symbols, flag_controls, to_samples
 from ruv_sc._run.terms import Question, check_terms, is_list, questions
 from ruv_sc._run.transcript import Transcript, Variable, show, warn_briefly, warnings_last
 from ruv_sc._runtime.workers import bars
 from ruv_sc._versions import versions
+from ruv_sc.io._gene_sets import Sets, read_gene_sets
 
 _ADAPTIVE = "ruv_adaptive"  # gives the specific answer beside any other
 _SECOND_OPINION = "ruvb"  # checks the adaptive method if there are controls
@@ -58,6 +60,7 @@ def run(
     trust_controls: bool = False,
     borrow: bool | None = None,
     gene_symbols: str | None = None,
+    gene_sets: Sets | None = None,
     rng: Seed = 0,
     n_jobs: int | None = None,
     quiet: bool = False,
@@ -104,7 +107,10 @@ def run(
         Learn each gene's noise from the other groups too. By default it does if at least three groups have three
         samples or more.
     gene_symbols
-        The column of ``.var`` with the names to show. By default one such as ``symbol``, if there is any.
+        The column of ``.var`` with the names to show. By default one such as ``symbol``; without any, human and
+        mouse Ensembl IDs get that column.
+    gene_sets
+        Sets to test in every comparison, as in :func:`ruv_sc.get.gene_sets`. The report shows them.
     rng, n_jobs
         The seed, and the number of cores; by default all.
     quiet
@@ -115,7 +121,8 @@ def run(
     A new AnnData of samples, with the raw counts in ``.X``, for :func:`ruv_sc.get.results` and :func:`ruv_sc.report`.
 
     ``uns["de"]``
-        The result. Its ``["params"]["run"]`` holds the ``"choices"``, the ``"calls"`` and the ``"versions"``.
+        The result. Its ``["params"]["run"]`` holds the ``"choices"``, the ``"calls"`` and the ``"versions"``, and
+        its ``["gene_sets"]`` the table of gene sets.
     ``uns["specific"]``
         The adaptive method's answer with every factor removed. The table of ``"de"`` has two columns from it.
     ``uns["ruvb"]``
@@ -145,6 +152,7 @@ def run(
     asked["effect"] = check_choice("effect", effect, ("total", "specific")) != "total"
     if not adaptive and (given := [name for name, value in asked.items() if value]):
         raise InputError(f"{given[0]}= applies only to method={_ADAPTIVE!r}.", "Leave one of them out.")
+    sets = None if gene_sets is None else read_gene_sets(gene_sets)
     log = Transcript()
     with bars(shown=not check_choice("quiet", quiet, (True, False))), warnings_last() as held:
         out = to_samples(adata, find_counts(adata, layer), sample, groupby, min_cells, offsets, log)
@@ -158,6 +166,10 @@ def run(
             log.call(ruv_sc.pp.filter_expressed, Variable("out", out), design, **options, key_added=mask)
         shared: dict[str, Any] = {"term": terms[0], "groupby": groupby, "transform": "counts", "mask_var": _EXPRESSED}
         flags = flag_controls(adata, out, controls, symbols, {"design": design, **shared}, log)
+        symbols = symbols or add_ensembl_symbols(out, log)
+        if sets is not None:
+            with hold_warnings():  # sets that match no gene are refused before the fit
+                sets.members(loaded(out.var), symbols)
         _require_memory(out, design, asked_of, n_answers=3 if adaptive and flags is not None else 2)
         shared |= {"controls": flags, "reference": None, "contrasts": None, "size_factors": size_factors}
         shared |= {"offsets": offsets, "weights": weights, "rng": check_seed(rng), "n_jobs": n_jobs}
@@ -168,6 +180,9 @@ def run(
         before_fit = [str(warning) for warning in held]
         own = {"trust_controls": trust_controls, "borrow": borrow, "effect": effect} if adaptive else {}
         answers = [_answer(question, method, out, design, shared, own, log) for question in asked_of]
+        if sets is not None:
+            for keys in answers:
+                _test_sets(out, gene_sets, sets, keys["main"], gene_symbols, log)
     facts = {"versions": versions(), "min_count": min_count, "gene_symbols": symbols}
     texts = {"choices": log.choices, "calls": log.calls, "warnings": before_fit}  # which may name files
     lines = {name: np.array([*map(from_system, own)], dtype=object) for name, own in texts.items() if own}
@@ -211,6 +226,17 @@ def _answer(
     elif options["controls"] is not None:
         keys["second_opinion"] = _check(_SECOND_OPINION, out, design, options, second, log)
     return {role: name for role, name in keys.items() if name is not None}
+
+
+def _test_sets(out: AnnData, given: Any, sets: Any, key: str, symbols: str | None, log: Transcript) -> None:
+    """Store the tests of the gene sets with a term's result. If none can be tested, the genes' results are kept."""
+    try:
+        storage.add_gene_sets(out, key, ruv_sc.get.gene_sets(out, sets, key, gene_symbols=symbols))
+    except InputError as error:
+        warn(notices.gene_sets_left_out(str(error)))
+        return
+    shown = os.fspath(given) if isinstance(given, str | os.PathLike) else Variable("gene_sets", given)
+    log.write(ruv_sc.get.gene_sets, Variable("out", out), shown, key, gene_symbols=symbols)
 
 
 def parameters_of(method: str) -> Mapping[str, inspect.Parameter]:

@@ -12,7 +12,7 @@ import ruv_sc
 from ruv_sc._arguments import loaded
 from ruv_sc._data import counts
 from ruv_sc._data.gene_masks import gene_mask
-from ruv_sc._data.gene_names import gene_labels
+from ruv_sc._data.gene_names import ensembl_symbols, gene_labels
 from ruv_sc._data.matrix import is_raw, stored
 from ruv_sc._errors import InputError, Wording, preview, wording
 from ruv_sc._run.find_counts import Candidate, are_cells, may_be_cells
@@ -103,6 +103,16 @@ def _dense(adata: AnnData, layer: str | None) -> np.ndarray:
     if isinstance(matrix := stored(adata, layer), np.ndarray) and not np.ma.isMaskedArray(matrix):
         return np.array(matrix)
     return counts.read(adata, layer, np.ones(adata.n_vars, bool)).dense()
+
+
+def add_ensembl_symbols(out: AnnData, log: Transcript) -> str | None:
+    """Give human or mouse Ensembl IDs a column of symbols, and return its name. Other names get none."""
+    name = next((name for name in ("symbol", "gene_symbol") if name not in out.var), None)
+    if name is None or not any(symbols := ensembl_symbols(out.var_names) or []):
+        return None
+    out.var[name] = symbols
+    log.choices.append(f"{sum(map(bool, symbols)):,} of the {out.n_vars:,} Ensembl IDs were given their symbols.")
+    return name
 
 
 def flag_controls(

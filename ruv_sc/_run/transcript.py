@@ -113,6 +113,14 @@ def _any_change(result: Result) -> str:
     return f"{most} show any change with {result.params['term']}. "
 
 
+def _gene_sets(result: Result) -> str:
+    """Return a sentence on the gene sets, or nothing if none was tested."""
+    if result.gene_sets is None:
+        return ""
+    called = result.gene_sets["set"][result.gene_sets["adj_p_value"] < _FDR]
+    return f" The clearest gene sets: {preview(called.unique(), 3)}." if len(called) else " No gene set differs."
+
+
 def findings(out: AnnData, min_log_fc: float = 0) -> list[str]:
     """Return a line on what was found for each term."""
     terms, lines = storage.read_terms(out, MAIN_KEY), []
@@ -121,7 +129,7 @@ def findings(out: AnnData, min_log_fc: float = 0) -> list[str]:
         start = f"{result.params['term']}: " * (len(terms) > 1) + _any_change(result)
         start += f"Only log fold changes beyond {min_log_fc:g} count. " * bool(min_log_fc)
         broad = _broad_difference(result, specific and beyond_threshold(specific, min_log_fc))
-        lines.append(start + _findings(result) + broad)
+        lines.append(start + _findings(result) + broad + _gene_sets(result))
     return lines
 
 

@@ -13,8 +13,9 @@ import pandas as pd
 import pytest
 
 import ruv_sc
-from ruv_sc._cli import main
+from ruv_sc._cli import loading, main
 from ruv_sc._cli.messages import for_command_line
+from ruv_sc._cli.parser import build_parser
 from ruv_sc._cli.workbook import sheet_name
 
 from helpers import quiet, small
@@ -244,3 +245,30 @@ def test_the_memory_check_covers_the_files_and_its_advice_works(adata, monkeypat
     assert "take the 200,000 genes that are too rarely counted out" in capsys.readouterr().err
     wide[:, :300].copy().write_h5ad("wide.h5ad")
     assert main(["run", "wide.h5ad", "--design", "group", "--out", "out"]) == 0
+
+
+def test_gene_sets_get_a_table_that_goes_with_its_run(adata, capsys):
+    Path("sets.gmt").write_text(
+        "".join(f"set {i}\t\t" + "\t".join("S" + adata.var_names[i::9]) + "\n" for i in range(9))
+    )
+    assert main([*TABLES, "--gene-sets", "sets.gmt"]) == 0
+    expected = ruv_sc.get.gene_sets(ad.read_h5ad("out/results.h5ad"), "sets.gmt").drop(columns="group")
+    found = pd.read_csv("out/gene_sets.tsv", sep="\t").drop(columns="group")
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False)
+    assert main(TABLES) == 0
+    assert not Path("out/gene_sets.tsv").exists()
+    assert main([*TABLES, "--gene-sets", "missing.gmt"]) == 2
+    assert "missing.gmt" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        (["--contrast", "(b + c)/2 - a", "--contrast", "b", "a", "in.h5ad"], ["(b + c)/2 - a", ("b", "a")]),
+        (["in.h5ad", "--contrast=-a+b", "--contrast", "-1", "0"], ["-a+b", ("-1", "0")]),
+        (["in.h5ad", "--contrast", "-a + b", "-q"], ["-a + b"]),
+    ],
+)
+def test_a_contrast_is_a_pair_or_an_expression(words, expected):
+    arguments = build_parser().parse_args(["run", *words, "--design", "dose", "--out", "out"])
+    assert (arguments.counts, loading.contrasts(arguments)) == (["in.h5ad"], {"contrasts": expected})

@@ -294,3 +294,16 @@ def test_it_carries_the_weights_and_names_the_samples_in_doubt(tmp_path):
     group = Page(out, tmp_path).block("group-0")
     np.testing.assert_allclose(group["weights"], ruv_sc.get.sample_checks(out)["weight"], rtol=1e-6)
     assert [doubt["at"] for doubt in group["doubted"]] == [3]
+
+
+def test_the_variance_goes_with_a_planted_batch_and_not_with_names(tmp_path):
+    adata, rng = ruv_sc.datasets.simulated(), np.random.default_rng(0)
+    batch = rng.permutation(adata.n_obs) % 2
+    adata.obs = adata.obs[["group"]].assign(batch=batch, same=batch + 1, name=adata.obs_names, study="one")
+    adata.X = rng.poisson(
+        2 ** (12 + rng.normal(size=adata.shape) / 2 + np.outer(batch, rng.choice([-1, 1], adata.n_vars)))
+    )
+    table("ols", adata)
+    shown = Page(adata, tmp_path).block("group-0")["variance"]
+    assert shown["names"] == ["batch", "group", "unexplained"]
+    np.testing.assert_allclose(shown["quantiles"][2], [0.5, 0, 0.5], atol=0.05)  # both variances are a quarter

@@ -36,8 +36,8 @@ def visit(browser, tmp_path):
     context, trouble = browser.new_context(offline=True, viewport={"width": 1280, "height": 900}), []
     context.set_default_timeout(120_000)
 
-    def visit(adata):
-        ruv_sc.report(adata, path := tmp_path / "report.html")
+    def visit(adata, **options):
+        ruv_sc.report(adata, path := tmp_path / "report.html", **options)
         page = context.new_page()
         page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
         page.on("pageerror", lambda error: trouble.append(error))
@@ -170,3 +170,15 @@ def test_an_interaction_shows_every_cell_with_the_doubted_sample_named(visit):
     assert drawn == set(zip(adata.obs["group"], adata.obs["drug"], strict=True))
     for plot in ("pca-before", "outliers", "weights", "gene-counts"):
         assert adata.obs_names[3] in page.locator(f"#{plot} .annotation-text").all_text_contents()
+
+
+def test_gene_sets_are_listed_and_lead_to_their_genes(visit):
+    with quiet():
+        out = ruv_sc.run(ruv_sc.datasets.simulated(), "~ group", controls=False, quiet=True)
+    truth = out.var["true_log_fc"]
+    sets = {"unchanged": out.var_names[truth == 0][:50], HOSTILE[2]: out.var_names[truth < 0]}
+    page, best = visit(out, gene_sets=sets), ruv_sc.get.gene_sets(out, sets).iloc[0]
+    assert page.locator("#sets-summary").text_content().startswith("1 of 2 sets moves")
+    assert page.locator("#set-table .down").all_text_contents() == [f"↓\xa0{HOSTILE[2]}"]
+    page.click("#set-table tbody tr")
+    assert set(column(page, 1)) == set(best["leading_genes"].split(", "))

@@ -97,3 +97,27 @@ def test_a_table_costs_what_it_holds(read):
         return most
 
     assert peak() < peak(ranked=False) / 2  # choosing the rows last would cost more than the whole table
+
+
+def test_ensembl_ids_get_symbols_and_every_term_its_gene_sets(capsys, tmp_path):
+    adata = three_levels()
+    known = {"ENSG00000141510.4": "TP53", "ENSG00000111640": "GAPDH", "ENSG00000157601": "MX1"}
+    adata.var_names = [*known, *(f"ENSG09{i:09}" for i in range(adata.n_vars - len(known)))]
+    sets = {"named": list(known.values()), "others": list(adata.var_names[10:40])}
+    out = ruv_sc.run(adata, DESIGN, term=["dose", "group"], gene_sets=sets, controls=False)
+    exec(capsys.readouterr().out, {"ruv_sc": ruv_sc, "adata": adata, "gene_sets": sets})
+    assert dict(get.results(out).query("symbol != ''")[["variable", "symbol"]].to_numpy()) == known
+    ruv_sc.tl.shrink(out, "de")
+    out.write_h5ad(tmp_path / "out.h5ad")
+    for key, term in [("de", "dose"), ("de_2", "group")]:
+        stored = ad.read_h5ad(tmp_path / "out.h5ad").uns[key]["gene_sets"].reset_index(drop=True)
+        pd.testing.assert_frame_equal(stored, of_term(get.gene_sets(out, sets), term, stored), check_dtype=False)
+
+
+def test_gene_sets_that_cannot_be_tested_do_not_cost_the_fit():
+    adata = three_levels()
+    with pytest.raises(ruv_sc.InputError, match="gene sets"):
+        ruv_sc.run(adata, DESIGN, gene_sets={"foreign": ["x", "y", "z"]})
+    with pytest.warns(ruv_sc.DataWarning, match="gene sets were not tested"):
+        out = ruv_sc.run(adata, DESIGN, gene_sets={"tiny": adata.var_names[:2]}, controls=False)
+    assert len(get.results(out))

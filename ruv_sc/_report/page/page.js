@@ -26,7 +26,11 @@ function chooseTest(test) {
   table.show(test);
   chooseGene(state.followed !== undefined && genes.gene.includes(state.followed) ? state.followed : genes.gene[0], false);
   showTopGenes(genes, samples);
+  showSets(genes.sets, study.tests[test].joint);
   showComponents();
+  byId("variance-panel").hidden = !samples.variance;
+  byId("variance-genes").textContent = samples.variance?.genes;
+  if (samples.variance) drawVariance(byId("variance"), samples.variance);
   drawFactors(byId("factors"), samples);
   if (genes.controls) drawControls(byId("controls"), genes);
   drawPValues(byId("p-values"), genes);
@@ -63,6 +67,33 @@ function showTopGenes(genes, samples) {
   const key = (level, i) => Object.assign(element("span", ` ● ${level}`), { style: `color: ${PALETTE[i % PALETTE.length]}` });
   byId("top-legend").replaceChildren(...(split ? [`${split.name}:`, ...split.levels.slice(0, MOST_IN_LEGEND).map(key)] : []));
   top.forEach((gene, i) => drawCounts(holder.children[i], state.test, gene, geneName(gene)));
+}
+
+function showSets(sets, withContrast) {
+  byId("sets").hidden = !sets;
+  if (!sets) return;
+  const columns = Object.entries({
+    Contrast: withContrast && ((i) => sets.contrast[i]),
+    Genes: (i) => sets.size[i],
+    [`Mean ${study.effectTitle}`]: (i) => decimal(sets.effect[i]),
+    FDR: (i) => probability(sets.logFdr[i]),
+    "Leading genes": (i) => sets.leading_genes[i],
+  }).filter(([, text]) => text);
+  const row = (name, i) => {
+    const line = element("tr");
+    line.append(element("td", "", sets.called[i] ? (sets.rises[i] ? "up" : "down") : ""), ...columns.map(([, text]) => element("td", text(i))));
+    const button = line.cells[0].appendChild(element("button", `${sets.rises[i] ? "↑" : "↓"}\u00a0`));
+    button.append(...name.split(/(?<=_)/).flatMap((part) => [part, element("wbr")]));
+    line.onclick = () => {
+      byId("search").value = sets.leading_genes[i];
+      table.arrange();
+      byId("genes").scrollIntoView({ behavior: "smooth" });
+    };
+    return line;
+  };
+  byId("sets-summary").textContent = sets.summary;
+  byId("set-table").tHead.rows[0].replaceChildren(element("th", "Set"), ...columns.map(([title]) => element("th", title)));
+  byId("set-table").tBodies[0].replaceChildren(...sets.set.map(row));
 }
 
 function showComponents() {

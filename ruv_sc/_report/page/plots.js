@@ -223,6 +223,15 @@ function drawFactors(place, samples) {
   });
 }
 
+function drawVariance(place, { names, quantiles }) {
+  const [lowerfence, q1, median, q3, upperfence] = quantiles.map((shares) => Array.from(shares));
+  Object.assign(place.style, { height: `${70 + 30 * names.length}px`, maxWidth: "820px" });
+  draw(place, [{ type: "box", orientation: "h", y: range(names.length), lowerfence, q1, median, q3, upperfence, line: { color: "#5d87b3", width: 1.5 }, hoverinfo: "skip" }], {
+    xaxis: axis("share of a gene's variance", { range: [-0.01, 1.01], tickformat: ".0%" }), dragmode: false,
+    yaxis: named(names.map((name) => short(name, 36)), { range: [names.length - 0.4, -0.6] }), margin: { l: 10, r: 20, t: 6, b: 40 },
+  });
+}
+
 function drawPValues(place, { histogram }) {
   const width = 1 / histogram.length;
   const y = Array.from(histogram);
