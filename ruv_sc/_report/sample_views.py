@@ -35,6 +35,7 @@ PCA_GENES = 2000
 _MOST_VALUES = 2_000_000  # counts that the page carries, at 5 bytes each
 _LEAST_GENES = 20  # whose counts it carries for each test in any case
 _MOST_COLUMNS = 40
+_MOST_VARIANCES = 40  # groups whose variance is split up, which doubles the time that a small group takes
 _SHOWN_COLUMNS, _SHOWN_FACTORS = 10, 10
 _LEAST_SHARE = 0.02
 _CONTROLS_FDR = 0.05  # as in pl.controls
@@ -98,19 +99,23 @@ def describe_groups(adata: AnnData, tests: list[Test], table: SampleTable, n_ter
     except InputError as error:
         return dict.fromkeys(by_group, GroupView(np.arange(0), str(error)))
     genes_each = max(_MOST_VALUES // (n_terms * adata.n_obs * len(tests) // len(by_group)), _LEAST_GENES)
+    sizes = {group.label: len(group.rows) for group in inputs.groups}
+    largest = sorted(sizes, key=sizes.__getitem__, reverse=True)[: _MOST_VARIANCES // n_terms]
     groups, wrong_sex = {}, sex_mismatches(adata, tests[0].result.params.get("layer"), inputs) == 1
     with one_blas_thread, progress(len(by_group), "report") as done:
         for label, own in by_group.items():
             try:
                 with hold_warnings():
-                    groups[label] = _describe(inputs, own, table, genes_each, wrong_sex)
+                    groups[label] = _describe(inputs, own, table, genes_each, wrong_sex, label in largest)
             except InputError as error:
                 groups[label] = GroupView(np.arange(0), str(error))
             done(1)
     return groups
 
 
-def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each: int, wrong_sex: Mask) -> GroupView:
+def _describe(
+    inputs: Inputs, tests: list[Test], table: SampleTable, genes_each: int, wrong_sex: Mask, with_variance: bool
+) -> GroupView:
     fitted = [test for test in tests if not test.failure]
     group = next((group for group in inputs.groups if group.label == tests[0].group), None)
     if not fitted or group is None or not len(group.rows):
@@ -134,8 +139,9 @@ def _describe(inputs: Inputs, tests: list[Test], table: SampleTable, genes_each:
         "before": components(before),
     }
     axis, cells = (replace(own, values=own.values[rows]) for own in (table.cells.axis, table.cells.combined))
-    with suppress(InputError):  # as when it does not fit in memory; the rest is still shown
-        plots["variance"] = describe_variance(before, [axis, *columns[: table.n_tested], cells, *columns])
+    if with_variance:
+        with suppress(InputError):  # as when it does not fit in memory; the rest is still shown
+            plots["variance"] = describe_variance(before, [axis, *columns[: table.n_tested], cells, *columns])
     basis, result, z = full_rank(inputs.design, rows), fitted[0].result, fitted[0].factors(rows)
     if basis.k2 == 0 or len(rows) < basis.x.shape[1] + z.shape[1]:
         raise InputError("Too few of the samples that this result was fitted to are left.")

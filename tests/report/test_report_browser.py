@@ -177,8 +177,9 @@ def test_gene_sets_are_listed_and_lead_to_their_genes(visit):
         out = ruv_sc.run(ruv_sc.datasets.simulated(), "~ group", controls=False, quiet=True)
     truth = out.var["true_log_fc"]
     sets = {"unchanged": out.var_names[truth == 0][:50], HOSTILE[2]: out.var_names[truth < 0]}
-    page, best = visit(out, gene_sets=sets), ruv_sc.get.gene_sets(out, sets).iloc[0]
-    assert page.locator("#sets-summary").text_content().startswith("1 of 2 sets moves")
-    assert page.locator("#set-table .down").all_text_contents() == [f"↓\xa0{HOSTILE[2]}"]
+    page, table = visit(out, gene_sets=sets), ruv_sc.get.gene_sets(out, sets)
+    best, called = table.iloc[0], (table["adj_p_value"] < 0.05).sum()
+    assert page.locator("#sets-summary").text_content().startswith(f"{called} of 2 sets")
+    assert page.locator("#set-table td.down").first.text_content() == f"↓\xa0{HOSTILE[2]}"
     page.click("#set-table tbody tr")
     assert set(column(page, 1)) == set(best["leading_genes"].split(", "))

@@ -116,7 +116,7 @@ def test_ensembl_ids_get_symbols_and_every_term_its_gene_sets(capsys, tmp_path):
 
 def test_gene_sets_that_cannot_be_tested_do_not_cost_the_fit():
     adata = three_levels()
-    with pytest.raises(ruv_sc.InputError, match="gene sets"):
+    with pytest.raises(ruv_sc.InputError, match="None of the 3 genes of the sets"):
         ruv_sc.run(adata, DESIGN, gene_sets={"foreign": ["x", "y", "z"]})
     with pytest.warns(ruv_sc.DataWarning, match="gene sets were not tested"):
         out = ruv_sc.run(adata, DESIGN, gene_sets={"tiny": adata.var_names[:2]}, controls=False)
