@@ -12,7 +12,8 @@ ARGUMENTS = {
     "design": """A formula over ``.obs`` such as ``"~ batch + condition"``, one column name, or a list of column names.
         There is always an intercept. Add ``(1|donor)`` if donors have several samples. See :doc:`/designs`.""",
     "controls": """The genes that the term of interest does not affect: a boolean column of ``.var``, a boolean mask,
-        or gene names. Only :func:`ols` and :func:`ruv_adaptive` can do without.""",
+        or gene names. Only :func:`ols` and :func:`ruv_adaptive` can do without, and ``False`` makes them ignore a
+        column "control".""",
     "effect": """``"total"`` asks what differs between the groups: it removes the unwanted variation that chance
         explains, and keeps a broad difference that is beyond chance. ``"specific"`` removes every factor. It is safe
         against a hidden batch that partly follows the groups, but loses real effects that lie along the factors.""",
@@ -31,9 +32,12 @@ ARGUMENTS = {
     "layer": 'Where the counts are, by default ``.X``. ``"raw"`` reads them from ``.raw``.',
     "transform": """``"counts"`` is the best choice for counts: it allows for depth and counting noise, and does not
         understate weak genes' fold changes. ``"log2"`` is log2(count + 1), as in the paper. ``"log2cpm"`` is
-        log2(counts per million + 1), and ``"none"`` takes the values as they are.""",
-    "size_factors": """With ``transform="counts"``: a column of ``.obs`` with each sample's depth, up to a common
-        factor. By default it is estimated from the controls if the method rests on them, and else from all genes.
+        log2(counts per million + 1), and ``"none"`` takes the values as they are. ``"intensities"`` and
+        ``"log_intensities"`` are for measurements before and after taking log2, which may be missing; see
+        :doc:`/intensities`.""",
+    "size_factors": """With ``transform="counts"`` or intensities: a column of ``.obs`` with each sample's depth or
+        loading, up to a common factor and not as a logarithm.
+        By default it is estimated from the controls if the method rests on them, and else from all genes.
         Those that you give also decide whether all genes change together.""",
     "offsets": """With ``transform="counts"``: a layer of positive factors, such as transcript lengths, that each
         count is expected to be proportional to. They are not logarithms, and size factors apply on top of them.""",

@@ -38,7 +38,7 @@ def simulated(n=12, p=600, *, effect=0.0, n_factors=2, rng=0):
 
 
 def knocked_out(adata, share, *, width=0.3, lighter=0.0, rng=0):
-    """A copy in which group b is loaded `lighter` by so many log2, and a logistic curve has hidden `share` of all values.
+    """A copy in which group b is loaded `lighter` by so many log2, and a logistic curve hides `share` of the values.
 
     The curve's `width` is in standard deviations of all values: near 0 it is a sharp limit, and a large one is blind.
     """

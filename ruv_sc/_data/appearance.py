@@ -13,6 +13,7 @@ from ruv_sc._notices import inputs as notices
 LARGEST_LOGARITHM = 100  # no measurement has a larger one
 _DETECTION_GAP = 100  # counts that reach down to 0 pass through all small numbers on the way
 _SOME_ZEROS = 0.01  # of the values; fewer may be a slip
+_LARGEST_TYPICAL_COUNT = 1e5  # of the median gene
 _DEEPEST = 5e10  # reads in a library, or in the sum of a million cells
 _LARGEST_LOG = 32  # 2³² is more reads than any gene gets
 _EQUAL_SUMS = 1e-3  # of the mean; the depths of real libraries differ by far more
@@ -100,6 +101,18 @@ class Appearance:
     def doubt(self, names: pd.Index) -> str | None:
         """Return a sentence that says why these are probably no counts, or None."""
         return None if (found := self.suspicion(names)) is None else notices.unlike_counts(*found)
+
+
+def cannot_be_counts(y: Floats) -> bool:
+    """Return whether these values, some of them NaN, are evidently intensities or their logarithms."""
+    seen = y[~np.isnan(y)]
+    if not len(nonzero := seen[seen != 0]):
+        return False
+    # Estimated counts are fractions too, but reach from 0 to thousands.
+    like_estimates = seen.min() == 0 and seen.max() >= _LARGEST_LOG
+    if np.mean(nonzero % 1 != 0) > 0.5 and not like_estimates:
+        return True
+    return bool(nonzero.min() > _DETECTION_GAP and np.median(nonzero) > _LARGEST_TYPICAL_COUNT)
 
 
 def transform_for(y: Floats) -> str:

@@ -1,7 +1,7 @@
 """Sets of genes: the controls, and the genes to fit."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from ruv_sc._errors import InputError, preview, warn
 from ruv_sc._notices import inputs as notices
 
 Genes: TypeAlias = str | Iterable[str] | Iterable[bool] | None
+Controls: TypeAlias = Genes | Literal[False]
 
 _MEANINGS = {"true": True, "1": True, "1.0": True, "yes": True, "false": False, "0": False, "0.0": False, "no": False}
 _MISSING = ("", "nan", "na", "none", "<na>")

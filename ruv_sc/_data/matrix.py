@@ -90,14 +90,14 @@ class NotACountError(Exception):
 
 
 @contextmanager
-def named_errors(rows: pd.Index, genes: pd.Index) -> Iterator[None]:
+def named_errors(rows: pd.Index, genes: pd.Index, more_advice: str = "") -> Iterator[None]:
     try:
         yield
     except NotACountError as error:
         row, gene, value = error.args
         raise InputError(
             f"{rows[row]!r} has the value {value:g} for gene {genes[gene]!r}, but counts are never negative, NaN or "
-            "infinite. If the data was scaled, name the layer of raw counts with layer=."
+            f"infinite. If the data was scaled, name the layer of raw counts with layer=.{more_advice}"
         ) from None
 
 

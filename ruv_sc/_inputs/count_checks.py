@@ -22,15 +22,17 @@ def check_counts(
     n, p = counts.shape
     look, signature, mixer = Appearance(n), np.empty(n), np.sqrt(np.arange(2.0, p + 2))
     least = -_LARGEST if scale.may_be_negative else 0
+    unseen = np.zeros(n, bool)
     for rows in row_runs(n, p):
         y = counts.dense(rows)
         if scale.may_be_missing:
+            unseen[rows] = scale.missing(y).all(axis=1)
             y[np.isnan(y)] = 0
         if not (y.min() >= least and y.max() <= _LARGEST):
             raise _no_counts(y, least, scale, adata.obs_names[rows], adata.var_names[genes], where_else(adata, layer))
         look.add(rows, y)
         signature[rows] = y @ mixer
-    empty = look.n_nonzero == 0
+    empty = unseen if scale.may_be_missing else look.n_nonzero == 0
     if empty.all() or (empty.any() and not allow_empty):
         what = "values are missing" if scale.may_be_missing else "counts of the chosen genes are zero"
         cause = f"All {what} in {preview(adata.obs_names[empty])}."

@@ -136,6 +136,7 @@ def _name(of: str, name: str, value: Any) -> Any:
 
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(("inflate", "trust_controls", "borrow", "keep_draws"), _choice(True, False)),
+    "controls": lambda name, value: None if value is False else value,
     "n_factors": _n_factors,
     "transform": _choice(*SCALES),
     "size_factors": partial(_name, "a column of .obs"),

@@ -14,8 +14,8 @@ from ruv_sc._core.stages import Effects, Floats, Mask
 from ruv_sc._data.matrix import keep_columns
 from ruv_sc._design.alternatives import offering
 from ruv_sc._design.formula import written
-from ruv_sc._design.model_matrix import Basis, full_rank, require_residuals
-from ruv_sc._errors import InputError, Notice, Wording, warn, wording
+from ruv_sc._design.model_matrix import Basis, Design, full_rank, require_residuals
+from ruv_sc._errors import InputError, Notice, Wording, preview, warn, wording
 from ruv_sc._inputs.reading import Group, Inputs
 from ruv_sc._inputs.scales.base import OwnFit
 from ruv_sc._notices import inputs as notices
@@ -70,10 +70,7 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
     design, n = inputs.design, len(group.rows)
     basis = inputs.basis if n == len(inputs.basis.x) else full_rank(design, group.rows)
     if not basis.estimable.any():
-        if n == 1:
-            raise InputError(f"One sample allows no test of {design.term!r}.")
-        cause = f"The {n} samples allow no test of {design.term!r}: too few, or all on one side of it."
-        raise InputError(cause, notice=Notice("no-test"))
+        raise _no_test(design.of_rows(group.rows), basis)
     with offering(inputs.samples.of_part(group.rows), written(design.model), design.term):
         require_residuals(basis)
     quality, weighted = None, inputs
@@ -93,7 +90,8 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
         if (state == TOO_FEW_SEEN).any():
             raise InputError("No feature has more observed values than the design takes to fit.", "Drop terms.")
         raise InputError("No gene to fit varies between the samples. Check layer= and mask_var=.")
-    check_controls(inputs.control, fitted, inputs.gene_names, needed=needs_controls, masked=state == MASKED)
+    filtered = np.isin(state, (MASKED, TOO_FEW_SEEN))
+    check_controls(inputs.control, fitted, inputs.gene_names, needed=needs_controls, masked=filtered)
     if (term := design.levels) and len(single := np.flatnonzero(np.bincount(term.values[group.rows]) == 1)):
         warn(notices.single_sample(design.term, [(term.levels or ())[i] for i in single]))
     strata = _rotated(keep_columns(y, fitted[inputs.chosen]), basis, scaled.weights, inputs.control[fitted])
@@ -109,6 +107,25 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
             stratum.data.y3[:] *= np.sqrt(quality.optimism)
     per_sample = scaled.size_factors, scaled.weights, None if quality is None else quality.weights
     return Problem(strata, state, mean, basis.estimable, scaled.own_fit, inputs, group, *per_sample)
+
+
+def _no_test(design: Design, basis: Basis) -> InputError:
+    """Return the refusal of samples from which no contrast can be estimated, with the cause that holds for them."""
+    if (n := len(basis.x)) == 1:
+        return InputError(f"One sample allows no test of {design.term!r}.")
+    cause, advice = "among them, it cannot be told from the design's other terms", ""
+    if not np.ptp(design.interest, axis=0).any():
+        cause = "they are all on one side of it"
+    elif (term := design.levels) is not None:
+        names, weights = np.array(term.levels, dtype=object), design.tests.weights
+        needed = np.abs(np.c_[weights.sum(axis=1), weights]) > 1e-8 * np.abs(weights).max()
+        lacking = needed & ~np.isin(np.arange(len(names)), term.values)
+        if lacking.any(axis=1).all():
+            cause = f"none of them is {preview(names[lacking.any(axis=0)])}, which the contrasts need"
+            present = names[np.unique(term.values)]
+            if basis.k2 == len(present) - 1:
+                advice = f"Choose a reference or contrasts among {preview(present)}."
+    return InputError(f"The {n} samples allow no test of {design.term!r}: {cause}.", advice, Notice("no-test"))
 
 
 def _learn_weights(inputs: Inputs, group: Group, basis: Basis) -> Quality:

@@ -18,3 +18,11 @@ def loadings_from_all_features(least_controls: int) -> Words:
         "sample. A change that all features share will not show.",
         "Flag more controls, or give size_factors=.",
     )
+
+
+@notice("loadings-from-few-features", DataWarning, "The samples are normalised by few features.")
+def loadings_from_few_features(n_features: int) -> Words:
+    return (
+        f"The samples are normalised by only {n_features} feature(s), so part of any real change is taken for loading.",
+        "Give size_factors=, from a standard. A column of ones means no normalisation.",
+    )

@@ -138,8 +138,7 @@ class Gatherer:
         for index, figures in sorted(self.diagnostics.items()):
             for name, values in figures.items():
                 diagnostics.setdefault(name, np.full(self.shape[1], np.nan))[self._columns(index)] = values
-        if warnings:
-            diagnostics["warnings"] = np.array([in_full(warning) for warning in warnings], dtype=object)
+        diagnostics["warnings"] = np.array([in_full(warning) for warning in warnings], dtype=object)
         notices = tuple(StoredNotice(str(part), part.notice) for own in warnings for part in own.parts or [own])
         arrays, tests, factors = self.arrays | self._extra_arrays(), self._tests(), self._factors()
         return Result(arrays, tests, self.statuses, params, diagnostics, factors, self.size_factors, notices=notices)

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -12,6 +13,7 @@ from anndata import AnnData
 
 from ruv_sc._arguments import check_adata, check_choice
 from ruv_sc._errors import InputError, warn
+from ruv_sc._inputs.scales import SCALES, Transform
 from ruv_sc._locale import user_path
 from ruv_sc._notices import files as notices
 from ruv_sc.io._counts.gene_rows import check_gene_names
@@ -33,6 +35,7 @@ def read_counts(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     tx2gene: TranscriptMap | None = None,
+    transform: Transform | None = None,
 ) -> AnnData:
     """Read counts and a sample sheet, and match them by sample name.
 
@@ -46,8 +49,8 @@ def read_counts(
         files with one sample each (HTSeq, STAR, featureCounts, salmon, kallisto or RSEM). ``"book.xlsx::name"``
         picks a sheet of a workbook.
     samples
-        The sample sheet, with a row for each sample or run, in any order; or a GEO series matrix. A warning names
-        the samples that have no counts.
+        The sample sheet, with a row for each sample or run (or a column), in any order; or a GEO series matrix.
+        A warning names the samples that have no counts.
     sample_column
         The column of the sheet that holds the samples' names. By default, the one that matches the counts.
     genes_in
@@ -61,6 +64,10 @@ def read_counts(
     tx2gene
         A table of transcripts and their genes, as a path, a DataFrame or a mapping. The counts of the transcripts
         are then summed to genes.
+    transform
+        The one that you will fit with; the values are read as they are. With ``"intensities"`` or
+        ``"log_intensities"``, a blank or ``NA`` in a table is read as NaN. By default it is so only if the other
+        values cannot be counts. See :doc:`/intensities`.
 
     Returns
     -------
@@ -88,15 +95,19 @@ def read_counts(
     check_choice("genes_in", genes_in, (None, "rows", "columns"))
     check_choice("strand", strand, (None, *STRANDS))
     check_choice("decimal", decimal, (None, ".", ","))
+    check_choice("transform", transform, (None, *SCALES))
     source = _source(counts)
     sheet = read_sheet(samples, sample_column, decimal, encoding)
     transcripts = None if tx2gene is None else read_map(tx2gene, encoding)
     if isinstance(source, list) or (isinstance(source, Path) and source.is_dir()):
-        genes, obs = read_files(source, sheet, FileOptions(strand, decimal, encoding, transcripts))
+        options = FileOptions(strand, decimal, encoding, transcripts)
+        genes, obs = sheet.either_way(lambda own: read_files(source, own, options))
     elif strand is not None:
         raise InputError("strand= chooses a column of STAR's files.", "Give their folder, or leave it out.")
     else:
-        genes, obs = read_matrix(open_table(source, "counts", encoding), sheet, genes_in, decimal)
+        gaps = None if transform is None else SCALES[transform].may_be_missing
+        read = partial(read_matrix, genes_in=genes_in, decimal=decimal, may_be_missing=gaps)
+        genes, obs = sheet.either_way(partial(read, open_table(source, "counts", encoding)))
         genes = genes if transcripts is None else sum_to_genes(genes, transcripts)
     check_gene_names(genes.var.index, str(source) if isinstance(source, Path) else "the counts")
     if isinstance(source, Path):

@@ -34,7 +34,7 @@ class Table:
     lines: np.ndarray  # each row's number in the file
     positions: np.ndarray  # each column's index in the file
     separator: str = ""  # none in a workbook
-    widths: dict[int, int] = field(default_factory=dict)  # fields in each of the first lines, before padding
+    widths: dict[int, int] = field(default_factory=dict)  # fields in the first lines and the last, before padding
     rest: Sequence[Block] = ()  # the rows below `cells`
 
     @property
@@ -49,6 +49,12 @@ class Table:
         """Return whether this row is one field shorter than the next ones, as R writes a header above row names."""
         own, *below = (self.widths.get(line, 0) for line in self.lines[header : header + 4])
         return set(below) == {own + 1} and not self.cells[header, -1]
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether the last line has fewer fields than all the lines below the first few."""
+        *usual, last = [self.widths[line] for line in sorted(self.widths) if self.widths[line] > 1] or [0]
+        return bool(usual) and last < min(usual[len(usual) // 2 :])
 
     def header(self, row: int) -> list[str]:
         """Return this row as the names of the columns, with an empty one first if it lacks the corner."""

@@ -9,12 +9,14 @@ from anndata import AnnData
 from scipy import sparse
 
 from ruv_sc._arguments import check_choice, check_count, check_number, column
+from ruv_sc._data import counts
 from ruv_sc._data.appearance import Appearance
 from ruv_sc._data.matrix import Located, blocks, holder, largest_count, locate, maybe_in_raw, named_errors
 from ruv_sc._design.formula import Formula, parse
 from ruv_sc._design.model_matrix import build_design
 from ruv_sc._design.variables import Samples, categories, obs_column
 from ruv_sc._errors import InputError, warn
+from ruv_sc._inputs.scales import SCALES, Scale, Transform
 from ruv_sc._notices import tools as notices
 from ruv_sc._results import storage
 from ruv_sc._runtime.memory import require_memory
@@ -34,6 +36,7 @@ def filter_expressed(
     min_count: float = 10,
     min_samples: int | None = None,
     layer: str | None = None,
+    transform: Transform = "counts",
     subset: bool = False,
     key_added: str = "expressed",
     copy: bool = False,
@@ -63,6 +66,9 @@ def filter_expressed(
         beyond the tenth count 70%. For a numeric term, that size is one over the largest leverage.
     layer
         The layer that holds the counts, if they are not in ``.X``.
+    transform
+        The one that you will fit with. With ``"intensities"`` or ``"log_intensities"``, a feature must be observed in
+        enough samples, and ``min_count`` plays no part.
     subset
         Also remove the other genes from the AnnData.
     key_added
@@ -94,7 +100,12 @@ def filter_expressed(
     min_samples = None if min_samples is None else check_count("min_samples", min_samples, 1, adata.n_obs)
     parse(design, [name for name in adata.obs.columns if isinstance(name, str)])  # refuse a slip before the reading
     found = locate(adata, layer)
-    depth = _depths(adata, layer, found)
+    scale = SCALES[check_choice("transform", transform, tuple(SCALES))]
+    if scale.may_be_missing:
+        found, min_count = _observed(adata, layer, scale), 1
+        depth = found.matrix.any(axis=1).astype(np.float64)
+    else:
+        depth = _depths(adata, layer, found)
     samples = Samples.of(adata).standing_in_for(depth == 0)
     group, labels = (np.zeros(adata.n_obs, int), ("",)) if groupby is None else categories(obs_column(samples, groupby))
     parts = [np.flatnonzero((group == i) & (depth > 0)) for i in range(len(labels))]
@@ -108,6 +119,10 @@ def filter_expressed(
             needed[i] = min_samples or _samples_needed(interest[rows])
     reaching = _count_reaching(found.matrix, cutoff * (1 - 1e-9), group, len(labels))[:, found.columns]
     keep = reaching >= needed[:, None] - 1e-6
+    if not keep.any() and scale.may_be_missing:
+        raise InputError(
+            f"No feature was observed in {np.ceil(needed.min() - 1e-6):.0f} samples.", "Lower min_samples."
+        )
     if not keep.any():
         raise InputError(
             f"No gene reaches min_count={min_count:g} in {np.ceil(needed.min() - 1e-6):.0f} samples. Lower min_count, "
@@ -146,11 +161,17 @@ def _check_destination(adata: AnnData, key: str, subset: bool, copy: bool) -> No
         raise InputError("Genes cannot be removed from a backed AnnData. Use copy=True, or leave subset out.")
 
 
+def _observed(adata: AnnData, layer: str | None, scale: Scale) -> Located:
+    """Return a matrix with a count of 1 for each value that was observed."""
+    y = counts.read(adata, layer, np.ones(adata.n_vars, bool)).dense()
+    return Located((~scale.missing(y)).astype(np.int32), np.arange(adata.n_vars))
+
+
 @waiting("filter_expressed")
 def _depths(adata: AnnData, layer: str | None, found: Located) -> np.ndarray:
     look, everything = Appearance(adata.n_obs), np.ones(adata.n_obs, bool)
     counted = np.isin(np.arange(found.matrix.shape[1]), found.columns)
-    with named_errors(adata.obs_names, holder(adata, layer).var_names):
+    with named_errors(adata.obs_names, holder(adata, layer).var_names, " For intensities, give transform=."):
         for rows, columns, block in blocks(found.matrix, everything):
             largest_count(block, everything[rows], (rows.start, columns.start))
             if counted[columns].any():

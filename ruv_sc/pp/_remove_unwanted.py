@@ -131,7 +131,7 @@ def _by_method(
     check_counts(read, adata, options.layer, genes, options.scale)
     y = read.dense()
     varies, missing = options.scale.varying(y), options.scale.missing(y)
-    check_controls(flagged, varies, adata.var_names, needed=True)
+    check_controls(flagged, varies, adata.var_names, needed=True, masked=(~missing).sum(axis=0) < 2)
     y = options.scale.to_look_at(y, read.totals, read_depth(adata, Samples.of(adata), options, read, genes), varies)
     y = _removed(adata, y, method, flagged & varies, n_factors, replicates)
     y[missing] = np.nan

@@ -4,7 +4,7 @@ from anndata import AnnData
 
 from ruv_sc._arguments import Seed
 from ruv_sc._core.inference.standard_errors import Calibrate, Moderate
-from ruv_sc._data.gene_masks import Genes
+from ruv_sc._data.gene_masks import Controls, Genes
 from ruv_sc._design.contrasts import Contrasts
 from ruv_sc._design.formula import Formula
 from ruv_sc._docs import documented
@@ -18,7 +18,7 @@ def ols(
     adata: AnnData,
     design: Formula,
     *,
-    controls: Genes = "control",
+    controls: Controls = "control",
     term: str | None = None,
     reference: object = None,
     contrasts: Contrasts = None,
@@ -55,7 +55,7 @@ def ruv2(
     adata: AnnData,
     design: Formula,
     *,
-    controls: Genes = "control",
+    controls: Controls = "control",
     term: str | None = None,
     reference: object = None,
     contrasts: Contrasts = None,
@@ -93,7 +93,7 @@ def ruv3(
     adata: AnnData,
     design: Formula,
     *,
-    controls: Genes = "control",
+    controls: Controls = "control",
     term: str | None = None,
     reference: object = None,
     contrasts: Contrasts = None,
@@ -134,7 +134,7 @@ def ruv4(
     adata: AnnData,
     design: Formula,
     *,
-    controls: Genes = "control",
+    controls: Controls = "control",
     term: str | None = None,
     reference: object = None,
     contrasts: Contrasts = None,
@@ -172,7 +172,7 @@ def cate(
     adata: AnnData,
     design: Formula,
     *,
-    controls: Genes = "control",
+    controls: Controls = "control",
     term: str | None = None,
     reference: object = None,
     contrasts: Contrasts = None,
@@ -211,7 +211,7 @@ def ruvinv(
     adata: AnnData,
     design: Formula,
     *,
-    controls: Genes = "control",
+    controls: Controls = "control",
     term: str | None = None,
     reference: object = None,
     contrasts: Contrasts = None,
@@ -249,7 +249,7 @@ def ruvrinv(
     adata: AnnData,
     design: Formula,
     *,
-    controls: Genes = "control",
+    controls: Controls = "control",
     term: str | None = None,
     reference: object = None,
     contrasts: Contrasts = None,

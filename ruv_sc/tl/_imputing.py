@@ -9,7 +9,7 @@ from ruv_sc._arguments import Seed
 from ruv_sc._core.inference.posterior import Likelihood, Prior
 from ruv_sc._core.inference.standard_errors import Calibrate, Moderate
 from ruv_sc._core.ruvb.model import BURN_IN
-from ruv_sc._data.gene_masks import Genes
+from ruv_sc._data.gene_masks import Controls, Genes
 from ruv_sc._design.contrasts import Contrasts
 from ruv_sc._design.formula import Formula
 from ruv_sc._docs import documented
@@ -23,7 +23,7 @@ def ruvb(
     adata: AnnData,
     design: Formula,
     *,
-    controls: Genes = "control",
+    controls: Controls = "control",
     term: str | None = None,
     reference: object = None,
     contrasts: Contrasts = None,
@@ -79,7 +79,7 @@ def ruv_star(
     adata: AnnData,
     design: Formula,
     *,
-    controls: Genes = "control",
+    controls: Controls = "control",
     term: str | None = None,
     reference: object = None,
     contrasts: Contrasts = None,
@@ -134,7 +134,7 @@ def ruvfun(
     adata: AnnData,
     design: Formula,
     *,
-    controls: Genes = "control",
+    controls: Controls = "control",
     term: str | None = None,
     reference: object = None,
     contrasts: Contrasts = None,

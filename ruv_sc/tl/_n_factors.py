@@ -12,7 +12,7 @@ from ruv_sc._arguments import Seed, check_choice, check_count, check_number
 from ruv_sc._core.inference.p_values import significance
 from ruv_sc._core.inference.standard_errors import Calibrate, Moderate
 from ruv_sc._core.stages import Floats
-from ruv_sc._data.gene_masks import Genes
+from ruv_sc._data.gene_masks import Controls, Genes
 from ruv_sc._design.contrasts import Contrasts
 from ruv_sc._design.formula import Formula
 from ruv_sc._docs import documented
@@ -87,7 +87,7 @@ def sweep_factors(
     method: str = "ruvb",
     n_factors: int | Iterable[int] | None = None,
     fdr: float = 0.05,
-    controls: Genes = "control",
+    controls: Controls = "control",
     term: str | None = None,
     reference: object = None,
     contrasts: Contrasts = None,

@@ -2,7 +2,7 @@ from anndata import AnnData
 
 from ruv_sc._arguments import Seed
 from ruv_sc._core.stages import Effect
-from ruv_sc._data.gene_masks import Genes
+from ruv_sc._data.gene_masks import Controls, Genes
 from ruv_sc._design.contrasts import Contrasts
 from ruv_sc._design.formula import Formula
 from ruv_sc._docs import documented
@@ -15,7 +15,7 @@ def ruv_adaptive(
     adata: AnnData,
     design: Formula,
     *,
-    controls: Genes = "control",
+    controls: Controls = "control",
     effect: Effect = "total",
     trust_controls: bool = False,
     term: str | None = None,

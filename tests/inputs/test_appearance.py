@@ -48,7 +48,7 @@ def test_the_fractional_counts_of_rsem_and_salmon_pass(decimals):
     adata = counts(6, 2000)
     adata.X = (adata.X * np.random.default_rng(1).uniform(0.9, 1.1, adata.shape)).round(decimals)
     fit(adata)
-    assert "warnings" not in adata.uns["ols"]["diagnostics"]
+    assert list(adata.uns["ols"]["diagnostics"]["warnings"]) == []
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

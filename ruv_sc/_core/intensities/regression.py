@@ -12,10 +12,11 @@ from ruv_sc._core.stages import Floats, Mask
 
 TINY = 1e-9  # the precision of a coefficient that no seen value bears on; complete data give each the precision 1
 UNDETERMINED = 1e4  # a variance beyond this, in units of σ², can only have come from TINY
-_MOST_STEPS, _SETTLED = 12, 0.1  # in standard errors; Newton's step leaves an error of about its square
+_MOST_STEPS, _SETTLED = 12, 0.3  # in standard errors; Newton's step leaves an error of about its square
 _MOST_FACTORS = 12  # time grows with their square, and further ones would hardly change a filled value
 _FACTOR_ROUNDS = 3  # between filling the values and finding the factors
-_BLOCK = 2**18
+_BLOCK = 2**16  # values, which stay in the cache
+_MOST_PRODUCTS = 2**21  # of each sample's columns with each other, that are kept
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,15 @@ class Model:
         """The prior precision of each coefficient, times σ²."""
         return np.r_[np.full(self.k, TINY), np.ones(self.random.shape[1])]
 
+    @cached_property
+    def _products(self) -> Floats:
+        return (self.columns[:, :, None] * self.columns[:, None]).reshape(len(self.root), -1)
+
     def covariance(self, precision: Floats) -> Floats:
         """Return features × columns × columns, over σ², from the precision of each of their values."""
         x, width = self.columns, len(self.prior)
-        if len(x) * width**2 <= 8 * _BLOCK:
-            gram = (precision.T @ (x[:, :, None] * x[:, None]).reshape(len(x), -1)).reshape(-1, width, width)
+        if len(x) * width**2 <= _MOST_PRODUCTS:
+            gram = (precision.T @ self._products).reshape(-1, width, width)
         else:
             gram = (x.T * precision.T[:, None]) @ x
         return np.linalg.inv(gram + np.diag(self.prior))
@@ -130,8 +135,10 @@ class Regression:
             coef = coef + step
             if ((step * gradient).sum(axis=0) < _SETTLED**2 * variance).all():
                 break
+        moved = x @ step
+        pull.put(cells, pull.take(cells) - explained * second * moved.take(cells))
         # The seen values are a selection, and a missing one is expected to be further out, or less far.
-        squares = column_squares((self.values - x @ coef) * self.seen)
+        squares = column_squares(residuals - moved * self.seen)
         unseen = np.bincount(features, -sigma2 * explained * u * first, len(squares))
         squares = np.maximum(squares + unseen, self.squares)
         return replace(self, coef=coef, covariance=covariance, squares=squares, pull=pull)

@@ -195,7 +195,7 @@ def _predicted(effects: Floats, loadings: Floats, precision: Floats) -> Floats:
 def _spare_noise(y: Floats, level: Floats) -> Floats:
     """Return standard normal numbers that are the same in every run, in whatever order the samples and features are."""
     rows, columns = (np.argsort(np.argsort(key.astype(np.float32))) for key in (seen_mean(y.T), level))
-    return np.random.default_rng(0).standard_normal(y.shape, np.float32)[rows][:, columns]
+    return np.random.default_rng(0).standard_normal(y.shape)[np.ix_(rows, columns)]
 
 
 def _as_if_complete(noise: Floats, covariance: Floats, root: Floats, spare: Floats) -> tuple[Floats, Mask]:

@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from ruv_sc._data.appearance import cannot_be_counts
 from ruv_sc._data.matrix import keep_columns
 from ruv_sc._errors import InputError, preview, warn
 from ruv_sc._notices import files as notices
@@ -18,6 +19,7 @@ from ruv_sc.io._text.cells import HEAD, Block
 from ruv_sc.io._text.headings import ID_HEADING, LOCUS, SHORT_STATISTICS, describe_genes
 
 _ROWS_IN_CACHE = 256  # while rows are turned into columns
+_ROWS_TO_JUDGE = 5000  # whether a table with gaps holds counts
 _BLOCK_WORK = 15_000_000  # bytes to read a block of plain numbers
 _SUMMARY = re.compile(
     r"(?:__)?(?:no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
@@ -38,6 +40,7 @@ class Body:
     cell: Callable[[int, int], str]  # what the file has for an element of `numbers`
     mark: str  # the decimal mark
     unit: str = "row"  # what `lines` counts in the file
+    gaps: np.ndarray | None = None  # like `numbers`; the cells that say that there is no value, if any do
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ def read_body(table: Table, columns: Sequence[int], decimal: str | None, *, by_c
     lines, texts, filled = [], [], 0
     mark: str | None = None
     in_doubt: list[tuple[slice, np.ndarray]] = []  # text that must wait for a number that shows the decimal mark
-    largest = 0.0
+    largest, gaps = 0.0, None
     with progress(1 + len(table.rest), "Reading") as advance:
         for block in [None, *table.rest]:
             part = _head(table, positions) if block is None else _part(block, positions, mark)
@@ -69,6 +72,9 @@ def read_body(table: Table, columns: Sequence[int], decimal: str | None, *, by_c
                 for start in range(0, len(part.counts), _ROWS_IN_CACHE):
                     numbers[rows][start : start + _ROWS_IN_CACHE] = part.counts[start : start + _ROWS_IN_CACHE]
             else:
+                if (own := numerals.are_gaps(part.counts)).any():
+                    gaps = np.zeros(numbers.shape, bool) if gaps is None else gaps
+                    gaps[rows] = own
                 mark, doubtful = (mark, []) if mark else numerals.shown_mark(part.counts)
                 if doubtful and not mark:
                     in_doubt.append((rows, part.counts))
@@ -84,7 +90,10 @@ def read_body(table: Table, columns: Sequence[int], decimal: str | None, *, by_c
     numbers = keep_rows(numbers, np.arange(n_rows) < filled) if by_column else numbers[:filled]
     all_lines = np.concatenate(lines)
     text = _joined(table, texts, list(map(len, lines)))
-    return Body(table.name, numbers, text, all_lines, lambda i, k: _cell(table, all_lines[i], columns[k]), mark or ".")
+    if gaps is not None and table.cut_short:
+        gaps[filled - 1, -1] = False
+    body = Body(table.name, numbers, text, all_lines, lambda i, k: _cell(table, all_lines[i], columns[k]), mark or ".")
+    return body if gaps is None else replace(body, gaps=gaps[:filled])
 
 
 def keep_rows(numbers: np.ndarray, keep: np.ndarray) -> np.ndarray:
@@ -175,9 +184,18 @@ def name_column(body: Table, header: Sequence[str], free: Sequence[int]) -> int:
 
 
 def read_genes(
-    body: Body, header: Sequence[str], key: int, samples: Sequence[str], ignored: Collection[int] = ()
+    body: Body,
+    header: Sequence[str],
+    key: int,
+    samples: Sequence[str],
+    ignored: Collection[int] = (),
+    *,
+    may_be_missing: bool | None = False,
 ) -> GeneCounts:
-    """Return the counts of `samples`, without the rows that are not genes. The other columns describe the genes."""
+    """Return the counts of `samples`, without the rows that are not genes. The other columns describe the genes.
+
+    If it is not known whether values `may_be_missing`, they may where the others cannot be counts.
+    """
     names, counts = body.text[key], body.numbers
     keep = ~_matches(_SUMMARY, names)
     outside = next((counts[i].copy() for i in np.flatnonzero(~keep) if names[i] in _NO_FEATURE), None)
@@ -187,7 +205,9 @@ def read_genes(
     keep &= ~_totals(body, names, keep)
     if not keep.any():
         raise InputError(f"{body.name} has no genes below its header.", "Check the step that wrote it.")
-    _check_numbers(body, names, samples, keep)
+    if may_be_missing is None and body.gaps is not None:
+        may_be_missing = cannot_be_counts(counts[np.flatnonzero(keep)[:_ROWS_TO_JUDGE]])
+    _check_numbers(body, names, samples, keep, bool(may_be_missing))
     if (nameless := keep & (names == "")).any():
         raise InputError(
             f"{body.unit.title()} {body.lines[nameless][0]} of {body.name} has counts but no gene name.",
@@ -224,8 +244,12 @@ def _totals(body: Body, names: np.ndarray, keep: np.ndarray) -> np.ndarray:
     return found
 
 
-def _check_numbers(body: Body, names: np.ndarray, samples: Sequence[str], keep: np.ndarray) -> None:
+def _check_numbers(
+    body: Body, names: np.ndarray, samples: Sequence[str], keep: np.ndarray, may_be_missing: bool
+) -> None:
     bad = np.isnan(body.numbers)
+    if may_be_missing and body.gaps is not None:
+        bad &= ~body.gaps | bad[keep].all(axis=0)  # a sample without any value is a slip
     bad[~keep] = False
     if not bad.any():
         return
@@ -242,6 +266,7 @@ def _check_numbers(body: Body, names: np.ndarray, samples: Sequence[str], keep: 
         advice = "Write 0 if no reads were counted. A formula has no value until a spreadsheet has saved the workbook."
     elif cell.lower() in numerals.MISSING:
         advice = "Write 0 if no reads were counted, or delete the gene. A file that was cut short must be copied again."
+        advice += "" if may_be_missing else " If these are intensities, say so with transform='intensities'."
     elif numerals.look_numeric(np.array([cell], dtype=object))[0]:
         advice = "Write all numbers with the same decimal mark."
     else:

@@ -19,7 +19,7 @@ _LEAST_GENES = 4  # rows of one sample; fewer may be its lanes
 
 
 def read_matrix(
-    table: Table, sheet: Sheet, genes_in: str | None, decimal: str | None
+    table: Table, sheet: Sheet, genes_in: str | None, decimal: str | None, may_be_missing: bool | None
 ) -> tuple[GeneCounts, pd.DataFrame]:
     """Return the genes with their counts, and the sheet's row for each sample."""
     table, declared = without_declarations(table)
@@ -56,7 +56,7 @@ def read_matrix(
         turned_body, names = _transposed(body, header, down, sheet, decimal)
         _check_named(names, table, top, ["", *names])
         obs = sheet.describe(names, table.name)
-        return read_genes(turned_body, [""], 0, names), obs
+        return read_genes(turned_body, [""], 0, names, may_be_missing=may_be_missing), obs
     key = name_column(body, header, [j for j in range(len(header)) if j == 0 or j not in across])
     if key in across and sheet.n_known([header[key]]):
         raise InputError(f"{table.name} has no column of gene names.", "Add one as the first column, headed 'gene'.")
@@ -69,7 +69,7 @@ def read_matrix(
     _check_not_shifted(rows, header, across)
     if declared:
         declared.verify(table.name, len(rows.lines), len(names))
-    return read_genes(rows, header, key, names, row_numbers), obs
+    return read_genes(rows, header, key, names, row_numbers, may_be_missing=may_be_missing), obs
 
 
 def _check_named(names: list[str], table: Table, top: int, header: list[str]) -> None:
@@ -171,4 +171,4 @@ def _transposed(table: Table, header: list[str], key: int, sheet: Sheet, decimal
         warn(notices.covariates_in_counts(table.name, [header[j] for j in skipped]))
     names, lines = {0: np.array(header, dtype=object)[genes]}, np.array(genes) + 1
     turned = replace(body, numbers=body.numbers.T, text=names, lines=lines, cell=lambda i, k: body.cell(k, i))
-    return replace(turned, unit="column"), list(body.text[key])
+    return replace(turned, unit="column", gaps=None if body.gaps is None else body.gaps.T), list(body.text[key])

@@ -2,14 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from difflib import SequenceMatcher
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from ruv_sc._errors import InputError, preview, suggest, warn
+from ruv_sc._errors import InputError, Notice, hold_warnings, preview, suggest, warn
 from ruv_sc._notices import files as notices
 from ruv_sc.io._gct_and_geo import is_series_matrix, series_samples
 from ruv_sc.io._sheet.sample_names import explain, match
@@ -17,7 +18,11 @@ from ruv_sc.io._sheet.sheet_columns import check_spelling, columns_of_runs, type
 from ruv_sc.io._table import PathLike, Table, column_names, open_table
 from ruv_sc.io._text.cells import HEAD
 from ruv_sc.io._text.headings import is_normalised
+from ruv_sc.io._text.numerals import look_numeric
 
+T = TypeVar("T")
+
+_UNMATCHED = "samples-unmatched"
 _ID_HEADING = re.compile(r"(?:(?:sample|file|run|library|source|name|id|accession)s?[\W_]*)+", re.IGNORECASE)
 
 
@@ -37,6 +42,32 @@ class Sheet:
     sample_column: str | None
     decimal: str | None
     _paired: dict[tuple[tuple[str, ...], bool], dict[int, list[str | None]]] = field(default_factory=dict)
+
+    def either_way(self, read: Callable[["Sheet"], T]) -> T:
+        """Return what `read` makes of this sheet or, if the samples are not in its rows, of it turned on its side."""
+        try:
+            with hold_warnings() as held:
+                found = read(self)
+        except InputError as error:
+            if error.notice.code != _UNMATCHED or (turned := self._turned()) is None:
+                raise
+            try:
+                with hold_warnings() as held:
+                    found = read(turned)
+            except InputError as other:
+                raise (error if other.notice.code == _UNMATCHED else other) from None
+        warn(*held)
+        return found
+
+    def _turned(self) -> "Sheet | None":
+        """Return the sheet with its columns as rows, unless it is long or all numbers, as a table of counts is."""
+        cells = np.vstack([np.array(self.table.header(0), dtype=object), self.table.cells[1:]])
+        if len(cells) > HEAD or (len(cells) > 2 and look_numeric(cells[1:, 1:]).all()):
+            return None
+        table = Table(
+            self.table.name, cells.T, np.arange(cells.shape[1]) + 1, np.arange(len(cells)), self.table.separator
+        )
+        return Sheet(table, None, self.sample_column, self.decimal)
 
     def n_known(self, names: Sequence[str], *, files: bool = False) -> int:
         """Return the most of these names that any one column holds."""
@@ -164,7 +195,7 @@ class Sheet:
                 f"{label!r} in {where}. Give each its own row, under its full name."
             )
         if len(set(missing) & set(self.table.cells[top])) > 1:
-            hint = "They are in its header. The counts come first, then the sheet, which needs one row for each sample."
+            hint = "They are in its header. The counts come first, and then a sheet that has all their samples."
         elif len(missing) == len(names) and all(map(is_normalised, missing)):
             hint = "By their names they hold normalised values, not counts. Give the table of raw counts."
         elif not hint:
@@ -173,7 +204,8 @@ class Sheet:
             hint += " Correct the names, add the missing rows to the sheet, or remove those samples from the counts."
         return InputError(
             f"{len(missing):,} of the {len(names):,} samples in {origin} {'is' if len(missing) == 1 else 'are'} not "
-            f"in {where}: {preview(missing)}. {hint.strip()}"
+            f"in {where}: {preview(missing)}. {hint.strip()}",
+            notice=Notice(_UNMATCHED),
         )
 
     def _header(self, key: int, first_sample: int) -> tuple[int, list[str]]:

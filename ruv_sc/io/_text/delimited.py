@@ -77,7 +77,7 @@ def _parse(lines: list[str], separator: str, is_count: np.ndarray) -> Typed:
 
 
 def split_text(data: bytes, name: str, *, bare_na: bool) -> tuple[np.ndarray, str, dict[int, int], list[Lines]]:
-    """Return the first rows as cells, the separator, the first lines' numbers of fields, and the other lines.
+    """Return the first rows as cells, the separator, the first and last lines' numbers of fields, and the others.
 
     With `bare_na`, an NA without quotation marks is an empty cell if the file quotes all its text, as R does.
     """
@@ -94,6 +94,9 @@ def split_text(data: bytes, name: str, *, bare_na: bool) -> tuple[np.ndarray, st
     text = "\n".join(lines)
     cells = _split(_without_r_missing(text, separator) if bare_na else text, separator, name, 1)
     widths = dict(enumerate(_widths(lines[:HEAD], separator), 1))
+    stop = len(data) - data.endswith(b"\n")
+    last = str(data[data.rfind(b"\n", 0, stop) + 1 : stop], "utf-8")
+    widths.setdefault(n_lines + (stop == len(data)), _widths([last], separator)[0])
     return cells, separator, widths, list(_blocks(data, end + 1, len(lines) + 1, separator, name))
 
 

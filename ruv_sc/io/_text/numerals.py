@@ -49,6 +49,14 @@ def to_numbers(cells: np.ndarray, mark: str) -> np.ndarray:
     return values[codes].reshape(cells.shape)
 
 
+def are_gaps(cells: np.ndarray) -> np.ndarray:
+    """Return which cells say that there is no value. R writes -Inf for the logarithm of an intensity of 0."""
+    codes, texts = pd.factorize(cells.ravel())
+    return np.array([text.lower() in MISSING or text.lower() == "-inf" for text in texts], bool)[codes].reshape(
+        cells.shape
+    )
+
+
 def shown_mark(cells: np.ndarray) -> tuple[str | None, list[str]]:
     """Return the decimal mark that the numbers show, if any does, and the numbers that can be read with either."""
     votes, doubtful = {".": 0, ",": 0}, []
