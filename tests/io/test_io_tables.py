@@ -252,7 +252,7 @@ def test_options_settle_ambiguous_files(read):
         (COUNTS.replace("\nNA", '\n"NA'), SHEET, "quotation mark"),
         (COUNTS.replace("\nNA", '\n"NA').replace("Gé", '"Gé'), SHEET, "quotation mark"),
         ("007,b,c\n1,2,3\n4,5,6\n", SHEET, "no column of gene names"),
-        (COUNTS, "sample,007,b\ngroup,x,y\n", "They are in its header"),
+        (COUNTS, "sample,007,b,c\nx,1,2,3\ny,4,5,6\n", "They are in its header"),
         ("x\t1\ny\t2\n", SHEET, "give the folder"),
         (COUNTS.partition("\n")[0], SHEET, "no counts"),
         ("", SHEET, "is empty"),

@@ -46,7 +46,7 @@ class Missingness:
     expected: Mask  # its side is likely to go unseen without any effect
     whole_term: Mask  # features; every direction of the term has an estimate
     term_df: int
-    variances: tuple[Variances, ...]  # for each test; with donors, those of the stratum that it lies in
+    variances: tuple[Variances, ...] = ()  # for each test; with donors, those of the stratum that it lies in
 
 
 @dataclass(frozen=True)

@@ -101,73 +101,91 @@ def _bases(model: Model, q: int) -> tuple[Floats, Floats]:
 
 def to_stand_ins(y: Floats, control: Mask, layout: Layout, curve: DetectionCurve) -> Missingness:
     """Overwrite the incomplete features with their stand-ins, and return the way back. Each must have residuals."""
-    # An estimator that removes factors takes what all features of a sample share apart, so that must not be stretched.
-    shared = loadings(y, np.ones(y.shape[1], bool)) if layout.has_factors else np.zeros(len(y))
-    level = seen_mean(y)
+    missing, level, everything = np.isnan(y), seen_mean(y), np.ones(y.shape[1], bool)
+    # An estimator that removes factors takes what all features of a sample share apart, so it is no one's noise.
+    shared = loadings(y, everything) if layout.has_factors else np.zeros(len(y))
     y -= shared[:, None]
-    found = _to_stand_ins(y, level, control, layout, replace(curve, intercepts=curve.intercepts + curve.slope * shared))
-    y += shared[:, None]
-    return found
+    curve = replace(curve, intercepts=curve.intercepts + curve.slope * shared)
+    spaces, spare = _Spaces.of(y[:, best_seen(y, everything, _ENOUGH_FEATURES)], layout), _spare_noise(y, level)
+    tests = _on_coefficients(layout, spaces.model)
 
-
-def _to_stand_ins(y: Floats, level: Floats, control: Mask, layout: Layout, curve: DetectionCurve) -> Missingness:
-    missing, lowest = np.isnan(y), float(np.nanmin(y))
-    incomplete, (n_tests, k2), p = missing.any(axis=0), layout.contrasts.shape, y.shape[1]
-    spaces = _Spaces.of(y[:, best_seen(y, np.ones(p, bool), _ENOUGH_FEATURES)], layout)
-    model, term = spaces.model, slice(spaces.model.k - k2, spaces.model.k)
-    tests = _on_coefficients(layout, model)
-    complete = Regression.of_seen(np.zeros((len(y), 1)), model)
-    usual = complete.covariance[0]
-    root = np.linalg.cholesky(usual[term, term])  # of the covariance of a complete feature's effects, over σ²
-
-    # First, least squares on what was seen gives each feature's variance, and the effects that the factors predict.
-    coef, (df, s2, doubt) = np.empty((len(model.prior), p)), np.empty((3, p))
-    for block in model.blocks(np.arange(p)):
-        checkpoint()
-        fit = Regression.of_seen(y[:, block], model)
-        coef[:, block], df[block], s2[block] = fit.coef, fit.df, fit.squares / fit.df
-        doubt[block] = np.trace(fit.covariance[:, term, term], axis1=1, axis2=2)
-    df = np.where(incomplete, np.clip(df * spaces.n3 / complete.df, 1, spaces.n3), spaces.n3)
-    prior, prior_df = _prior(s2, df, level)
-    variance = prior + (s2 - prior) * df / (df + prior_df)
-    predicted = np.zeros((k2, p))
-    if layout.has_factors:
-        predicted = _predicted(coef[term], np.vstack([coef[model.k :][: spaces.q], control]), 1 / (doubt * variance))
-
-    # Then each incomplete feature gets its fit with the curve, and effects that are as noisy as a complete one's.
-    (shift, direction, bound_se), inflation = np.zeros((3, n_tests, p)), np.ones((n_tests, p))
-    expected, whole_term, spare = np.zeros((n_tests, p), bool), np.ones(p, bool), _spare_noise(y, level)
-    for block in model.blocks(np.flatnonzero(incomplete)):
-        checkpoint()
-        fit = Regression.of_seen(y[:, block], model).with_missing(curve, variance[block])
-        completed, s2[block] = fit.completed, fit.squares / fit.df
-        effects = model.fixed[:, term].T @ completed
-        unit = np.sqrt(variance[block]) * (model.fixed[:, term].T @ spare[:, block])
-        noise, whole_term[block] = _as_if_complete(
-            effects - predicted[:, block], fit.covariance[:, term, term], root, unit
-        )
-        change = predicted[:, block] + noise - effects
-        y[:, block] = completed + model.fixed[:, term] @ change
-        shift[:, block] = -tests[:, term] @ change
-        inflation[:, block] = ((tests @ fit.covariance) * tests).sum(axis=2).T / ((tests @ usual) * tests).sum(axis=1)[
-            :, None
-        ]
-        for test, contrast in enumerate(tests):
-            if len(own := np.flatnonzero(inflation[test, block] > np.sqrt(UNDETERMINED) * len(y))):
-                at = test, block[own]
-                direction[at], estimate, bound_se[at] = bounds(fit, contrast, own, curve, variance[block], lowest)
-                expected[at] = estimate == 0
-                shift[at] += estimate - contrast[term] @ effects[:, own]
-                inflation[at] = np.nan_to_num(
-                    bound_se[at] ** 2 / (variance[block[own]] * (contrast @ usual @ contrast)), nan=1
-                )
-
-    within = _stand_in_variances(s2, df, level, spaces.n3)
+    first = _FirstFit.of(y, level, control, spaces, layout)
+    found, s2 = _complete(y, first, spaces.model, tests, curve, spare)
+    within = _stand_in_variances(s2, first.df, level, spaces.n3)
     if not layout.has_factors:  # least squares reports the prior's degrees of freedom as they are
         within = replace(within, least_prior_df=0)
     _add_noise(y, missing, spaces, within.stand_in, level, spare)
-    variances = _of_each_test(within, missing, spaces, tests)
-    return Missingness(incomplete, shift, inflation, direction, bound_se, expected, whole_term, k2, variances)
+    y += shared[:, None]
+    return replace(found, variances=_of_each_test(within, missing, spaces, tests))
+
+
+@dataclass(frozen=True)
+class _FirstFit:
+    """What least squares on the seen values finds in all features, before the curve is used."""
+
+    term: slice  # of the model's coefficients
+    df: Floats
+    s2: Floats
+    variance: Floats  # s2, moderated
+    predicted: Floats  # k2 × features; the part of the effects that goes with the loadings
+    unpredicted: Floats  # k2 × coefficients; takes those to the rest of the effects, which is what an estimator keeps
+    usual: Floats  # the covariance of a complete feature's coefficients, over σ²
+
+    @classmethod
+    def of(cls, y: Floats, level: Floats, control: Mask, spaces: _Spaces, layout: Layout) -> "_FirstFit":
+        model, p, k2 = spaces.model, y.shape[1], layout.contrasts.shape[1]
+        term, factors = slice(model.k - k2, model.k), slice(model.k, model.k + spaces.q)
+        coef, (df, s2, doubt) = np.empty((len(model.prior), p)), np.empty((3, p))
+        for block in model.blocks(np.arange(p)):
+            checkpoint()
+            fit = Regression.of_seen(y[:, block], model)
+            coef[:, block], df[block], s2[block] = fit.coef, fit.df, fit.squares / fit.df
+            doubt[block] = np.trace(fit.covariance[:, term, term], axis1=1, axis2=2)
+        complete = Regression.of_seen(np.zeros((len(y), 1)), model)
+        df = np.where(np.isnan(y).any(axis=0), np.clip(df * spaces.n3 / complete.df, 1, spaces.n3), spaces.n3)
+        prior, prior_df = _prior(s2, df, level)
+        variance = prior + (s2 - prior) * df / (df + prior_df)
+
+        predicted, unpredicted = np.zeros((k2, p)), np.eye(len(coef))[term]
+        if layout.has_factors:  # a regression across the features, in which the controls have a level of their own
+            regressors, root = np.vstack([coef[factors], np.ones(p), control]), 1 / np.sqrt(doubt * variance)
+            slopes = np.linalg.lstsq((regressors * root).T, (coef[term] * root).T)[0].T
+            predicted, unpredicted[:, factors] = slopes @ regressors, -slopes[:, : spaces.q]
+        return cls(term, df, s2, variance, predicted, unpredicted, complete.covariance[0])
+
+
+def _complete(
+    y: Floats, first: _FirstFit, model: Model, tests: Floats, curve: DetectionCurve, spare: Floats
+) -> tuple[Missingness, Floats]:
+    """Fit each incomplete feature with the curve, and overwrite it by its filled values, times √w and centred.
+
+    Its effects are made as noisy as a complete feature's. Returns the way back, and all features' variances.
+    """
+    incomplete, lowest, s2 = np.isnan(y).any(axis=0), float(np.nanmin(y)), first.s2.copy()
+    columns, contrasts, shape = model.fixed[:, first.term], tests[:, first.term], (len(tests), y.shape[1])
+    (shift, direction, bound_se), inflation = np.zeros((3, *shape)), np.ones(shape)
+    expected, whole_term = np.zeros(shape, bool), np.ones(shape[1], bool)
+    usual = first.unpredicted @ first.usual @ first.unpredicted.T
+    usual_of_tests = ((contrasts @ usual) * contrasts).sum(axis=1)
+    for block in model.blocks(np.flatnonzero(incomplete)):
+        checkpoint()
+        variance = first.variance[block]
+        fit = Regression.of_seen(y[:, block], model).with_missing(curve, variance)
+        completed, s2[block] = fit.completed, fit.squares / fit.df
+        effects, covariance = columns.T @ completed, first.unpredicted @ fit.covariance @ first.unpredicted.T
+        noise, made_up = effects - first.predicted[:, block], np.sqrt(variance) * (columns.T @ spare[:, block])
+        as_if_complete, whole_term[block] = _as_if_complete(noise, covariance, usual, made_up)
+        y[:, block] = completed + columns @ (as_if_complete - noise)
+        shift[:, block] = contrasts @ (noise - as_if_complete)
+        inflation[:, block] = (((contrasts @ covariance) * contrasts).sum(axis=2) / usual_of_tests).T
+        for test in np.flatnonzero((undetermined := inflation[:, block] > UNDETERMINED).any(axis=1)):
+            own = np.flatnonzero(undetermined[test])
+            at = test, block[own]
+            direction[at], estimate, bound_se[at] = bounds(fit, tests[test], own, curve, variance, lowest)
+            expected[at] = estimate == 0
+            shift[at] += estimate - contrasts[test] @ effects[:, own]
+            inflation[at] = np.nan_to_num(bound_se[at] ** 2 / (variance[own] * usual_of_tests[test]), nan=1)
+    return Missingness(incomplete, shift, inflation, direction, bound_se, expected, whole_term, len(usual)), s2
 
 
 def _on_coefficients(layout: Layout, model: Model) -> Floats:
@@ -186,23 +204,18 @@ def _prior(s2: Floats, df: Floats, level: Floats) -> tuple[Floats, float]:
     return scale + np.zeros(len(s2)), min(prior_df, _ENDLESS)
 
 
-def _predicted(effects: Floats, loadings: Floats, precision: Floats) -> Floats:
-    """Return the part of the effects that a regression across the features, on their loadings, explains."""
-    regressors, root = np.vstack([np.ones(len(precision)), loadings]).T, np.sqrt(precision)[:, None]
-    return (regressors @ np.linalg.lstsq(regressors * root, effects.T * root)[0]).T
-
-
 def _spare_noise(y: Floats, level: Floats) -> Floats:
     """Return standard normal numbers that are the same in every run, in whatever order the samples and features are."""
     rows, columns = (np.argsort(np.argsort(key.astype(np.float32))) for key in (seen_mean(y.T), level))
     return np.random.default_rng(0).standard_normal(y.shape)[np.ix_(rows, columns)]
 
 
-def _as_if_complete(noise: Floats, covariance: Floats, root: Floats, spare: Floats) -> tuple[Floats, Mask]:
-    """Return noise with this `covariance` scaled to that of `root`, and whether every direction was determined.
+def _as_if_complete(noise: Floats, covariance: Floats, usual: Floats, spare: Floats) -> tuple[Floats, Mask]:
+    """Return noise with this `covariance` scaled to the `usual` one, and whether every direction was determined.
 
     An undetermined direction gets `spare` noise, since without any it would make all features seem quieter.
     """
+    root = np.linalg.cholesky(usual)
     inverse = np.linalg.inv(root)
     values, vectors = np.linalg.eigh(inverse @ covariance @ inverse.T)
     known = values < UNDETERMINED
