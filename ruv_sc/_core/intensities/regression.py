@@ -94,6 +94,12 @@ class Regression:
         return cls(model, mean, values, seen, coef, covariance, df, squares)
 
     @property
+    def variance_df(self) -> Floats:
+        """The degrees of freedom of `squares / df` (Satterthwaite 1946), which exceed `df` where a prior shrinks."""
+        shrunk = self.covariance * self.model.prior
+        return self.df**2 / (self.seen.sum(axis=0) - len(self.coef) + np.einsum("jab,jba->j", shrunk, shrunk))
+
+    @property
     def fitted(self) -> Floats:
         return self.model.columns @ self.coef
 

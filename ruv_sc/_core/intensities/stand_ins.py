@@ -139,10 +139,10 @@ class _FirstFit:
         for block in model.blocks(np.arange(p)):
             checkpoint()
             fit = Regression.of_seen(y[:, block], model)
-            coef[:, block], df[block], s2[block] = fit.coef, fit.df, fit.squares / fit.df
+            coef[:, block], df[block], s2[block] = fit.coef, fit.variance_df, fit.squares / fit.df
             doubt[block] = np.trace(fit.covariance[:, term, term], axis1=1, axis2=2)
         complete = Regression.of_seen(np.zeros((len(y), 1)), model)
-        df = np.where(np.isnan(y).any(axis=0), np.clip(df * spaces.n3 / complete.df, 1, spaces.n3), spaces.n3)
+        df = np.where(np.isnan(y).any(axis=0), np.clip(df * spaces.n3 / complete.variance_df, 1, spaces.n3), spaces.n3)
         prior, prior_df = _prior(s2, df, level)
         variance = prior + (s2 - prior) * df / (df + prior_df)
 
