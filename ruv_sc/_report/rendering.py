@@ -23,6 +23,7 @@ _SCRIPTS = ("data.js", "table.js", "plots.js", "page.js")
 _MOST_ROWS = 750_000  # of all tests together, at 40 bytes each; 30 cell types × 20,000 genes fit whole
 _LEAST_ROWS = 100
 _BINS = 20
+_MOST_IN_PROSE = 6  # comparisons; more make a grid
 _MOST_SETS = 100  # of each test
 
 
@@ -64,7 +65,7 @@ def render(studies: list[Study], title: str | None) -> Iterator[str]:
         facts=facts,
         groupby=params.get("groupby"),
         width=width,
-        is_grid=width > 1 and len(study.groups) > 1,
+        is_grid=width > 1 and len(study.groups) > 1 and len(findings) > _MOST_IN_PROSE,
         concerns=concerns(findings),
         headline=headline(study, findings),
         findings=findings,

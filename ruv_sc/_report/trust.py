@@ -259,6 +259,8 @@ def _warnings(study: Study, test: Test) -> Iterator[Check]:
     for stored in study.notices_about(test):
         if stored.notice.severity == "caution" and _bears_on(stored.notice.code, study, test):
             level: Level = "caution" if _needs_action(stored.notice, study, test) else "note"
+            if stored.notice.code == "few-df" and level == "note":
+                level = "weak"
             yield Check(level, stored.text, briefs().get(stored.notice.code) or _ANY_WARNING)
 
 

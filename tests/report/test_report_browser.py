@@ -125,8 +125,8 @@ def test_counts_are_drawn_at_equal_depth_and_specific_calls_are_marked(visit):
 
 
 def test_the_grid_the_filter_and_the_download(visit):
-    adata = ruv_sc.datasets.simulated(n_samples=36, n_genes=300, n_controls=30)
-    adata.obs["site"], adata.obs["dose"] = np.repeat(["north", ODD_TYPE], 18), ["x", "y", "z"] * 12
+    adata = ruv_sc.datasets.simulated(n_samples=54, n_genes=300, n_controls=30)
+    adata.obs["site"], adata.obs["dose"] = np.repeat(["north", ODD_TYPE, "south"], 18), ["x", "y", "z"] * 18
     adata.X[(adata.obs["dose"] == "z") & (adata.obs["site"] == ODD_TYPE), :40] *= 20
     adata.var_names = ["=A1", 'a "b", c', *adata.var_names[2:]]
     with quiet():
@@ -137,7 +137,7 @@ def test_the_grid_the_filter_and_the_download(visit):
         (both := pd.concat([joint, table]))["adj_p_value"].lt(0.05).groupby([both["group"], both["contrast"]]).sum()
     )
     assert page.locator("#grid thead th").all_text_contents() == ["site", "any change", "y vs x", "z vs x"]
-    assert page.locator("#grid tbody th").all_text_contents() == [ODD_TYPE, "north"]
+    assert page.locator("#grid tbody th").all_text_contents() == [ODD_TYPE, "north", "south"]
     assert page.locator("#grid button").all_text_contents() == list(map(str, called))
     assert column(page, 1) == list(joint.query("group == @ODD_TYPE")["variable"][:12])
 
