@@ -46,7 +46,7 @@ class Finding:
 
     @property
     def concerns(self) -> list[str]:
-        own = (check.brief for check in self.checks if check.level == self.level != "good")
+        own = (check.brief for check in self.checks if check.level in ("caution", "weak"))
         return list(dict.fromkeys(own))
 
 
@@ -72,7 +72,8 @@ def headline(study: Study, findings: list[Finding]) -> str:
 
 def concerns(findings: list[Finding]) -> list[str]:
     """Return each reason for a caution once, with the number of comparisons that it concerns."""
-    reasons = Counter(brief for found in findings if found.level == "caution" for brief in found.concerns)
+    cautions = (dict.fromkeys(own.brief for own in found.checks if own.level == "caution") for found in findings)
+    reasons = Counter(brief for briefs in cautions for brief in briefs)
     return [f"{brief.removesuffix('.')}: {count(n, 'comparison')}." for brief, n in reasons.most_common()]
 
 

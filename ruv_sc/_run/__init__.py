@@ -183,7 +183,7 @@ def run(
         if sets is not None:
             for keys in answers:
                 _test_sets(out, gene_sets, sets, keys["main"], gene_symbols, log)
-    facts = {"versions": versions(), "min_count": min_count, "gene_symbols": symbols}
+    facts = {"versions": versions(), "min_count": min_count, "gene_symbols": symbols, "ranks_joint_test": True}
     texts = {"choices": log.choices, "calls": log.calls, "warnings": before_fit}  # which may name files
     lines = {name: np.array([*map(from_system, own)], dtype=object) for name, own in texts.items() if own}
     _store(out, answers, facts, lines, listed=is_list(term))

@@ -86,7 +86,8 @@ def results(
     """
     terms = storage.read_terms(adata, key)
     threshold = check_number("min_log_fc", min_log_fc, closed=True)
-    ranked, run = _is_ranked(terms[0], ranked), terms[0].params.get("run", {})
+    run = terms[0].params.get("run", {})
+    ranked = bool(run if ranked is None else check_choice("ranked", ranked, (True, False)))
     any_change = bool(run) and any(result.has_joint_test for result in terms)
     chosen, tables = _select(terms, contrast, group), []
     for result, columns in chosen:
@@ -146,7 +147,9 @@ def joint_test(
     2
     """
     terms, tables = storage.read_terms(adata, key), []
-    ranked = _is_ranked(terms[0], ranked)
+    if ranked is None:  # a run that an earlier release stored gives the table that it gave then
+        ranked = bool(terms[0].params.get("run", {}).get("ranks_joint_test"))
+    check_choice("ranked", ranked, (True, False))
     for result in terms:
         columns = np.intersect1d(result.select(group=group), list(result.group_columns().values()))
         rows = _Rows.of(result.arrays["fpvalue"], columns, ranked)
@@ -184,10 +187,6 @@ class _Rows:
 
     def of_tests(self, result: storage.Result, name: str) -> np.ndarray:
         return result.tests[name].to_numpy(object)[self.tests]
-
-
-def _is_ranked(result: storage.Result, ranked: bool | None) -> bool:
-    return bool(result.params.get("run") if ranked is None else check_choice("ranked", ranked, (True, False)))
 
 
 def _select(terms: list[storage.Result], contrast: object, group: object) -> list[tuple[storage.Result, np.ndarray]]:
