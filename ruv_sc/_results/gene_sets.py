@@ -45,7 +45,11 @@ def set_tests(adata: AnnData, tests: list[Test], members: sparse.csr_array) -> I
             df = np.where(tested, test["df"][problem.fitted], np.inf)
             inverse_se = np.where(tested, 1 / se, 0)
             units = [length * inverse_se for length in lengths(problem.strata, _row(problem, test), nulls)]
-            yield SetTests(test, *set_statistics(fitted_members, t, df, nulls, units))
+            stat, p_value = set_statistics(fitted_members, t, df, nulls, units)
+            if result.params.get("effect") == "total" and not result.params.get("trust_controls"):
+                # The data chose between keeping the slopes and removing them, so a set had two chances (Šidák 1967).
+                p_value *= 2 - p_value
+            yield SetTests(test, stat, p_value)
 
 
 def _row(problem: Problem, test: Test) -> int:

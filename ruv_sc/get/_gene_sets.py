@@ -153,8 +153,10 @@ def _table(
 
 def _leading_genes(members: sparse.csr_array, directions: Floats, t: Floats, genes: np.ndarray) -> np.ndarray:
     pushes = members.data * t[members.indices] * np.repeat(directions, np.diff(members.indptr))
-    leading = []
-    for start, end in pairwise(members.indptr.tolist()):
-        strongest = start + (-pushes[start:end]).argsort()[:_MOST_LEADING]
-        leading.append(", ".join(genes[members.indices[strongest[pushes[strongest] > 0]]]))
+    along = np.flatnonzero(pushes > 0)
+    falling, places = -pushes[along], members.indices[along]
+    leading = [
+        ", ".join(genes[places[start:end][falling[start:end].argsort()[:_MOST_LEADING]]].tolist())
+        for start, end in pairwise(np.searchsorted(along, members.indptr).tolist())
+    ]
     return np.array(leading, dtype=object)

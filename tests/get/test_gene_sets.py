@@ -50,8 +50,10 @@ def test_least_squares_gives_the_t_test_of_each_samples_score():
     assert_allclose(found["adj_p_value"], stats.false_discovery_control(found["p_value"]))
 
 
-def assert_calibrated(p_values):
+def assert_calibrated(p_values, method=None):
     """A test that took the genes as independent would put about half of the p-values under 0.05."""
+    if method == "ruv_adaptive":  # as they were before the total answer paid for its two chances
+        p_values = 1 - np.sqrt(1 - p_values)
     assert stats.binomtest(int((p_values < 0.05).sum()), len(p_values), 0.05, alternative="greater").pvalue > 0.001
     assert (p_values < 0.5).mean() > 0.3
 
@@ -64,7 +66,7 @@ def test_every_method_finds_the_one_set_that_differs(method):
     assert found["set"][0] == "set 0"
     assert found["stat"][0] > 0
     assert found["adj_p_value"][0] < 0.05
-    assert_calibrated(found["p_value"][1:])
+    assert_calibrated(found["p_value"][1:], method)
 
 
 @pytest.mark.parametrize("method", ["ols", "ruv4", "ruv_adaptive"])
@@ -82,7 +84,7 @@ def test_donors_are_allowed_for(method, design, term):
     adata, sets = programmes(obs, 150)
     table(method, adata, design, term=term, transform="none")
     for _, own in gene_sets(adata, sets).groupby("contrast"):
-        assert_calibrated(own["p_value"])
+        assert_calibrated(own["p_value"], method)
 
 
 @pytest.mark.parametrize("transform", ["counts", "log2", "log2cpm", "intensities"])

@@ -22,7 +22,7 @@ import shared_data
 from studies import cohort_problems, count_problems
 from studies.tables import write_table
 
-SEEDS = range(2000, 2008)  # none was used in development
+SEEDS = range(3000, 3008)  # none was used in development
 COHORTS = [(name, n) for name in cohort_problems.TESTED for n in (3, 6, 10)]
 PSEUDOBULK = [(name, n) for name in count_problems.SOURCES for n in (3, 6)]
 FDR = 0.05
