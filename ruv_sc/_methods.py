@@ -35,6 +35,7 @@ class MemoryNeed(NamedTuple):
 _ANY_FIT = MemoryNeed()
 _RANDOM_TERM = MemoryNeed(2.6, 3.4, per_gene=0)
 _CROSS_VALIDATION = MemoryNeed(4, 7, per_gene=0)
+_MISSING_VALUES = MemoryNeed(6.1, 6.1, per_gene=0)
 _COPIES_OF_DESIGN = 5  # in which each donor of a random term is a column too
 _BLOCKS, _BLOCK = 3, 2**20  # that the stages which work in blocks hold at once
 _PER_RESULT = 30  # for each gene and test, on the way into the AnnData
@@ -177,6 +178,7 @@ def require_memory_for_fit(method: Method, options: Options, inputs: Inputs) -> 
 def _peak_bytes(method: Method, options: Options, inputs: Inputs) -> float:
     stages = [_ANY_FIT, method.memory]
     stages += [_RANDOM_TERM] * (inputs.basis.donors is not None) + [_CROSS_VALIDATION] * (options.n_factors == "bcv")
+    stages += [_MISSING_VALUES] * inputs.scale.may_be_missing
     each = sorted(max(_values(stage, inputs, group) for stage in stages) for group in inputs.groups)
     at_once, n_tests = each[-options.n_jobs :], len(inputs.design.tests.names)
     results = _PER_RESULT * len(inputs.chosen) * n_tests * len(inputs.groups)
