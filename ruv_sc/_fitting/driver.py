@@ -83,7 +83,7 @@ class Fit:
         """Return what is kept of the fit."""
         p = self.problem
         per_gene, per_sample = (p.data.control, p.state, p.mean), (p.size_factors, p.weights, p.quality)
-        return Outcome(self.effects, self.q, p.strata.term_df, *per_gene, p.estimable, *per_sample)
+        return Outcome(self.effects, self.q, p.strata.term_df, *per_gene, p.estimable, *per_sample, p.observed)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """From the inputs to one group's rotated data."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,6 +37,7 @@ class Problem:
     size_factors: Floats | None  # of the count scale
     weights: Floats | None  # each sample's, as the scale made them
     quality: Floats | None  # the part of them that was learnt
+    observed: Mapping[str, Floats]  # as the scale counted them, for the chosen genes
 
     @property
     def data(self) -> Rotated:
@@ -106,7 +108,7 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
         for stratum in strata.each:
             stratum.data.y3[:] *= np.sqrt(quality.optimism)
     per_sample = scaled.size_factors, scaled.weights, None if quality is None else quality.weights
-    return Problem(strata, state, mean, basis.estimable, scaled.own_fit, inputs, group, *per_sample)
+    return Problem(strata, state, mean, basis.estimable, scaled.own_fit, inputs, group, *per_sample, scaled.observed)
 
 
 def _no_test(design: Design, basis: Basis) -> InputError:

@@ -1,5 +1,6 @@
 """Each group's tests, laid out over all genes as they are stored."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,6 +49,7 @@ class Outcome:
     size_factors: Floats | None
     weights: Floats | None
     quality: Floats | None
+    observed: Mapping[str, Floats]
 
 
 class Gatherer:
@@ -112,6 +114,8 @@ class Gatherer:
         )
         self.arrays["status"][place] = status.T
         self.extras[index] = [(name, place, array.swapaxes(0, 1)) for name, array in effects.extra.items()]
+        chosen = np.ix_(np.flatnonzero(self.inputs.chosen), columns[fit.estimable])
+        self.extras[index] += [(name, chosen, array.T) for name, array in fit.observed.items()]
         self.diagnostics[index] = {name: np.full(self.width, np.nan) for name in effects.diagnostics}
         for name, value in effects.diagnostics.items():
             self.diagnostics[index][name][fit.estimable] = value

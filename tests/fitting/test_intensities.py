@@ -87,6 +87,7 @@ def test_a_feature_of_one_group_has_a_bound(method, others_missing):
     once, down, up = (row for _, row in table(method, adata, **LOGS).iloc[-3:].iterrows())
     assert [once["status"], down["status"], up["status"]] == [TOO_FEW, ONE_GROUP, ONE_GROUP]
     assert np.isnan(once["p_value"])
+    assert adata.varm[f"{method}_observed"][-3, 0] == 1
     assert (down["ci_low"], up["ci_high"]) == (-np.inf, np.inf)
     assert down["log_fc"] < down["ci_high"] < 0 < up["ci_low"] < up["log_fc"] < np.nanmax(adata.X) - np.nanmin(adata.X)
     assert max(up["p_value"], down["p_value"]) < 0.05

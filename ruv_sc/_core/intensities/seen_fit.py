@@ -1,6 +1,5 @@
 """Equation 6: from an estimator's answer on the stand-in values to what the seen values support."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,8 +34,11 @@ class Variances:
 
 
 @dataclass(frozen=True)
-class Missingness:
-    """What the missing values do to each test. Arrays are tests × features, unless they say otherwise."""
+class SeenFit:
+    """What the missing values do to each test. Arrays are tests × features, unless they say otherwise.
+
+    A complete feature is reported just as the estimator gives it.
+    """
 
     incomplete: Mask  # features
     shift: Floats  # the seen values' estimate, less that from the stand-in; NaN if there is none
@@ -48,41 +50,30 @@ class Missingness:
     term_df: int
     variances: tuple[Variances, ...] = ()  # for each test; with donors, those of the stratum that it lies in
 
-
-@dataclass(frozen=True)
-class SeenFit:
-    """What the seen values know of each test. A complete feature is reported just as the estimator gives it."""
-
-    numbers: Mapping[str, Floats]  # of the values that were seen, tests × features, by the stored array's name
-    missing: Missingness | None
-
     def adjusted(self, effect: Floats, genes: Mask | slice = slice(None)) -> Floats:
         """Return the seen values' estimates, less what an estimator has removed to arrive at this `effect`."""
-        return effect if self.missing is None else effect + np.nan_to_num(self.missing.shift[:, genes])
+        return effect + np.nan_to_num(self.shift[:, genes])
 
     def se_on_values(self, test: int, coef: Floats, se: Floats) -> Floats:
         """Return about the standard errors on the stand-in values that these reported ones were made from."""
-        return se if self.missing is None else se / np.sqrt(self.missing.inflation[test])
+        return se / np.sqrt(self.inflation[test])
 
     def reported(self, effects: Effects, level: float | None) -> Effects:
         """Return the estimates, standard errors and degrees of freedom of the seen values; at a `level`, intervals."""
-        effects = replace(effects, extra={**effects.extra, **self.numbers})
-        if (own := self.missing) is None:
-            return effects
-        tests = zip(own.variances, effects.df, strict=True)
+        tests = zip(self.variances, effects.df, strict=True)
         factor, df = np.stack([each.corrected(df, effects.moderated) for each, df in tests], axis=1)
-        coef = effects.coef + own.shift
+        coef = effects.coef + self.shift
         # That a side went unseen cannot show that it is the higher one, whatever the estimator has removed.
-        coef[expected := own.expected | (coef * own.direction < 0)] = 0
-        se = np.where(own.direction == 0, effects.se * np.sqrt(own.inflation * factor), own.bound_se)
+        coef[expected := self.expected | (coef * self.direction < 0)] = 0
+        se = np.where(self.direction == 0, effects.se * np.sqrt(self.inflation * factor), self.bound_se)
         se[np.isnan(coef + effects.se)] = np.nan
 
         # Without an estimate in every direction, F is at least what the largest t² makes it.
-        joint_factor, f_df = own.variances[0].corrected(effects.f_df, effects.moderated)
-        least_f = np.fmax.reduce((coef / se) ** 2, axis=0) / own.term_df
-        moved = effects.moved(coef, se, np.where(own.whole_term, effects.f_stat / joint_factor, least_f))
-        moved = replace(moved, df=df, f_df=f_df, uninformed=np.isnan(own.shift), bounded=own.direction != 0)
-        moved = moved if level is None else _with_intervals(moved, own, level)
+        joint_factor, f_df = self.variances[0].corrected(effects.f_df, effects.moderated)
+        least_f = np.fmax.reduce((coef / se) ** 2, axis=0) / self.term_df
+        moved = effects.moved(coef, se, np.where(self.whole_term, effects.f_stat / joint_factor, least_f))
+        moved = replace(moved, df=df, f_df=f_df, uninformed=np.isnan(self.shift), bounded=self.direction != 0)
+        moved = moved if level is None else _with_intervals(moved, self, level)
         return _without_tests(moved, expected)
 
 
@@ -92,7 +83,7 @@ def _without_tests(effects: Effects, expected: Mask) -> Effects:
     return replace(effects, se=np.where(expected, np.nan, effects.se), tails=tails)
 
 
-def _with_intervals(effects: Effects, own: Missingness, level: float) -> Effects:
+def _with_intervals(effects: Effects, own: SeenFit, level: float) -> Effects:
     """Return the effects with a t's intervals for the incomplete features. A bound's is open at its outer end."""
     half = half_widths(effects, level)
     low = np.where(own.direction < 0, -np.inf, effects.coef - half)

@@ -15,7 +15,7 @@ from ruv_sc._core.intensities.bounds import bounds
 from ruv_sc._core.intensities.detection import DetectionCurve
 from ruv_sc._core.intensities.normalisation import best_seen, loadings, seen_mean
 from ruv_sc._core.intensities.regression import UNDETERMINED, Model, Regression, with_factors
-from ruv_sc._core.intensities.seen_fit import Missingness, Variances
+from ruv_sc._core.intensities.seen_fit import SeenFit, Variances
 from ruv_sc._core.linalg import column_squares, span, without
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._runtime.workers import checkpoint
@@ -99,7 +99,7 @@ def _bases(model: Model, q: int) -> tuple[Floats, Floats]:
     return known[:, model.k : known.shape[1] - q], known
 
 
-def to_stand_ins(y: Floats, control: Mask, layout: Layout, curve: DetectionCurve) -> Missingness:
+def to_stand_ins(y: Floats, control: Mask, layout: Layout, curve: DetectionCurve) -> SeenFit:
     """Overwrite the incomplete features with their stand-ins, and return the way back. Each must have residuals."""
     missing, level, everything = np.isnan(y), seen_mean(y), np.ones(y.shape[1], bool)
     # An estimator that removes factors takes what all features of a sample share apart, so it is no one's noise.
@@ -156,7 +156,7 @@ class _FirstFit:
 
 def _complete(
     y: Floats, first: _FirstFit, model: Model, tests: Floats, curve: DetectionCurve, spare: Floats
-) -> tuple[Missingness, Floats]:
+) -> tuple[SeenFit, Floats]:
     """Fit each incomplete feature with the curve, and overwrite it by its filled values, times √w and centred.
 
     Its effects are made as noisy as a complete feature's. Returns the way back, and all features' variances.
@@ -185,7 +185,7 @@ def _complete(
             expected[at] = estimate == 0
             shift[at] += estimate - contrasts[test] @ effects[:, own]
             inflation[at] = np.nan_to_num(bound_se[at] ** 2 / (variance[own] * usual_of_tests[test]), nan=1)
-    return Missingness(incomplete, shift, inflation, direction, bound_se, expected, whole_term, len(usual)), s2
+    return SeenFit(incomplete, shift, inflation, direction, bound_se, expected, whole_term, len(usual)), s2
 
 
 def _on_coefficients(layout: Layout, model: Model) -> Floats:

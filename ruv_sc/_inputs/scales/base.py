@@ -1,6 +1,7 @@
 """What a scale does, and the scales of the paper: the logarithm of each count, or values that are logarithms."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -38,6 +39,7 @@ class Scaled:
     size_factors: Floats | None = None
     nearly_empty: Mask | None = None  # the samples that have no counts in most genes
     too_few_seen: Mask | None = None  # the genes whose seen values leave no residuals; they count as not varying
+    observed: Mapping[str, Floats] = field(default_factory=dict)  # numbers of seen values, estimable tests × genes
 
 
 class Scale:

@@ -8,7 +8,7 @@ import pandas as pd
 from ruv_sc._core.inference.standard_errors import Moderate, Moderation
 from ruv_sc._core.intensities.detection import DetectionCurve, fit_curve
 from ruv_sc._core.intensities.normalisation import best_seen, loadings, seen_mean
-from ruv_sc._core.intensities.seen_fit import Missingness, SeenFit
+from ruv_sc._core.intensities.seen_fit import SeenFit
 from ruv_sc._core.intensities.stand_ins import Layout, fill, to_stand_ins, with_residuals
 from ruv_sc._core.linear.control_effects import LEAST_CONTROLS
 from ruv_sc._core.stages import Floats, Mask
@@ -75,12 +75,12 @@ class LogIntensities(Scale):
             warn(notices.loadings_from_few_features(int(features.sum())))
         too_few = ~with_residuals(y, basis.x)
         fitted, found = features & ~too_few, None
-        if missing[:, fitted].any():
+        if missing.any(axis=0)[fitted].any():
             layout = Layout(basis.x, basis.contrasts, weights, basis.donors, inputs.removes)
             found = _stand_in(y, fitted, inputs.control[inputs.chosen], layout, fit_curve(y, features, loading))
         y[:, ~fitted] = 1  # they are not used
-        numbers = _numbers_seen(~missing[:, fitted], basis, inputs.design.levels is not None)
-        return Scaled(y, varies & ~too_few, given, mean, SeenFit(numbers, found), 2**loading, too_few_seen=too_few)
+        numbers = _numbers_seen(~missing, basis, inputs.design.levels is not None)
+        return Scaled(y, varies & ~too_few, given, mean, found, 2**loading, too_few_seen=too_few, observed=numbers)
 
     def telling_genes(self, y: Floats, genes: Mask, enough: int) -> Mask:
         return best_seen(self.logged(y.copy(), np.ones(len(y))), genes, enough)
@@ -129,7 +129,7 @@ def _fill(y: Floats, features: Mask, loading: Floats, weights: Floats) -> None:
         fill(y, features, fit_curve(y, features, loading), weights)
 
 
-def _stand_in(y: Floats, fitted: Mask, control: Mask, layout: Layout, curve: DetectionCurve) -> Missingness:
+def _stand_in(y: Floats, fitted: Mask, control: Mask, layout: Layout, curve: DetectionCurve) -> SeenFit:
     own = y if fitted.all() else y.compress(fitted, axis=1)
     found = to_stand_ins(own, control[fitted], layout, curve)
     if own is not y:
