@@ -65,6 +65,7 @@ class Rotated:
     rotation: Rotation
     borrowed: Borrowed | None = None  # from the other groups, if the fit borrows
     level_known: bool = False  # the user's size factors fix what all genes of a sample have in common
+    slope_inflation: float = 1.0  # by which learnt weights enlarge a contrast's chance slopes on the residuals
     nearly_empty: Mask | None = None  # the rows before the rotation that have no counts in most genes
 
     @property

@@ -105,8 +105,7 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
     each = tuple(_marked(own, scaled.nearly_empty, basis, inputs.depth.given is not None) for own in strata.each)
     strata = replace(strata, each=each)
     if quality is not None:
-        for stratum in strata.each:
-            stratum.data.y3[:] *= np.sqrt(quality.optimism)
+        strata = replace(strata, each=tuple(_allowing_for(quality, own) for own in strata.each))
     per_sample = scaled.size_factors, scaled.weights, None if quality is None else quality.weights
     return Problem(strata, state, mean, basis.estimable, scaled.own_fit, inputs, group, *per_sample, scaled.observed)
 
@@ -139,6 +138,12 @@ def _learn_weights(inputs: Inputs, group: Group, basis: Basis) -> Quality:
     levels = np.zeros(n, int) if inputs.design.levels is None else inputs.design.levels.values[group.rows]
     known = np.ones(n) if scaled.weights is None else scaled.weights
     return learn_quality(keep_columns(scaled.values, scaled.varies), basis.x, known, levels, basis.donors)
+
+
+def _allowing_for(quality: Quality, stratum: Stratum) -> Stratum:
+    """Return the stratum with the allowance for weights that were learnt from it. Its residuals are overwritten."""
+    stratum.data.y3[:] *= np.sqrt(quality.optimism)
+    return replace(stratum, data=replace(stratum.data, slope_inflation=quality.slope_inflation))
 
 
 def _rotated(y: Floats, basis: Basis, weights: Floats | None, control: Mask) -> Strata:

@@ -49,6 +49,7 @@ def across_groups():
 
 CASES = {
     "run": partial(run, "~ age + treatment"),
+    "run, learnt weights": partial(run, "~ age + treatment", weights="auto"),
     "run, controls": partial(run, "~ batch + treatment", controls="control"),
     "run, size factors and offsets": partial(run, "~ treatment", size_factors="depth", offsets="length"),
     "run, within donors": partial(run, "~ visit + (1|donor)"),

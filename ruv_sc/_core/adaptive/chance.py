@@ -33,14 +33,14 @@ class Chance:
     least_p_values: Floats  # draws; the smallest of each draw's three
 
     @classmethod
-    def of(cls, directions: Directions, rng: np.random.Generator) -> "Chance":
+    def of(cls, directions: Directions, rng: np.random.Generator, slope_inflation: float = 1.0) -> "Chance":
         n3, values = directions.rank, np.r_[directions.values, directions.rest_value]
         shares = 2 * rng.standard_gamma(
             np.r_[np.ones(len(values) - 1), directions.rest_count] / 2, (_DRAWS, len(values))
         )
         shares /= shares.sum(axis=1, keepdims=True)  # of the direction's squared length, along each eigenvector
         size, scale = shares @ values, 1 / (shares @ (1 / values))
-        distance = shares @ values**-2.0 * scale**2 - 1
+        distance = (shares @ values**-2.0 * scale**2 - 1) * slope_inflation
         # Variances are relative to the mean of the rows that are left.
         others = np.maximum(n3 - size, 1e-9) / (n3 - 1) if n3 > 1 else 1.0
         drawn = np.array([size / others, distance, scale / others])

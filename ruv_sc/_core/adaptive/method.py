@@ -54,7 +54,7 @@ def adaptive(data: Rotated, rng: np.random.Generator, *, trust_controls: bool = 
     # Estimates come from the axes, so that contrasts add up. Each contrast has noise of its own, though, so it is also
     # fitted alone, and its variance is the estimate's mean squared error under that fit.
     every = axes if len(axes) == 1 else np.vstack([axes, _unit(data.contrasts)])
-    tails, chance = _tails(data, white, every, rng), Chance.of(white.directions, rng)
+    tails, chance = _tails(data, white, every, rng), Chance.of(white.directions, rng, data.slope_inflation)
     each = replace(data, contrasts=every)
     controls = list(map(Controls, controls_move_alike(each, "clearly"), controls_excess(each, generous_q(data))))
     with progress(len(every), "Contrasts") as advance:

@@ -28,6 +28,7 @@ _ROUNDS = 8  # between the variances and the leverages that they bring
 class Quality:
     weights: Floats  # n; 1 / v, with the median 1
     optimism: float  # the factor by which the residuals' variance is too small, since the weights were fitted to them
+    slope_inflation: float = 1.0  # of a contrast's squared slopes on the residuals, over those of a random direction
 
 
 def learn_quality(y: Floats, x: Floats, known: Floats, levels: np.ndarray, donors: np.ndarray | None) -> Quality:
@@ -51,9 +52,27 @@ def learn_quality(y: Floats, x: Floats, known: Floats, levels: np.ndarray, donor
             own = (1 - design.free) * variances + design.free**2 * predicted  # equation 3
             variances = own_share * own + (1 - own_share) * _of_levels(own, members, design.free)
             design = WeightedDesign.of(x, known / variances, donors)
-    mean_explained = float(scatter.explained @ scatter.design.free) / design.n3
-    optimism = _optimism(mean_explained, own_share, int(scatter.judged.sum()), design.n3)
-    return Quality(np.median(variances) / variances, optimism)
+    return _shrunk(np.log(variances), members, scatter, own_share)
+
+
+def _shrunk(log_variances: Floats, members: list[np.ndarray], scatter: Scatter, own_share: float) -> Quality:
+    """Return equations 4 to 6: as much of the differences within levels as exceeds chance, and the allowance."""
+    n3, n = scatter.design.n3, int(scatter.judged.sum())
+    leverage = float(scatter.explained @ scatter.design.free) / n3
+    # How the logarithms of a random residual direction's length and of its Mahalanobis distance vary together.
+    covariance = max(2 / (n3 + 2) * (1 - (1 + RIDGE) * leverage) / (leverage * (1 - leverage)), 0)
+    chance = covariance * _evened(own_share, n, n3) * n / n3
+
+    of_level, within_df = np.empty(len(log_variances)), max(len(log_variances) - len(members), 1)
+    for rows in members:
+        of_level[rows] = log_variances[rows].mean()
+    within = log_variances - of_level
+    real = max(1 - own_share**2 * chance / max(within @ within / within_df, 1e-12), 0)
+    shrunk = of_level + real * within
+
+    fitted = (len(members) - 1 + own_share * real * within_df) / (len(members) - 1 + within_df)
+    slope_inflation = _evened(fitted, n, n3) * (1 + 2 * (own_share * real) ** 2 * n / n3**2)
+    return Quality(np.exp(np.median(shrunk) - shrunk), 1 + fitted * chance, slope_inflation)
 
 
 def _size(scatter: Scatter) -> Floats:
@@ -71,10 +90,7 @@ def _of_levels(own: Floats, members: list[np.ndarray], free: Floats) -> Floats:
     return typical
 
 
-def _optimism(mean_explained: float, own_share: float, n_weights: int, n3: int) -> float:
-    """Return equation 4, from how a random residual direction's length goes with its Mahalanobis distance."""
-    covariance = 2 / (n3 + 2) * (1 - (1 + RIDGE) * mean_explained) / (mean_explained * (1 - mean_explained))
-    # The residuals' covariance has so many entries beside its scale, and the weights have evened out some of them.
-    entries = n3 * (n3 + 1) / 2 - 1
-    left = max(entries - own_share * (2 - own_share) * min(n_weights - 1, entries), 1)
-    return 1 + own_share * max(covariance, 0) * entries / left * n_weights / n3
+def _evened(own_share: float, n_weights: int, n3: int) -> float:
+    """Return the factor by which the weights have lowered the chance variation of the residuals' covariance."""
+    entries = n3 * (n3 + 1) / 2 - 1  # beside its scale
+    return entries / max(entries - own_share * (2 - own_share) * min(n_weights - 1, entries), 1)
