@@ -22,7 +22,7 @@ FIT_OPTIONS = (
 )
 RUN_OPTIONS = (
     *("term", "reference", "groupby", "layer", "method", "min_cells", "min_count", "size_factors", "offsets"),
-    *("weights", "effect", "trust_controls", "gene_symbols", "gene_sets", "rng", "n_jobs"),
+    *("transform", "weights", "effect", "trust_controls", "gene_symbols", "gene_sets", "rng", "n_jobs"),
 )
 _PREPARING_OPTIONS = ("design", "sample", "min_cells", "min_count", "controls", "column", "organism")
 # The option that stands for each argument of the library.
@@ -103,7 +103,7 @@ def _expressions_marked(words: Sequence[str]) -> list[str]:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    about = "Differential expression that removes unwanted variation with negative control genes."
+    about = "Differential expression that allows for hidden variation, from counts, cells or intensities to a report."
     parser = _Parser(prog="ruv-sc", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"ruv-sc {__version__}")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
@@ -149,6 +149,8 @@ def _inputs(command: argparse.ArgumentParser) -> Callable[..., object]:
 def _run_main(command: argparse.ArgumentParser) -> None:
     add = _inputs(command)
     add("--out", required=True, metavar="FOLDER", help="where the files go")
+    about = "intensities or log_intensities, for proteomics, arrays and the like (default: counts)"
+    add("--transform", choices=("counts", "intensities", "log_intensities"), metavar="SCALE", help=about)
     add("--gene-sets", metavar="FILE", help="a GMT file of pathways to test, for the report and gene_sets.tsv")
     add("--xlsx", action="store_true", help="also write results.xlsx, with a sheet for each comparison")
     about = "sum the cells of each sample that this column names; repeat it if several columns do"
@@ -245,8 +247,8 @@ def _data(command: argparse.ArgumentParser) -> None:
     add("--filter-expressed", action="store_true", help="fit only genes with enough counts for the design")
     add("--min-count", type=float, metavar="N", help="what --filter-expressed takes to be enough (default: 10)")
     add("--mask-var", metavar="COLUMN", help="fit only genes that are true in this column of .var")
-    add("--transform", choices=TRANSFORMS, help="counts is best for counts (default: log2, of count + 1)")
-    _depth(add, "with --transform counts: ")
+    add("--transform", choices=TRANSFORMS, help="counts is best for counts; intensities may be missing (default: log2)")
+    _depth(add, "with --transform: ")
     add("--weights", metavar="COLUMN", help="a column with each sample's precision, or auto to learn it")
 
 

@@ -13,8 +13,8 @@ from ruv_sc._notices import inputs as notices
 LARGEST_LOGARITHM = 100  # no measurement has a larger one
 _DETECTION_GAP = 100  # counts that reach down to 0 pass through all small numbers on the way
 _SOME_ZEROS = 0.01  # of the values; fewer may be a slip
-_LARGEST_TYPICAL_COUNT = 1e5  # of the median gene
-_DEEPEST = 5e10  # reads in a library, or in the sum of a million cells
+_LARGEST_TYPICAL_COUNT = 1e5  # of a typical gene
+_TRANSCRIPTOME = 5000  # genes; among so many, some always have a count under 1
 _LARGEST_LOG = 32  # 2³² is more reads than any gene gets
 _EQUAL_SUMS = 1e-3  # of the mean; the depths of real libraries differ by far more
 _MILLION = 1e-4  # how near a sum of rounded TPM or CPM comes to a million
@@ -75,11 +75,15 @@ class Appearance:
 
     @property
     def intensities(self) -> Mask:
-        """An instrument's signals: they are large, and either jump to 0 where undetected or sum to more than reads."""
+        """An instrument's signals: they are never small, and jump to 0, are huge, or are thousands of fractions."""
         some = self.n_nonzero > 0
         large = some & (self.smallest > _DETECTION_GAP)
-        jump = self.n_nonzero[large].sum() < (1 - _SOME_ZEROS) * self.n_values[large].sum()
-        return large & (large.sum() > some.sum() / 2 and (jump or np.median(self.total[large]) > _DEEPEST))
+        if large.sum() > some.sum() / 2:
+            jump = self.n_nonzero[large].sum() < (1 - _SOME_ZEROS) * self.n_values[large].sum()
+            if jump or np.median(self.total[large] / self.n_nonzero[large]) > _LARGEST_TYPICAL_COUNT:
+                return large
+        unbroken = self.fractional & (self.n_nonzero == self.n_values) & (self.smallest >= 1)
+        return unbroken & unbroken.all() & (self.n_values >= _TRANSCRIPTOME) & (self.largest > LARGEST_LOGARITHM)
 
     def normalised(self, totals: Floats) -> Mask:
         sums = totals[self.fractional]

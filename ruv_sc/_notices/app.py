@@ -18,6 +18,14 @@ def gene_sets_left_out(cause: str) -> Words:
     return f"The gene sets were not tested. {cause}"
 
 
+@notice("small-panel", DataWarning)
+def small_panel(n_genes: int, least: int, feature: str, method: str, has_controls: bool) -> Words:
+    cause = f"The adaptive method needs {least} {feature}s and there are {n_genes}, so {method} was fitted instead."
+    if has_controls:
+        return cause, "It removes whatever moves the controls, so they must be sound."
+    return cause, "That removes no hidden variation. To do so, name the panel's control probes with controls=."
+
+
 @notice("plot-left-out", RuvWarning)
 def plot_left_out(plot: str, cause: str, advice: str) -> Words:
     """Pass on the cause and the advice of the plot's own refusal."""

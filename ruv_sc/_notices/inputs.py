@@ -21,7 +21,7 @@ from ruv_sc._errors import (
 MASKED_OUT = Wording("outside mask_var", "filtered out")
 _FILTER_AGAIN = "Run pp.filter_expressed again."
 _LOOKS = {
-    "intensities": "like intensities (large numbers, with no small ones among them)",
+    "intensities": "like intensities (no small numbers are among them)",
     "equal sums": "normalised (fractions with equal sums, or sums of a million)",
     "means": "normalised (means over cells, in place of their sums)",
     "rescaled": "normalised (whole numbers over a factor for each sample)",

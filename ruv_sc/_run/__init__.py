@@ -20,14 +20,15 @@ from ruv_sc._design.variables import Samples
 from ruv_sc._errors import InputError, hold_warnings, warn
 from ruv_sc._fitting.borrowing import worth_borrowing
 from ruv_sc._fitting.whole_call import fit
+from ruv_sc._inputs.scales import SCALES, Transform
 from ruv_sc._locale import from_system
 from ruv_sc._methods import METHODS
 from ruv_sc._notices import app as notices
 from ruv_sc._results import storage
 from ruv_sc._results.storage import MAIN_KEY, SPECIFIC_KEY
-from ruv_sc._run.find_counts import find_counts
+from ruv_sc._run.find_counts import find_counts, find_intensities
 from ruv_sc._run.memory import require_memory_for_run
-from ruv_sc._run.preparation import add_ensembl_symbols, flag_controls, to_samples
+from ruv_sc._run.preparation import add_ensembl_symbols, flag_controls, method_for_panel, to_samples
 from ruv_sc._run.terms import Question, check_terms, is_list, questions
 from ruv_sc._run.transcript import Transcript, Variable, show, warn_briefly, warnings_last
 from ruv_sc._runtime.workers import bars
@@ -37,6 +38,7 @@ from ruv_sc.io._gene_sets import Sets, read_gene_sets
 _ADAPTIVE = "ruv_adaptive"  # gives the specific answer beside any other
 _SECOND_OPINION = "ruvb"  # checks the adaptive method if there are controls
 _EXPRESSED = "expressed"
+RUN_TRANSFORMS = ("counts", "intensities", "log_intensities")
 
 
 def run(
@@ -47,6 +49,7 @@ def run(
     groupby: str | None = None,
     controls: Genes | os.PathLike[str] | Literal[False] = None,
     layer: str | None = None,
+    transform: Transform = "counts",
     method: str = "ruv_adaptive",
     term: str | Sequence[str] | None = None,
     reference: object = None,
@@ -88,8 +91,12 @@ def run(
         is one. ``False`` uses none.
     layer
         Where the counts are: a layer, ``"raw"`` or ``"X"``. By default they are looked for.
+    transform
+        For measurements that are not counts: ``"intensities"``, or ``"log_intensities"`` for their log2. They are
+        then read from ``layer`` or ``.X``, and may be missing. See :doc:`/intensities`.
     method
-        The name of a fitting function of :mod:`ruv_sc.tl`. All but the default and ``"ols"`` need controls.
+        The name of a fitting function of :mod:`ruv_sc.tl`. All but the default and ``"ols"`` need controls. For a
+        panel of under 50 genes, the default gives way to RUVB or, without controls, to least squares, with a warning.
     term, reference, contrasts
         What to test, as in :func:`ruv_sc.tl.ruv_adaptive`. By default each level of the last term against its first.
         ``term`` may be a list, and so may ``reference``, with a level for each column of the design. Each contrast
@@ -118,7 +125,7 @@ def run(
 
     Returns
     -------
-    A new AnnData of samples, with the raw counts in ``.X``, for :func:`ruv_sc.get.results` and :func:`ruv_sc.report`.
+    A new AnnData of samples, with the raw values in ``.X``, for :func:`ruv_sc.get.results` and :func:`ruv_sc.report`.
 
     ``uns["de"]``
         The result. Its ``["params"]["run"]`` holds the ``"choices"``, the ``"calls"`` and the ``"versions"``, and
@@ -144,6 +151,7 @@ def run(
     check_adata(adata)
     check_choice("method", method, tuple(METHODS))
     check_number("min_count", min_count)
+    scale = SCALES[check_choice("transform", transform, RUN_TRANSFORMS)]
     terms = check_terms(adata, design, term)
     if len(terms) > 1 and isinstance(controls, str) and controls.lower() == "empirical" and controls not in adata.var:
         raise InputError("Empirical controls are chosen for one term.", "Test one at a time, or use other controls.")
@@ -155,21 +163,25 @@ def run(
     sets = None if gene_sets is None else read_gene_sets(gene_sets)
     log = Transcript()
     with bars(shown=not check_choice("quiet", quiet, (True, False))), warnings_last() as held:
-        out = to_samples(adata, find_counts(adata, layer), sample, groupby, min_cells, offsets, log)
+        found = find_counts(adata, layer) if scale.holds_counts else find_intensities(adata, layer, transform)
+        out = to_samples(adata, found, sample, groupby, min_cells, offsets, scale.holds_counts, log)
         if layer is None and adata.raw is not None and adata.raw.shape[1] > out.n_vars:
             log.choices.append(f"They hold {out.n_vars:,} of the {adata.raw.shape[1]:,} genes of .raw.")
         symbols = symbol_column(out.var) if gene_symbols is None else str(column(out.var, gene_symbols, ".var").name)
         asked_of = questions(out, design, terms, reference, contrasts, log)
         for question in asked_of:
-            options = {"term": question.term, "groupby": groupby, "min_count": min_count}
+            options = {"term": question.term, "groupby": groupby, "min_count": min_count, "transform": transform}
             mask = _EXPRESSED + question.ending
             log.call(ruv_sc.pp.filter_expressed, Variable("out", out), design, **options, key_added=mask)
-        shared: dict[str, Any] = {"term": terms[0], "groupby": groupby, "transform": "counts", "mask_var": _EXPRESSED}
+        shared: dict[str, Any] = {"term": terms[0], "groupby": groupby, "transform": transform, "mask_var": _EXPRESSED}
         flags = flag_controls(adata, out, controls, symbols, {"design": design, **shared}, log)
         symbols = symbols or add_ensembl_symbols(out, log)
         if sets is not None:
             with hold_warnings():  # sets that match no gene are refused before the fit
                 sets.members(loaded(out.var), symbols)
+        if adaptive and (instead := method_for_panel(out, scale, _EXPRESSED, flags)):
+            method, adaptive, borrow = instead, False, False
+            log.choices.append(f"So few {scale.feature}s were fitted by {METHODS[method].label}.")
         _require_memory(out, design, asked_of, n_answers=3 if adaptive and flags is not None else 2)
         shared |= {"controls": flags, "reference": None, "contrasts": None, "size_factors": size_factors}
         shared |= {"offsets": offsets, "weights": weights, "rng": check_seed(rng), "n_jobs": n_jobs}

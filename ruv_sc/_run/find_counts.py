@@ -1,4 +1,4 @@
-"""Which of an AnnData's matrices holds the raw counts, and whether its rows are cells."""
+"""Which of an AnnData's matrices holds the raw counts or the intensities, and whether its rows are cells."""
 
 import re
 from dataclasses import dataclass
@@ -9,9 +9,9 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from ruv_sc._data.appearance import Appearance
+from ruv_sc._data.appearance import LARGEST_LOGARITHM, Appearance, transform_for
 from ruv_sc._data.matrix import RAW, blocks, describe, is_raw, stored
-from ruv_sc._errors import InputError, preview
+from ruv_sc._errors import InputError, Wording, preview, wording
 
 X = "X"
 _ROWS = 100  # enough to tell counts from other values; every row is checked when it is read
@@ -35,6 +35,7 @@ class Candidate:
     doubt: str | None  # why these are no counts
     whole: bool = False  # every value is a whole number
     shallow: bool = False  # as cells are
+    transform: str | None = None  # for these values, if they may be intensities
 
 
 def find_counts(adata: AnnData, layer: str | None) -> Candidate:
@@ -61,18 +62,43 @@ def find_counts(adata: AnnData, layer: str | None) -> Candidate:
         names = preview(found.layer for found in others)
         raise InputError(f".X holds no raw counts, and the layers {names} all might.", "Say which with layer=.")
     doubts = " ".join(f"{found.where}: {found.doubt}" for found in x + named + raw + unnamed if found.doubt)
-    raise InputError(
-        f"No raw counts were found in .X, a layer or .raw. {doubts}".strip(),
-        "Load the data from before it was normalised. "
-        + (f"If .X does hold counts, pass layer={X!r}." if x else "If a layer does hold counts, name it with layer=."),
-    )
+    ways: list[str | Wording] = ["Load the data from before it was normalised."]
+    if likely := next((found for found in x + named + raw + unnamed if found.transform), None):
+        kind = "log2 intensities" if likely.transform == "log_intensities" else "intensities"
+        layer_too = (f" and layer={likely.layer!r}", f" --layer {likely.layer}") if likely.layer else ("", "")
+        python, command = f"transform={likely.transform!r}{layer_too[0]}", f"--transform {likely.transform}{layer_too[1]}"
+        start = f"If they are {kind}, as from proteomics or arrays,"
+        ways = [Wording(f"{start} pass {python}.", f"{start} add {command}.")]
+        ways.append("If they were made from counts, load the data from before it was normalised.")
+    ways.append(f"If .X does hold counts, pass layer={X!r}." if x else "If a layer does hold counts, name it with layer=.")
+    raise InputError(f"No raw counts were found in .X, a layer or .raw. {doubts}".strip(), wording(*ways, between=" "))
+
+
+def find_intensities(adata: AnnData, layer: str | None, transform: str) -> Candidate:
+    """Return the matrix that `layer` names, or else `.X`. Cells are refused, however they were normalised."""
+    layer = None if layer == X and X not in adata.layers else layer
+    matrix, where = stored(adata, layer), describe(adata, layer)
+    if adata.n_obs >= _LEAST_CELLS and _like_cells(_some_rows(matrix)[1]):
+        raise InputError(
+            f"The values in {where} look like those of single cells, since most of them are zeros or were made from "
+            f"zeros. They are no intensities, so transform={transform!r} does not suit them.",
+            "Leave it out, load the raw counts, and name the columns that tell the samples apart with sample=.",
+        )
+    return Candidate(layer, where, matrix.shape[1], None)
+
+
+def _like_cells(y: np.ndarray) -> bool:
+    """Return whether most values are their gene's lowest, and the others are too small for an instrument's signals."""
+    lowest = np.fmin.reduce(y)
+    return bool((y == lowest).mean() > _MOST_ZEROS and np.min(y, where=y > lowest, initial=np.inf) < LARGEST_LOGARITHM)
 
 
 def _inspect(adata: AnnData, layer: str | None) -> Candidate:
     matrix = stored(adata, layer)
     (rows, y), where = _some_rows(matrix), describe(adata, layer)
+    transform = None if adata.n_obs >= _LEAST_CELLS and _like_cells(y) else transform_for(y)
     if not (np.isfinite(y).all() and (y >= 0).all()):
-        return Candidate(layer, where, matrix.shape[1], "Some values are negative or missing.")
+        return Candidate(layer, where, matrix.shape[1], "Some values are negative or missing.", transform=transform)
     if y.shape[1] == matrix.shape[1] and y.min() == y.max():  # a stand-in, as converters from R leave in .X
         return Candidate(layer, where, matrix.shape[1], f"All values are {y.max():g}.")
     look = Appearance(len(y))
@@ -84,8 +110,9 @@ def _inspect(adata: AnnData, layer: str | None) -> Candidate:
         or np.median(look.total) < _LEAST_MEAN * n_detected
         or depth < _LEAST_TOTAL
     )
-    doubt = look.doubt(adata.obs_names[rows])
-    return Candidate(layer, where, matrix.shape[1], doubt, not look.n_fractional.any(), bool(shallow))
+    doubt, whole = look.doubt(adata.obs_names[rows]), not (look.n_fractional.any() or look.intensities.any())
+    transform = transform if (look.intensities | look.logged).any() else None
+    return Candidate(layer, where, matrix.shape[1], doubt, whole, bool(shallow), transform)
 
 
 def _some_rows(matrix: Any) -> tuple[np.ndarray, np.ndarray]:

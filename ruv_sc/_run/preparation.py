@@ -1,4 +1,4 @@
-"""Turn what the user has into a new AnnData of samples, with raw counts in `.X` and controls flagged."""
+"""Turn what the user has into a new AnnData of samples, with the measurements in `.X` and controls flagged."""
 
 import os
 from collections.abc import Sequence
@@ -10,11 +10,15 @@ from anndata import AnnData
 
 import ruv_sc
 from ruv_sc._arguments import loaded
+from ruv_sc._core.adaptive.across_genes import LEAST_GENES
 from ruv_sc._data import counts
 from ruv_sc._data.gene_masks import gene_mask
 from ruv_sc._data.gene_names import ensembl_symbols, gene_labels
 from ruv_sc._data.matrix import is_raw, stored
-from ruv_sc._errors import InputError, Wording, preview, wording
+from ruv_sc._errors import InputError, Wording, preview, warn, wording
+from ruv_sc._inputs.scales import Scale
+from ruv_sc._methods import METHODS
+from ruv_sc._notices import app as notices
 from ruv_sc._run.find_counts import Candidate, are_cells, may_be_cells
 from ruv_sc._run.transcript import Transcript, Variable
 from ruv_sc.pp._flag_controls import NAMED_CONTROLS
@@ -30,6 +34,7 @@ def to_samples(
     groupby: str | None,
     min_cells: int | None,
     offsets: str | None,
+    holds_counts: bool,
     log: Transcript,
 ) -> AnnData:
     """Return the samples: the sums of the rows that `sample` joins, or else a copy of the rows."""
@@ -46,8 +51,14 @@ def to_samples(
     if sample is None or sample is False or (min_cells is None and _summed_already(adata, found, sample, groupby)):
         if min_cells is not None:
             raise InputError("min_cells applies only when cells are summed.", "Give sample= too, or leave it out.")
-        log.choices.append(f"The counts came from {found.where}, and each of its {adata.n_obs:,} rows is a sample.")
+        what = "counts" if holds_counts else "values"
+        log.choices.append(f"The {what} came from {found.where}, and each of its {adata.n_obs:,} rows is a sample.")
         return _copied(adata, found, offsets, log)
+    if not holds_counts:
+        raise InputError(
+            "sample= sums rows, and only counts can be summed.",
+            "Leave it out. If a specimen was measured several times, add a term such as (1|specimen) to the design.",
+        )
     if offsets is not None:
         raise InputError("offsets= cannot be summed over the rows of a sample.", "Sum the counts first.")
     if min_cells is None:  # one lane of a library is enough, but one cell is not
@@ -187,3 +198,13 @@ def _flag_by_name(out: AnnData, source: Any, options: dict[str, Any], symbols: s
             # If the symbols match too, their own refusal is the one that helps.
             names = source.value if isinstance(source, Variable) else ()
             raise (other if set(map(str, names)) & set(gene_labels(out.var, symbols)) else error) from None
+
+
+def method_for_panel(out: AnnData, scale: Scale, tested: str, flags: str | None) -> str | None:
+    """Return the method that stands in for the adaptive one if too few genes are `tested` for it, and else None."""
+    genes = out.var[tested].to_numpy() & scale.varying(np.asarray(out.X))
+    if genes.sum() >= LEAST_GENES:
+        return None
+    method = "ruvb" if flags is not None and (genes & gene_mask(out, flags, "controls")).any() else "ols"
+    warn(notices.small_panel(int(genes.sum()), LEAST_GENES, scale.feature, METHODS[method].label, method == "ruvb"))
+    return method

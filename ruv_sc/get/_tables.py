@@ -10,7 +10,7 @@ from anndata import AnnData
 
 from ruv_sc._arguments import check_choice, check_number
 from ruv_sc._core.inference.p_values import benjamini_hochberg, beyond
-from ruv_sc._core.stages import Floats
+from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data.gene_names import gene_labels
 from ruv_sc._design.variables import level_text
 from ruv_sc._errors import InputError, hold_warnings, suggest, warn
@@ -29,6 +29,9 @@ _OPTIONAL = {
     "specific_log_fc": "specific_coef",
     "specific_adj_p_value": "specific_padj",
     "one_outlier": "outlier",
+    "n_observed": "observed",
+    "n_observed_level": "observedlevel",
+    "n_observed_reference": "observedreference",
 }
 _FLAGS = ("is_control", "one_outlier")  # stored as 0 and 1
 
@@ -71,7 +74,8 @@ def results(
     ``log_fc``, ``p_value``, ``adj_p_value``, ``se``, ``stat``, ``df``, ``ci_low``, ``ci_high``, ``lfsr``,
     ``mean_expr``, ``is_control`` and ``status``. ``groupby`` adds ``group``; :func:`~ruv_sc.tl.shrink` adds
     ``log_fc_shrunk``, ``se_shrunk``, ``lfsr_shrunk`` and ``s_value``; :func:`~ruv_sc.tl.ruvb` adds ``mcse``, ``ess``
-    and ``r_hat``; the count scale adds ``one_outlier``;
+    and ``r_hat``; the count scale adds ``one_outlier``; intensities add ``n_observed`` and, for the two sides of a
+    contrast of levels, ``n_observed_level`` and ``n_observed_reference``;
     :func:`ruv_sc.run` adds ``specific_log_fc`` and ``specific_adj_p_value``, ``term`` for a list of terms, and
     ``any_change_p_value`` and ``any_change_adj_p_value`` for a term with several contrasts.
     :doc:`/results` explains each.
@@ -96,7 +100,7 @@ def results(
             with hold_warnings():  # they have been given for the same genes
                 beside = beyond_threshold(specific, threshold, columns).arrays
             arrays |= {"specific_coef": beside["coef"], "specific_padj": beside["padj"]}
-        rows = _Rows.of(arrays["pvalue"], columns, ranked)
+        rows = _Rows.of(_reported(arrays), columns, ranked)
         estimates = {"contrast": rows.of_tests(result, "contrast")}
         if any_change:
             estimates["any_change_p_value"] = rows.take(arrays["fpvalue"])
@@ -152,7 +156,7 @@ def joint_test(
     check_choice("ranked", ranked, (True, False))
     for result in terms:
         columns = np.intersect1d(result.select(group=group), list(result.group_columns().values()))
-        rows = _Rows.of(result.arrays["fpvalue"], columns, ranked)
+        rows = _Rows.of(~np.isnan(result.arrays["fpvalue"]), columns, ranked)
         estimates = {
             "term": np.full(len(rows.genes), result.params["term"] + result.params.get("at", ""), dtype=object),
             "p_value": rows.take(result.arrays["fpvalue"]),
@@ -177,9 +181,8 @@ class _Rows:
     tests: np.ndarray
 
     @classmethod
-    def of(cls, p_value: Floats, columns: np.ndarray, only_tested: bool) -> "_Rows":
-        listed = ~np.isnan(p_value) if only_tested else np.ones(p_value.shape, bool)
-        places, genes = np.nonzero(listed.T[columns])
+    def of(cls, tested: Mask, columns: np.ndarray, only_tested: bool) -> "_Rows":
+        places, genes = np.nonzero(tested.T[columns] | (not only_tested))
         return cls(genes, columns[places])
 
     def take(self, array: np.ndarray) -> np.ndarray:
@@ -187,6 +190,11 @@ class _Rows:
 
     def of_tests(self, result: storage.Result, name: str) -> np.ndarray:
         return result.tests[name].to_numpy(object)[self.tests]
+
+
+def _reported(arrays: dict[str, Floats]) -> Mask:
+    """Return which genes have a p-value in each test or, if they were observed in one group only, at least a bound."""
+    return ~np.isnan(arrays["pvalue"]) | (np.isinf(arrays["low"]) ^ np.isinf(arrays["high"]))
 
 
 def _select(terms: list[storage.Result], contrast: object, group: object) -> list[tuple[storage.Result, np.ndarray]]:
