@@ -24,6 +24,7 @@ _RUN_FLAGS = {name: flag if name in _OF_RUN else f"ruv-sc fit {flag}" for name, 
 _RUN_FLAGS |= {"sample": "--sample", "column": "--gene-symbols"}
 _RUN_FUNCTIONS = {name: "the report" if name.startswith("pl.") else words for name, words in _FUNCTIONS.items()}
 _RUN_FUNCTIONS |= {"pp.pseudobulk": "--sample", "pp.filter_expressed": "--min-count"}
+_SWITCHES = ("trust_controls", "inflate")  # options that take no value
 _VALUES = {"True": "yes", "False": "no"}
 _QUOTED = r"""(?:'[^']*'|"[^"]*")"""
 # Quoted text is the user's own, and is matched first so that it is passed over.
@@ -49,10 +50,13 @@ def for_command_line(message: object, arguments: Namespace) -> str:
     from_tables = getattr(arguments, "samples", None) is not None
     of_run = getattr(arguments, "command", None) == "run"
     flags, functions = (_RUN_FLAGS, _RUN_FUNCTIONS) if of_run else (FLAGS, _FUNCTIONS)
+    switches = (*_SWITCHES, *["borrow"] * (not of_run))
 
     def reword(found: re.Match[str]) -> str:
         if name := found["name"]:
             if value := found["value"]:
+                if value == "True" and name in switches:
+                    return flags[name]
                 bare = value.strip("'\"")
                 return f"{flags[name]} {_VALUES.get(value, bare if bare.isidentifier() else value)}"
             is_argument = found[0].endswith("=") or "_" in name or name in ("groupby", "rng")

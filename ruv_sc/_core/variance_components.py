@@ -8,9 +8,10 @@ Q_c = W K_c W, the method of moments (Rao's 1971 MINQUE) solves
 
 So each estimate is a quadratic form yᵀ A_c y, and is unbiased however many levels its column has. Cutting it off at
 zero would end that, most of all for a column with many levels, whose estimates are noisy. They are therefore first
-shrunk towards their mean over the genes. Given the column's own effects, their variance is
+shrunk towards their mean over the genes. A share is a ratio, so it errs as the quadratic form with
+B = A_c − θ_c I / (n − 1) does. Given the column's own effects, that has the variance
 
-    2 tr(A_c V A_c V) − 2 θ_c² tr(A_c K_c A_c K_c).                                    (2)
+    2 tr(B V B V) − 2 θ_c² tr(B K_c B K_c).                                            (2)
 
 All this is done in an orthonormal basis of the columns, outside of which every matrix is a multiple of the identity.
 """
@@ -35,8 +36,10 @@ def variance_shares(y: Floats, columns: Sequence[Floats]) -> Floats:
     shares = _not_negative(unbiased, unbiased)
     for _ in range(_ROUNDS if y.shape[1] >= _LEAST_GENES else 0):
         shrunk = unbiased.copy()
-        for c, covariance in enumerate(covariances[:-1]):
-            variance = np.einsum("dg,de,eg->g", shares, covariance, shares) - covariance[c, c] * shares[c] ** 2
+        for c, traces in enumerate(covariances):
+            powers = shares[c] ** np.arange(3)[:, None]
+            by_power = np.einsum("dg,mde,eg->mg", shares, traces, shares) - traces[:, c, c, None] * shares[c] ** 2
+            variance = (powers * by_power).sum(axis=0)
             se, mean = np.sqrt(np.maximum(variance, _LEAST_SE**2)), unbiased[c].mean()
             shrunk[c] = mean + shrink(unbiased[c] - mean, se, np.full(len(se), np.inf)).mean
         shares = _not_negative(shrunk, unbiased)
@@ -50,7 +53,7 @@ def _not_negative(estimates: Floats, unbiased: Floats) -> Floats:
 
 
 def _moments(y: Floats, columns: Sequence[Floats]) -> tuple[Floats, Floats]:
-    """Return θ of equation 1, and for each c the matrix of 2 tr(A_c K_d A_c K_e)."""
+    """Return θ of equation 1, and for each column 2 tr(B K_d B K_e), as the coefficients of 1, θ_c and θ_c²."""
     scaled = [z * np.sqrt((len(y) - 1) / (z**2).sum()) for z in columns]
     basis = span(np.hstack(scaled))
     inside, n_outside = basis.T @ y, len(y) - 1 - basis.shape[1]
@@ -66,9 +69,15 @@ def _moments(y: Floats, columns: Sequence[Floats]) -> tuple[Floats, Floats]:
     unit = np.outer(*[np.diag(traces) ** -0.5] * 2)
     inverse = unit * np.linalg.pinv(unit * traces, rcond=_ALIKE, hermitian=True)
 
-    covariances = np.empty((len(k),) * 3)
-    for c, weights in enumerate(inverse):
+    def twice_traces(left: Floats, right: Floats, outside: float) -> Floats:
+        found = 2 * np.tensordot(left, right, ((1, 2), (2, 1)))
+        found[-1, -1] += 2 * n_outside * outside
+        return found
+
+    total, covariances = 1 / (len(y) - 1), np.empty((len(columns), 3, len(k), len(k)))
+    covariances[:, 2] = total**2 * twice_traces(k, k, 1)
+    for c, weights in enumerate(inverse[:-1]):
         a_k = np.tensordot(weights, q, 1) @ k
-        covariances[c] = 2 * np.tensordot(a_k, a_k, ((1, 2), (2, 1)))
-        covariances[c, -1, -1] += 2 * n_outside * weights[-1] ** 2
+        covariances[c, 0] = twice_traces(a_k, a_k, weights[-1] ** 2)
+        covariances[c, 1] = -2 * total * twice_traces(a_k, k, weights[-1])
     return inverse @ forms, covariances

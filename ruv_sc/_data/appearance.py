@@ -59,7 +59,9 @@ class Appearance:
     @property
     def logged(self) -> Mask:
         # Judged together, since a shallow sample of fractional counts has no large value either.
-        return self.fractional & ~self.averaged & (self.largest[self.fractional].max(initial=0) < _LARGEST_LOG)
+        largest, smallest = self.largest[self.fractional].max(initial=0), self.smallest[self.fractional].min(initial=2)
+        is_small = largest < (LARGEST_LOGARITHM if smallest > 1 else _LARGEST_LOG)  # intensities' go further
+        return self.fractional & ~self.averaged & is_small
 
     @property
     def averaged(self) -> Mask:

@@ -57,6 +57,7 @@ class Study:
             gene_symbols = symbol_column(loaded(adata.var))
         self.symbols = None if gene_symbols is None else gene_labels(adata.var, gene_symbols)
         self.symbols = self.symbols or ensembl_symbols(adata.var_names)
+        self.gene = result.scale.feature  # the word for one
         self.table = sample_table(adata, result)
         tested = self.table.columns[0]
         self._levels = set(tested.levels or map(level_text, tested.values))  # as `C(hours)` would name numbers

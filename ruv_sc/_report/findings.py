@@ -61,7 +61,8 @@ def headline(study: Study, findings: list[Finding]) -> str:
     tested = [found for found in findings if found.n_tested]
     with_calls, levels = sum(found.n_calls > 0 for found in tested), Counter(found.level for found in findings)
     made = count(len(tested), "comparison")
-    sentences = [f"Genes differ in {with_calls:,} of {made}." if with_calls else f"No gene differs clearly in {made}."]
+    some = f"{study.gene.capitalize()}s differ in {with_calls:,} of {made}."
+    sentences = [some if with_calls else f"No {study.gene} differs clearly in {made}."]
     sentences.append(f"The false discovery rate of {study.rate} holds within each comparison, not for all together.")
     if levels["caution"]:
         sentences.append(f"Read {levels['caution']:,} of them with care.")
@@ -82,14 +83,14 @@ def finding(study: Study, test: Test, with_term: bool = False) -> Finding:
     contrast = study.with_term(test.contrast) if with_term else test.contrast
     samples = _samples(study, test)
     if not (n_tested := int(test.tested.sum())):
-        reason = (test.failure or "none of these genes has an estimate").removeprefix("group not fitted: ")
+        reason = (test.failure or f"none of these {study.gene}s has an estimate").removeprefix("group not fitted: ")
         return Finding(test.group, contrast, samples, reason[0].upper() + reason[1:].rstrip(".") + ".", [])
     called, order = study.called(test), ranked(test)
     n_called, up = int(called.sum()), int((called & (test["coef"] > 0)).sum())
     beyond = f" by a {test.effect_label} of over {study.min_log_fc:g}" * bool(study.min_log_fc and not is_joint)
-    sentence = f"None of {count(n_tested, 'gene')} differs clearly{beyond}."
+    sentence = f"None of {count(n_tested, study.gene)} differs clearly{beyond}."
     if n_called:
-        sentence = f"{n_called:,} of {count(n_tested, 'gene')} {_differ(n_called)}{beyond}"
+        sentence = f"{n_called:,} of {count(n_tested, study.gene)} {_differ(n_called)}{beyond}"
         sentence += f" in some way with {term}." if is_joint else f": {_directions(study, test, up, n_called - up)}."
     top = tuple(study.name(gene) for gene in order[called[order]][:_NAMED_GENES])
     trust, removed = checks(study, test), removal(study, test)

@@ -21,6 +21,8 @@ _REFERENCES = {
     "controls. arXiv:1705.08393.",
     "Gerard & Stephens 2020": "Empirical Bayes shrinkage and false discovery rate estimation, allowing for unwanted "
     "variation. Biostatistics 21:15–32.",
+    "Li & Smyth 2023": "Neither random nor censored: estimating intensity-dependent probabilities for missing values "
+    "in label-free proteomics. Bioinformatics 39:btad200.",
     "McCarthy & Smyth 2009": "Testing significance relative to a fold-change threshold is a TREAT. Bioinformatics "
     "25:765–771.",
     "Owen & Wang 2016": "Bi-cross-validation for factor analysis. Stat Sci 31:119–139.",
@@ -73,7 +75,7 @@ def _sentences(studies: list[Study]) -> Iterator[str]:
     study, terms = studies[0], [own.params["term"] for own in studies]
     params, tests = study.params, pd.concat([own.result.tests for own in studies])
     record, fitted = params.get("run", {}), tests[tests["status"] == "ok"]
-    name, source = study.method.label, study.method.source
+    name, source, scale = study.method.label, study.method.source, study.result.scale
     # Only `run` records the versions that did the fit.
     yield f"Differential expression was tested with {record.get('versions', 'ruv-sc')}."
     if summed := loaded(study.adata.uns.get("pseudobulk")):
@@ -86,11 +88,12 @@ def _sentences(studies: list[Study]) -> Iterator[str]:
         enough = "about as many samples as the smallest level of the tested term has"
         if not all(isinstance(t, AnyChange) or own.compared_levels(t) for own in studies for t in own.tests):
             enough = "enough samples for the design (as in edgeR's filterByExpr)"
-        yield f"A gene was tested if it reached {record['min_count']:g} counts, at the median depth, in {enough}."
-    yield study.result.scale.description
+        reached = f"reached {record['min_count']:g} counts, at the median depth,"
+        yield f"A {study.gene} was tested if it {'was observed' if scale.may_be_missing else reached} in {enough}."
+    yield scale.description
     for argument, what in (("size_factors", "Size factors"), ("offsets", "Offsets"), ("weights", "Sample weights")):
         if argument == "weights" and study.result.learnt_weights:
-            yield "Each sample was weighted by a precision learnt from all genes, and the tests allowed for that."
+            yield f"Each sample was weighted by a precision learnt from all {study.gene}s; the tests allowed for that."
         elif argument in params:
             yield f"{what} were taken from {params[argument]}."
     tested = (
@@ -109,7 +112,7 @@ def _sentences(studies: list[Study]) -> Iterator[str]:
         yield "Each gene's noise was learnt from the other groups' residuals too."
     if study.method.removes or params.get("calibrate") in ("controls", "mle"):
         some = fitted["n_controls"].any()
-        yield f"{_span(fitted['n_controls']) if some else 'No'} genes served as negative controls."
+        yield f"{_span(fitted['n_controls']) if some else 'No'} {study.gene}s served as negative controls."
     if params.get("trust_controls"):
         yield "The controls alone decided what was unwanted."
     elif params.get("effect") == "total":
@@ -126,8 +129,8 @@ def _sentences(studies: list[Study]) -> Iterator[str]:
     if "prior" in params:
         yield "The posterior was re-weighted by the analyst's prior."
     yield (
-        "P-values were adjusted within each comparison (Benjamini & Hochberg 1995), and genes were called at a false "
-        f"discovery rate of {study.rate}."
+        f"P-values were adjusted within each comparison (Benjamini & Hochberg 1995), and {study.gene}s were called at "
+        f"a false discovery rate of {study.rate}."
     )
     if params.get("shrink_across"):
         yield "Shrunken effects share information between groups (Urbut et al. 2019)."

@@ -75,6 +75,7 @@ def render(studies: list[Study], title: str | None) -> Iterator[str]:
         most_rows=most_rows and f"{most_rows:,}",
         has_sets=any(own.gene_sets is not None for own in studies),
         pca_genes=f"{PCA_GENES:,}",
+        gene=study.gene,
         values_hint=study.result.scale.values_hint,
         warnings=_warnings(studies),
         methods=describe_methods(studies),
@@ -178,6 +179,8 @@ def _study_block(studies: list[Study], comparisons: list[_Comparison]) -> dict[s
             for place, (term, group, test, found) in enumerate(comparisons)
         ],
         "first": max(range(len(comparisons)), key=opening),
+        "gene": study.gene,
+        "valueLabel": study.result.scale.value_label,
         "effectLabel": label,
         "effectTitle": "Effect" if label == "effect" else "log2 FC",
         "level": f"{100 * study.params['level']:g}%",

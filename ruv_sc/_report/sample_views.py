@@ -37,6 +37,7 @@ _LEAST_GENES = 20  # whose counts it carries for each test in any case
 _MOST_COLUMNS = 40
 _MOST_VARIANCES = 40  # groups whose variance is split up, which doubles the time that a small group takes
 _SHOWN_COLUMNS, _SHOWN_FACTORS = 10, 10
+_LEVEL_BINS = 20
 _LEAST_SHARE = 0.02
 _CONTROLS_FDR = 0.05  # as in pl.controls
 
@@ -128,12 +129,14 @@ def _describe(
     given = inputs.counts.dense(rows)[:, kept]
     depth = np.maximum(given.sum(axis=1), 1) if inputs.scale.holds_counts else None
     sizes = depth if scaled.size_factors is None else scaled.size_factors
+    shown = given if inputs.scale.holds_counts else np.where(inputs.scale.missing(given), np.nan, before)
     columns = [replace(column, values=column.values[rows]) for column in table.columns]
     best = np.unique([np.argsort(test["pvalue"][genes])[:genes_each] for test in fitted])
     plots = {
         "genes": genes[best],
-        "values": given[:, best].T,
-        "sizes": None if sizes is None else sizes / np.median(sizes),
+        "values": shown[:, best].T,
+        "sizes": None if depth is None or sizes is None else sizes / np.median(sizes),
+        "missing": _missingness(shown) if np.isnan(shown).any() else None,
         "depth": depth,
         "pairs": _pairs(columns, table, rows),
         "before": components(before),
@@ -141,7 +144,7 @@ def _describe(
     axis, cells = (replace(own, values=own.values[rows]) for own in (table.cells.axis, table.cells.combined))
     if with_variance:
         with suppress(InputError):  # as when it does not fit in memory; the rest is still shown
-            plots["variance"] = describe_variance(before, [axis, *columns[: table.n_tested], cells, *columns])
+            plots["variance"] = describe_variance(shown, [axis, *columns[: table.n_tested], cells, *columns])
     basis, result, z = full_rank(inputs.design, rows), fitted[0].result, fitted[0].factors(rows)
     if basis.k2 == 0 or len(rows) < basis.x.shape[1] + z.shape[1]:
         raise InputError("Too few of the samples that this result was fitted to are left.")
@@ -166,6 +169,17 @@ def _describe(
     standing = next(test for test in contrasts if not test.failure)
     sides = dict(zip((test.contrast for test in contrasts), compared(table.cells, inputs.design, rows), strict=True))
     return GroupView(rows, None, found, doubted, _controls(inputs, contrasts, standing), plots, sides)
+
+
+def _missingness(y: Floats) -> dict[str, Floats]:
+    """Return the share of values that is missing in each sample, and in bins of features from weak to strong."""
+    missing, level = np.isnan(y), np.nanmean(y, axis=0)
+    bins = np.array_split(np.argsort(level), min(_LEVEL_BINS, len(level)))
+    return {
+        "bySample": missing.mean(axis=1),
+        "level": np.array([np.median(level[own]) for own in bins]),
+        "byLevel": np.array([missing[:, own].mean() for own in bins]),
+    }
 
 
 def _pairs(columns: list[Covariate], table: SampleTable, rows: np.ndarray) -> np.ndarray | None:

@@ -44,7 +44,7 @@ class Check:
 
 def checks(study: Study, test: Test) -> list[Check]:
     """Return the answers to every question, with the cautions first."""
-    about_data = (_replicates, _outliers, _p_values, _controls, _broad, _specific_calls, _single_counts)
+    about_data = (_replicates, _outliers, _p_values, _controls, _broad, _specific_calls, _single_counts, _bounds)
     questions: tuple[Callable[[Study, Test], Iterator[Check]], ...]
     questions = (*about_data, _second_opinion, _warnings, _removal, _errors_expected)
     if isinstance(test, AnyChange):
@@ -54,7 +54,7 @@ def checks(study: Study, test: Test) -> list[Check]:
 
 
 def _meaning(study: Study, test: Test) -> Iterator[Check]:
-    sentence = f"This is one F test of all that {study.params['term']} does. Each gene is shown with its largest effect"
+    sentence = f"This is one F test of all that {study.params['term']} does. Each {study.gene} has its largest effect"
     yield Check("note", sentence + ", and the threshold on fold changes does not apply" * bool(study.min_log_fc) + ".")
 
 
@@ -83,8 +83,8 @@ def _errors_expected(study: Study, test: Test) -> Iterator[Check]:
     blind = not n_called and size > _OUT_OF_REACH and test.effect_label != "effect" and study.compared_levels(test)
     yield Check(
         "weak" if blind else "note",
-        f"A gene that is not called may still differ. A typical gene needs a true {test.effect_label} of about "
-        f"{size:.2g}{unit} to be found four times in five.",
+        f"A {study.gene} that is not called may still differ. A typical one needs a true {test.effect_label} of "
+        f"about {size:.2g}{unit} to be found four times in five.",
         "Only huge effects could be found.",
     )
 
@@ -135,6 +135,12 @@ def _single_counts(study: Study, test: Test) -> Iterator[Check]:
         yield Check("note", f"One outlying count makes most of the effect in {count(len(genes), 'call')}: {names}.")
 
 
+def _bounds(study: Study, test: Test) -> Iterator[Check]:
+    if n_bounds := (study.called(test) & np.isinf(test["high"] - test["low"])).sum():
+        sentence = f"In {count(n_bounds, 'call')}, one side was never observed. Such a fold change is only a guess"
+        yield Check("note", f"{sentence}, and its interval has one open end.")
+
+
 def _replicates(study: Study, test: Test) -> Iterator[Check]:
     if reason := study.groups[test.group].reason:
         yield Check("caution", f"The samples could not be checked. {reason}", "The samples were not checked.")
@@ -156,7 +162,7 @@ def _replicates(study: Study, test: Test) -> Iterator[Check]:
         if (sorted(sizes)[-2:][0] if isinstance(test, AnyChange) else min(sizes)) >= _FEW_SAMPLES:
             yield Check("good", sentence)
         elif study.called(test).any():
-            advice = "With so few, one odd sample can make the result: look at the top genes, sample by sample."
+            advice = f"With so few, one odd sample can make the result: look at the top {study.gene}s' own values."
             yield Check("caution", f"{sentence} {advice}", "Few samples.")
         else:
             yield Check("weak", f"{sentence} With so few, an empty list proves little.", "Few samples.")
@@ -213,24 +219,25 @@ def _p_values(study: Study, test: Test) -> Iterator[Check]:
 
 def _controls(study: Study, test: Test) -> Iterator[Check]:
     term, checked = study.params["term"], study.groups[test.group].controls.get(test.contrast)
+    control = f"control {study.gene}"
     if not study.method.removes:
         sentence = "Least squares removes no unwanted variation, so a hidden batch can cause false discoveries."
         yield Check("caution", sentence, "Not adjusted.")
     elif not (m := test.result.tests["n_controls"].iloc[test.column]):
         missed = "a weak effect" if "size_factors" in study.params else "a shift or a weak effect"
-        yield Check("note", f"There are no control genes, so {missed} that most genes share is missed.")
+        yield Check("note", f"There are no control {study.gene}s, so {missed} that most {study.gene}s share is missed.")
     elif isinstance(test, AnyChange):
         return  # the controls are checked for each contrast
     elif checked is None:
-        yield Check("note", f"The {count(m, 'control gene')} could not be checked against each other.")
+        yield Check("note", f"The {count(m, control)} could not be checked against each other.")
     elif any(stored.notice.code == "controls-respond" for stored in study.notices_about(test)):
         return  # the warning says it, with their names
     elif checked.differs.mean() > _RESPONDING:
-        sentence = f"{checked.differs.sum():,} of the {count(len(checked.gene), 'control gene')} respond to {term}."
+        sentence = f"{checked.differs.sum():,} of the {count(len(checked.gene), control)} respond to {term}."
         sentence += " A method that relies on them removes real effects too."
         yield Check("caution", sentence, "Controls respond.")
     else:
-        agreeing = f"{(~checked.differs).sum():,} of the {count(len(checked.gene), 'control gene')}"
+        agreeing = f"{(~checked.differs).sum():,} of the {count(len(checked.gene), control)}"
         yield Check("good", f"{agreeing} show no effect of their own.")
 
 
@@ -244,7 +251,7 @@ def _second_opinion(study: Study, test: Test) -> Iterator[Check]:
     same = (np.sign(test["coef"][both]) == np.sign(other["coef"][both])).mean()
     confirmed = (both & study.called(other)).sum()
     sentence = (
-        f"RUVB, which relies on the controls alone, gives {same:.0%} of these genes the same direction. It calls "
+        f"RUVB, which relies on the controls alone, gives {same:.0%} of these calls the same direction. It calls "
         f"{confirmed:,} of them, and {count(int((study.called(other) & ~both).sum()), 'other')}."
     )
     if _diagnostic(other, "overcorrected") == 1:
@@ -296,8 +303,10 @@ def removal(study: Study, test: Test) -> str:
         return ""
     rate = "At a false discovery rate of 5%" + " and without the threshold" * bool(study.min_log_fc)
     if before == after == 0:
-        return f"{rate}, no gene is called with or without the adjustment."
-    sentence = f"{rate}, {count(before, 'gene')} would be called without the adjustment, and {int(after):,} with it."
+        return f"{rate}, no {study.gene} is called with or without the adjustment."
+    sentence = (
+        f"{rate}, {count(before, study.gene)} would be called without the adjustment, and {int(after):,} with it."
+    )
     if before and np.isfinite(removed):
         amount = "next to nothing" if removed < 0.05 else "all" if removed > 0.95 else f"{removed:.0%}"
         sentence += f" It removed {amount} of the unadjusted fold changes."

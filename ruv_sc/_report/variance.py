@@ -18,7 +18,8 @@ _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 def describe_variance(values: Floats, columns: list[Covariate]) -> dict[str, Any] | None:
     """Return each column's quantiles of the genes' shares, largest first, or None if no column can be judged."""
-    if len(values) < _LEAST_SAMPLES or not (chosen := _informative(columns)):
+    values = values[:, ~np.isnan(values).any(axis=0)]
+    if len(values) < _LEAST_SAMPLES or not values.size or not (chosen := _informative(columns)):
         return None
     by_mean = np.argsort(values.mean(axis=0), kind="stable")
     genes = by_mean[np.linspace(0, len(by_mean) - 1, min(_GENES, len(by_mean))).astype(int)]

@@ -24,6 +24,7 @@ SPECIFIC_KEY = "specific"  # of the answer that it stores beside that
 # The arrays of every result, and those that some have.
 _USUAL = "coef se df pvalue padj lfsr low high mean fstat fdf fpvalue fpadj status control".split()  # noqa: SIM905
 _FURTHER = "mcse ess rhat draws shrunk shrunkse shrunklfsr svalue broad outlier".split()  # noqa: SIM905
+_FURTHER += ["observed", "observedlevel", "observedreference"]
 _RECORD = "fitted_to"
 
 

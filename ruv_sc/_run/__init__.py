@@ -10,8 +10,9 @@ from anndata import AnnData
 
 import ruv_sc
 from ruv_sc._arguments import Seed, check_adata, check_choice, check_number, check_seed, column, loaded
+from ruv_sc._core.adaptive.across_genes import LEAST_GENES
 from ruv_sc._core.stages import Effect
-from ruv_sc._data.gene_masks import Genes
+from ruv_sc._data.gene_masks import Genes, gene_mask
 from ruv_sc._data.gene_names import symbol_column
 from ruv_sc._design.contrasts import Contrasts
 from ruv_sc._design.formula import Formula
@@ -181,7 +182,6 @@ def run(
                 sets.members(loaded(out.var), symbols)
         if adaptive and (instead := method_for_panel(out, scale, _EXPRESSED, flags)):
             method, adaptive, borrow = instead, False, False
-            log.choices.append(f"So few {scale.feature}s were fitted by {METHODS[method].label}.")
         _require_memory(out, design, asked_of, n_answers=3 if adaptive and flags is not None else 2)
         shared |= {"controls": flags, "reference": None, "contrasts": None, "size_factors": size_factors}
         shared |= {"offsets": offsets, "weights": weights, "rng": check_seed(rng), "n_jobs": n_jobs}
@@ -261,9 +261,14 @@ def _arguments(method: str, out: AnnData, options: dict[str, Any], key: str) -> 
     own = {name: value for name, value in options.items() if name in takes}
     if own["controls"] is None and "control" not in out.var:
         own["controls"] = takes["controls"].default
-    if method == _SECOND_OPINION:
+    if method == _SECOND_OPINION and _n_tested(out, options) >= LEAST_GENES:
         own["calibrate"] = "empirical"
     return own | {"key_added": None if key == method else key}
+
+
+def _n_tested(out: AnnData, options: dict[str, Any]) -> int:
+    controls = np.zeros(out.n_vars, bool) if options["controls"] is None else gene_mask(out, options["controls"], "")
+    return int((out.var[options["mask_var"]].to_numpy() & ~controls).sum())
 
 
 def _fit(
@@ -286,7 +291,8 @@ def _check(method: str, out: AnnData, design: Formula, shared: dict[str, Any], k
             log.call(getattr(ruv_sc.tl, method), Variable("out", out), design, **_arguments(method, out, shared, key))
     except InputError as error:
         name = "The specific answer" if method == _ADAPTIVE else METHODS[method].label
-        log.choices.append(f"{name} could not be fitted as a check: {error.cause.python}")
+        cause = "There are too few genes." if error.notice.code == "too-few-genes" else error.cause.python
+        log.choices.append(f"{name} could not be fitted as a check: {cause}")
         return None
     return key
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ruv_sc._data.appearance import LARGEST_LOGARITHM, Appearance, transform_for
 from ruv_sc._data.matrix import RAW, blocks, describe, is_raw, stored
-from ruv_sc._errors import InputError, Wording, preview, wording
+from ruv_sc._errors import InputError, preview
 
 X = "X"
 _ROWS = 100  # enough to tell counts from other values; every row is checked when it is read
@@ -62,16 +62,15 @@ def find_counts(adata: AnnData, layer: str | None) -> Candidate:
         names = preview(found.layer for found in others)
         raise InputError(f".X holds no raw counts, and the layers {names} all might.", "Say which with layer=.")
     doubts = " ".join(f"{found.where}: {found.doubt}" for found in x + named + raw + unnamed if found.doubt)
-    ways: list[str | Wording] = ["Load the data from before it was normalised."]
+    start = "Load"
     if likely := next((found for found in x + named + raw + unnamed if found.transform), None):
-        kind = "log2 intensities" if likely.transform == "log_intensities" else "intensities"
-        layer_too = (f" and layer={likely.layer!r}", f" --layer {likely.layer}") if likely.layer else ("", "")
-        python, command = f"transform={likely.transform!r}{layer_too[0]}", f"--transform {likely.transform}{layer_too[1]}"
-        start = f"If they are {kind}, as from proteomics or arrays,"
-        ways = [Wording(f"{start} pass {python}.", f"{start} add {command}.")]
-        ways.append("If they were made from counts, load the data from before it was normalised.")
-    ways.append(f"If .X does hold counts, pass layer={X!r}." if x else "If a layer does hold counts, name it with layer=.")
-    raise InputError(f"No raw counts were found in .X, a layer or .raw. {doubts}".strip(), wording(*ways, between=" "))
+        given = f"transform={likely.transform!r}" + f" and layer={likely.layer!r}" * bool(likely.layer)
+        start = f"If they are from proteomics, arrays or the like, pass {given}. If they were counts, load"
+    raise InputError(
+        f"No raw counts were found in .X, a layer or .raw. {doubts}".strip(),
+        f"{start} the data from before it was normalised. "
+        + (f"If .X does hold counts, pass layer={X!r}." if x else "If a layer does hold counts, name it with layer=."),
+    )
 
 
 def find_intensities(adata: AnnData, layer: str | None, transform: str) -> Candidate:

@@ -66,9 +66,9 @@ def _findings(result: Result) -> str:
     tests, padj = result.tests, result.arrays["padj"]
     called, tested = (padj < _FDR).sum(axis=0), np.isfinite(padj).sum(axis=0)
     parts = [tests[name].astype(str) for name in ("group", "contrast") if tests[name].nunique() > 1]
-    lost = result.emptied()
+    lost, genes = result.emptied(), f"{result.scale.feature}s"
     if not parts:
-        found = f"{called[0]:,} of {tested[0]:,} genes differ at an FDR of {_FDR:.0%} ({tests['contrast'].iloc[0]})."
+        found = f"{called[0]:,} of {tested[0]:,} {genes} differ at an FDR of {_FDR:.0%} ({tests['contrast'].iloc[0]})."
         if len(lost):
             found += f" Without the adjustment {result.diagnostics['calls_before'][0]:,.0f} would: see the report."
         return found
@@ -81,7 +81,7 @@ def _findings(result: Result) -> str:
     contrast = f" ({tests['contrast'].iloc[0]})" * (tests["contrast"].nunique() == 1)
     untested = f" Not tested: {preview(labels[tested == 0])}." * (len(order) < len(tests))
     removed = f" The adjustment removed nearly all calls of {preview(labels[lost], 3)}." * bool(len(lost))
-    return f"Genes that differ at an FDR of {_FDR:.0%}{contrast}: {'; '.join(named)}.{untested}{removed}"
+    return f"{genes.capitalize()} that differ at an FDR of {_FDR:.0%}{contrast}: {'; '.join(named)}.{untested}{removed}"
 
 
 def survivors(result: Result, specific: Result, fdr: float, tests: int | np.ndarray) -> np.ndarray:
@@ -109,8 +109,8 @@ def _any_change(result: Result) -> str:
     if not result.has_joint_test:
         return ""
     called = (result.arrays["fpadj"][:, list(result.group_columns().values())] < _FDR).sum(axis=0)
-    most = "Up to " * (len(called) > 1) + f"{called.max():,} genes" + " of a group" * (len(called) > 1)
-    return f"{most} show any change with {result.params['term']}. "
+    most = f"{called.max():,} {result.scale.feature}s"
+    return f"{f'Up to {most} of a group' if len(called) > 1 else most} show any change with {result.params['term']}. "
 
 
 def _gene_sets(result: Result) -> str:

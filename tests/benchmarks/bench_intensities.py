@@ -2,10 +2,9 @@
 
 from functools import partial
 
-from intensity_data import knocked_out, simulated
-
 import ruv_sc
 
+from intensity_data import knocked_out, simulated
 from timing import Row, seconds
 
 

@@ -3,7 +3,6 @@
 import anndata as ad
 import numpy as np
 import pytest
-from intensity_data import knocked_out, real, simulated
 from scipy import sparse, special
 
 import ruv_sc
@@ -11,6 +10,7 @@ from ruv_sc import InputError
 from ruv_sc._core.intensities.detection import fit_curve
 
 from helpers import METHODS, NUMBERS, gives, quiet, reference, run, table
+from intensity_data import knocked_out, real, simulated
 
 LOGS = {"transform": "log_intensities"}
 ONE_GROUP, TOO_FEW = "observed in one group only", "too few values were observed"

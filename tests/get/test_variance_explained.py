@@ -53,6 +53,17 @@ def test_shares_follow_the_truth_and_many_levels_gain_nothing():
     assert np.corrcoef(shares["ill"], truth["ill"])[0, 1] > 0.6
 
 
+@pytest.mark.parametrize(("n", "n_levels"), [(8, 2), (12, 4), (24, 2)])
+def test_a_large_share_that_is_well_known_is_not_shrunk_away(n, n_levels):
+    random, levels, truth = np.random.default_rng(0), np.arange(n) % n_levels, np.linspace(-1, 1, 1000).clip(0)
+    effects = random.normal(size=(n_levels, 1000))[levels]
+    effects = (effects - effects.mean(axis=0)) / effects.std(axis=0, ddof=1)
+    y = effects * np.sqrt(truth) + random.normal(size=(n, 1000)) * np.sqrt(1 - truth)
+    adata = ad.AnnData(y, pd.DataFrame({"group": levels.astype(str)}).rename(index=str))
+    shares = variance_explained(adata, "group", transform="none")["group"]
+    assert shares[truth > 0.8].mean() == pytest.approx(0.9, abs=0.05)
+
+
 def counted():
     adata = study()[0]
     depth = np.where(adata.obs["sex"] == "f", 4, 1)[:, None]

@@ -215,9 +215,9 @@ def test_an_empty_list_says_when_it_proves_little(tmp_path, capsys):
 def test_the_check_against_ruvb_says_whether_the_directions_agree(tmp_path):
     with quiet():
         out = ruv_sc.run(ruv_sc.datasets.simulated(), "~ group", quiet=True)
-    assert re.search(r'"good">RUVB, [^<]* gives 100% of these genes the same', Page(out, tmp_path).source)
+    assert re.search(r'"good">RUVB, [^<]* gives 100% of these calls the same', Page(out, tmp_path).source)
     out.varm["ruvb_coef"] = -out.varm["ruvb_coef"]
-    assert re.search(r'"caution">RUVB, [^<]* gives 0% of these genes the same', Page(out, tmp_path).source)
+    assert re.search(r'"caution">RUVB, [^<]* gives 0% of these calls the same', Page(out, tmp_path).source)
 
 
 def test_a_shortened_report_keeps_the_best_genes(tmp_path, monkeypatch):

@@ -183,3 +183,24 @@ def test_gene_sets_are_listed_and_lead_to_their_genes(visit):
     assert page.locator("#set-table td.down").first.text_content() == f"↓\xa0{HOSTILE[2]}"
     page.click("#set-table tbody tr")
     assert set(column(page, 1)) == set(best["leading_genes"].split(", "))
+
+
+def test_missing_values_are_shown_and_a_bound_has_an_open_end(visit):
+    adata = ruv_sc.datasets.simulated()
+    adata.X = np.log2(adata.X + 1.0)
+    first = (adata.obs["group"] == "a").to_numpy()
+    adata.X[np.quantile(adata.X, 0.1) > adata.X] = np.nan
+    adata.X[:, 0] = np.where(first, np.nan, 18 + np.arange(adata.n_obs) / 100)
+    with quiet():
+        out = ruv_sc.run(adata, "~ group", transform="log_intensities", controls=False, quiet=True)
+    page = visit(out)
+    page.fill("#search", adata.var_names[0])
+    page.click("#gene-table tbody tr")
+    assert column(page, 3)[0].endswith("to ∞")
+    assert numbers(page, 2)[0] > 2
+    crosses = page.evaluate("byId('gene-counts').data.find((trace) => trace.marker.symbol === 'x-thin').x.length")
+    shares = page.evaluate("byId('missing-samples').data.slice(0, 2).flatMap((trace) => trace.y)")
+    assert crosses == first.sum()
+    np.testing.assert_allclose(
+        sorted(shares), np.sort(np.isnan(out[:, out.var["expressed"]].X).mean(axis=1)), atol=1e-6
+    )

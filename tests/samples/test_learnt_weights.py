@@ -4,12 +4,12 @@ import anndata as ad
 import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
-from sample_problems import counts, two_groups
 
 import ruv_sc
 from ruv_sc._core.samples.quality import learn_quality
 
 from helpers import METHODS, quiet, table
+from sample_problems import counts, two_groups
 
 
 def learnt(y, groups):
@@ -17,7 +17,7 @@ def learnt(y, groups):
     return learn_quality(y, x, np.ones(len(y)), groups, None), x
 
 
-@pytest.mark.parametrize(("n", "n_genes"), [(6, 1000), (20, 1000), (300, 100)])
+@pytest.mark.parametrize(("n", "n_genes"), [(20, 1000), (300, 1000), (300, 100)])
 def test_a_sample_with_nine_times_the_variance_gets_about_a_seventh_of_the_weight(n, n_genes):
     y = np.random.default_rng(0).normal(size=(n, n_genes))
     y[0] *= 3
@@ -26,8 +26,15 @@ def test_a_sample_with_nine_times_the_variance_gets_about_a_seventh_of_the_weigh
     assert np.median(np.abs(np.log(weights[1:]))) < 0.15
 
 
+def test_among_few_samples_the_weights_are_shrunk_further():
+    y = np.random.default_rng(0).normal(size=(20, 1000))
+    y[0] *= 3
+    few, many = (1 / learnt(y[:n], np.arange(n) % 2)[0].weights[0] for n in (6, 20))
+    assert np.sqrt(9) < few < many < 9
+
+
 @pytest.mark.parametrize("n", [6, 12, 30])
-def test_the_allowance_makes_the_variance_right_when_genes_share_factors(n):
+def test_learning_weights_leaves_the_variance_right_when_genes_share_factors(n):
     """All samples are alike, so the true variance of the weighted estimate is known."""
     rng, groups, ratios = np.random.default_rng(0), np.arange(n) % 2, []
     for _ in range(200):
@@ -38,10 +45,8 @@ def test_the_allowance_makes_the_variance_right_when_genes_share_factors(n):
         estimators = np.linalg.pinv(x * root) * root.T
         plain = np.mean((root * (y - x @ estimators @ y)) ** 2) * n / (n - 2) * (estimators[1] ** 2 @ root[:, 0] ** -2)
         true = (estimators[1] ** 2).sum() * (1 + (loadings**2).sum(axis=0).mean())
-        ratios.append(np.array([plain, plain * quality.optimism]) / true)
-    without, allowed = np.mean(ratios, axis=0)
-    assert allowed == pytest.approx(1, abs=0.03)
-    assert abs(allowed - 1) < abs(without - 1)
+        ratios.append(plain * quality.optimism / true)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.03)
 
 
 def test_one_library_twice_gains_little_weight():

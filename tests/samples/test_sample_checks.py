@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from sample_problems import counts, two_groups
 
 import ruv_sc
 from ruv_sc._core.samples.suspects import _Positions
 
 from helpers import gives, quiet, small
+from sample_problems import counts, two_groups
 
 FLAGS = ["outlying", "resembles", "duplicate_of", "sex_mismatch"]
 

@@ -14,10 +14,9 @@ import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from intensity_data import knocked_out, real, two_groups
-
 import ruv_sc
 
+from intensity_data import knocked_out, real, two_groups
 from studies.tables import markdown, write_table
 
 METHODS = {"ols": "Least squares", "ruv_adaptive": "Adaptive"}

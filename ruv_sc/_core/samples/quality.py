@@ -20,6 +20,7 @@ _MOST_EXCUSED = 1.5
 _OWN_SHARE = 0.75  # of a sample's variance; the rest is its level's, so that none gets over four times a usual weight
 _HALF_TRUSTED_GENES = 20  # they know a variance to within a third, which is about how much real samples differ
 _LEVEL_PRIOR_DF = 0.5  # of all samples' variance in that of a level
+_MOST_SHRUNK = 2.0  # standard deviations of chance, so that one bad sample among many stays one (Efron & Morris 1972)
 _PASSES = 2  # the second sees the genes' scales and the programmes without the pull of noisy samples
 _ROUNDS = 8  # between the variances and the leverages that they bring
 
@@ -67,8 +68,9 @@ def _shrunk(log_variances: Floats, members: list[np.ndarray], scatter: Scatter, 
     for rows in members:
         of_level[rows] = log_variances[rows].mean()
     within = log_variances - of_level
-    real = max(1 - own_share**2 * chance / max(within @ within / within_df, 1e-12), 0)
-    shrunk = of_level + real * within
+    real = max(1 - own_share**2 * chance / max(float(within @ within) / within_df, 1e-12), 0)
+    most = _MOST_SHRUNK * own_share * np.sqrt(chance)
+    shrunk = log_variances - np.clip((1 - real) * within, -most, most)
 
     fitted = (len(members) - 1 + own_share * real * within_df) / (len(members) - 1 + within_df)
     slope_inflation = _evened(fitted, n, n3) * (1 + 2 * (own_share * real) ** 2 * n / n3**2)

@@ -124,6 +124,7 @@ class Log2(Scale):
 
 class Log2Cpm(Scale):
     description = "Counts were analysed as log2(counts per million + 1)."
+    value_label = "log2 CPM"
     uses_totals = True
 
     def check(self, look: Appearance, totals: Floats, names: pd.Index, maybe_in_raw: bool) -> None:

@@ -31,7 +31,7 @@ _METHOD = (
 
 class LogIntensities(Scale):
     description = f"The log2 intensities were {_METHOD}"
-    values_hint = "log2 intensities, normalised. Missing values are not drawn."
+    values_hint = "log2 intensities, normalised. A cross is a missing value."
     value_label = "log2 intensity"
     feature = "feature"
     holds_counts = False

@@ -31,7 +31,7 @@ function element(tag, text = "", className = "") {
 }
 
 function decimal(value) {
-  if (!Number.isFinite(value)) return "–";
+  if (!Number.isFinite(value)) return value > 0 ? "∞" : value < 0 ? "−∞" : "–";
   const small = value !== 0 && Math.abs(value) < 0.01;
   return (small ? value.toPrecision(2) : value.toFixed(2)).replace("-", "−");
 }
@@ -39,7 +39,8 @@ function decimal(value) {
 // An effect may be tiny because of its unit, so it is 0 only if it vanishes beside the width of its own interval.
 function effectText(genes, name, i) {
   const value = genes[name][i];
-  return Math.abs(value) < 1e-3 * (genes.high[i] - genes.low[i]) ? "0" : decimal(value);
+  const width = genes.high[i] - genes.low[i];
+  return Number.isFinite(width) && Math.abs(value) < 1e-3 * width ? "0" : decimal(value);
 }
 
 // P-values travel as −log10, since the smallest do not fit in 32 bits.

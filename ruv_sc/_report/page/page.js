@@ -28,6 +28,8 @@ function chooseTest(test) {
   showTopGenes(genes, samples);
   showSets(genes.sets, study.tests[test].joint);
   showComponents();
+  byId("missing-panel").hidden = !samples.missing;
+  if (samples.missing) drawMissing(byId("missing-samples"), byId("missing-levels"), test);
   byId("variance-panel").hidden = !samples.variance;
   byId("variance-genes").textContent = samples.variance?.genes;
   if (samples.variance) drawVariance(byId("variance"), samples.variance);
@@ -49,7 +51,7 @@ function chooseGene(gene, follow = true) {
   byId("gene-name").textContent = [...new Set([geneName(gene), study.genes[gene]])].join(" · ");
   byId("gene-summary").textContent =
     `${effectLabel(state.test)} ${effectText(genes, "effect", at)} (${study.level} interval ${effectText(genes, "low", at)} to ${effectText(genes, "high", at)}), ` +
-    (genes.control[at] ? "a control gene" : `FDR ${probability(genes.logFdr[at])}`);
+    (genes.control[at] ? "a control" : `FDR ${probability(genes.logFdr[at])}`);
   drawVolcano(byId("volcano"), state.test, gene, chooseGene);
   drawCounts(byId("gene-counts"), state.test, gene);
   if (study.tests.length > 1) {
@@ -118,5 +120,5 @@ for (const row of all("[data-test]")) {
   };
 }
 byId("colour").selectedIndex = termOf(study.first).colour;
-byId("weights-origin").textContent = study.learntWeights ? "Learnt from all genes: a noisy sample counts for less." : "As they were given.";
+byId("weights-origin").textContent = study.learntWeights ? `Learnt from all ${study.gene}s: a noisy sample counts for less.` : "As they were given.";
 chooseTest(study.first);

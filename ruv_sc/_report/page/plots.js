@@ -124,7 +124,7 @@ function doubts({ rows, doubted = [] }, x, y, toAxis = (value) => value) {
 }
 
 // One value for each sample, with every cell of the design apart: the term's axis, and within it a place for each colour.
-function drawByCell(place, test, y, text, layout, isSmall) {
+function drawByCell(place, test, y, text, layout, isSmall, crosses = []) {
   const [samples, { axis: column, split }] = [samplesOf(test), termOf(test)];
   const { rows, pairs: donors } = samples;
   const distinct = (values) => [...new Set(values)].sort((a, b) => a - b);
@@ -134,8 +134,11 @@ function drawByCell(place, test, y, text, layout, isSmall) {
   const spread = (i) => ((((donors ? donors[i] : i) * 0.618) % 1) - 0.5) * 0.4;
   const offset = (i) => ((lanes.indexOf(colours[i]) - (lanes.length - 1) / 2 + spread(i)) * (split ? 0.8 : 1)) / lanes.length;
   const x = column.levels ? values.map((level, i) => present.indexOf(level) + offset(i)) : values;
-  const traces = split || column.levels ? byColumn(split ?? column, rows, x, y, text, isSmall && split) : [points(x, y, text, { color: PALETTE[0], size: 7 })];
-  if (donors) traces.unshift(donorLines(range(rows.length).map((i) => donors[i] * lanes.length + lanes.indexOf(colours[i])), x, y));
+  const seen = y.map((value, i) => (crosses[i] ? NaN : value));
+  const unseen = range(rows.length).filter((i) => crosses[i]);
+  const traces = split || column.levels ? byColumn(split ?? column, rows, x, seen, text, isSmall && split) : [points(x, seen, text, { color: PALETTE[0], size: 7 })];
+  if (unseen.length) traces.push(points(pick(x, unseen), pick(y, unseen), pick(text, unseen), { symbol: "x-thin", size: 6, line: { color: INK, width: 1 } }, { showlegend: false }));
+  if (donors) traces.unshift(donorLines(range(rows.length).map((i) => donors[i] * lanes.length + lanes.indexOf(colours[i])), x, seen));
   const { rings, names } = doubts(samples, x, y);
   const levels = present.map((level) => short(column.levels?.[level] ?? "missing", 16));
   const title = { text: isSmall ? "" : short(column.name), standoff: 8 };
@@ -153,11 +156,27 @@ function drawCounts(place, test, gene, title = "") {
   const { rows, sizes } = samples;
   const raw = Array.from(samples.values.subarray(at * rows.length, (at + 1) * rows.length));
   const y = sizes ? raw.map((count, i) => Math.log10(1 + count / sizes[i])) : raw;
-  const text = raw.map((value, i) => `${plain(study.samples[rows[i]])}<br>${sizes ? `raw count ${+value.toFixed(1)}` : decimal(value)}`);
-  drawByCell(place, test, y, text, {
+  const text = raw.map((value, i) => `${plain(study.samples[rows[i]])}<br>${sizes ? `raw count ${+value.toFixed(1)}` : Number.isNaN(value) ? "missing" : decimal(value)}`);
+  // A missing value is a cross under the others.
+  const seen = y.filter(Number.isFinite);
+  const floor = Math.min(...seen) - 0.2 * (Math.max(...seen) - Math.min(...seen) || 1);
+  const crosses = y.map(Number.isNaN);
+  drawByCell(place, test, y.map((value, i) => (crosses[i] ? floor : value)), text, {
     title: { text: `<b>${short(title)}</b>`, font: { size: 13 }, y: 0.97 },
-    yaxis: axis(title ? "" : sizes ? "count at equal depth" : "value", { zeroline: false, ...(sizes && countTicks(y)) }),
-  }, Boolean(title));
+    yaxis: axis(title ? "" : sizes ? "count at equal depth" : study.valueLabel, { zeroline: false, ...(sizes && countTicks(y)) }),
+  }, Boolean(title), crosses);
+}
+
+function drawMissing(bySample, byLevel, test) {
+  const { rows, missing } = samplesOf(test);
+  const shares = Array.from(missing.bySample);
+  const text = shares.map((share, i) => `${plain(study.samples[rows[i]])}<br>${Math.round(100 * share)}% missing`);
+  const yaxis = () => axis("values that are missing", { tickformat: ".0%", rangemode: "tozero" });
+  drawByCell(bySample, test, shares, text, { yaxis: yaxis() }, false);
+  const curve = { mode: "lines+markers", line: { color: "#5d87b3" }, hoverinfo: "skip" };
+  draw(byLevel, [points(Array.from(missing.level), Array.from(missing.byLevel), [], { size: 7 }, curve)], {
+    xaxis: axis(`mean ${study.valueLabel}, where observed`, { zeroline: false }), yaxis: yaxis(), dragmode: false,
+  });
 }
 
 function drawWeights(place, test) {
@@ -187,7 +206,8 @@ function drawEffects(place, tests, gene, current) {
   const get = (name) => found.map(({ genes, at }) => genes[name][at]);
   const [effect, low, high, called, logFdr] = ["effect", "low", "high", "called", "logFdr"].map(get);
   const colours = effect.map((value, i) => (called[i] ? (value > 0 ? UP : DOWN) : GREY));
-  const error = { array: high.map((end, i) => end - effect[i]), arrayminus: low.map((end, i) => effect[i] - end), color: GREY, width: 0 };
+  const finite = (length) => (Number.isFinite(length) ? length : 0); // a bound has a bar on one side only
+  const error = { array: high.map((end, i) => finite(end - effect[i])), arrayminus: low.map((end, i) => finite(effect[i] - end)), color: GREY, width: 0 };
   // A long label is broken where its parts meet.
   const lines = (test) => study.tests[test].name.split(/(?<=\]:)| (?=at )/).map((line) => short(line, 36));
   const labels = found.map(({ test }) => (test === current ? `<b>${lines(test).join("<br>")}</b>` : lines(test).join("<br>")));
@@ -227,7 +247,7 @@ function drawVariance(place, { names, quantiles }) {
   const [lowerfence, q1, median, q3, upperfence] = quantiles.map((shares) => Array.from(shares));
   Object.assign(place.style, { height: `${70 + 30 * names.length}px`, maxWidth: "820px" });
   draw(place, [{ type: "box", orientation: "h", y: range(names.length), lowerfence, q1, median, q3, upperfence, line: { color: "#5d87b3", width: 1.5 }, hoverinfo: "skip" }], {
-    xaxis: axis("share of a gene's variance", { range: [-0.01, 1.01], tickformat: ".0%" }), dragmode: false,
+    xaxis: axis(`share of a ${study.gene}'s variance`, { range: [-0.01, 1.01], tickformat: ".0%" }), dragmode: false,
     yaxis: named(names.map((name) => short(name, 36)), { range: [names.length - 0.4, -0.6] }), margin: { l: 10, r: 20, t: 6, b: 40 },
   });
 }
@@ -236,7 +256,7 @@ function drawPValues(place, { histogram }) {
   const width = 1 / histogram.length;
   const y = Array.from(histogram);
   draw(place, [{ type: "bar", x: y.map((_, i) => (i + 0.5) * width), y, marker: { color: "#5d87b3" }, hoverinfo: "y" }], {
-    xaxis: axis("p-value", { range: [0, 1] }), yaxis: axis("genes"), bargap: 0.06, shapes: [across(y.reduce((a, b) => a + b) * width)],
+    xaxis: axis("p-value", { range: [0, 1] }), yaxis: axis(`${study.gene}s`), bargap: 0.06, shapes: [across(y.reduce((a, b) => a + b) * width)],
   });
 }
 
@@ -259,5 +279,5 @@ function drawControls(place, { controls }) {
   draw(place, [
     trace(rows.filter((i) => !differs[i]), { color: "#5d87b3", size: 5, opacity: 0.7 }),
     trace(rows.filter((i) => differs[i]), { color: UP, size: 7, symbol: "diamond" }),
-  ], { xaxis: axis("mean log expression", { zeroline: false }), yaxis: axis(`${study.effectLabel} that is left`) });
+  ], { xaxis: axis(`mean ${study.valueLabel}`, { zeroline: false }), yaxis: axis(`${study.effectLabel} that is left`) });
 }

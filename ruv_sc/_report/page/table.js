@@ -17,16 +17,16 @@ class GeneTable {
   show(test) {
     const genes = genesOf(test);
     const number = (id, title, about, array) => ({ id, title, about, key: (i) => genes[array][i], text: (i) => effectText(genes, array, i) });
-    const chance = (id, title, about, logs) => ({ id, title, about, key: (i) => -logs[i], text: (i) => probability(logs[i]) });
+    const chance = (id, title, about, logs) => ({ id, title, about, key: (i) => (genes.control[i] ? NaN : -logs[i]), text: (i) => probability(logs[i]) });
     const name = (i) => geneName(genes.gene[i]);
     Object.assign(this, { test, genes });
     this.columns = [
-      { id: "gene", title: "Gene", about: "", key: (i) => name(i).toLowerCase(), text: name },
+      { id: "gene", title: study.gene[0].toUpperCase() + study.gene.slice(1), about: "", key: (i) => name(i).toLowerCase(), text: name },
       number("effect", (study.tests[test].joint ? "Largest " : "") + study.effectTitle, effectLabel(test), "effect"),
       { ...number("interval", `${study.level} interval`, "", "low"), text: (i) => `${effectText(genes, "low", i)} to ${effectText(genes, "high", i)}` },
       genes.shrunk && number("shrunk", "Shrunk", "The effect, pulled towards zero by as much as it is uncertain", "shrunk"),
       chance("p", "P-value", "", genes.logP),
-      chance("fdr", "FDR", "The p-value, adjusted for the number of genes", genes.logFdr),
+      chance("fdr", "FDR", "The p-value, adjusted for the number of tests", genes.logFdr),
       genes.survives && {
         id: "specific",
         title: "Specific",
@@ -78,7 +78,7 @@ class GeneTable {
     byId("gene-table").tBodies[0].replaceChildren(...shown.map((i) => this.row(i)));
     byId("shown").textContent = shown.length
       ? `${first + 1} to ${first + shown.length} of ${this.rows.length.toLocaleString("en")}`
-      : "No gene matches. Only genes with an estimate are listed.";
+      : `No ${study.gene} matches. Only those with an estimate are listed.`;
     byId("previous").disabled = page === 0;
     byId("next").disabled = first + PAGE >= this.rows.length;
   }
@@ -101,7 +101,7 @@ class GeneTable {
     const { label, group, contrast, joint } = study.tests[this.test];
     // A spreadsheet would run text that starts like a formula.
     const text = (value) => `"${value.replace(/^(?=\s*[=+\-@]|\t)/, "'").replaceAll('"', '""').replaceAll("\r", " ")}"`;
-    const number = (value) => (Number.isNaN(value) ? "NA" : +value.toPrecision(5));
+    const number = (value) => (Number.isNaN(value) ? "NA" : `${+value.toPrecision(5)}`.replace("Infinity", "Inf"));
     const fields = Object.entries({
       variable: (i) => text(study.genes[genes.gene[i]]),
       symbol: study.symbols && ((i) => text(study.symbols[genes.gene[i]])),
