@@ -24,8 +24,9 @@ ARGUMENTS = {
         they differ between the groups. Otherwise a large difference in them is taken for a response to the term.""",
     "term": "The term of interest, by default the last one as typed. The others are nuisance.",
     "reference": "The term's reference level, by default the first category or the first in sorted order.",
-    "contrasts": """By default each level against the reference. Otherwise a list of ``(level, reference)`` pairs, or
-        named weights that sum to zero, such as ``{"drugs": {"b": 0.5, "c": 0.5, "a": -1}}``.""",
+    "contrasts": """By default each level against the reference. Otherwise a list of ``(level, reference)`` pairs, an
+        expression such as ``"(b + c)/2 - a"``, or named weights that sum to zero, such as
+        ``{"drugs": {"b": 0.5, "c": 0.5, "a": -1}}``.""",
     "n_factors": """The number of unwanted factors, the paper's q: 0 or more, and fewer than both the controls and the
         residual degrees of freedom. By default it is chosen by parallel analysis; ``"bcv"`` chooses it by
         bi-cross-validation.""",
@@ -59,7 +60,8 @@ ARGUMENTS = {
     "inflate": "Add the variance that estimating the factors from few controls brings (Wang et al. 2017).",
     "n_draws": """Iterations of each chain after burn-in. By default the chains run until the Monte Carlo error is at
         most 0.03 posterior SD for 95% of the genes, or until 8,192 draws.""",
-    "burn_in": "Iterations that each chain discards first. The chains start near the posterior's mode.",
+    "burn_in": """Iterations that each chain discards first. The chains start near the posterior's mode. If this and
+        ``n_draws`` are left alone, a first try discards only 4, and is kept only if it is precise.""",
     "n_chains": "The number of chains.",
     "likelihood": """How the draws are summarised: by a ``"t"`` or a ``"normal"`` with their mean and variance, or by
         the ``"draws"`` themselves, to which ``moderate`` does not apply.""",

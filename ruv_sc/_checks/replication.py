@@ -61,7 +61,7 @@ def _likeness(stratum: Stratum, labels: np.ndarray, beside: np.ndarray | None = 
 
 def _codes(values: pd.Series) -> np.ndarray:
     """Return a code for each row's label, from 0 up. A row without a label has a code of its own."""
-    codes = pd.factorize(values)[0]
+    codes = pd.factorize(values.array)[0]
     return np.where(codes < 0, codes.max() + np.cumsum(codes < 0), codes)
 
 
@@ -92,7 +92,8 @@ def _suspects(problem: Problem, stratum: Stratum) -> list[_Suspect]:
         units = np.unique(design.donors.values[rows], return_inverse=True)[1]
     first, interest = np.unique(units, return_index=True)[1], design.interest[rows]
     tested, suspects = columns_of(design.tested), []
-    for name, values in samples.obs.items():
+    obs = samples.obs if len(rows) == len(samples.obs) else samples.obs.iloc[rows]
+    for name, values in obs.items():
         evident = names_donors(name) or name in summed_by(samples.uns, "sample")
         if not isinstance(name, str) or "`" in name or name in tested or (values.dtype.kind == "f" and not evident):
             continue
@@ -100,16 +101,16 @@ def _suspects(problem: Problem, stratum: Stratum) -> list[_Suspect]:
         if stratum.name == WITHIN and (not names_donors(name) or name in columns_of(*design.model.groupings)):
             continue
         try:
-            codes = _codes(values.iloc[rows])
+            codes = _codes(values)
         except TypeError:  # lists in its cells
             continue
-        n_labels, has_gaps = int(codes.max()) + 1, bool(values.iloc[rows].isna().any())
+        n_labels, has_gaps = int(codes.max()) + 1, bool(pd.isna(values.array).any())
         if (has_gaps and not evident) or n_labels >= len(first) or not constant_within(interest, codes):
             continue
         # A few large sets with a value of the term each, such as the days of a time course, are the term itself.
         is_the_term = n_labels**2 <= len(first) and distinct_rows(interest).max() + 1 == n_labels
         # So is a column that only joins the design's own, as `group` may join stage and cell type.
-        is_the_term |= _joins(codes, samples.obs.iloc[rows], set(columns_of(*design.model.terms)))
+        is_the_term |= _joins(codes, obs, set(columns_of(*design.model.terms)))
         if (is_the_term and not names_donors(name)) or not constant_within(codes, units):
             continue
         if (alike := _likeness(stratum, codes[first])) or evident:

@@ -121,9 +121,10 @@ def obs_column(adata: AnnData | Samples, name: object) -> pd.Series:
             wording(add, ", or summarise it for each sample yourself."),
         )
     values = column(adata.obs, name, ".obs")
-    missing = values.isna().to_numpy()
+    missing = pd.isna(values.array)
     if not pd.api.types.is_numeric_dtype(values):
-        missing = missing | values.isin([v for v in values.dropna().unique() if isinstance(v, str) and not v.strip()])
+        blanks = [v for v in values.array.unique() if isinstance(v, str) and not v.strip()]
+        missing = missing | values.isin(blanks) if blanks else missing
     if missing.any():
         raise InputError(
             f"{name!r} has no value for {preview(values.index[np.asarray(missing)])}. Fill these in, or leave those "
@@ -137,7 +138,7 @@ def obs_column(adata: AnnData | Samples, name: object) -> pd.Series:
 def categories(values: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return each row's level number, and the levels that occur: in the order of the categories, or else sorted."""
     try:
-        codes, uniques = pd.factorize(values, sort=True)
+        codes, uniques = pd.factorize(values.array, sort=True)
     except TypeError:
         codes, uniques = pd.factorize(values.map(level_text), sort=True)
     merged, levels = pd.factorize(np.array([level_text(value) for value in uniques], dtype=object))
@@ -204,14 +205,14 @@ def _warn_about_a_line(name: str, numbers: np.ndarray) -> None:
 
 def _levels(name: str, values: pd.Series, meant: bool) -> Variable:
     codes, levels = categories(values)
-    folded = pd.Index([level.strip().casefold() for level in levels])
-    if folded.has_duplicates:
-        warn(notices.near_identical_levels(name, np.array(levels)[folded.duplicated(keep=False)].tolist()))
+    folded = [level.strip().casefold() for level in levels]
+    if len(set(folded)) < len(folded):
+        warn(notices.near_identical_levels(name, np.array(levels)[pd.Index(folded).duplicated(keep=False)].tolist()))
     unknown = [i for i, level in enumerate(levels) if level in _LOOK_MISSING or _SAY_MISSING.fullmatch(level)]
     if unknown and not meant:
         samples = values.index[np.isin(codes, unknown)]
         warn(notices.missing_as_level(name, [levels[i] for i in unknown], samples[:5].tolist(), len(samples)))
-    numeric = pd.to_numeric(folded.str.replace(",", "."), errors="coerce").notna()
+    numeric = ~np.isnan(pd.to_numeric(np.array([text.replace(",", ".") for text in folded], object), errors="coerce"))
     if not meant and numeric.sum() >= 3 and numeric.mean() > 0.7 and len(levels) > len(values) / 2:
         warn(notices.numbers_as_text(name, levels[:3]))
     return Variable(name, codes, levels)

@@ -83,7 +83,8 @@ def record(inputs: Inputs, result: Result, weights: Floats, quality: Floats) -> 
 
 
 def _depth(counts: Counts, genes: Mask | slice = slice(None)) -> Floats:
-    return np.concatenate([np.nansum(counts.dense(rows)[:, genes], axis=1) for rows in row_runs(*counts.shape)])
+    blocks = (counts.dense(rows)[:, genes] for rows in row_runs(*counts.shape))
+    return np.concatenate([y.sum(axis=1) if np.isfinite(y.max(initial=0)) else np.nansum(y, axis=1) for y in blocks])
 
 
 def _storable_column(values: pd.Series) -> np.ndarray | pd.Categorical:

@@ -36,6 +36,11 @@ def part(function: F) -> F:
     return cast(F, numba.njit(**_OPTIONS, **_NO_ENTRY)(function))
 
 
+def step(function: F) -> F:
+    """Mark a part that is written into its caller. One that is called once then needs no machine code of its own."""
+    return cast(F, numba.njit(**_OPTIONS, **_NO_ENTRY, inline="always")(function))
+
+
 class _Announcer(event.Listener):
     def __init__(self, what: str) -> None:
         self.what, self.once = what, threading.Lock()

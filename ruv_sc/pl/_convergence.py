@@ -73,6 +73,6 @@ def _draw(ax: "Axes", test: Test) -> None:
     ax.plot(*line, color=_style.DARK, linestyle="--", linewidth=1)
     ax.set(xlabel="Monte Carlo error, in posterior SDs", ylabel="R-hat")
     ax.set(xlim=(0, 1.1 * max(error.max(), ERROR_LIMIT)), ylim=(1 - 0.04 * top, 1 + 1.1 * top))
-    verdict = _VERDICTS[fault(r_hat, test["ess"][test.tested], n_draws)]
+    verdict = _VERDICTS[fault(r_hat, test["ess"][test.tested], test.result.params.get("n_draws"))]
     run = f"{test.result.params['n_chains']} × {n_draws:,} draws; {outside.sum():,} of {len(error):,} genes outside"
     _style.title_test(ax, test, verdict, run)

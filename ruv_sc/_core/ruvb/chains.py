@@ -12,7 +12,7 @@ from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.ruvb import diagnostics
 from ruv_sc._core.ruvb.diagnostics import LEAST_DRAWS
 from ruv_sc._core.ruvb.gibbs import Genes, Record, State, advance
-from ruv_sc._core.ruvb.model import Hyperparameters, Model
+from ruv_sc._core.ruvb.model import BURN_IN, Hyperparameters, Model
 from ruv_sc._core.ruvb.start import Mode, near_mode, start
 from ruv_sc._core.ruvb.t_mixture import COPIES_OF_DRAWS, MixturePosterior
 from ruv_sc._core.stages import Floats
@@ -22,10 +22,13 @@ from ruv_sc._runtime.memory import require_memory
 from ruv_sc._runtime.workers import checkpoint, in_threads, progress
 
 _ERROR_GOAL = 0.03  # posterior SDs, which adds under 0.1% to an estimate's variance; see `relative_error`
-_FIRST_GOAL = 0.015  # so short a run tells its own error only roughly
+_FIRST_BURN_IN = 4  # of a first try, which is thrown away unless the chains agree closely
+_QUICK_DRAWS = 8  # of a first try on large data; often enough, where thousands of genes pin the factors down
+_WORTH_A_QUICK_TRY = 2e6  # multiplications in an iteration; with fewer, all else in a fit takes longer than the chains
+_FIRST_GOALS = {_QUICK_DRAWS: 0.015, LEAST_DRAWS: 0.025}  # so short a run tells its own error only roughly
 _MOST_DRAWS = 8192  # chains that need more are stuck, and a warning serves better than a wait
 _SAFETY = 2  # times the draws that the error so far asks for, so that the next run is likely the last
-_FIRST_GROWTH, _LEAST_GROWTH, _MOST_GROWTH = 4, 2, 12  # of a run over the one before, which it throws away
+_LEAST_GROWTH, _MOST_GROWTH = 2, 12  # of a run over the one before, which it throws away
 _BATCHES = 16  # of each chain: enough to see autocorrelation, and each takes as much memory as the result
 _GENES_IN_CACHE = 1024  # the convergence figures pass over the batch means many times
 _STATES = 512  # kept of all chains together, unless every draw is asked for; they give only the posterior's shape
@@ -87,9 +90,13 @@ class Chain:
 
 def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_jobs: int) -> Posterior:
     """Return the posterior with `q` factors. Unless `n_draws` is set, the chains run until they are precise enough."""
-    n_draws, burn_in, discarded = settings.n_draws or LEAST_DRAWS, settings.burn_in, settings.burn_in
+    n_draws, burn_in = settings.n_draws or LEAST_DRAWS, settings.burn_in
     _require_memory(data, q, settings, n_draws)
     model, seed = Model.of(data, q, settings.hyper), int(rng.integers(2**63))
+    if settings.n_draws is None and burn_in == BURN_IN:
+        is_large = _work_per_iteration(model) > _WORTH_A_QUICK_TRY and not settings.keep_draws
+        n_draws, burn_in = _QUICK_DRAWS if is_large else LEAST_DRAWS, _FIRST_BURN_IN
+    discarded = burn_in
     chains = _started_chains(model, settings.n_chains, seed, n_jobs)
     while True:
         records = _run(chains, burn_in, n_draws, settings.keep_draws, n_jobs)
@@ -100,7 +107,7 @@ def ruvb(data: Rotated, q: int, settings: Settings, rng: np.random.Generator, n_
         n_draws, burn_in, discarded = longer, 0, discarded + n_draws
         _require_memory(data, q, settings, n_draws)
     del chains  # and with them their copy of the data
-    diagnostics.warn_if_unsettled(extra["rhat"], extra["ess"], n_draws, settings.n_chains)
+    diagnostics.warn_if_unsettled(extra["rhat"], extra["ess"], settings.n_draws, n_draws, settings.n_chains)
 
     y2 = data.y2[:, ~data.control]
     states = np.concatenate([r.loadings for r in records]), np.concatenate([r.phi for r in records])
@@ -148,10 +155,9 @@ def _n_refreshes(model: Model) -> int:
 
 def _longer_run(n_draws: int, error: float) -> int | None:
     """Return the draws of the next run, if one is needed. The error falls as the square root of their number."""
-    goal, least_growth = (_FIRST_GOAL, _FIRST_GROWTH) if n_draws == LEAST_DRAWS else (_ERROR_GOAL, _LEAST_GROWTH)
-    if error <= goal or n_draws == _MOST_DRAWS:
+    if error <= _FIRST_GOALS.get(n_draws, _ERROR_GOAL) or n_draws == _MOST_DRAWS:
         return None
-    wanted = n_draws * np.clip(_SAFETY * (error / _ERROR_GOAL) ** 2, least_growth, _MOST_GROWTH)
+    wanted = max(n_draws * np.clip(_SAFETY * (error / _ERROR_GOAL) ** 2, _LEAST_GROWTH, _MOST_GROWTH), LEAST_DRAWS)
     return min(_BATCHES * math.ceil(wanted / _BATCHES), _MOST_DRAWS)
 
 

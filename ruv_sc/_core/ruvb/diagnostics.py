@@ -15,7 +15,7 @@ from ruv_sc._notices import sampler as notices
 # Among thousands of genes the worst figure is mostly chance, so each limit spares a few.
 R_HAT_LIMIT, _SHARE_OVER_R_HAT = 1.05, 0.01  # beyond it, half chains differ by a third of a posterior SD
 ERROR_LIMIT, ERROR_QUANTILE = 0.05, 0.95  # posterior SDs of Monte Carlo error, which 400 independent draws have
-LEAST_DRAWS = 32  # two in each batch
+LEAST_DRAWS = 32  # two in each batch; a user's shorter run is not trusted to tell its own error
 _LEAST_WITHIN = 1e-12  # of the pooled variance, so that chains that stand still have a finite R-hat
 
 
@@ -24,17 +24,17 @@ def relative_error(ess: Floats) -> float:
     return float(np.quantile(ess**-0.5, ERROR_QUANTILE, axis=-1).max())
 
 
-def fault(r_hat: Floats, ess: Floats, n_draws: int) -> Literal["disagreement", "error", "short"] | None:
-    """Return why a run does not count as converged, or None if it does."""
+def fault(r_hat: Floats, ess: Floats, asked: int | None) -> Literal["disagreement", "error", "short"] | None:
+    """Return why a run does not count as converged, or None if it does. `asked` is the user's `n_draws`."""
     if (r_hat > R_HAT_LIMIT).mean(axis=-1).max() > _SHARE_OVER_R_HAT:
         return "disagreement"
     if relative_error(ess) > ERROR_LIMIT:
         return "error"
-    return "short" if n_draws < LEAST_DRAWS else None
+    return "short" if asked and asked < LEAST_DRAWS else None
 
 
-def warn_if_unsettled(r_hat: Floats, ess: Floats, n_draws: int, n_chains: int) -> None:
-    if (found := fault(r_hat, ess, n_draws)) is None:
+def warn_if_unsettled(r_hat: Floats, ess: Floats, asked: int | None, n_draws: int, n_chains: int) -> None:
+    if (found := fault(r_hat, ess, asked)) is None:
         return
     if found == "disagreement":
         limit, share = R_HAT_LIMIT, float((r_hat > R_HAT_LIMIT).mean(axis=1).max())

@@ -18,7 +18,7 @@ from ruv_sc._core.ruvb.basis_move import basis_move
 from ruv_sc._core.ruvb.model import Hyperparameters
 from ruv_sc._core.ruvb.variates import Stream, fill_gamma, fill_normal
 from ruv_sc._core.stages import Floats
-from ruv_sc._runtime.jit import kernel, part
+from ruv_sc._runtime.jit import kernel, part, step
 
 _BLOCK_VALUES = 2**15  # a block and its scratch stay in the cache between the two products that read it
 _NARROWEST, _WIDEST = 32, 256  # genes in a block; BLAS is slow with fewer, and gains nothing from more
@@ -143,7 +143,7 @@ def _sweep_genes(
     return np.dot(transposed(cross_t), r_inverse), np.dot(transposed(r_inverse), np.dot(gram, r_inverse)), xi_sum
 
 
-@part
+@step
 def _fill_rates(r: Floats, squares: Floats, b: Floats, rho_phi: float) -> None:
     """r = yᵀy − bᵀb + ρφ. The difference is yᵀ (I + Lₛ Lₛᵀ)⁻¹ y, which only rounding can make negative."""
     for j in range(len(r)):
@@ -155,7 +155,7 @@ def _fill_rates(r: Floats, squares: Floats, b: Floats, rho_phi: float) -> None:
         r[j] = abs(r[j]) + rho_phi
 
 
-@part
+@step
 def _draw_precisions(root_xi: Floats, r: Floats, n_seen: int, rho: float, stream: Stream) -> None:
     """Step 1: ξⱼ | L, φ ~ Gamma((nⱼ + ρ)/2, rⱼ/2). Its square root is stored."""
     fill_gamma(root_xi, (n_seen + rho) / 2, stream)
@@ -163,7 +163,7 @@ def _draw_precisions(root_xi: Floats, r: Floats, n_seen: int, rho: float, stream
         root_xi[j] = math.sqrt(2 * root_xi[j] / r[j])
 
 
-@part
+@step
 def _draw_gene_effects(b: Floats, root_xi: Floats, noise: Floats, stream: Stream) -> Floats:
     """Step 2: Fⱼ | ξⱼ, L ~ N(R⁻ᵀ bⱼ, (R Rᵀ)⁻¹ / ξⱼ). Returns √ξⱼ Rᵀ Fⱼ = √ξⱼ bⱼ + N(0, I), in the memory of `b`."""
     for k in range(len(b)):
@@ -192,7 +192,7 @@ def _draw_loadings(out: Floats, cross: Floats, spread: Floats, n_zero_rows: np.i
     copy_to(out, np.dot(whitened, spread))
 
 
-@part
+@step
 def _draw_l2(state: State, cross: Floats, gram: Floats) -> None:
     """Step 5, from the controls' Y2 Ξ Fᵀ and F Ξ Fᵀ. The law that L2 is drawn from is kept for `_add_moments`."""
     k2, spread = len(cross), inverse_root(gram, state.zeta)
@@ -201,7 +201,7 @@ def _draw_l2(state: State, cross: Floats, gram: Floats) -> None:
     copy_to(state.l2_law[k2:], spread)
 
 
-@part
+@step
 def _refresh_l2(controls: Genes, state: State, rho: float, repeats: int, sums: Floats, products: Floats) -> None:
     """Step 7. Where the factors are confounded with the design, L2 and the controls' F hold each other back.
 
@@ -229,7 +229,7 @@ def _refresh_l2(controls: Genes, state: State, rho: float, repeats: int, sums: F
     copy_to(state.loadings, loadings[:k2])
 
 
-@part
+@step
 def _draw_typical_variance(phi: Floats, xi_sum: float, p: int, hyper: Hyperparameters, stream: Stream) -> None:
     """Step 6: φ | ξ ~ Gamma((pρ + α)/2, (αβ + ρ Σξ)/2)."""
     fill_gamma(phi, (p * hyper.rho + hyper.alpha) / 2, stream)
