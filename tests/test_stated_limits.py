@@ -21,7 +21,7 @@ def too_many_panels():
 
 CASES = {
     "groups": (lambda: ruv_sc.tl.ols(numbered(2001, 2001), "group", groupby="label"), "limit is 2,000"),
-    "tested columns": (lambda: ruv_sc.tl.ols(numbered(404, 202), "label"), "201 columns and the limit is 200"),
+    "tested columns": (lambda: ruv_sc.tl.ols(numbered(4004, 2002), "label"), "2,001 columns and the limit is 2,000"),
     "columns of a curve": (lambda: ruv_sc.tl.ols(small(60), "~ bs(age, df=21) + group"), "to 20"),
     # The option after the one that is tried is wrong too, so that a lost limit does not start a run of hours.
     "chains": (lambda: ruv_sc.tl.ruvb(small(), "group", n_chains=1001, term="absent"), "n_chains.*1,000"),

@@ -4,6 +4,7 @@ import numpy as np
 
 from ruv_sc._core.adaptive import adaptive
 from ruv_sc._core.adaptive.chance import BEYOND
+from ruv_sc._core.adaptive.method import MANY_ARMS
 from ruv_sc._core.donors.joining import join
 from ruv_sc._core.inference.standard_errors import standard_errors
 from ruv_sc._core.linear.adjustment import (
@@ -59,6 +60,8 @@ def record(
         data = problem.strata.of_test(test)
         if many_controls_respond or excesses[test] > MOST_EXCESS or not controls_move_alike(data, "rather")[0]:
             evident = calls_before[test] >= _SHARE_BEYOND_CHANCE * (~control).sum()
+            # Some of a screen's arms have so many by chance, which the adaptive method's p-values allow for.
+            evident &= len(lost) <= MANY_ARMS or "broad_p_value" not in after.diagnostics
             overcorrected[test] = evident or _broad_p_value(data, after, test) <= BEYOND
     return {
         "calls_before": calls_before,

@@ -22,7 +22,7 @@ from ruv_sc._notices.designs import empty_cells
 from ruv_sc._runtime.memory import require_memory
 
 MOST_COLUMNS = 5000
-MOST_TESTED_COLUMNS = 200
+MOST_TESTED_COLUMNS = 2000
 _ALIASED = 1e-8  # of a unit column is left after the others have explained what they can
 
 
@@ -162,7 +162,7 @@ def _check_size(
             advice += " If another term is to be tested, put it last in the design, or name it with term=."
         raise InputError(
             f"The term of interest, {term_name(wanted)!r}, has {widths[wanted]:,} columns and the limit is "
-            f"{MOST_TESTED_COLUMNS}.",
+            f"{MOST_TESTED_COLUMNS:,}.",
             advice,
         )
     if total > MOST_COLUMNS:

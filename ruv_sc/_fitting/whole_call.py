@@ -79,9 +79,10 @@ def fit_groups(
         with hold_warnings() as about_cluster:
             finished = own.outcomes(*task) if cluster is None else cluster.outcomes(own, *task)
         # Gathered at once, so that only the groups being fitted hold their data.
-        for gatherer, (outcome, _) in zip(gatherers, finished, strict=True):
-            gatherer.add(index, outcome)
-        return [about_cluster + held for _, held in finished]
+        said = [about_cluster + held for _, held in finished]
+        for gatherer in gatherers:
+            gatherer.add(index, finished.pop(0)[0])
+        return said
 
     if options.groupby is None:
         return [(gatherer, about_inputs + held) for gatherer, held in zip(gatherers, fit_one(0), strict=True)]

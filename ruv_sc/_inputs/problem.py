@@ -134,7 +134,7 @@ def _learn_weights(inputs: Inputs, group: Group, basis: Basis) -> Quality:
     some, n = replace(inputs.of_some_genes(group), even=False), len(group.rows)
     if not some.chosen.any():
         return Quality(np.ones(n), 1.0)
-    scaled = some.scale.scaled(some, group, basis)
+    scaled = some.scale.scaled(some, group, replace(basis, contrasts=basis.contrasts[:1]))  # no test is reported
     levels = np.zeros(n, int) if inputs.design.levels is None else inputs.design.levels.values[group.rows]
     known = np.ones(n) if scaled.weights is None else scaled.weights
     return learn_quality(keep_columns(scaled.values, scaled.varies), basis.x, known, levels, basis.donors)

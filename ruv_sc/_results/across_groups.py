@@ -128,13 +128,17 @@ class Across:
 _LEAST_DF, _ENOUGH_DF = 2, 3
 
 
-def each_alone(result: Result, likelihood: str) -> Result:
+def each_alone(result: Result, likelihood: str, n_jobs: int = 1) -> Result:
     _check_genes(result, across_groups=False)
-    tests, fits = np.flatnonzero(_known(result).any(axis=0)).tolist(), {}
+    tests = np.flatnonzero(_known(result).any(axis=0)).tolist()
     with one_blas_thread, progress(len(tests), "shrink") as done:
-        for test in tests:
-            fits[test] = _alone(result, test, likelihood)
+
+        def fit(test: int) -> Shrunk:
+            found = _alone(result, test, likelihood)
             done(1)
+            return found
+
+        fits = dict(zip(tests, in_threads(fit, tests, n_jobs), strict=True))
     return _with(result, fits, {"shrink_likelihood": likelihood})
 
 

@@ -1,5 +1,6 @@
 """Each group's tests, laid out over all genes as they are stored."""
 
+import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -60,8 +61,8 @@ class Gatherer:
         self.shape = (len(inputs.chosen), self.width * len(inputs.groups))
         job = f"Storing {self.shape[1]:,} tests of {self.shape[0]:,} genes"
         require_memory(8 * 30 * self.shape[0] * self.shape[1], job, "Choose fewer contrasts, groups or genes.")
-        self.arrays = {name: np.full(self.shape, np.nan) for name in (*_ALWAYS, "status")}
-        self.arrays["control"] = np.repeat(inputs.control[:, None], self.shape[1], axis=1).astype(np.float64)
+        self._arrays: dict[str, Floats] = {}
+        self._lock = threading.Lock()
         self.statuses, self.test_status = list(_STATUSES), np.full(self.shape[1], "", dtype=object)
         self.test_counts = {name: np.zeros(self.shape[1], int) for name in ("n_factors", "n_controls", "term_df")}
         self.extras: dict[int, list[tuple[str, tuple[np.ndarray, ...], Floats]]] = {}
@@ -69,6 +70,15 @@ class Gatherer:
         self.factors: dict[int, Floats] = {}
         self.weights, self.quality = np.full((2, inputs.counts.shape[0]), np.nan)
         self.size_factors = np.full(inputs.counts.shape[0], np.nan) if inputs.scale.has_size_factors else None
+
+    @property
+    def arrays(self) -> dict[str, Floats]:
+        """The stored arrays. They are made when first needed, once a lone group's fit has given its memory back."""
+        with self._lock:
+            if not self._arrays:
+                self._arrays = {name: np.full(self.shape, np.nan) for name in (*_ALWAYS, "status")}
+                self._arrays["control"] = np.repeat(self.inputs.control[:, None] * 1.0, self.shape[1], axis=1)
+        return self._arrays
 
     def _columns(self, index: int) -> np.ndarray:
         return np.arange(index * self.width, (index + 1) * self.width)

@@ -231,7 +231,7 @@ def _answer(
     options = shared | {"term": question.term, "reference": question.reference, "contrasts": question.contrasts}
     options["mask_var"] = _EXPRESSED + question.ending
     _fit(method, out, design, options | own, key, specific, log)
-    log.call(ruv_sc.tl.shrink, Variable("out", out), key)
+    log.call(ruv_sc.tl.shrink, Variable("out", out), key, n_jobs=options["n_jobs"])
     keys: dict[str, str | None] = {"main": key, "specific": specific}
     if not METHODS[method].has_two_answers:
         keys["specific"] = _check(_ADAPTIVE, out, design, options | {"effect": "specific"}, specific, log)

@@ -41,7 +41,7 @@ def shrink(
         With ``across``: the columns of ``.obs`` that say which rows of different groups come from one specimen, if
         they are not found.
     n_jobs
-        With ``across``: the number of threads. By default, all cores.
+        The number of threads. By default, all cores.
     copy
         Return a changed copy, and leave ``adata`` as it is.
 
@@ -75,7 +75,7 @@ def shrink(
     result = storage.read(adata, key)
     if "prior" in result.params:
         warn(notices.prior_twice(key))
-    result = shared(adata, result, likelihood, sample, threads) if across else each_alone(result, likelihood)
+    result = shared(adata, result, likelihood, sample, threads) if across else each_alone(result, likelihood, threads)
     adata = storage.writable(adata, copy)
     storage.write(adata, key, result)
     return adata if copy else None

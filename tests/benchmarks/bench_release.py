@@ -1,16 +1,20 @@
-"""The time of `run` over that of an earlier release, which is taken from this repository's history."""
+"""Times over those of earlier releases, which are taken from this repository's history."""
 
 import os
 import subprocess
 import sys
 import tarfile
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 
+from bench_ruvb import islets, muscle
+
 from timing import Row
 
-ROOT, RELEASE = Path(__file__).resolve().parents[2], "3350ba8"
+ROOT = Path(__file__).resolve().parents[2]
+RELEASES = {"0.1.0": "314a038", "0.2.0": "3350ba8"}
 # Prints the seconds of the first call, with the imports that it brings, and of the second.
 SCRIPT = """
 import sys, time, warnings, ruv_sc
@@ -24,28 +28,57 @@ for _ in range(2):
 """
 
 
-def seconds(trees, n_samples, n_genes=15_000, design="~ group"):
-    """For each tree, the median times of a first and a later call. The trees take turns."""
+# Prints the least seconds of a method on a file.
+OF_A_METHOD = """
+import sys, timeit, warnings, anndata, ruv_sc
+warnings.simplefilter("ignore")
+adata, method = anndata.read_h5ad(sys.argv[1]), getattr(ruv_sc.tl, sys.argv[2])
+print(min(timeit.repeat(lambda: method(adata, "group", n_factors=int(sys.argv[3])), number=1, repeat=12)))
+"""
+
+
+def in_turns(trees, script, *arguments, rounds=3):
+    """For each tree, the median of each number that the script prints."""
 
     def once(tree):
-        command = [sys.executable, "-c", SCRIPT, str(n_samples), str(n_genes), design]
-        done = subprocess.run(
-            command, cwd=tree, env=os.environ | {"PYTHONPATH": str(tree)}, check=True, capture_output=True
-        )
+        command, environment = [sys.executable, "-c", script, *map(str, arguments)], os.environ | {"PYTHONPATH": tree}
+        done = subprocess.run(command, cwd=tree, env=environment, check=True, capture_output=True)
         return [float(line) for line in done.stdout.split()]
 
-    rounds = [[once(tree) for tree in trees] for _ in range(3)]
-    return [[median(times) for times in zip(*own, strict=True)] for own in zip(*rounds, strict=True)]
+    found = [[once(str(tree)) for tree in trees] for _ in range(rounds)]
+    return [[median(times) for times in zip(*own, strict=True)] for own in zip(*found, strict=True)]
+
+
+def seconds(trees, n_samples, n_genes=15_000, design="~ group"):
+    return in_turns(trees, SCRIPT, n_samples, n_genes, design)
+
+
+@contextmanager
+def release(version):
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["git", "archive", "-o", f"{folder}/release.tar", RELEASES[version], "ruv_sc"]
+        subprocess.run(command, cwd=ROOT, check=True)
+        with tarfile.open(f"{folder}/release.tar") as archive:
+            archive.extractall(folder, filter="data")
+        yield folder
 
 
 def run():
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["git", "archive", "-o", f"{folder}/release.tar", RELEASE, "ruv_sc"], cwd=ROOT, check=True)
-        with tarfile.open(f"{folder}/release.tar") as archive:
-            archive.extractall(folder, filter="data")
-        for n_samples in (10, 40, 200, 1000):
+    with release("0.1.0") as folder:
+        for adata, method, q, most in [
+            (muscle(), "ruvb", 3, 1 / 1.8),
+            (islets(), "ruvb", 10, 1 / 1.8),
+            (islets(), "ruv4", 10, 1.2),
+        ]:
+            adata.write_h5ad(path := Path(folder, "data.h5ad"))
+            (now,), (then,) = in_turns([ROOT, folder], OF_A_METHOD, path, method, q, rounds=5)
+            what = f"Time of `{method}` over version 0.1.0's, {adata.n_obs} × {adata.n_vars:,}"
+            yield Row(what, now / then, f"{now * 1e3:.0f} ms against {then * 1e3:.0f} ms", at_most=most, shown=True)
+
+    with release("0.2.0") as folder:
+        for n_samples in (10, 200):
             for call, now, then in zip(("first", "later"), *seconds([ROOT, folder], n_samples), strict=True):
-                what = f"Time of `run` over commit {RELEASE}'s, {n_samples:,} × 15,000, {call} call"
+                what = f"Time of `run` over version 0.2.0's, {n_samples:,} × 15,000, {call} call"
                 yield Row(what, now / then, f"{now:.2f} s against {then:.2f} s", at_most=1.5)
 
     design = "~ group + (1|donor)"

@@ -126,8 +126,8 @@ def cross_validation():
 
 
 def run():
-    yield from against_the_paper(muscle(), 3, 40)
-    yield from against_the_paper(islets(), 10, 200)
+    yield from against_the_paper(muscle(), 3, 80)
+    yield from against_the_paper(islets(), 10, 600)
     yield from arithmetic_rate(islets())
     yield from growth()
     yield from against_ruv4(400, repeats=3)

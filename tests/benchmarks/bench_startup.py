@@ -25,4 +25,5 @@ def run():
     with tempfile.TemporaryDirectory() as cache:
         steps = "import ruv_sc; adata = ruv_sc.datasets.simulated()", "ruv_sc.tl.ruvb(adata, 'group')"
         first, later = (timed(*steps, env=os.environ | {"NUMBA_CACHE_DIR": cache})[1] for _ in range(2))
-    yield Row("The first RUVB call ever: seconds", first, f"{later:.1f} s in a later process", at_most=20, shown=True)
+    detail = f"{first:.1f} s; {later:.1f} s in a later process"
+    yield Row("RUVB's first call ever: time / `import anndata`", first / base, detail, at_most=5, shown=True)

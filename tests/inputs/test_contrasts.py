@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import ruv_sc
 from ruv_sc import InputError
+from ruv_sc._design import model_matrix
 from ruv_sc._design.contrast_expressions import parse_contrast
 
 from helpers import assert_same, gives, run, table, three_levels
@@ -148,7 +149,8 @@ def screen(n_guides):
     ("n_guides", "design", "term"),
     [(250, "~ guide", None), (250, "~ guide + line", "guide"), (5100, "~ guide", None), (250, "~ guide / line", None)],
 )
-def test_the_advice_for_too_many_arms_can_be_followed(n_guides, design, term):
+def test_the_advice_for_too_many_arms_can_be_followed(n_guides, design, term, monkeypatch):
+    monkeypatch.setattr(model_matrix, "MOST_TESTED_COLUMNS", 200)  # the real limit takes long to reach
     adata = screen(n_guides)
     with pytest.raises(InputError, match="the limit is 200") as caught:
         table("ols", adata, design, term=term)

@@ -16,6 +16,7 @@ _ROWS_FOR_DISTANCE = 4  # fewer often have like variances by luck, and every dis
 _SCALE_LOG_VARIANCE = 0.03  # by which log c varies in random splits of real samples, however many there are
 # With more rows, a disease's difference lies ever further beyond chance, so a middling p-value speaks less for one.
 _ROWS_TO_TELL = 30
+_TAIL_POWER = 4  # the draws' own tails fall faster than this power of the figure
 _DRAWS = 4000  # which know that p-value to within a tenth
 
 
@@ -57,7 +58,9 @@ class Chance:
     def p_value(self, observed: Floats) -> float:
         """Return how often a contrast between replicates is as rare as this one, in any of the three figures."""
         least = _p_values(self.sorted_statistics, observed[:, None]).min()
-        return float((np.count_nonzero(self.least_p_values <= least) + 1) / (_DRAWS + 1))
+        # Among a screen's many contrasts, it matters how far one lies beyond all draws.
+        beyond = max((observed / self.sorted_statistics[:, -1].clip(1e-12)).max(), 1)
+        return float((np.count_nonzero(self.least_p_values <= least) + 1) / (_DRAWS + 1) * beyond**-_TAIL_POWER)
 
     def excess(self, observed: Floats) -> float:
         """Return the most that a figure exceeds its median by chance, as a ratio of fold changes."""

@@ -3,7 +3,7 @@
 The last step gives its specific effects, with every factor removed, and its total ones (equations 9 and 12 to 14).
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,13 +21,14 @@ from ruv_sc._core.inference.reference import RARE_SHARE
 from ruv_sc._core.linalg import fitted_variance
 from ruv_sc._core.linear.adjustment import MOST_EXCESS
 from ruv_sc._core.rotation import Rotated
-from ruv_sc._core.stages import Effect, Floats
+from ruv_sc._core.stages import Effect, Floats, Mask
 
 OUTLYING = 0.01  # the p-value under which a control counts as outlying
 GIVEN_BACK = 0.5  # the share of the slopes that the controls must have shown to be real
 # Few controls cannot carry the slopes of many factors, so the fit's own may explain them too. Those are on all
 # directions, and so excuse more.
 _MOST_EXCESS_AFTER_FIT = 1.5
+_NOTHING = 1e-12  # a share that is kept, under which the total answer is the specific one
 _STRONG_GENES = 1000  # the most expressed, which get a noise scale of their own
 
 # The prior variance of the real difference along one direction, over its size along all others: as if it were spread
@@ -57,7 +58,7 @@ class Answer:
 class Contrast:
     """The fit of one combination, of length 1, of the rows of Y2."""
 
-    answers: Mapping[Effect, Answer]
+    answer: Callable[[Effect, float], Answer]  # the total one depends on the p-value of the broad difference
     converged: bool
     diagnostics: dict[str, float]
 
@@ -87,8 +88,11 @@ def fit_contrast(
     # Controls that the fit explains decide if they move like other genes, or have already given the effect back.
     explained = controls.excess <= MOST_EXCESS or _excess_after_fit(specific, genes, white) <= _MOST_EXCESS_AFTER_FIT
     decided = trusted or (explained and (controls.alike or anchor_fit.leak > GIVEN_BACK))
-    kept = 0.0 if decided else share_kept(p_value, white.directions.rank)
-    total = _total(specific, scale, kept, genes, white)
+
+    def answer(effect: Effect, broad_p_value: float) -> Answer:
+        kept = 0.0 if decided or effect == "specific" else share_kept(broad_p_value, white.directions.rank)
+        found = _total(specific, scale, kept, direction @ data.y2, data.control, white) if kept > _NOTHING else specific
+        return _with_level_kept(found, white) if data.level_known and not trusted else found
 
     correction = anchor_fit.change[:-1] @ genes.w + anchor_fit.change[-1]
     figures = {
@@ -104,9 +108,7 @@ def fit_contrast(
     if genes.control.any():
         figures["controls_responding"] = anchor_fit.responding
         figures |= _control_figures(specific, max(anchor_fit.scale - fit.best.mixture.scale, 0), genes, expected)
-    if data.level_known and not trusted:
-        total, specific = _with_level_kept(total, white), _with_level_kept(specific, white)
-    return Contrast({"total": total, "specific": specific}, fit.converged, figures)
+    return Contrast(answer, fit.converged, figures)
 
 
 def _scale_of_strong_genes(fit: Regression, genes: GeneFacts, mean: Floats, tails: Tails) -> float:
@@ -149,11 +151,9 @@ def _specific(fit: Regression, anchor_fit: Anchor, genes: GeneFacts, tails: Tail
     return Answer(np.r_[best.slopes, best.levels[0]] + change, effect, variance, df, RARE_SHARE, kept=0.0)
 
 
-def _total(removed: Answer, scale: float, kept: float, genes: GeneFacts, white: Whitened) -> Answer:
+def _total(removed: Answer, scale: float, kept: float, y: Floats, control: Mask, white: Whitened) -> Answer:
     """Return equation 14, which goes the share `kept` of the way from the specific answer to least squares."""
-    if not kept:
-        return removed
-    plain = _least_squares(removed, scale, genes, white)
+    plain = _least_squares(removed, scale, y, control, white)
     gap = plain.effect - removed.effect
     # What is kept is real with the chance K, and then has the error of least squares. Otherwise all of it is error.
     as_real, as_chance = kept**3, kept**2 * (1 - kept)
@@ -180,14 +180,14 @@ def _with_level_kept(answer: Answer, white: Whitened) -> Answer:
     return replace(answer, unwanted=unwanted, effect=effect, variance=variance, df=1 / inverse_df)
 
 
-def _least_squares(removed: Answer, scale: float, genes: GeneFacts, white: Whitened) -> Answer:
+def _least_squares(removed: Answer, scale: float, y: Floats, control: Mask, white: Whitened) -> Answer:
     """Return equation 13: the contrast as it is, with the variance of the directions in which it may be off."""
     slopes, fitted_level = removed.unwanted[:-1], removed.unwanted[-1]
     # The level is the median gene's. Controls that respond are off by an effect, so they tell only of a larger shift.
-    level = np.median(genes.y)
-    if genes.control.any():
+    level = np.median(y)
+    if control.any():
         shift = fitted_level - level
-        level += shift * shift**2 / (shift**2 + genes.typical * (scale + slopes @ slopes))
+        level += shift * shift**2 / (shift**2 + np.median(white.s2) * (scale + slopes @ slopes))
 
     balanced, n3 = _balanced(slopes[: len(white.w)], scale, white), white.directions.rank
     along_balanced = np.einsum("i,ij,ij->j", balanced * white.directions.values, white.w, white.w)
@@ -195,7 +195,7 @@ def _least_squares(removed: Answer, scale: float, genes: GeneFacts, white: White
     borrowed = 1.0 if white.borrowed_variance is None else white.borrowed_variance.factor()
     variance, df = moderate(floored(squares / n3) / borrowed, max(n3 - balanced.sum(), 1), white.mean)
     df = np.minimum(df, white.df.max())  # it is infinite where all genes seem to have one variance
-    return Answer(np.r_[0 * slopes, level], genes.y - level, variance * borrowed, df, rare=0.0, kept=1.0)
+    return Answer(np.r_[0 * slopes, level], y - level, variance * borrowed, df, rare=0.0, kept=1.0)
 
 
 def _balanced(slopes: Floats, scale: float, white: Whitened) -> Floats:

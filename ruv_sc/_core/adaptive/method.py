@@ -13,6 +13,7 @@ from ruv_sc._core.adaptive.empty_rows import without_empty_rows
 from ruv_sc._core.adaptive.tails import Tails, contrast_weights, draw_scores, match_tails, shuffle
 from ruv_sc._core.adaptive.whitening import Whitened, whiten
 from ruv_sc._core.inference.moderation import floored
+from ruv_sc._core.inference.p_values import benjamini_hochberg
 from ruv_sc._core.linalg import signs
 from ruv_sc._core.linear.adjustment import controls_excess, controls_move_alike, generous_q
 from ruv_sc._core.rotation import Rotated
@@ -22,6 +23,7 @@ from ruv_sc._notices import estimation as notices
 from ruv_sc._runtime.workers import checkpoint, in_threads, progress
 
 _FEW_AXES = 8  # with more, contrasts that are alike share their tails
+MANY_ARMS = 20  # more make a screen
 _MOST_ROWS = 5000  # the samples' covariance takes about a minute to decompose, and time grows with the cube
 
 _FALSE_ALARM = 0.001  # the share of sound fits that may get each warning
@@ -49,11 +51,14 @@ def adaptive(data: Rotated, rng: np.random.Generator, *, trust_controls: bool = 
     _check_size(*data.y3.shape)
     data = without_empty_rows(data)
     white = whiten(data.y3, data.mean, data.borrowed)
-    axes = _principal_axes(data.y2, white)
+    is_screen, tests = len(data.y2) > MANY_ARMS, _unit(data.contrasts)
+    # A screen's principal axes would gather the unwanted variation of all arms, so there the arms are the axes.
+    axes = _unit(np.linalg.inv(data.rotation.r22)) if is_screen else _principal_axes(data.y2, white)
 
     # Estimates come from the axes, so that contrasts add up. Each contrast has noise of its own, though, so it is also
     # fitted alone, and its variance is the estimate's mean squared error under that fit.
-    every = axes if len(axes) == 1 else np.vstack([axes, _unit(data.contrasts)])
+    tests_are_axes = len(axes) == 1 or (is_screen and tests.shape == axes.shape and np.allclose(tests, axes))
+    every = axes if tests_are_axes else np.vstack([axes, tests])
     tails, chance = _tails(data, white, every, rng), Chance.of(white.directions, rng, data.slope_inflation)
     each = replace(data, contrasts=every)
     controls = list(map(Controls, controls_move_alike(each, "clearly"), controls_excess(each, generous_q(data))))
@@ -65,7 +70,7 @@ def adaptive(data: Rotated, rng: np.random.Generator, *, trust_controls: bool = 
             return contrast
 
         fits = in_threads(fit, list(zip(every, tails, controls, strict=True)), n_jobs)
-    along, alone = fits[: len(axes)], fits[len(axes) :] or fits * len(data.contrasts)
+    along, alone = fits[: len(axes)], fits[len(axes) :] or fits * (len(tests) // len(axes))
     total, specific = (_effects(data, white, axes, along, alone, effect) for effect in ("total", "specific"))
     total = replace(total, extra={"broad": (total.coef - specific.coef) / total.se})
     return Answers(total, specific, all(own.converged for own in fits))
@@ -79,16 +84,26 @@ def _effects(
     data: Rotated, white: Whitened, axes: Floats, along: list[Contrast], alone: list[Contrast], effect: Effect
 ) -> Effects:
     """Return one answer, put together from the fits `along` the axes and of each contrast `alone`."""
-    of_axes, of_tests = ([fit.answers[effect] for fit in fits] for fits in (along, alone))
+    p_values = [np.array([fit.diagnostics["broad_p_value"] for fit in fits]) for fits in (along, alone)]
+    if is_screen := len(axes) > MANY_ARMS:  # among many arms, some always differ broadly by chance
+        p_values = [benjamini_hochberg(own, np.zeros(len(own), bool)) for own in p_values]
+    of_axes, of_tests = (
+        [fit.answer(effect, p) for fit, p in zip(fits, own, strict=True)]
+        for fits, own in zip((along, alone), p_values, strict=True)
+    )
     on_axes, lengths = np.array([answer.effect for answer in of_axes]), np.linalg.norm(data.contrasts, axis=1)[:, None]
-    estimates = _unit(data.contrasts) @ axes.T @ on_axes
-    signs = np.sign(data.contrasts) if len(axes) == 1 else 1
+    to_rows = np.linalg.inv(axes)  # of Y2
+    rows, kept = to_rows @ on_axes, np.array([answer.kept for answer in of_tests])
+    estimates, signs = _unit(data.contrasts) @ rows, np.sign(data.contrasts) if len(axes) == 1 else 1
     disagreement = (estimates - signs * np.array([answer.effect for answer in of_tests])) ** 2
     # An answer that keeps its slopes has them in its variance, so an estimate that has less of them is no worse.
-    kept = np.array([answer.kept for answer in of_tests])
     variance = [answer.variance for answer in of_tests] + (1 - kept[:, None]) * disagreement
+    of_each_axis = np.array([answer.variance for answer in of_axes])
+    # Arms that share their controls are not at right angles, as the rows of Y2 are.
+    squares = rows**2 / of_each_axis.mean(axis=0) if is_screen else on_axes**2 / of_each_axis
 
     diagnostics = {name: np.array([fit.diagnostics[name] for fit in alone]) for name in alone[0].diagnostics}
+    diagnostics["broad_p_value"] = p_values[1]
     diagnostics |= {"broad_kept": kept, "rare_share": np.array([answer.rare for answer in of_tests])}
     # Programs written against earlier releases read these two.
     diagnostics |= {"dense_probability": np.floor(kept), "noise_over_ceiling": BEYOND / diagnostics["broad_p_value"]}
@@ -97,9 +112,9 @@ def _effects(
         coef=lengths * estimates,
         se=lengths * np.sqrt(variance),
         df=np.array([answer.df for answer in of_tests]),
-        f_stat=(on_axes**2 / [answer.variance for answer in of_axes]).mean(axis=0),
+        f_stat=squares.mean(axis=0),
         f_df=np.array([answer.df for answer in of_axes]).min(axis=0),
-        factors=_leading_factors(white, axes.T @ [answer.unwanted[own] for answer in of_axes]),
+        factors=_leading_factors(white, to_rows @ [answer.unwanted[own] for answer in of_axes]),
         diagnostics=diagnostics,
     )
 
@@ -111,8 +126,9 @@ def _tails(data: Rotated, white: Whitened, directions: Floats, rng: np.random.Ge
     def kind(index: int) -> Hashable:
         if k2 <= _FEW_AXES:
             return index
-        # Any mixture of many levels spreads over all samples.
-        return "axis" if index < k2 else np.sort(np.abs(contrast_weights(data, directions[index]))).round(2).tobytes()
+        if index < k2 <= MANY_ARMS:
+            return "axis"  # any mixture of many levels spreads over all samples
+        return np.sort(np.abs(contrast_weights(data, directions[index]))).round(2).tobytes()
 
     kinds = [kind(index) for index in range(len(directions))]
     found = {}

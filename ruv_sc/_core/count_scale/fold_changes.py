@@ -1,6 +1,7 @@
 """Equations 7 and 8: from an estimator's answer on the values to fold changes, tests and intervals."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,8 +30,16 @@ class CountFit:
     counting_in_term: Floats  # p
 
     @classmethod
-    def joined(cls, parts: list["CountFit"]) -> "CountFit":
-        return cls(*(np.concatenate([getattr(part, f.name) for part in parts], axis=-1) for f in fields(cls)))
+    def joined(cls, parts: Iterable["CountFit"], n_genes: int) -> "CountFit":
+        """Return one fit from those of successive blocks of genes, of which only one is held at a time."""
+        arrays, start = dict[str, np.ndarray](), 0
+        for part in parts:
+            own = vars(part)
+            arrays = arrays or {name: np.empty((*a.shape[:-1], n_genes), a.dtype) for name, a in own.items()}
+            for name, values in own.items():
+                arrays[name][..., start : start + len(part.per_log2)] = values
+            start += len(part.per_log2)
+        return cls(**arrays)
 
     def adjusted(self, effect: Floats, genes: Mask | slice = slice(None)) -> Floats:
         """Return the regression's fold changes, less what an estimator has removed to arrive at this `effect`."""

@@ -14,6 +14,7 @@ from ruv_sc._runtime.memory import require_memory
 LEAST_BLOCK = 64  # genes that are fitted at once
 _LONGEST_STEP = 3.0  # in η; beyond it the curvature at the start says little
 _MOST_STEPS = 30
+_ROUNDING = 1e-12
 _LEAST_RATE = 1e-30  # of a gene's mean; a steep slope would otherwise take a fitted count to zero
 
 _FIRST_DISPERSION, _DISPERSION_ROUNDS = 0.1, 3
@@ -59,6 +60,13 @@ class LinearModel:
     def _members_times_x(self) -> sparse.csr_array:
         return sparse.vstack([self.members * column for column in self.x.T], format="csr")
 
+    def moved_by(self, scores: Floats) -> np.ndarray | slice:
+        """Return the rows whose fit these scores move. With levels alone, as in a screen, those are few."""
+        if self.x.shape[1]:
+            return slice(None)
+        sums = np.abs(self.members @ scores)
+        return np.flatnonzero((sums > _ROUNDING * sums.max())[self.levels])
+
     def information(self, weights: Floats) -> "Information":
         """Return Xᵀ W X for each gene, given its samples' `weights` (n × p)."""
         totals, r = self.members @ weights, self.x.shape[1]
@@ -80,15 +88,16 @@ class Information:
     means: Floats  # p × r × levels; of the columns
     inverse: Floats  # p × r × r; of the columns' weighted Gram matrix about those means
 
-    def solve(self, scores: Floats) -> Floats:
-        """Return X (Xᵀ W X)⁻¹ Xᵀ `scores` for each gene. One column of scores serves all genes."""
+    def solve(self, scores: Floats, rows: np.ndarray | slice = slice(None)) -> Floats:
+        """Return these rows of X (Xᵀ W X)⁻¹ Xᵀ `scores` for each gene. One column of scores serves all genes."""
         model, sums = self.model, self.model.members @ scores
+        own = model.levels[rows]
         if not model.x.shape[1]:
-            return (sums / self.totals)[model.levels]
+            return sums[own] / self.totals[own]
         gradient = (scores.T @ model.x)[..., None] - self.means @ sums.T[..., None]
         slopes = self.inverse @ gradient
         levels = sums / self.totals - (slopes.transpose(0, 2, 1) @ self.means)[:, 0].T
-        return levels[model.levels] + model.x @ slopes[..., 0].T
+        return levels[own] + model.x[rows] @ slopes[..., 0].T
 
 
 @dataclass(frozen=True)

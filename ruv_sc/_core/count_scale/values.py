@@ -1,6 +1,6 @@
 """Equations 3 and 4: from counts to the values that every estimator takes, and to each test's `CountFit`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -86,15 +86,17 @@ def to_values(y: Floats, genes: Mask, offsets: Floats | None, model: CountModel,
     With `even`, weak genes vary about as much as strong ones, so that they do not decide a factor analysis. It is the
     number of samples that are averaged into each row of that analysis, where their counts add up.
     """
-    chosen, parts = np.flatnonzero(genes), []
-    width = max(_BLOCK // max(len(y), model.full.x.shape[1] ** 2), LEAST_BLOCK)
-    for start in range(0, len(chosen), width):
+    chosen, n_columns = np.flatnonzero(genes), model.full.x.shape[1]
+    # Each test is a pass over a block. Where it needs only a few rows, narrow blocks would be all overhead.
+    width = max(_BLOCK // max(len(y), n_columns**2), LEAST_BLOCK, 0 if n_columns else len(model.estimators) // 2)
+
+    def fit(own: np.ndarray) -> CountFit:
         checkpoint()
-        own = chosen[start : start + width]
         unit = model.size[:, None] * (1 if offsets is None else offsets.take(own, axis=1))
-        y[:, own], fit = _fit_block(y.take(own, axis=1), unit, model, even)
-        parts.append(fit)
-    return CountFit.joined(parts)
+        y[:, own], found = _fit_block(y.take(own, axis=1), unit, model, even)
+        return found
+
+    return CountFit.joined((fit(chosen[start : start + width]) for start in range(0, len(chosen), width)), len(chosen))
 
 
 def _prior(unit: Floats, k2: int) -> Floats:
@@ -153,14 +155,17 @@ def _tests(
     """Return each test's pools, whether its counts say nothing, and the pull of each gene's one outlying count."""
     precision = model.noise.precision(mu)
     information, genes = model.full.information(precision), np.arange(mu.shape[1])
-    some_empty = np.flatnonzero(empty.any(axis=0))
+    some_empty, outlying = np.flatnonzero(empty.any(axis=0)), np.flatnonzero(displacement)
     pools, uninformed, pulls = [], np.zeros((len(model.estimators), len(genes)), bool), []
     for test, common in enumerate(model.estimators):
-        movement = information.solve(common[:, None])
-        estimator = precision * movement  # equation 5
-        pools.append(pooled(estimator, movement, mu, model.noise))
-        pulls.append(estimator[outlier, genes] * displacement)
-        own, lacking = estimator[:, some_empty], empty[:, some_empty]
+        rows, on_outlier = model.full.moved_by(common), np.zeros(len(genes))
+        movement = information.solve(common[:, None], rows)
+        estimator = precision[rows] * movement  # equation 5
+        pools.append(pooled(estimator, movement, mu[rows], replace(model.noise, given=model.noise.given[rows])))
+        place, gene = np.nonzero(np.arange(len(mu))[rows, None] == outlier[outlying])
+        on_outlier[outlying[gene]] = estimator[place, outlying[gene]]
+        pulls.append(on_outlier * displacement)
+        own, lacking = estimator[:, some_empty], empty[rows][:, some_empty]
         sides = np.maximum(own, 0), np.maximum(-own, 0)
         shares = [(side * lacking).sum(axis=0) > _EMPTY_SHARE * side.sum(axis=0) for side in sides]
         uninformed[test, some_empty] = shares[0] & shares[1]

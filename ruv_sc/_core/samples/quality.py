@@ -52,7 +52,7 @@ def learn_quality(y: Floats, x: Floats, known: Floats, levels: np.ndarray, donor
         for _ in range(_ROUNDS):
             own = (1 - design.free) * variances + design.free**2 * predicted  # equation 3
             variances = own_share * own + (1 - own_share) * _of_levels(own, members, design.free)
-            design = WeightedDesign.of(x, known / variances, donors)
+            design = design.reweighted(x, known / variances)
     return _shrunk(np.log(variances), members, scatter, own_share)
 
 

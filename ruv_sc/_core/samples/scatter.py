@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from ruv_sc._core.donors.means import Donors, span, without
 from ruv_sc._core.inference.moderation import floored
@@ -30,6 +31,15 @@ class WeightedDesign:
             return cls(span(unit * np.sqrt(weights)[:, None]), weights, None)
         own = Donors.of(donors, weights)
         return cls(span(own.deviations(unit)), weights, own)
+
+    def reweighted(self, x: Floats, weights: Floats) -> "WeightedDesign":
+        """Return the design of `x` under other weights. Its rank is known, which spares a screen many large SVDs."""
+        if self.donors is not None:
+            return WeightedDesign.of(x, weights, self.donors.codes)
+        weights = weights / weights.mean()
+        scaled = self.basis * np.sqrt(weights / self.weights)[:, None]
+        root = linalg.cholesky(scaled.T @ scaled, lower=True)
+        return WeightedDesign(linalg.solve_triangular(root, scaled.T, lower=True).T, weights, None)
 
     @cached_property
     def free(self) -> Floats:
