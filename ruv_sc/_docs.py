@@ -61,7 +61,7 @@ ARGUMENTS = {
     "n_draws": """Iterations of each chain after burn-in. By default the chains run until the Monte Carlo error is at
         most 0.03 posterior SD for 95% of the genes, or until 8,192 draws.""",
     "burn_in": """Iterations that each chain discards first. The chains start near the posterior's mode. If this and
-        ``n_draws`` are left alone, a first try discards only 4, and is kept only if it is precise.""",
+        ``n_draws`` are left alone, a first try discards only 2, and is kept only if it is precise.""",
     "n_chains": "The number of chains.",
     "likelihood": """How the draws are summarised: by a ``"t"`` or a ``"normal"`` with their mean and variance, or by
         the ``"draws"`` themselves, to which ``moderate`` does not apply.""",

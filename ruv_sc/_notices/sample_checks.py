@@ -5,7 +5,7 @@ from ruv_sc._notices.fit import number_of_calls
 
 # For one sample, and for several.
 _REASONS = {
-    "resembles": ("looks like {}", "look like {}"),
+    "resembles": ("looks like the level {}", "look like the level {}"),
     "duplicate": ("seems to be the same library as {}", "seem to be the same library as {}"),
     "sex": ("has the genes of the other sex than is recorded", "have the genes of the other sex than is recorded"),
     "carries": ("carries the test nearly alone", "each carry a test nearly alone"),

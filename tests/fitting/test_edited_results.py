@@ -81,7 +81,24 @@ def shrunk(adata):
     return by_gene(rows.assign(stat=rows["log_fc_shrunk"]), adata, ["contrast", "group"])
 
 
+def one_gene(plot, shown):
+    def read(adata):
+        gene = adata.var_names[adata.var["id"].to_numpy().argmin()]
+        values = np.sort(np.ravel(shown(plot(adata, genes=gene, **axes(adata)))))
+        return {(adata.var["id"].min(), i): y for i, y in enumerate(values)}
+
+    return read
+
+
+def correlations(adata):
+    pairs = pl.samples(adata, **axes(adata) | {"ax": Figure().subplots(3)})[2]
+    return dict(enumerate(np.sort(pairs.images[0].get_array().compressed()))) if pairs.images else {}
+
+
 READERS = {
+    "genes": one_gene(pl.genes, lambda ax: [c.get_offsets()[:, 1] for c in ax.collections if hasattr(c, "get_sizes")]),
+    "heatmap": one_gene(pl.heatmap, lambda ax: [image.get_array() for image in ax.images[:1]]),
+    "samples": correlations,
     "results": lambda adata: by_gene(get.results(adata), adata, ["contrast", "group"]),
     "joint_test": lambda adata: by_gene(get.joint_test(adata), adata, ["term", "group"]),
     "adjusted": adjusted,

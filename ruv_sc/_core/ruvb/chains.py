@@ -22,7 +22,7 @@ from ruv_sc._runtime.memory import require_memory
 from ruv_sc._runtime.workers import checkpoint, in_threads, progress
 
 _ERROR_GOAL = 0.03  # posterior SDs, which adds under 0.1% to an estimate's variance; see `relative_error`
-_FIRST_BURN_IN = 4  # of a first try, which is thrown away unless the chains agree closely
+_FIRST_BURN_IN = 2  # of a first try, which is thrown away unless the chains agree closely
 _QUICK_DRAWS = 8  # of a first try on large data; often enough, where thousands of genes pin the factors down
 _WORTH_A_QUICK_TRY = 2e6  # multiplications in an iteration; with fewer, all else in a fit takes longer than the chains
 _FIRST_GOALS = {_QUICK_DRAWS: 0.015, LEAST_DRAWS: 0.025}  # so short a run tells its own error only roughly

@@ -10,7 +10,7 @@ from ruv_sc._core.ruvb.model import Model
 from ruv_sc._core.stages import Floats
 from ruv_sc._runtime.workers import checkpoint
 
-_SETTLED = 0.01  # the SD over genes of a step's change in log ξ; far less than the posterior's own
+_SETTLED = 0.03  # the SD over genes of a step's change in log ξ; far less than the posterior's own
 _MOST_STEPS = 20  # burn-in does what is left
 _NO_NOISE = 1e-12  # noise under this share of the factors' variance is rounding error
 _LEAST_STRENGTH = 0.01  # a column of zeros in L would have an infinite precision
