@@ -38,7 +38,7 @@ _CROSS_VALIDATION = MemoryNeed(4, 7, per_gene=0)
 _MISSING_VALUES = MemoryNeed(6.1, 6.1, per_gene=0)
 _COPIES_OF_DESIGN = 5  # in which each donor of a random term is a column too
 _BLOCKS, _BLOCK = 3, 2**20  # that the stages which work in blocks hold at once
-_PER_RESULT = 30  # for each gene and test, on the way into the AnnData
+_PER_RESULT = 22  # for each gene and test, on the way into the AnnData
 
 
 @dataclass(frozen=True)

@@ -132,6 +132,7 @@ def test_jobs_past_the_limits_are_refused_under_a_cap_on_memory_and_time():
         refused("ols", adata, "*".join(columns))
         refused("ols", adata, "(" + "+".join(columns) + ")**40")
         refused("ols", adata, "*".join(columns[:8]))
+        refused("ols", adata, "*".join(columns[:8]) + "+ group", term="group")
         refused("ols", adata, "+".join(columns * 100))
     """)
     expected = [
@@ -141,6 +142,7 @@ def test_jobs_past_the_limits_are_refused_under_a_cap_on_memory_and_time():
         "GB of memory.*keep_draws",
         "more than 500 terms",
         "more than 500 terms",
+        "limit is 2,000",
         "limit is 5,000",
         "characters; the limit",
     ]

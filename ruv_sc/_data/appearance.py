@@ -12,6 +12,7 @@ from ruv_sc._notices import inputs as notices
 
 LARGEST_LOGARITHM = 100  # no measurement has a larger one
 _DETECTION_GAP = 100  # counts that reach down to 0 pass through all small numbers on the way
+_ENOUGH_VALUES = 20  # above 0 in a sample; fewer may lack small ones by chance
 _SOME_ZEROS = 0.01  # of the values; fewer may be a slip
 _LARGEST_TYPICAL_COUNT = 1e5  # of a typical gene
 _TRANSCRIPTOME = 5000  # genes; among so many, some always have a count under 1
@@ -60,7 +61,8 @@ class Appearance:
     def logged(self) -> Mask:
         # Judged together, since a shallow sample of fractional counts has no large value either.
         largest, smallest = self.largest[self.fractional].max(initial=0), self.smallest[self.fractional].min(initial=2)
-        is_small = largest < (LARGEST_LOGARITHM if smallest > 1 else _LARGEST_LOG)  # intensities' go further
+        never_small = smallest > 1 and self.n_nonzero.max() >= _ENOUGH_VALUES
+        is_small = largest < (LARGEST_LOGARITHM if never_small else _LARGEST_LOG)  # intensities' go further
         return self.fractional & ~self.averaged & is_small
 
     @property
@@ -79,7 +81,7 @@ class Appearance:
     def intensities(self) -> Mask:
         """An instrument's signals: they are never small, and jump to 0, are huge, or are thousands of fractions."""
         some = self.n_nonzero > 0
-        large = some & (self.smallest > _DETECTION_GAP)
+        large = (self.n_nonzero >= _ENOUGH_VALUES) & (self.smallest > _DETECTION_GAP)
         if large.sum() > some.sum() / 2:
             jump = self.n_nonzero[large].sum() < (1 - _SOME_ZEROS) * self.n_values[large].sum()
             if jump or np.median(self.total[large] / self.n_nonzero[large]) > _LARGEST_TYPICAL_COUNT:
@@ -96,7 +98,7 @@ class Appearance:
     def suspicion(self, names: pd.Index, totals: Floats | None = None) -> tuple[str, float, list[str], int] | None:
         """Return the arguments of `notices.unlike_counts`, or None for counts. `totals` are over all genes."""
         equal = self.normalised(self.total) | self.normalised(self.total if totals is None else totals)
-        looks = {"intensities": self.intensities, "equal sums": equal, "means": self.averaged}
+        looks = {"equal sums": equal, "intensities": self.intensities, "means": self.averaged}
         looks |= {"rescaled": self.rescaled, "logged": self.logged}
         for look, samples in looks.items():
             if samples.any():

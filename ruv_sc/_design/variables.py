@@ -138,7 +138,7 @@ def obs_column(adata: AnnData | Samples, name: object) -> pd.Series:
 def categories(values: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return each row's level number, and the levels that occur: in the order of the categories, or else sorted."""
     try:
-        codes, uniques = pd.factorize(values.array, sort=True)
+        codes, uniques = pd.factorize(values, sort=True)
     except TypeError:
         codes, uniques = pd.factorize(values.map(level_text), sort=True)
     merged, levels = pd.factorize(np.array([level_text(value) for value in uniques], dtype=object))

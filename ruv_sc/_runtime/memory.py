@@ -8,7 +8,7 @@ import psutil
 
 from ruv_sc._errors import InputError
 
-_ALWAYS_FITS = 2**26  # bytes; less than the imports take, and not worth the time that asking takes
+_ALWAYS_FITS = 2**24  # bytes; so little is not worth the time that asking takes
 _PROC = Path("/proc/self")
 _CGROUP = Path("/sys/fs/cgroup")
 

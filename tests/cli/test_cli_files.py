@@ -225,7 +225,9 @@ def test_help_gives_the_defaults_that_are_used(command):
     compared = set()
     for option in commands.choices[command]._actions:
         if shown := re.search(r"\(default: ([\w.]+)", option.help or ""):
-            found = (inspect.signature(function).parameters.get(option.dest) for function in functions)
+            # The filter tells only counts from intensities, so its default for the scale is not the fit's.
+            own = [f for f in functions if (option.dest, f) != ("transform", ruv_sc.pp.filter_expressed)]
+            found = (inspect.signature(function).parameters.get(option.dest) for function in own)
             used = {argument.default for argument in found if argument} - {None}
             if used and option.dest != "controls":
                 assert {"yes" if value is True else str(value) for value in used} == {shown[1]}, option.dest
