@@ -1,4 +1,4 @@
-"""Remove unwanted variation from expression data with negative control genes."""
+"""Differential expression that allows for hidden variation, with or without negative control genes."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from ruv_sc._report import report
     from ruv_sc._run import run
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "ControlWarning",
     "ConvergenceWarning",

@@ -19,7 +19,7 @@ ARGUMENTS = {
         against a hidden batch that partly follows the groups, but loses real effects that lie along the factors.""",
     "borrow": """With ``groupby``, learn each gene's noise and the directions of unwanted variation from the other
         groups' residuals too. Their effects are never used. It gains most with few donors and many cell types; see
-        :doc:`/cell-types`.""",
+        :doc:`/single-cell`.""",
     "trust_controls": """Whether the controls are known to be sound. If so they decide what is unwanted, however much
         they differ between the groups. Otherwise a large difference in them is taken for a response to the term.""",
     "term": "The term of interest, by default the last one as typed. The others are nuisance.",
@@ -46,7 +46,7 @@ ARGUMENTS = {
     "groupby": """A column of ``.obs``, such as the cell type. Each of its values gets a separate fit, and one that
         cannot be fitted gets a status.""",
     "weights": """A column of ``.obs`` with each sample's precision, up to a common factor, or ``"auto"`` to learn it
-        from all genes. See :doc:`/samples`.""",
+        from all genes. See :doc:`/results`.""",
     "moderate": """Empirical Bayes moderation of the variances: ``True``, ``False``, ``"trend"`` (along the mean
         expression) or ``"robust"`` (against outlying variances). :func:`ruv3` and :func:`cate` also take ``"before"``,
         which moderates ahead of their GLS step too.""",

@@ -31,7 +31,7 @@ def report(
 
     It opens with what was found and whether to trust it, for each term, contrast and group. Then come the genes, the
     samples before and after adjustment, what was removed, the checks, the warnings and a methods paragraph.
-    :doc:`/report` explains each part. The file holds the samples' names, descriptions and counts, so share it as you
+    :doc:`/results` explains each part. The file holds the samples' names, descriptions and counts, so share it as you
     would the data.
 
     Parameters

@@ -73,7 +73,7 @@ def run(
 
     It finds the raw counts, sums cells into samples, chooses each group's expressed genes, fits the adaptive method on
     the count scale, and shrinks the effects. With controls, RUVB is fitted beside it as a check. It prints what it
-    chose and found, and the calls that repeat it. :doc:`/run` gives the rules.
+    chose and found, and the calls that repeat it. :doc:`/results` gives the rules.
 
     Parameters
     ----------
@@ -108,7 +108,7 @@ def run(
         As in :func:`ruv_sc.pp.filter_expressed`.
     weights
         By default noisy samples count for less, by weights that are learnt from all genes. A column of ``.obs`` gives
-        your own, and ``None`` weighs the samples by their depth alone. See :doc:`/samples`.
+        your own, and ``None`` weighs the samples by their depth alone. See :doc:`/results`.
     size_factors, offsets, effect, trust_controls
         As in :func:`ruv_sc.tl.ruv_adaptive`.
     borrow

@@ -36,7 +36,7 @@ def gene_sets(
     """Test whether the genes of each set move together, up or down, in a stored result.
 
     The tests allow for the correlation between genes, as limma's fry and roast do (Wu et al. 2010). What the fit
-    removed stays removed. :doc:`/gene-sets` says how to read them.
+    removed stays removed. :doc:`/plots` says how to read them.
 
     Parameters
     ----------

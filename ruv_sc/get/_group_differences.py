@@ -32,7 +32,7 @@ def group_differences(
 
     Comparing lists of significant genes cannot tell: a gene may just miss the cut in one list. This test compares the
     estimates, and allows for errors that are correlated because the groups come from the same donors. It reads the
-    counts again, so call it before you normalise or subset them. See :doc:`/cell-types`.
+    counts again, so call it before you normalise or subset them. See :doc:`/single-cell`.
 
     Parameters
     ----------

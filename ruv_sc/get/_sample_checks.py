@@ -15,7 +15,7 @@ from ruv_sc._runtime.workers import one_blas_thread
 def sample_checks(adata: AnnData, key: str | None = None) -> pd.DataFrame:
     """Judge each sample of a fit: its weight, and whether it is outlying, mislabelled or a duplicate.
 
-    Nothing is dropped or relabelled. With ``groupby``, a sample is judged within its group. :doc:`/samples` gives the
+    Nothing is dropped or relabelled. With ``groupby``, a sample is judged within its group. :doc:`/results` gives the
     rules.
 
     Parameters

@@ -66,7 +66,7 @@ def replicate(
     """Compare methods on a real contrast: fit a few samples, and take the truth from all the other donors.
 
     The truth is least squares on median-centred log2 counts. A batch that follows the condition in the whole
-    experiment is therefore part of it, and removing that batch counts as an error. See :doc:`/calibration`.
+    experiment is therefore part of it, and removing that batch counts as an error. See :doc:`/controls`.
 
     {parameters}
 

@@ -65,7 +65,7 @@ def study(
 
     Each argument from ``n_samples`` to ``confounding`` takes one value or a list, and every combination is a scenario.
     All methods see the same data sets, and variants that differ only in their standard errors share one fit. See
-    :doc:`/calibration`.
+    :doc:`/controls`.
 
     {parameters}
 

@@ -70,7 +70,7 @@ def thin(
 
     This is the simulation of Gerard & Stephens (2017). A gene with a log2 fold change of −1 keeps each read of group
     ``"b"`` with probability ½; one with +1 loses reads in ``"a"`` instead. All other counts stay as they are, so the
-    unwanted variation is real. See :doc:`/calibration`.
+    unwanted variation is real. See :doc:`/controls`.
 
     {parameters}
 

@@ -39,7 +39,7 @@ def ruv_adaptive(
 
     It regresses on all directions of the residuals across all genes, and lets the controls overrule that fit. By
     default it keeps a broad difference between the groups that is beyond chance. The method is this package's own
-    and has not been peer reviewed; :doc:`/adaptive` gives its assumptions and where it fails.
+    and has not been peer reviewed; :doc:`/mathematics` gives its assumptions and equations.
 
     {parameters}
 

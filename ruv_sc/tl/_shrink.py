@@ -36,7 +36,7 @@ def shrink(
     across
         ``"groups"`` shrinks the groups of a result that was fitted with ``groupby`` together (Urbut et al. 2019): it
         learns which groups share effects, and pulls each estimate towards those of the groups that it shares with.
-        It reads the counts again, to allow for donors that the groups have in common. See :doc:`/cell-types`.
+        It reads the counts again, to allow for donors that the groups have in common. See :doc:`/single-cell`.
     sample
         With ``across``: the columns of ``.obs`` that say which rows of different groups come from one specimen, if
         they are not found.

@@ -1,4 +1,4 @@
-"""How accurate is tl.ruv_adaptive? Writes the tables of docs/adaptive.md. Arguments name the parts to run."""
+"""How accurate is tl.ruv_adaptive? Writes its tables. Arguments name the parts to run."""
 
 import sys
 import warnings

@@ -1,4 +1,4 @@
-"""Borrowing, sharing and differences between cell types, on real pseudobulk. Writes the tables of docs/sharing.md.
+"""Borrowing, sharing and differences between cell types, on real pseudobulk. Writes its tables.
 
 Donors are dealt into two arms at random, and effects are added by thinning. `python tests/studies/cell_types.py 10`
 makes ten data sets of each kind; with a second argument, that file keeps the scores, and a later run goes on from it.

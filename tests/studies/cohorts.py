@@ -1,4 +1,4 @@
-"""Do the findings hold in other patients? Writes the tables of docs/cohorts.md. Arguments name the parts to run."""
+"""Do the findings hold in other patients? Writes its tables. Arguments name the parts to run."""
 
 import sys
 import warnings

@@ -1,4 +1,4 @@
-"""The count model beside R's edgeR, and its size factors beside TMM and the median of ratios. Writes docs/counts.md."""
+"""The count model beside R's edgeR, and its size factors beside TMM and the median of ratios. Writes its tables."""
 
 import sys
 import warnings

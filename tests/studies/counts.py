@@ -1,4 +1,4 @@
-"""The count scale on real pseudobulk, beside R's edgeR, voom and DESeq2. Writes docs/counts.md's tables.
+"""The count scale on real pseudobulk, beside R's edgeR, voom and DESeq2. Writes its tables.
 
 It prints each target that it misses, and then exits with 1. Scores are saved in the folder that is the first argument,
 and are not computed twice: delete its subfolder `ours` when the package has changed. The part `causarray` takes an hour
@@ -115,13 +115,6 @@ def rivals(folder):
     }
     note = "Means, with standard errors after ±. Differences in AUC are taken on the same data sets."
     write_table("counts rivals", shown(mean, columns), note=note)
-    headline = {
-        "auc": ("Ranking (AUC)", ".3f"),
-        "power": ("True effects found", ".0%"),
-        "fdr": ("False calls", ".0%"),
-        "miscalibrated": ("Data sets with miscalibrated intervals", ".0%"),
-    }
-    write_table("readme rivals", shown(mean.loc[[ADAPTIVE, RUVB, "edgeR", "voom, quality weights"]], headline))
     yield "a higher AUC than every rival", (behind[theirs.index.unique("method")].mean() > 0).all()
     for label, power, fdr in [(ADAPTIVE, 0.2, 0.1), (RUVB, 0.18, 0.11)]:
         yield f"{label}: power at least {power}", mean.loc[label, "power"] >= power

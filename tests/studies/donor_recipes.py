@@ -1,4 +1,4 @@
-"""Draws the designs of docs/recipes.md: a row for each donor, a mark for each sample."""
+"""Draws the designs of docs/designs.md: a row for each donor, a mark for each sample."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Does `(1|donor)` hold its level on real samples, and keep its power? Writes the tables of docs/donors.md.
+"""Does `(1|donor)` hold its level on real samples, and keep its power? Writes its tables.
 
 python tests/studies/donors.py [replicates] [null] [power] [mixed]
 

@@ -1,4 +1,4 @@
-"""Are the tests of gene sets calibrated, and do they agree with limma's fry? Writes the tables of docs/gene-sets.md.
+"""Are the tests of gene sets calibrated, and do they agree with limma's fry? Writes its tables.
 
 Arguments name the parts to run.
 """

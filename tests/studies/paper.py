@@ -1,4 +1,4 @@
-"""The simulation of Gerard & Stephens (2017) on GTEx muscle. Writes the tables and figures of docs/paper.md.
+"""The simulation of Gerard & Stephens (2017) on GTEx muscle. Writes the tables and figures of paper.md.
 
 Each scenario's scores are saved in the folder given as the argument and are not computed twice, so an interrupted run
 resumes and the figures can be redrawn.
@@ -20,7 +20,7 @@ from ruv_sc.sim._variants import PAPER
 from shared_data import bulk
 from studies.tables import write_table
 
-DOCS = Path(__file__).resolve().parents[2] / "docs"
+OUT = Path(__file__).resolve().with_suffix("")
 SHARES, CONTROLS, SIZES = (0.5, 0.1, 0.0), (10, 100), (6, 10, 20, 40)
 SCENARIO = ["effect_share", "n_controls", "n_samples"]
 RUVB = "ruvb t moderated"
@@ -171,12 +171,12 @@ def write_tables(table, auc, coverage):
     }
     for name, values in tables.items():
         write_table(f"paper_{name}", values)
-    summary.round(3).to_csv(DOCS / "tables" / "paper_summary.csv")
+    summary.round(3).to_csv(OUT / "paper_summary.csv")
 
 
 def save(axes, name):
     figure = np.ravel(axes)[0].figure
-    figure.savefig(DOCS / "figures" / f"paper_{name}.png", dpi=90)
+    figure.savefig(OUT / f"paper_{name}.png", dpi=90)
     pyplot.close(figure)
 
 
@@ -208,8 +208,6 @@ if __name__ == "__main__":
         "RUVB fits with a convergence warning:",
         scores.query("method == @RUVB")["message"].map(str).str.contains("chains").sum(),
     )
-    for kind in ("tables", "figures"):
-        (DOCS / kind).mkdir(exist_ok=True)
     both = wide(scores, "auc"), wide(scores, "coverage")
     write_tables(scores, *both)
     draw_figures(scores, *both)

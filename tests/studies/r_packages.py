@@ -31,6 +31,14 @@ def answers(tool, problems):
     return [pd.read_csv(folder / f"{tool}.tsv", sep="\t", header=None).to_numpy().T for folder in folders]
 
 
+def seconds(tool, counts, design):
+    """The time that R takes from counts in memory to its table, without starting or reading."""
+    folder = _saved(counts, design)
+    one_core = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    subprocess.run(["Rscript", Path(__file__).with_name("rivals.R"), tool, folder], check=True, env=one_core)
+    return float((folder / f"{tool}.seconds").read_text())
+
+
 def _saved(counts, design, sizes=None):
     counts, design = np.asarray(counts, float), np.asarray(design, float)
     content = counts.T.tobytes() + design.tobytes() + (b"" if sizes is None else np.round(sizes, 8).tobytes())

@@ -1,4 +1,4 @@
-"""The README's two pictures: `python tests/studies/readme.py`. The report's needs Chromium and the public data."""
+"""The README's picture of the report: `python tests/studies/readme.py`. It needs Chromium and the public data."""
 
 import shutil
 import sys
@@ -7,8 +7,6 @@ import warnings
 from pathlib import Path
 
 import anndata as ad
-import numpy as np
-from matplotlib.figure import Figure
 from playwright.sync_api import sync_playwright
 
 import ruv_sc
@@ -17,28 +15,6 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import shared_data
 
 FIGURES = Path(__file__).parents[2] / "docs" / "figures"
-
-
-def false_calls():
-    adata = ruv_sc.datasets.simulated()
-    ruv_sc.tl.ols(adata, "~ age + group", transform="counts")
-    ruv_sc.tl.ruvb(adata, "~ age + group", transform="counts", calibrate="empirical")
-    real = adata.var["true_log_fc"].to_numpy() != 0
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
-    panels = figure.subplots(1, 2, sharex=True, sharey=True)
-    for ax, (key, title) in zip(panels, {"ols": "Least squares", "ruvb": "RUVB"}.items(), strict=True):
-        table = ruv_sc.get.results(adata, key)
-        called, height = table["adj_p_value"] < 0.05, -np.log10(table["p_value"])
-        ax.scatter(table["log_fc"][~called], height[~called], 8, "#c4cad1", linewidths=0)
-        for genes, kind, color, marker in ((real, "true", "#0072b2", "o"), (~real, "false", "#d55e00", "x")):
-            own = called & genes
-            label = f"{own.sum()} {kind} calls"
-            ax.scatter(table["log_fc"][own], height[own], 16, color, marker=marker, linewidths=1, label=label)
-        ax.set(title=title, xlabel="log2 fold change")
-        ax.legend(loc="upper center", frameon=False, handletextpad=0)
-        ax.spines[["top", "right"]].set_visible(False)
-    panels[0].set_ylabel("−log10 p-value")
-    figure.savefig(FIGURES / "readme.png", dpi=90)
 
 
 def report():
@@ -58,5 +34,4 @@ def report():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ruv_sc.RuvWarning)
-    false_calls()
     report()

@@ -1,4 +1,4 @@
-"""Do the findings from a few samples hold in the other donors? Writes the tables of docs/strong-effects.md.
+"""Do the findings from a few samples hold in the other donors? Writes its tables.
 
 It prints every case beside its targets, and exits with 1 if one is missed.
 """

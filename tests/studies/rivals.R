@@ -32,11 +32,13 @@ for (folder in arguments[-1]) {
   set.seed(1)
   x <- as.matrix(read.table(file.path(folder, "design.tsv")))
   counts <- matrix(readBin(file.path(folder, "counts.f64"), "double", 1e8), ncol = nrow(x), byrow = TRUE)
+  start <- Sys.time()
   y <- if (file.exists(file.path(folder, "sizes.tsv"))) {
     DGEList(counts, lib.size = scan(file.path(folder, "sizes.tsv"), quiet = TRUE) * mean(colSums(counts)))
   } else {
     calcNormFactors(DGEList(counts))
   }
   answer <- tools[[arguments[1]]](y, x)
+  cat(as.numeric(Sys.time() - start, units = "secs"), file = file.path(folder, paste0(arguments[1], ".seconds")))
   write.table(answer, file.path(folder, paste0(arguments[1], ".tsv")), sep = "\t", row.names = FALSE, col.names = FALSE)
 }

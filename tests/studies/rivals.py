@@ -5,11 +5,9 @@ import contextlib
 import io
 from functools import lru_cache, partial
 
-import anndata as ad
 import numpy as np
 from scipy import stats
 
-from pseudobulk_data import pydeseq2
 from studies import r_packages
 
 
@@ -20,27 +18,6 @@ def _design(problem):
 def _with_interval(log_fc, p_value, se, df):
     half = stats.t.ppf(0.975, df) * se
     return log_fc, p_value, log_fc - half, log_fc + half
-
-
-def _normalised(problem):
-    import edgepython
-
-    return edgepython.calc_norm_factors(edgepython.make_dgelist(problem.counts.T))
-
-
-def edger(problem):
-    """The robust quasi-likelihood F test. edgeR gives no interval, so this is the one that agrees with its test."""
-    import edgepython
-
-    tested = edgepython.glm_ql_ftest(edgepython.glm_ql_fit(_normalised(problem), _design(problem), robust=True))
-    log_fc, f_stat, p_value = (tested["table"][name].to_numpy() for name in ("logFC", "F", "PValue"))
-    return _with_interval(log_fc, p_value, np.abs(log_fc) / np.sqrt(np.maximum(f_stat, 1e-300)), tested["df.total"])
-
-
-def deseq2(problem):
-    adata = ad.AnnData(problem.counts, obs=problem.obs.astype(str))
-    table = pydeseq2(adata, "~ group", ["group", "1", "0"])
-    return _with_interval(*(table[name].to_numpy() for name in ("log2FoldChange", "pvalue", "lfcSE")), np.inf)
 
 
 @lru_cache(1)
@@ -70,5 +47,4 @@ def in_r(tool, problems):
         yield _with_interval(log_fc, p_value, np.abs(log_fc) / t, df)
 
 
-RIVALS = {"edgeR 4": edger, "PyDESeq2": deseq2}
 CAUSARRAY = {"causarray": causarray, "causarray, unequal variances": partial(causarray, variance="unequal")}

@@ -1,4 +1,4 @@
-"""Learnt weights and the checks of samples, on real studies. Writes docs/samples.md's tables; arguments name parts."""
+"""Learnt weights and the checks of samples, on real studies. Writes its tables; arguments name parts."""
 
 import sys
 import warnings

@@ -21,14 +21,20 @@ def write_table(name, table, *, note="", root=ROOT):
     start, end = f"<!-- table: {name} -->", "<!-- end of table -->"
     text = markdown(table) + (f"\n\n{note}" if note else "")
     print(text, end="\n\n", flush=True)  # first, so that a missing mark does not lose a long run
-    pages = [page for page in [*root.glob("*.md"), *root.glob("docs/*.md")] for _ in _marks(page, start)]
+    pages = [page for page in _pages(root) for _ in _marks(page, start)]
     if len(pages) != 1:
-        raise LookupError(f"{start} must stand once in the README or the manual, but stands {len(pages)} times.")
+        raise LookupError(
+            f"{start} must stand once in the README, the manual or beside the scripts, but stands {len(pages)} times."
+        )
     before, _, rest = pages[0].read_text("utf-8").partition(start)
     old, closed, after = rest.partition(end)
     if not closed or "<!-- table:" in old:
         raise LookupError(f"In {pages[0].name}, {start} is not followed by {end}.")
     pages[0].write_text(f"{before}{start}\n\n{text}\n\n{end}{after}", "utf-8")
+
+
+def _pages(root):
+    return [page for pattern in ("*.md", "docs/*.md", "tests/*/*.md") for page in root.glob(pattern)]
 
 
 def _marks(page, start):

@@ -1,4 +1,4 @@
-"""The adaptive method. Its page in the manual gives the reasons, and numbers the equations as the modules do.
+"""The adaptive method. docs/mathematics.md gives the reasons, and numbers the equations as the modules do.
 
 One contrast y, a combination of length 1 of the rows of Y2, follows at gene j
 

@@ -1,4 +1,4 @@
-"""The figures of the diagnostics, the plots and the idea, and how often `pl.controls` marks a sound control."""
+"""The manual's figures, and how often `pl.controls` marks a sound control."""
 
 import re
 import warnings
@@ -33,7 +33,7 @@ def examples(page):
 
 
 def idea():
-    """The picture of docs/idea.md: one hidden factor, as the controls show it, and two genes against it."""
+    """The picture of docs/controls.md: one hidden factor, as the controls show it, and two genes against it."""
     adata = ruv_sc.datasets.simulated(n_samples=24, n_factors=2, confounding=0.7)  # the first is the depth
     tl.ruv2(adata, "~ group", transform="counts", n_factors=1)
     factor, in_b = adata.obsm["X_ruv2"][:, 0], (adata.obs["group"] == "b").to_numpy()
@@ -64,6 +64,28 @@ def idea():
         ax.spines[["top", "right"]].set_visible(False)
     false.legend(frameon=False)
     figure.savefig(DOCS / "figures" / "idea.png", dpi=90)
+
+
+def two_answers():
+    """The picture of docs/results.md: patients lie further along a factor in which all samples vary."""
+    rng, ill = np.random.default_rng(0), np.arange(30) >= 15
+    factor = rng.normal(2 * ill, 0.7)
+    figure = Figure((8.6, 3.3), layout="constrained")
+    panels = figure.subplots(1, 2, sharey=True)
+    for ax, beyond, title in zip(panels, (0, 1.2), ("Follows the factor", "Differs beyond it"), strict=True):
+        y = 0.5 * factor + beyond * ill + rng.normal(0, 0.15, len(ill))
+        slope, specific = np.linalg.lstsq(np.c_[factor, ill, np.ones(len(y))], y)[0][:2]
+        for rows, color, label in ((~ill, BLUE, "controls"), (ill, RED, "patients")):
+            ax.scatter(factor[rows], y[rows], color=color, s=22, label=label)
+            ax.axline((factor[rows].mean(), y[rows].mean()), slope=slope, color=color, linewidth=1)
+        total = y[ill].mean() - y[~ill].mean()
+        gaps = f"total, between the means: {total:.1f}\nspecific, between the lines: {abs(specific):.1f}"
+        ax.text(0.03, 0.97, gaps, transform=ax.transAxes, va="top")
+        ax.set(title=title, xlabel="hidden factor, such as inflammation", ylim=(-1.2, 4))
+        ax.spines[["top", "right"]].set_visible(False)
+    panels[0].set_ylabel("log2 expression of one gene")
+    panels[0].legend(frameon=False, loc="lower right")
+    figure.savefig(DOCS / "figures" / "answers.png", dpi=90)
 
 
 def spike_ins():
@@ -100,8 +122,9 @@ def false_marks():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ruv_sc.RuvWarning)
-    examples("diagnostics.md")
+    examples("controls.md")
     examples("plots.md")
     idea()
+    two_answers()
     spike_ins()
     false_marks()
