@@ -10,12 +10,12 @@ from ruv_sc._core.stages import Floats
 from ruv_sc._results.selection import Test
 
 _JOINT = {"pvalue": "fpvalue", "padj": "fpadj"}
-_OF_LARGEST = ("coef", "se", "low", "high", "shrunk")
+_OF_CLEAREST = ("coef", "se", "low", "high", "shrunk")
 
 
 @dataclass(frozen=True)
 class AnyChange(Test):
-    """Its p-values are the F test's, and a gene's effect is the largest that it has in the group's contrasts."""
+    """Its p-values are the F test's, and a gene's effect is that of its contrast with the smallest p-value."""
 
     columns: tuple[int, ...]
 
@@ -24,13 +24,14 @@ class AnyChange(Test):
         return "any change"
 
     @cached_property
-    def _largest(self) -> np.ndarray:
-        sizes = np.nan_to_num(np.abs(self.result.arrays["coef"][:, self.columns]), nan=-1)
-        return np.array(self.columns)[sizes.argmax(axis=1)]
+    def _clearest(self) -> np.ndarray:
+        # Not the largest, which is often the noisiest: that of a level with one sample and no reads.
+        p_values = np.nan_to_num(self.result.arrays["pvalue"][:, self.columns], nan=np.inf)
+        return np.array(self.columns)[p_values.argmin(axis=1)]
 
     def __getitem__(self, array: str) -> Floats:
-        if array in _OF_LARGEST:
-            return np.take_along_axis(self.result.arrays[array], self._largest[:, None], axis=1)[:, 0]
+        if array in _OF_CLEAREST:
+            return np.take_along_axis(self.result.arrays[array], self._clearest[:, None], axis=1)[:, 0]
         return super().__getitem__(_JOINT.get(array, array))
 
 

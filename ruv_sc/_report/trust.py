@@ -54,7 +54,7 @@ def checks(study: Study, test: Test) -> list[Check]:
 
 
 def _meaning(study: Study, test: Test) -> Iterator[Check]:
-    sentence = f"This is one F test of all that {study.params['term']} does. Each {study.gene} has its largest effect"
+    sentence = f"This is one F test of all that {study.params['term']} does. Each {study.gene} has its clearest effect"
     yield Check("note", sentence + ", and the threshold on fold changes does not apply" * bool(study.min_log_fc) + ".")
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from anndata import AnnData
 
-from ruv_sc._errors import InputError, RuvWarning, Wording, hold_warnings, preview
+from ruv_sc._errors import InputError, Notice, RuvWarning, Wording, hold_warnings, preview
 from ruv_sc._results import storage
 from ruv_sc._results.storage import MAIN_KEY, Result
 from ruv_sc.get._tables import beyond_threshold
@@ -110,7 +110,9 @@ def _any_change(result: Result) -> str:
         return ""
     called = (result.arrays["fpadj"][:, list(result.group_columns().values())] < _FDR).sum(axis=0)
     most = f"{called.max():,} {result.scale.feature}s"
-    return f"{f'Up to {most} of a group' if len(called) > 1 else most} show any change with {result.params['term']}. "
+    if len(called) > 1 and called.any():
+        most = f"Up to {most} of a group"
+    return f"{most} show any change with {result.params['term']}. "
 
 
 def _gene_sets(result: Result) -> str:
@@ -155,8 +157,28 @@ def warnings_last() -> Iterator[list[RuvWarning]]:
 
 def warn_briefly(held: Sequence[RuvWarning]) -> None:
     """Give each warning on one line. `warnings.warn` would repeat the caller's source line after every one."""
-    for warning in {str(warning): warning for warning in held if warning.notice.severity != "note"}.values():
+    alike: dict[str, list[RuvWarning]] = {}
+    for warning in held:
+        if warning.notice.severity != "note":
+            alike.setdefault(_subject(warning), []).append(warning)
+    for warning in (max(own, key=_calls_at_stake) for own in alike.values()):
         text = warning.text
         brief = type(warning)(Wording(text.python.replace("\n  ", " "), text.command.replace("\n  ", " ")))
         brief.notice, brief.parts = warning.notice, warning.parts
         warnings.warn_explicit(brief, type(warning), "ruv_sc.run", 0, "ruv_sc")
+
+
+def _doubts(warning: RuvWarning) -> list[Notice]:
+    """Return the warning's notices of samples in doubt, one for each group."""
+    return [part.notice for part in warning.parts or [warning] if part.notice.code == "suspect-samples"]
+
+
+def _subject(warning: RuvWarning) -> str:
+    """Return what a warning is about. Each term's fit may doubt the same samples, with its own numbers of calls."""
+    return str([(notice.group, notice.values["samples"]) for notice in _doubts(warning)] or warning)
+
+
+def _calls_at_stake(warning: RuvWarning) -> float:
+    """Return by how many the calls would change without the samples that a warning doubts."""
+    values: list[Any] = [notice.values for notice in _doubts(warning)]
+    return sum(abs((own["calls_after"] or 0) - own["calls_before"]) for own in values)

@@ -47,8 +47,8 @@ def gene_sets(
 ) -> "Axes":
     """Which pathways move? The top sets of :func:`ruv_sc.get.gene_sets`, with their genes' mean log fold change.
 
-    One comparison gets a bar for each set, beside its adjusted p-value. Several get a grid of dots, whose colour is the
-    mean and whose area is the certainty.
+    One comparison gets a bar for each set, from the largest rise down, beside its adjusted p-value. Several get a grid
+    of dots, whose colour is the mean and whose area is the certainty.
 
     {parameters}
 
@@ -118,6 +118,8 @@ def _short_names(names: list[str]) -> tuple[list[str], str]:
 
 
 def _bars(ax: "Axes", rows: pd.DataFrame, labels: list[str], fdr: float, effect_label: str) -> None:
+    order = np.argsort(-rows["log_fc"].to_numpy(), kind="stable")
+    rows, labels = rows.iloc[order], [labels[i] for i in order]
     colors = np.where(rows["adj_p_value"] < fdr, np.where(rows["stat"] > 0, _style.RED, _style.BLUE), _style.GREY)
     ax.barh(range(len(rows)), rows["log_fc"], 0.7, color=colors.tolist())
     ax.axvline(0, color=_style.DARK, linewidth=0.7)

@@ -305,10 +305,11 @@ def test_one_comparisons_gene_sets_are_bars(course):
     rows = get.gene_sets(course, SETS, contrast="6 vs 0")
     ax = pl.gene_sets(course, SETS, contrast="6 vs 0", top=3, fdr=1e-6)
     ax.figure.draw_without_rendering()
-    assert words(ax.get_yticklabels())[:2] == ["early", r"\$\x\$"]
-    np.testing.assert_allclose([bar.get_width() for bar in ax.patches], rows["log_fc"][:3])
-    assert [to_hex(bar.get_facecolor()).upper() for bar in ax.patches] == [RED, BLUE, GREY]
-    assert words(ax.texts) == [f"adj. p = {p:.2g}, 10 genes" for p in rows["adj_p_value"][:3]]
+    rows = rows[:3].sort_values("log_fc", ascending=False)
+    assert words(ax.get_yticklabels()) == ["early", "late", r"\$\x\$"]
+    np.testing.assert_allclose([bar.get_width() for bar in ax.patches], rows["log_fc"])
+    assert [to_hex(bar.get_facecolor()).upper() for bar in ax.patches] == [RED, GREY, BLUE]
+    assert words(ax.texts) == [f"adj. p = {p:.2g}, 10 genes" for p in rows["adj_p_value"]]
     assert ax.get_title() == "6 vs 0\n2 of 4 KIND sets at FDR 1e-06"
 
 

@@ -140,6 +140,8 @@ def test_the_grid_the_filter_and_the_download(visit):
     assert page.locator("#grid tbody th").all_text_contents() == [ODD_TYPE, "north", "south"]
     assert page.locator("#grid button").all_text_contents() == list(map(str, called))
     assert column(page, 1) == list(joint.query("group == @ODD_TYPE")["variable"][:12])
+    clearest = table.query("group == @ODD_TYPE").sort_values("p_value").groupby("variable")["log_fc"].first()
+    np.testing.assert_allclose(numbers(page, 2), clearest[column(page, 1)], atol=0.0051)
 
     page.locator("#grid td").nth(2).click()
     assert page.locator("[data-answer]:visible h2").text_content() == f"{ODD_TYPE}, z vs x"

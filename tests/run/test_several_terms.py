@@ -121,3 +121,14 @@ def test_gene_sets_that_cannot_be_tested_do_not_cost_the_fit():
     with pytest.warns(ruv_sc.DataWarning, match="gene sets were not tested"):
         out = ruv_sc.run(adata, DESIGN, gene_sets={"tiny": adata.var_names[:2]}, controls=False)
     assert len(get.results(out))
+
+
+def test_a_doubtful_sample_is_named_once_for_all_terms():
+    adata = ruv_sc.datasets.simulated(n_genes=500)
+    adata.obs["drug"] = ["no", "yes"] * 10
+    adata.X[3] = np.random.default_rng(0).permutation(adata.X[3])
+    with pytest.warns(ruv_sc.DataWarning) as given:
+        out = ruv_sc.run(adata, "~ drug + group", term=["drug", "group"], controls=False, quiet=True)
+    (named,) = [own.message.notice for own in given if own.message.notice.code == "suspect-samples"]
+    assert named.values["contrast"] == out.uns["de_2"]["tests"]["contrast"].item()  # the term that has calls to lose
+    assert all(adata.obs_names[3] in " ".join(out.uns[key]["diagnostics"]["warnings"]) for key in ("de", "de_2"))

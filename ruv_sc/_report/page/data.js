@@ -22,7 +22,7 @@ const study = block("study");
 const genesOf = (test) => block(`test-${test}`); // in order of their p-values
 const samplesOf = (test) => block(`group-${study.tests[test].term * study.groups.length + study.tests[test].group}`);
 const termOf = (test) => study.terms[study.tests[test].term];
-const effectLabel = (test) => (study.tests[test].joint ? "largest " : "") + study.effectLabel;
+const effectLabel = (test) => (study.tests[test].joint ? "clearest " : "") + study.effectLabel;
 const geneName = (gene) => study.symbols?.[gene] || study.genes[gene];
 const range = (length) => Array.from({ length }, (_, i) => i);
 

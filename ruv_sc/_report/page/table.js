@@ -22,7 +22,7 @@ class GeneTable {
     Object.assign(this, { test, genes });
     this.columns = [
       { id: "gene", title: study.gene[0].toUpperCase() + study.gene.slice(1), about: "", key: (i) => name(i).toLowerCase(), text: name },
-      number("effect", (study.tests[test].joint ? "Largest " : "") + study.effectTitle, effectLabel(test), "effect"),
+      number("effect", (study.tests[test].joint ? "Clearest " : "") + study.effectTitle, effectLabel(test), "effect"),
       { ...number("interval", `${study.level} interval`, "", "low"), text: (i) => `${effectText(genes, "low", i)} to ${effectText(genes, "high", i)}` },
       genes.shrunk && number("shrunk", "Shrunk", "The effect, pulled towards zero by as much as it is uncertain", "shrunk"),
       chance("p", "P-value", "", genes.logP),
@@ -107,7 +107,7 @@ class GeneTable {
       symbol: study.symbols && ((i) => text(study.symbols[genes.gene[i]])),
       group: study.groups[group] && (() => text(study.groups[group])),
       contrast: () => text(study.contrasts[contrast]),
-      [joint ? "largest_log_fc" : "log_fc"]: (i) => number(genes.effect[i]),
+      [joint ? "clearest_log_fc" : "log_fc"]: (i) => number(genes.effect[i]),
       ci_low: (i) => number(genes.low[i]),
       ci_high: (i) => number(genes.high[i]),
       log_fc_shrunk: genes.shrunk && ((i) => number(genes.shrunk[i])),
