@@ -61,7 +61,7 @@ def _likeness(stratum: Stratum, labels: np.ndarray, beside: np.ndarray | None = 
 
 def _codes(values: pd.Series) -> np.ndarray:
     """Return a code for each row's label, from 0 up. A row without a label has a code of its own."""
-    codes = pd.factorize(values.array)[0]
+    codes = pd.factorize(values.values)[0]
     return np.where(codes < 0, codes.max() + np.cumsum(codes < 0), codes)
 
 
