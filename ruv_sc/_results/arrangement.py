@@ -82,6 +82,7 @@ def crossed(columns: Sequence[Covariate]) -> Covariate:
     """Return one set of levels, with a level for each combination that occurs. Numbers count as levels."""
     values = np.column_stack([own.values for own in columns])
     known, codes = ~np.isnan(values).any(axis=1), np.full(len(values), np.nan)
-    cells, codes[known] = np.unique(values[known], axis=0, return_inverse=True)
+    cells, inverse = np.unique(values[known], axis=0, return_inverse=True)
+    codes[known] = inverse.ravel()  # NumPy 2.0.0 gives it a second axis
     levels = (", ".join(own.label(x) for own, x in zip(columns, cell, strict=True)) for cell in cells)
     return Covariate(", ".join(own.name for own in columns), codes, tuple(levels))

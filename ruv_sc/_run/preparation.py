@@ -9,7 +9,7 @@ import numpy as np
 from anndata import AnnData
 
 import ruv_sc
-from ruv_sc._arguments import loaded
+from ruv_sc._arguments import loaded, on_disk
 from ruv_sc._core.adaptive.across_genes import LEAST_GENES
 from ruv_sc._data import counts
 from ruv_sc._data.gene_masks import gene_mask
@@ -87,7 +87,7 @@ def _copied(adata: AnnData, found: Candidate, offsets: str | None, log: Transcri
     source, layer, calls = adata, found.layer, ["out = adata.to_memory(copy=True)"]
     if is_raw(adata, layer):
         raw: Any = adata.raw
-        var, calls = raw.var, ["out = adata.raw.to_adata()"]
+        var, calls = raw.var, [f"out = adata{'.to_memory()' * on_disk(adata)}.raw.to_adata()"]
         if raw.var_names.equals(adata.var_names):  # annotations may have been changed since .raw was set
             var = adata.var
             calls.append("out.var = adata.var.copy()")

@@ -227,13 +227,19 @@ def _as_if_complete(noise: Floats, covariance: Floats, usual: Floats, spare: Flo
 def _stand_in_variances(s2: Floats, df: Floats, level: Floats, n3: int) -> Variances:
     """Return the variances, with those on `n3` degrees of freedom that are just as unusual."""
     prior, prior_df = _prior(s2, df, level)
-    # Each tail is taken from its own side, where it keeps its digits.
     ratio = floored(s2) / prior
     below, above = special.fdtr(df, prior_df, ratio), special.fdtrc(df, prior_df, ratio).clip(1e-100)
     matched, fewer = ratio.copy(), df < n3
+    # Each tail is taken from its own side, where it keeps its digits.
     low, high = fewer & (below < 0.5), fewer & (below >= 0.5)
-    matched[low], matched[high] = special.fdtri(n3, prior_df, below[low]), 1 / special.fdtri(prior_df, n3, above[high])
+    matched[low], matched[high] = _f_quantile(n3, prior_df, below[low]), 1 / _f_quantile(prior_df, n3, above[high])
     return Variances(n3, df, ratio * prior, matched * prior, prior, prior_df)
+
+
+def _f_quantile(numerator_df: float, denominator_df: float, area: Floats) -> Floats:
+    """Return the F below which `area` lies. Older SciPy's `fdtri` gives 0 for a tiny area."""
+    share = special.betaincinv(numerator_df / 2, denominator_df / 2, area)
+    return denominator_df / numerator_df * share / (1 - share)
 
 
 def _add_noise(y: Floats, missing: Mask, spaces: _Spaces, variance: Floats, level: Floats, spare: Floats) -> None:
