@@ -32,6 +32,11 @@ def check_adata(adata: object) -> None:
         raise InputError(f"The AnnData is empty: {adata.n_obs} samples × {adata.n_vars} genes. Check your filters.")
 
 
+def as_list(given: Any) -> list[Any]:
+    """Return an argument that takes one value or several as a list."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
 def check_choice(name: str, value: object, choices: Sequence[object]) -> Any:
     plain = value.item() if isinstance(value, np.generic) else value
     # 1 == True, so the types must agree as well.

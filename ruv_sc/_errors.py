@@ -66,7 +66,7 @@ class InputError(Explained, ValueError):
 
 
 class DesignError(InputError):
-    """A refusal that another formula might avoid. `_inputs.offers` adds that formula before a user sees it."""
+    """A refusal that another formula might avoid. `_design.alternatives` adds that formula before a user sees it."""
 
 
 class RuvWarning(Explained, UserWarning):

@@ -140,7 +140,7 @@ def _prepared(adata: AnnData, arguments: Namespace, options: dict[str, Any], tel
         options.pop("layer", None)
         tell(f"summed the cells into {adata.n_obs:,} samples")
     if arguments.filter_expressed:
-        shared = {name: options[name] for name in ("term", "groupby", "layer") if name in options}
+        shared = {name: options[name] for name in ("term", "groupby", "layer", "transform") if name in options}
         ruv_sc.pp.filter_expressed(adata, arguments.design, **shared, **loading.given(arguments, ("min_count",)))
         options["mask_var"] = "expressed"
         tell(f"{adata.var['expressed'].sum():,} genes have enough counts")

@@ -1,12 +1,13 @@
 """Match each group's samples to those of the other groups, such as the cell types of one blood draw."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from ruv_sc._arguments import as_list
 from ruv_sc._core.donors.strata import BETWEEN, Stratum
 from ruv_sc._core.stages import Floats
 from ruv_sc._design.variables import categories, names_donors, obs_column, summed_by
@@ -67,7 +68,7 @@ def _specimen_labels(inputs: Inputs, sample: SampleColumns) -> _Labels:
     """
     rows = _Rows(inputs)
     if sample is not None:
-        names = list(sample) if isinstance(sample, Iterable) and not isinstance(sample, str) else [sample]
+        names = as_list(sample)
         if not names:
             raise InputError("sample is empty.", "Name the columns of .obs that tell specimens apart, or leave it out.")
         return {name: categories(obs_column(inputs.samples, name))[0] for name in names}

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ruv_sc._design.formula import Term, columns_of, parse, term_name
+from ruv_sc._design.formula import columns_of, parse, term_name
 from ruv_sc._design.model_matrix import Design
-from ruv_sc._design.variables import categories
-from ruv_sc._results.arrangement import crossed, in_order
+from ruv_sc._results.arrangement import crossed, term_columns
 from ruv_sc._results.covariates import Covariate
 from ruv_sc._results.storage import Result
 
@@ -50,28 +49,13 @@ class Side:
 def cells_of(obs: pd.DataFrame, result: Result) -> Cells:
     """Return the cells of the tested term and of the interactions that contain it, with the reference first."""
     terms = parse(result.params["design"], (obs if result.record is None else result.record.obs).columns)
-    tested: Term = next((term for term in terms if term_name(term) == result.params["term"]), ())
-    related = [term for term in terms if tested and set(tested) < set(term)] + [tested]
-    as_levels = columns_of(tuple(e for term in related for e in term if e.text == f"C({''.join(columns_of((e,)))})"))
-    names = [name for name in dict.fromkeys(columns_of(tested)[::-1] + columns_of(*related)) if name in obs]
-    columns = [_read(obs[name], name in as_levels, result) for name in names]
+    columns = term_columns(obs, terms, result, as_fitted=True)[::-1]
     if not columns:
         return Cells(Covariate("samples", np.zeros(len(obs)), ("all",)))
     axis = max(columns, key=lambda column: np.inf if column.levels is None else len(column.levels))
     others = [_coarse(column) for column in columns if column is not axis]
     split = crossed(others[::-1]) if others else None
-    return Cells(axis, split, tuple(names), all(column.levels for column in columns))
-
-
-def _read(values: pd.Series, as_levels: bool, result: Result) -> Covariate:
-    """Its reference is the level that every contrast is against, or else the one that the fit was given."""
-    if as_levels and values.notna().all():
-        values = pd.Series(pd.Categorical.from_codes(*categories(values)), name=values.name)
-    labels = [str(label).removesuffix(result.params.get("at", "")) for label in result.tests["contrast"].unique()]
-    bases = (
-        level for level in Covariate.of(values).levels or () if all(own.endswith(f" vs {level}") for own in labels)
-    )
-    return in_order(values.to_frame(), str(values.name), next(bases, result.params.get("reference")))
+    return Cells(axis, split, tuple(column.name for column in columns), all(column.levels for column in columns))
 
 
 def _coarse(column: Covariate) -> Covariate:

@@ -8,6 +8,7 @@ import pandas as pd
 from ruv_sc._arguments import loaded
 from ruv_sc._report.any_change import AnyChange
 from ruv_sc._report.contents import Study
+from ruv_sc._report.trust import from_to
 from ruv_sc._versions import versions
 
 _REFERENCES = {
@@ -67,10 +68,6 @@ def _as_last_shrunk(call: str, studies: list[Study]) -> str:
     return f"{call.removesuffix(')')}{given})"
 
 
-def _span(values: Any) -> str:
-    return f"{min(values):,}" + f" to {max(values):,}" * bool(max(values) > min(values))
-
-
 def _sentences(studies: list[Study]) -> Iterator[str]:
     study, terms = studies[0], [own.params["term"] for own in studies]
     params, tests = study.params, pd.concat([own.result.tests for own in studies])
@@ -102,7 +99,7 @@ def _sentences(studies: list[Study]) -> Iterator[str]:
     yield (
         f"The model {study.design} was fitted by {name}{f' ({source})' * bool(source)}"
         + (f", for each {params['groupby']}" if study.result.grouped else "")
-        + f", to {_span(fitted['n_samples'])} samples, and {tested}."
+        + f", to {from_to(fitted['n_samples'])} samples, and {tested}."
     )
     if any(own.result.has_joint_test for own in studies):
         yield "Any change with a term of several contrasts was tested by an F test."
@@ -112,7 +109,7 @@ def _sentences(studies: list[Study]) -> Iterator[str]:
         yield "Each gene's noise was learnt from the other groups' residuals too."
     if study.method.removes or params.get("calibrate") in ("controls", "mle"):
         some = fitted["n_controls"].any()
-        yield f"{_span(fitted['n_controls']) if some else 'No'} {study.gene}s served as negative controls."
+        yield f"{from_to(fitted['n_controls']) if some else 'No'} {study.gene}s served as negative controls."
     if params.get("trust_controls"):
         yield "The controls alone decided what was unwanted."
     elif params.get("effect") == "total":
@@ -121,7 +118,7 @@ def _sentences(studies: list[Study]) -> Iterator[str]:
         yield "Every factor was removed (specific effects)."
     if "n_factors_method" in params:
         how = _FACTORS_BY[params["n_factors_method"]]
-        yield f"The number of unwanted factors was {_span(fitted['n_factors'])}{how}."
+        yield f"The number of unwanted factors was {from_to(fitted['n_factors'])}{how}."
     if params.get("moderate"):
         yield "Variances were moderated (Smyth 2004)."
     if "calibrate" in params:

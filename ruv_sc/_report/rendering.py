@@ -14,9 +14,9 @@ from ruv_sc._report.any_change import AnyChange
 from ruv_sc._report.contents import Study
 from ruv_sc._report.findings import Finding, concerns, finding, headline, ranked
 from ruv_sc._report.methods_paragraph import describe_methods
-from ruv_sc._report.sample_views import PCA_GENES
 from ruv_sc._report.trust import count
 from ruv_sc._results.covariates import Covariate
+from ruv_sc._results.sample_values import PCA_GENES
 from ruv_sc._results.selection import Test
 
 _SCRIPTS = ("data.js", "table.js", "plots.js", "page.js")

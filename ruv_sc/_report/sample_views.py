@@ -11,7 +11,6 @@ from ruv_sc._arguments import loaded
 from ruv_sc._checks.screening import Screening, screen
 from ruv_sc._checks.sex import sex_mismatches
 from ruv_sc._core.inference.p_values import benjamini_hochberg
-from ruv_sc._core.linalg import principal_axes, signs
 from ruv_sc._core.linear.removal import without_factors
 from ruv_sc._core.rotation import Rotation
 from ruv_sc._core.stages import Floats, Mask
@@ -27,11 +26,11 @@ from ruv_sc._report.variance import describe_variance
 from ruv_sc._results.control_check import check_controls
 from ruv_sc._results.covariates import Covariate, design_columns, explained
 from ruv_sc._results.fit_record import restore
+from ruv_sc._results.sample_values import components
 from ruv_sc._results.selection import Test
 from ruv_sc._results.storage import Result
 from ruv_sc._runtime.workers import one_blas_thread, progress
 
-PCA_GENES = 2000
 _MOST_VALUES = 2_000_000  # counts that the page carries, at 5 bytes each
 _LEAST_GENES = 20  # whose counts it carries for each test in any case
 _MOST_COLUMNS = 40
@@ -214,18 +213,3 @@ def _what_factors_follow(
     telling = [i for place, i in enumerate(others) if place < 2 or shares[i].max() >= _LEAST_SHARE]
     shown = [*range(n_tested), *telling][:_SHOWN_COLUMNS]
     return {"names": [columns[i].name + " (tested)" * bool(i < n_tested) for i in shown], "shares": list(shares[shown])}
-
-
-def components(y: Floats) -> dict[str, Floats]:
-    """Return the first two principal components of the most variable genes, as `scanpy.pp.pca` gives them.
-
-    scanpy itself takes as long to import as the fit takes, and fails to where Numba has no folder for its cache, as in
-    a read-only container.
-    """
-    y = y[:, np.argsort(-y.var(axis=0), kind="stable")[:PCA_GENES]]
-    y -= y.mean(axis=0)
-    axes, squares = principal_axes(y, 2)
-    scores, shares = np.zeros((2, len(y))), np.zeros(2)
-    scores[: len(squares)] = (axes * np.sqrt(squares) * signs(axes.T @ y)).T
-    shares[: len(squares)] = squares / (y**2).sum()
-    return {"x": scores[0], "y": scores[1], "shares": shares}

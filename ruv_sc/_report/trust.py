@@ -1,6 +1,6 @@
 """The questions that a careful reader would ask of a test, each answered in a sentence."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -62,18 +62,12 @@ def count(n: float, noun: str) -> str:
     return f"{int(n):,} {noun}{'s' * bool(n != 1)}"
 
 
-def _diagnostic(test: Test, name: str) -> float:
-    """Return one of the test's stored figures, or NaN if the result has no such figure."""
-    figures = test.result.diagnostics
-    return float(figures[name][test.column]) if name in figures else np.nan
-
-
 def _errors_expected(study: Study, test: Test) -> Iterator[Check]:
     if n_called := study.called(test).sum():
         sentence = f"The false discovery rate is {study.rate}: on average, up to that share of such a list is wrong."
         yield Check("note", sentence)
-    lost_half = _diagnostic(test, "calls_after") < _diagnostic(test, "calls_before") / 2
-    if lost_half or _diagnostic(test, "overcorrected") == 1:
+    lost_half = test.diagnostic("calls_after") < test.diagnostic("calls_before") / 2
+    if lost_half or test.diagnostic("overcorrected") == 1:
         return  # the effects that were removed may be larger than any that could be found
     # The effect that a test of this precision detects four times in five, at the p-value that a call needs.
     needed = study.fdr * max(n_called, 1) / test.tested.sum()
@@ -91,10 +85,10 @@ def _errors_expected(study: Study, test: Test) -> Iterator[Check]:
 
 def _broad(study: Study, test: Test) -> Iterator[Check]:
     """Say how far a broad difference is beyond chance, and what was done with it."""
-    if (p_value := _diagnostic(test, "broad_p_value")) <= BEYOND:
+    if (p_value := test.diagnostic("broad_p_value")) <= BEYOND:
         chance = f"p = {p_value:.1g}" if p_value >= 0.001 else "p < 0.001"
         sentence = (
-            f"The groups differ broadly, up to {_diagnostic(test, 'broad_excess'):.1f} times as much as chance "
+            f"The groups differ broadly, up to {test.diagnostic('broad_excess'):.1f} times as much as chance "
             f"makes replicates differ ({chance})."
         )
         if test.column in study.result.broad():
@@ -107,7 +101,7 @@ def _broad(study: Study, test: Test) -> Iterator[Check]:
                 sentence += " No column of the sample table points to one."
         elif study.params["effect"] == "specific" or study.params.get("trust_controls"):
             sentence += " As asked, it was removed as far as it lies along the factors."
-        elif _diagnostic(test, "leak_share") > GIVEN_BACK:
+        elif test.diagnostic("leak_share") > GIVEN_BACK:
             sentence += " The controls show most of it to be real, and only the rest was removed."
         else:
             sentence += " The controls move with it as other genes do, so it was removed as unwanted."
@@ -147,7 +141,7 @@ def _replicates(study: Study, test: Test) -> Iterator[Check]:
     elif sides := sorted(study.sides(test), key=lambda side: -side.sign):
         sizes, is_pair = [len(side.rows) for side in sides], len(sides) == 2
         each = [f"{size:,} of {side.name}" for size, side in zip(sizes, sides, strict=True)]
-        sentence = f"It uses {_span(sizes)} samples in each of {len(sides):,} conditions."
+        sentence = f"It uses {from_to(sizes)} samples in each of {len(sides):,} conditions."
         if is_pair:
             sentence = f"It compares {count(sizes[0], 'sample')} of {sides[0].name} with {each[1]}."
         elif len(sides) <= _LISTED_CELLS:
@@ -156,7 +150,7 @@ def _replicates(study: Study, test: Test) -> Iterator[Check]:
             names = np.asarray(study.adata.obs[donor])
             if (donors := [len(pd.unique(names[side.rows])) for side in sides]) != sizes:
                 sizes = donors
-                numbers = f"{sizes[0]:,} and {count(sizes[1], 'donor')}" if is_pair else f"{_span(sizes)} donors each"
+                numbers = f"{sizes[0]:,} and {count(sizes[1], 'donor')}" if is_pair else f"{from_to(sizes)} donors each"
                 sentence += f" They come from {numbers} ({donor!r})."
         # The test of any change has replicates as long as two cells have them.
         if (sorted(sizes)[-2:][0] if isinstance(test, AnyChange) else min(sizes)) >= _FEW_SAMPLES:
@@ -168,7 +162,7 @@ def _replicates(study: Study, test: Test) -> Iterator[Check]:
             yield Check("weak", f"{sentence} With so few, an empty list proves little.", "Few samples.")
 
 
-def _span(sizes: list[int]) -> str:
+def from_to(sizes: Collection[int]) -> str:
     return f"{min(sizes):,}" + f" to {max(sizes):,}" * (max(sizes) > min(sizes))
 
 
@@ -254,7 +248,7 @@ def _second_opinion(study: Study, test: Test) -> Iterator[Check]:
         f"RUVB, which relies on the controls alone, gives {same:.0%} of these calls the same direction. It calls "
         f"{confirmed:,} of them, and {count(int((study.called(other) & ~both).sum()), 'other')}."
     )
-    if _diagnostic(other, "overcorrected") == 1:
+    if other.diagnostic("overcorrected") == 1:
         sentence += " Its controls respond, so it removed most of the effect."
     level: Level = "caution" if same < _AGREEING else "good" if confirmed >= both.sum() / 2 else "note"
     yield Check(level, sentence, "RUVB disagrees.")
@@ -298,7 +292,7 @@ def _bears_on(code: str, study: Study, test: Test) -> bool:
 
 def removal(study: Study, test: Test) -> str:
     """Return a sentence on what the adjustment did, or nothing if the result does not record it."""
-    before, after, removed = (_diagnostic(test, name) for name in ("calls_before", "calls_after", "effect_removed"))
+    before, after, removed = (test.diagnostic(name) for name in ("calls_before", "calls_after", "effect_removed"))
     if not study.method.removes or np.isnan(before) or isinstance(test, AnyChange):
         return ""
     rate = "At a false discovery rate of 5%" + " and without the threshold" * bool(study.min_log_fc)

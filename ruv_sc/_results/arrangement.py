@@ -9,8 +9,8 @@ from natsort import index_natsorted
 
 from ruv_sc._arguments import column
 from ruv_sc._core.stages import Floats
-from ruv_sc._design.formula import columns_of
-from ruv_sc._design.variables import distinct_rows, repeats
+from ruv_sc._design.formula import Term, columns_of, term_name
+from ruv_sc._design.variables import categories, distinct_rows, repeats
 from ruv_sc._results.covariates import Covariate
 from ruv_sc._results.fit_record import fitted_design
 from ruv_sc._results.roster import Roster
@@ -28,10 +28,8 @@ class Arrangement:
     @classmethod
     def of(cls, found: Roster, result: Result) -> "Arrangement":
         design = fitted_design(found, result)
-        tested, terms = columns_of(design.tested), design.model.terms
-        crossing = columns_of(*(term for term in terms if set(design.tested) < set(term)))
-        names = [name for name in crossing if name not in tested] + tested
-        columns = [in_order(found.obs, name, _reference(result) if name in tested else None) for name in names]
+        terms, columns = design.model.terms, term_columns(found.obs, design.model.terms, result, as_fitted=False)
+        names = [own.name for own in columns]
         others = (Covariate.of(column(found.obs, name, ".obs")) for name in columns_of(*terms) if name not in names)
         as_levels = {expression.text for term in terms for expression in term}
         blocks = [other.values for other in others if other.levels or f"C({other.name})" in as_levels]
@@ -51,6 +49,24 @@ class Arrangement:
         return next((block[rows] for block in self.blocks if not repeats(distinct_rows(block[rows], *cells))), None)
 
 
+def term_columns(obs: pd.DataFrame, terms: Sequence[Term], result: Result, *, as_fitted: bool) -> list[Covariate]:
+    """Return the columns that interact with the tested term, and then its own, which have the reference first.
+
+    Numbers that were fitted as levels, as in `C(hours)`, stay numbers unless they are wanted `as_fitted`.
+    """
+    tested: Term = next((term for term in terms if term_name(term) == result.params["term"]), ())
+    related = [term for term in terms if tested and set(tested) <= set(term)]
+    own, written = columns_of(tested), {expression.text for term in related for expression in term}
+    names = [name for name in columns_of(*related) if name not in own] + own
+    return [
+        in_order(
+            obs, name, _reference(result) if name in own else None, as_levels=as_fitted and f"C({name})" in written
+        )
+        for name in names
+        if name in obs
+    ]
+
+
 def _reference(result: Result) -> str | None:
     """Return the level that all contrasts compare with, or else the term's reference."""
     names = (str(name).removesuffix(result.params.get("at", "")) for name in result.tests["contrast"])
@@ -63,9 +79,12 @@ def reading_order(labels: Sequence[str]) -> list[int]:
     return list(index_natsorted(labels) if list(labels) == sorted(labels) else range(len(labels)))
 
 
-def in_order(obs: pd.DataFrame, name: str, first: str | None = None) -> Covariate:
+def in_order(obs: pd.DataFrame, name: str, first: str | None = None, *, as_levels: bool = False) -> Covariate:
     """Return a column of `.obs` with its levels in reading order, after `first` if that is one of them."""
-    read = Covariate.of(column(obs, name, ".obs"))
+    values = column(obs, name, ".obs")
+    if as_levels and values.notna().all():
+        values = pd.Series(pd.Categorical.from_codes(*categories(values)), name=name)
+    read = Covariate.of(values)
     if not (levels := read.levels):
         return read
     order = sorted(reading_order(levels), key=lambda level: levels[level] != first)

@@ -62,12 +62,6 @@ def _se_of_values(problem: Problem, test: Test) -> Floats:
     return se if problem.own_fit is None else problem.own_fit.se_on_values(_row(problem, test), coef, se)
 
 
-def _figure(test: Test, name: str) -> float:
-    """Return one of the test's diagnostics, or 0 if it has none of that name."""
-    values = test.result.diagnostics.get(name)
-    return 0.0 if values is None else float(np.nan_to_num(values[test.column]))
-
-
 def _null_contrasts(problem: Problem, index: int, first: Test) -> Callable[[Test, Floats], NullContrasts]:
     """Return a function from a test and its standard errors to one stratum's residuals, treated as that test was."""
     stratum, params = problem.strata.each[index], first.result.params
@@ -77,10 +71,10 @@ def _null_contrasts(problem: Problem, index: int, first: Test) -> Callable[[Test
         keeps_level = "size_factors" in params and not params.get("trust_controls")
         adaptive = AdaptiveNull.of(data, z3, keeps_level=keeps_level)
         return lambda test, se: adaptive.keeping(
-            _share_kept(problem, index, test, se, adaptive), _figure(test, "overruled_probability")
+            _share_kept(problem, index, test, se, adaptive), test.diagnostic("overruled_probability", 0)
         )
     if "ridge" in first.result.diagnostics:
-        null = after_inverse(data.y3, data.control, _figure(first, "ridge"))
+        null = after_inverse(data.y3, data.control, first.diagnostic("ridge", 0))
     else:
         if method.removes and not method.stores_factors:
             z3 = principal_axes(data.y3[:, data.control], min(first.n_factors, len(data.y3) - 1))[0]
@@ -94,6 +88,6 @@ def _share_kept(problem: Problem, stratum: int, test: Test, se: Floats, adaptive
     if problem.strata.leaders[row] != stratum:  # only the leader's share is stored, and 1 errs on the safe side
         return float(is_total)
     # The controls may give slopes back, and a term of several columns keeps them along its axes, not its contrasts.
-    in_se = _figure(test, "overruled_by") ** 2 + (test["broad"][problem.fitted] ** 2 if is_total else 0)
+    in_se = test.diagnostic("overruled_by", 0) ** 2 + (test["broad"][problem.fitted] ** 2 if is_total else 0)
     length = np.linalg.norm(problem.strata.of_test(row).contrasts)
-    return max(_figure(test, "broad_kept"), adaptive.share_of(in_se * (se / length) ** 2))
+    return max(test.diagnostic("broad_kept", 0), adaptive.share_of(in_se * (se / length) ** 2))

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from anndata import AnnData
 
+from ruv_sc._arguments import as_list
 from ruv_sc._core.stages import Floats, Mask
-from ruv_sc._errors import InputError
+from ruv_sc._design.variables import level_text
+from ruv_sc._errors import InputError, suggest
 from ruv_sc._inputs.problem import ALL_ZERO, CONSTANT, MASKED
 from ruv_sc._results import storage
 
@@ -36,6 +38,11 @@ class Test:
     @property
     def n_factors(self) -> int:
         return int(self.result.tests["n_factors"].iloc[self.column])
+
+    def diagnostic(self, name: str, default: float = np.nan) -> float:
+        """Return one of the test's stored figures, or `default` if it has none of that name."""
+        values = self.result.diagnostics.get(name)
+        return default if values is None or np.isnan(values[self.column]) else float(values[self.column])
 
     def factors(self, rows: np.ndarray) -> Floats:
         """Return the stored factors of these samples. A fit between and within donors has `n_factors` of each."""
@@ -78,6 +85,18 @@ def choose_tests(adata: AnnData, key: str | None, group: object, contrast: objec
             raise InputError("group= or contrast= is empty, so there is nothing to draw. Name one, or leave it out.")
         return [Test(own, result, int(column)) for column in columns]
     raise refusals[0]
+
+
+def columns_of_terms(terms: list[storage.Result], contrast: object, group: object) -> list[np.ndarray]:
+    """Return each term's tests that were asked for. A contrast need belong to only one of the terms."""
+    if contrast is None or len(terms) == 1:
+        return [result.select(contrast=contrast, group=group) for result in terms]
+    labels = [level_text(label) for label in as_list(contrast)]
+    own = [[label for label in labels if result.contrast_label(label)] for result in terms]
+    if unknown := [label for label in labels if not any(label in known for known in own)]:
+        names = dict.fromkeys(name for result in terms for name in result.tests["contrast"])
+        raise InputError(f"This result has no contrast {unknown[0]!r}. {suggest(unknown[0], names)}")
+    return [result.select(contrast=known, group=group) for result, known in zip(terms, own, strict=True)]
 
 
 def choose_groups(adata: AnnData, key: str | None, group: object) -> list[Test]:

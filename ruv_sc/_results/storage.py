@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._arguments import check_adata, check_choice, loaded, on_disk
+from ruv_sc._arguments import as_list, check_adata, check_choice, loaded, on_disk
 from ruv_sc._core.inference.reference import equivalent_df
 from ruv_sc._core.stages import Floats
 from ruv_sc._design.variables import level_text
@@ -140,7 +140,7 @@ class Result:
         for name, wanted in (("contrast", contrast), ("group", group)):
             if wanted is None:
                 continue
-            listed = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+            listed = as_list(wanted)
             labels, known = [level_text(value) for value in listed], self.tests[name].astype(str)
             if name == "contrast":
                 labels = [self.contrast_label(label) or label for label in labels]

@@ -16,7 +16,7 @@ from ruv_sc._errors import InputError, warn
 from ruv_sc._notices import gene_sets as notices
 from ruv_sc._results import storage
 from ruv_sc._results.gene_sets import SetTests, set_tests
-from ruv_sc._results.selection import Test
+from ruv_sc._results.selection import Test, columns_of_terms
 from ruv_sc._runtime.workers import one_blas_thread
 from ruv_sc.io._gene_sets import Sets, read_gene_sets
 
@@ -87,11 +87,12 @@ def gene_sets(
     symbols = next(iter(results.values())).symbols(var, gene_symbols) or symbol_column(var)
     given = read_gene_sets(sets)
     members, shown = given.members(var, symbols), _shown_names(var, symbols)
-    tables = []
-    for tests in _chosen_tests(results, contrast, group):
-        with one_blas_thread:
-            for found in set_tests(adata, tests, members):
-                tables.append(_table(found, given.names, members, shown, min_genes))
+    chosen, tables = columns_of_terms(list(results.values()), contrast, group), []
+    for (own, result), columns in zip(results.items(), chosen, strict=True):
+        if tests := [Test(own, result, column) for column in columns.tolist()]:
+            with one_blas_thread:
+                each = set_tests(adata, tests, members)
+                tables += [_table(found, given.names, members, shown, min_genes) for found in each]
     if not tables:
         raise InputError("No gene was tested in these groups and contrasts.", "See the status in get.results.")
     table = pd.concat(tables).drop(columns=["term"] * (len(results) == 1))
@@ -110,21 +111,6 @@ def _shown_names(var: pd.DataFrame, symbols: str | None) -> np.ndarray:
     names = shown_names(var, symbols)
     found = ensembl_symbols(names)
     return names if found is None else np.array([a or b for a, b in zip(found, names, strict=True)], dtype=object)
-
-
-def _chosen_tests(results: dict[str, storage.Result], contrast: object, group: object) -> list[list[Test]]:
-    """Return the chosen tests of each term that has any. A contrast needs to belong to one term only."""
-    columns: dict[str, set[int]] = {key: set() for key in results}
-    for wanted in contrast if isinstance(contrast, Iterable) and not isinstance(contrast, str) else [contrast]:
-        refusals = []
-        for key, result in results.items():
-            try:
-                columns[key].update(result.select(contrast=wanted, group=group).tolist())
-            except InputError as error:
-                refusals.append(error)
-        if len(refusals) == len(results):
-            raise refusals[0]
-    return [[Test(key, results[key], column) for column in sorted(own)] for key, own in columns.items() if own]
 
 
 def _table(

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._arguments import check_jobs
+from ruv_sc._arguments import as_list, check_jobs
 from ruv_sc._core.across_groups.differences import among_all, between_two
 from ruv_sc._core.across_groups.errors import Errors
 from ruv_sc._core.inference.p_values import benjamini_hochberg
@@ -90,7 +90,7 @@ def _labels(result: storage.Result, groups: Iterable[str] | None) -> list[str]:
     fitted = list(result.tests["group"][result.tests["status"] == "ok"].unique())
     if groups is None:
         return fitted
-    listed = list(groups) if isinstance(groups, Iterable) and not isinstance(groups, str) else [groups]
+    listed = as_list(groups)
     result.select(group=listed)
     labels = [level_text(label) for label in listed]
     if len(set(labels)) < max(len(labels), 2):

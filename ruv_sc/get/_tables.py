@@ -12,10 +12,10 @@ from ruv_sc._arguments import check_choice, check_number
 from ruv_sc._core.inference.p_values import benjamini_hochberg, beyond
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data.gene_names import gene_labels
-from ruv_sc._design.variables import level_text
-from ruv_sc._errors import InputError, hold_warnings, suggest, warn
+from ruv_sc._errors import InputError, hold_warnings, warn
 from ruv_sc._notices import tools as notices
 from ruv_sc._results import storage
+from ruv_sc._results.selection import columns_of_terms
 
 # The columns that only some results have, each with the stored array that it shows.
 _OPTIONAL = {
@@ -93,7 +93,7 @@ def results(
     run = terms[0].params.get("run", {})
     ranked = bool(run if ranked is None else check_choice("ranked", ranked, (True, False)))
     any_change = bool(run) and any(result.has_joint_test for result in terms)
-    chosen, tables = _select(terms, contrast, group), []
+    chosen, tables = list(zip(terms, columns_of_terms(terms, contrast, group), strict=True)), []
     for result, columns in chosen:
         arrays = dict(beyond_threshold(result, threshold, columns).arrays)
         if (specific := storage.read_beside(adata, result, "specific")) is not None:
@@ -195,19 +195,6 @@ class _Rows:
 def _reported(arrays: dict[str, Floats]) -> Mask:
     """Return which genes have a p-value in each test or, if they were observed in one group only, at least a bound."""
     return ~np.isnan(arrays["pvalue"]) | (np.isinf(arrays["low"]) ^ np.isinf(arrays["high"]))
-
-
-def _select(terms: list[storage.Result], contrast: object, group: object) -> list[tuple[storage.Result, np.ndarray]]:
-    """Return each term with its tests that were asked for. A contrast need belong to only one of the terms."""
-    if contrast is None or len(terms) == 1:
-        return [(result, result.select(contrast=contrast, group=group)) for result in terms]
-    listed = contrast if isinstance(contrast, Iterable) and not isinstance(contrast, str) else [contrast]
-    labels = [level_text(label) for label in listed]
-    own = [[label for label in labels if result.contrast_label(label)] for result in terms]
-    if unknown := [label for label in labels if not any(label in known for known in own)]:
-        names = dict.fromkeys(name for result in terms for name in result.tests["contrast"])
-        raise InputError(f"This result has no contrast {unknown[0]!r}. {suggest(unknown[0], names)}")
-    return [(result, result.select(contrast=known, group=group)) for result, known in zip(terms, own, strict=True)]
 
 
 def _estimates(arrays: dict[str, Floats], rows: _Rows) -> dict[str, Any]:

@@ -5,10 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 from anndata import AnnData
 
-from ruv_sc._arguments import check_count, loaded
+from ruv_sc._arguments import as_list, check_count, loaded
 from ruv_sc._data.gene_names import gene_labels, match_genes, naming_column
 from ruv_sc._errors import InputError
-from ruv_sc.pl import _style
 
 MOST_GENES = 200
 
@@ -17,7 +16,7 @@ def choose_genes(adata: AnnData, genes: int | Iterable[str], symbols: str | None
     """Return how many genes to show, or the rows of the named ones in the order given."""
     if not isinstance(genes, Iterable):
         return check_count("genes, unless it names them,", genes, 1, MOST_GENES)
-    listed = _style.as_list(genes)
+    listed = as_list(genes)
     column = naming_column(var := loaded(adata.var), listed, symbols)
     rows = np.flatnonzero(match_genes(var, listed, column=column, what="genes to show"))
     names = gene_labels(var, column)

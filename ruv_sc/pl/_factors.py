@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ruv_sc._arguments import check_count, column
+from ruv_sc._arguments import as_list, check_count, column
 from ruv_sc._core.stages import Floats
 from ruv_sc._docs import documented
 from ruv_sc._errors import InputError
@@ -119,7 +119,7 @@ def _covariates(adata: AnnData, found: Roster, result: Result, names: object) ->
         return replace(Covariate.of(values), name=_style.plain(values.name, 24, 1) + notes.get(values.name, ""))
 
     if names is not None:
-        if not (listed := _style.as_list(names)):
+        if not (listed := as_list(names)):
             raise InputError("covariates is empty. Name columns of .obs, or leave it out.")
         return len(listed), [read(column(found.obs, name, ".obs")) for name in listed]
     candidates = [read(column(found.obs, name, ".obs")) for name in tested]

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
-from ruv_sc._arguments import check_choice
+from ruv_sc._arguments import as_list, check_choice
 from ruv_sc._core.stages import Floats
 from ruv_sc._data.gene_names import shown_names
 from ruv_sc._docs import documented
@@ -70,7 +70,7 @@ def heatmap(
     names, wanted = shown_names(adata.var, gene_symbols), choose_genes(adata, genes, gene_symbols)
     found = roster(adata, result)
     values, arrangement = sample_values(adata, result, adjusted=adjusted), Arrangement.of(found, result)
-    bar_names = dict.fromkeys([*(own.name for own in arrangement.columns), *_style.as_list(annotate)])
+    bar_names = dict.fromkeys([*(own.name for own in arrangement.columns), *as_list(annotate)])
     bars = [arrangement.named(found.obs, name) for name in bar_names]
     colors, members = _bar_colors(bars), [found.rows(own[0].group) for own in groups]
     found.warn_if_short(own[0].group for own in groups)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
-from ruv_sc._arguments import check_count, check_number
+from ruv_sc._arguments import as_list, check_count, check_number
 from ruv_sc._docs import documented
 from ruv_sc._errors import InputError
 from ruv_sc._results.selection import Test, choose_tests
@@ -52,7 +52,7 @@ def pvalue_histogram(
     >>> axes = ruv_sc.pl.pvalue_histogram(adata, ["ols", "ruv4"])
     """
     fdr, bins = check_number("fdr", fdr, 0, 1), check_count("bins", bins, 2, 1000)
-    if not (keys := _style.as_list(key)):
+    if not (keys := as_list(key)):
         raise InputError("key is an empty list. Name at least one result.")
     each = [choose_tests(adata, name, group, contrast) for name in keys]
     aligned = len({len(tests) for tests in each}) == 1

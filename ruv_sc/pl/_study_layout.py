@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ruv_sc._arguments import column
+from ruv_sc._arguments import as_list, column
 from ruv_sc._errors import InputError, preview, suggest
 from ruv_sc.pl import _style
 from ruv_sc.sim._scenario import SCENARIO
@@ -73,7 +73,7 @@ def lay_out(table: pd.DataFrame, score: str, methods: Names, by: Names, *, keep_
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"Expected the table that sim.study or sim.replicate returns, not {type(table).__name__}.")
     settings = [name for name in (*SCENARIO[::-1], "per_group", "level") if name in table]
-    splits = list(dict.fromkeys([*([] if by is None else _style.as_list(by)), *settings]))
+    splits = list(dict.fromkeys([*([] if by is None else as_list(by)), *settings]))
     for name in (*splits, "method", "split" if "split" in table else "replicate", "level", "status", score):
         column(table, name, "the study's table")
     if table[score].isna().all():
@@ -99,7 +99,7 @@ def lay_out(table: pd.DataFrame, score: str, methods: Names, by: Names, *, keep_
 
 
 def _shown(known: list[str], methods: Names) -> list[str]:
-    shown = known if methods is None else list(dict.fromkeys(_style.as_list(methods)))
+    shown = known if methods is None else list(dict.fromkeys(as_list(methods)))
     for name in shown:
         check_method(name, known)
     if not 0 < len(shown) <= _MOST_METHODS:

@@ -44,11 +44,6 @@ ARGUMENTS = {
 WITH_COUNTS = "The data that a function of :mod:`ruv_sc.tl` wrote to, with the counts that it read."
 
 
-def as_list(given: Any) -> list[Any]:
-    """Return an argument that takes one value or several as a list."""
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-
-
 def plain(label: object, width: int = 38, lines: int = 2) -> str:
     """Return a user's label so that it fits and matplotlib does not read it as mathtext. Apply this only once."""
     text = "".join(c if c.isprintable() else " " for c in str(label))

@@ -5,6 +5,7 @@ import numpy as np
 from anndata import AnnData
 
 from ruv_sc import get
+from ruv_sc._arguments import as_list
 from ruv_sc._data.gene_masks import Genes
 from ruv_sc._docs import documented
 from ruv_sc._inputs.scales import Transform
@@ -68,6 +69,6 @@ def variance_explained(
         panel.text(1.02, row, note, transform=panel.get_yaxis_transform(), va="center", fontsize="small")
     panel.set_yticks(places, [_style.plain(name, 24, 1) for name in shares.columns[order]])
     panel.set(xlabel="share of a gene's variance (%)", xlim=(-1, 101), ylim=(len(order) - 0.4, -0.6))
-    groups = None if group is None else ", ".join(map(str, _style.as_list(group)))
+    groups = None if group is None else ", ".join(map(str, as_list(group)))
     _style.title(panel, _style.heading(groups, f"{len(shares):,} genes"))
     return panel

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
-from ruv_sc._arguments import check_choice, check_count, check_number, loaded
+from ruv_sc._arguments import as_list, check_choice, check_count, check_number, loaded
 from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data.gene_names import match_genes, naming_column, shown_names
 from ruv_sc._docs import documented
@@ -109,7 +109,7 @@ def _panels(
     names = shown_names(adata.var, gene_symbols)
     wanted: int | Mask
     if isinstance(label, Iterable):
-        var, listed = loaded(adata.var), _style.as_list(label)
+        var, listed = loaded(adata.var), as_list(label)
         wanted = match_genes(var, listed, column=naming_column(var, listed, gene_symbols), what="genes to label")
     else:
         wanted = check_count("label, unless it names genes,", label, 0, 200)

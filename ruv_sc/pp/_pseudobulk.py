@@ -1,6 +1,6 @@
 """From cells to samples: which cells make up each sample, what is known about it, and its sums."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 from anndata.utils import make_index_unique
 
-from ruv_sc._arguments import check_adata, check_count, column, loaded
+from ruv_sc._arguments import as_list, check_adata, check_count, column, loaded
 from ruv_sc._data.appearance import Appearance
 from ruv_sc._data.matrix import holder, maybe_in_raw, named_errors, stored
 from ruv_sc._errors import InputError, preview, suggest, warn
@@ -72,7 +72,7 @@ def pseudobulk(
     check_adata(cells)
     min_cells = check_count("min_cells", min_cells)
     obs, var = loaded(cells.obs), loaded(cells.var)
-    sample = list(sample) if isinstance(sample, Iterable) and not isinstance(sample, str) else [sample]
+    sample = as_list(sample)
     if not sample or not all(isinstance(name, str) for name in sample):
         raise InputError(f"sample must be the name of a column of .obs, or a list of them. {suggest('', obs.columns)}")
     if groupby is not None:

@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ruv_sc._arguments import as_list
 from ruv_sc._design.formula import Formula
 from ruv_sc._errors import InputError, hold_warnings, warn
 from ruv_sc._fitting.driver import Driver, StageCache
@@ -39,7 +40,7 @@ class Plan:
 
 
 def listed(name: str, value: object) -> list[Any]:
-    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    values = as_list(value)
     if not values:
         raise InputError(f"{name} is empty. Give one value or several.")
     return values

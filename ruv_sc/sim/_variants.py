@@ -12,6 +12,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ruv_sc import get, tl
+from ruv_sc._arguments import as_list
 from ruv_sc._core.inference.p_values import benjamini_hochberg, significance
 from ruv_sc._design.formula import Formula
 from ruv_sc._errors import InputError, preview, suggest
@@ -82,7 +83,7 @@ def _labelled(methods: Any) -> list[tuple[Any, Any]]:
     if isinstance(methods, Mapping):
         return list(methods.items())
     pairs: list[tuple[Any, Any]] = []
-    for method in methods if isinstance(methods, Iterable) and not isinstance(methods, str) else [methods]:
+    for method in as_list(methods):
         if isinstance(method, Mapping):
             pairs += method.items()
         elif isinstance(method, str) and method == "paper":

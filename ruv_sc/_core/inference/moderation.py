@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline
 from ruv_sc._core.stages import Floats
 
 _WINSOR = np.array([0.05, 0.9])
-_ENDLESS = 1e6  # prior degrees of freedom that stand for infinity where an F distribution needs a number
+ENDLESS_DF = 1e6  # prior degrees of freedom that stand for infinity where an F distribution needs a number
 
 _FAINT = 1.0  # log2 of the mean count under which counting noise all but fixes a gene's variance
 _LEAST_GENES = 50  # to learn a prior from
@@ -100,7 +100,7 @@ def _fit_robustly(s2: Floats, df: float, most: float) -> tuple[float, Floats]:
         return _winsorised_moments(df, np.exp(log_df))[1] - z.var(ddof=1)
 
     # Discounting outliers can only make the rest look more alike, so the plain estimate is a lower bound.
-    ends = np.log(np.minimum([variance_prior(s2, df, None, most)[1], most], _ENDLESS))
+    ends = np.log(np.minimum([variance_prior(s2, df, None, most)[1], most], ENDLESS_DF))
     bulk_df = np.exp(ends[1] if gap(ends[1]) >= 0 else ends[0] if gap(ends[0]) <= 0 else optimize.brentq(gap, *ends))
     prior = np.exp(z.mean() - _winsorised_moments(df, bulk_df)[0])
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ruv_sc._core.donors.means import Donors, residual_df, typical_ratio, within_squares
-from ruv_sc._core.inference.moderation import floored, variance_prior
+from ruv_sc._core.inference.moderation import ENDLESS_DF, floored, variance_prior
 from ruv_sc._core.intensities.bounds import bounds
 from ruv_sc._core.intensities.detection import DetectionCurve
 from ruv_sc._core.intensities.normalisation import best_seen, loadings, seen_mean
@@ -22,7 +22,6 @@ from ruv_sc._runtime.workers import checkpoint
 
 _ENOUGH_FEATURES = 1000  # to learn the factors and the donors' variance from
 _DONOR_RATIOS = 0.01, 100  # the donors' variance over σ²; beyond these, the filled values no longer change
-_ENDLESS = 1e6  # degrees of freedom that stand for infinity where an F distribution needs a number
 
 
 @dataclass(frozen=True)
@@ -201,7 +200,7 @@ def _prior(s2: Floats, df: Floats, level: Floats) -> tuple[Floats, float]:
     if len(s2) < 3:  # too few to learn from
         return floored(s2), 1.0
     scale, prior_df = variance_prior(floored(s2), df, level)
-    return scale + np.zeros(len(s2)), min(prior_df, _ENDLESS)
+    return scale + np.zeros(len(s2)), min(prior_df, ENDLESS_DF)
 
 
 def _spare_noise(y: Floats, level: Floats) -> Floats:

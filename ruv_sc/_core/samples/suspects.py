@@ -23,7 +23,7 @@ _MOST_PAIRED = 5000  # samples whose distances are all held at once
 
 @dataclass(frozen=True)
 class _Positions:
-    """Equation 5: where each sample lies on the line from its own level to each other, as the others place them."""
+    """Equation 7: where each sample lies on the line from its own level to each other, as the others place them."""
 
     position: Floats  # n × levels; NaN for its own level, and where the design cannot tell
     gain: Floats  # n × levels; by how much its squared distance would fall with that label
