@@ -47,7 +47,6 @@ class Effects:
     interval: tuple[Floats, Floats] | None = None  # its ends, where it is skewed
     uninformed: Mask | None = None  # tests × p; no counts or seen values bear on these, so they have no estimate
     bounded: Mask | None = None  # tests × p; one side of these was never seen, so they have only a bound
-    moderated: bool = True  # whether the variances lean on those of other genes
 
     @property
     def rare(self) -> Floats:

@@ -130,7 +130,7 @@ class Driver:
         each = steps.each_stratum(problem.strata, partial(self._answer, method, options, problem))
         qs, answers = zip(*each, strict=True)
         joined = join(problem.strata, answers, moderated=bool(options.moderate or options.calibrate))
-        return Fit(problem, qs, problem.as_reported(replace(joined, moderated=bool(options.moderate)), options.level))
+        return Fit(problem, qs, problem.as_reported(joined, options.level))
 
     def _answer(self, method: Method, options: Options, problem: Problem, data: Rotated) -> tuple[int | None, Effects]:
         """Return one stratum's number of factors and effects."""

@@ -18,11 +18,11 @@ class Variances:
     seen: Floats  # on `df`
     stand_in: Floats  # on `n3`
     prior: Floats
-    least_prior_df: float = 0.0  # of an estimator that moderates, but reports fewer degrees of freedom for other doubts
 
-    def corrected(self, df: Floats, is_moderated: bool) -> tuple[Floats, Floats]:
+    def corrected(self, df: Floats) -> tuple[Floats, Floats]:
         """Return the factor on a variance that has `df` degrees of freedom on the stand-in, and those that are left."""
-        prior_df = np.maximum(df - self.n3, self.least_prior_df if is_moderated else 0)
+        # An estimator that allows for heavy tails reports fewer, and the prior is trusted no further than that.
+        prior_df = np.maximum(df - self.n3, 0)
 
         def moderated(s2: Floats, own_df: Floats | int) -> Floats:
             share = own_df / (own_df + prior_df)
@@ -61,7 +61,7 @@ class SeenFit:
     def reported(self, effects: Effects, level: float | None) -> Effects:
         """Return the estimates, standard errors and degrees of freedom of the seen values; at a `level`, intervals."""
         tests = zip(self.variances, effects.df, strict=True)
-        factor, df = np.stack([each.corrected(df, effects.moderated) for each, df in tests], axis=1)
+        factor, df = np.stack([each.corrected(df) for each, df in tests], axis=1)
         coef = effects.coef + self.shift
         # That a side went unseen cannot show that it is the higher one, whatever the estimator has removed.
         coef[expected := self.expected | (coef * self.direction < 0)] = 0
@@ -69,7 +69,7 @@ class SeenFit:
         se[np.isnan(coef + effects.se)] = np.nan
 
         # Without an estimate in every direction, F is at least what the largest t² makes it.
-        joint_factor, f_df = self.variances[0].corrected(effects.f_df, effects.moderated)
+        joint_factor, f_df = self.variances[0].corrected(effects.f_df)
         least_f = np.fmax.reduce((coef / se) ** 2, axis=0) / self.term_df
         moved = effects.moved(coef, se, np.where(self.whole_term, effects.f_stat / joint_factor, least_f))
         moved = replace(moved, df=df, f_df=f_df, uninformed=np.isnan(self.shift), bounded=self.direction != 0)

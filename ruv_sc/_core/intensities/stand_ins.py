@@ -111,8 +111,6 @@ def to_stand_ins(y: Floats, control: Mask, layout: Layout, curve: DetectionCurve
     first = _FirstFit.of(y, level, control, spaces, layout)
     found, s2 = _complete(y, first, spaces.model, tests, curve, spare)
     within = _stand_in_variances(s2, first.df, level, spaces.n3)
-    if not layout.has_factors:  # least squares reports the prior's degrees of freedom as they are
-        within = replace(within, least_prior_df=0)
     _add_noise(y, missing, spaces, within.stand_in, level, spare)
     y += shared[:, None]
     return replace(found, variances=_of_each_test(within, missing, spaces, tests))
@@ -232,7 +230,7 @@ def _stand_in_variances(s2: Floats, df: Floats, level: Floats, n3: int) -> Varia
     # Each tail is taken from its own side, where it keeps its digits.
     low, high = fewer & (below < 0.5), fewer & (below >= 0.5)
     matched[low], matched[high] = _f_quantile(n3, prior_df, below[low]), 1 / _f_quantile(prior_df, n3, above[high])
-    return Variances(n3, df, ratio * prior, matched * prior, prior, prior_df)
+    return Variances(n3, df, ratio * prior, matched * prior, prior)
 
 
 def _f_quantile(numerator_df: float, denominator_df: float, area: Floats) -> Floats:
