@@ -53,6 +53,12 @@ def test_a_swapped_pair_is_named_with_the_calls_without_it(design, other):
     assert out.obs["group"].tolist() == adata.obs["group"].tolist()
 
 
+def test_a_factor_that_mostly_follows_another_is_not_taken_to_be_swapped():
+    adata = counts(two_groups(8, 8), changed=0.3, sex=list("ffffffmmmmmmmmff"))
+    assert checked(adata, "~ sex + group")["resembles"].isna().all()
+    assert checked(adata, "~ group + sex")["resembles"].isna().all()
+
+
 def test_a_swap_within_a_pair_shows_although_donors_differ_far_more():
     adata = counts(two_groups(6, 6), cv=0.1, changed=0.05, donor=np.resize(list("uvwxyz"), 12))
     adata.X = np.rint(adata.X * np.tile(2 ** np.random.default_rng(1).normal(0, 2, (6, 1000)), (2, 1)))

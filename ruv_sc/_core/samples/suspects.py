@@ -6,7 +6,7 @@ import numpy as np
 
 from ruv_sc._core.linalg import column_squares
 from ruv_sc._core.samples.scatter import Scatter, WeightedDesign
-from ruv_sc._core.stages import Floats
+from ruv_sc._core.stages import Floats, Mask
 
 NONE = -1
 
@@ -15,6 +15,7 @@ _MOST_ROUNDS, _CLEAREST = 12, 0.75  # each round relabels the quarter that lies 
 _AS_CLEAR = 0.9  # and any that are about as far, as both samples of a donor are
 _TIGHT = 0.18  # the root mean square position in levels that are well apart; patients and controls are seldom so
 _TIGHT_AFTER_A_SWAP = 0.25  # atypical patients seldom come as exactly one from each side
+_APART = 2  # times the squared distance that noise alone puts between two levels' means
 _LEAST_LEVEL = 3  # samples; of two, either could be the wrong one
 _MOST_SUSPECTS = 1 / 3  # of a level's samples; with more, the levels do not differ, or not in that way
 _SAME_LIBRARY = 0.05  # of the variance between near replicates
@@ -27,6 +28,7 @@ class _Positions:
 
     position: Floats  # n × levels; NaN for its own level, and where the design cannot tell
     gain: Floats  # n × levels; by how much its squared distance would fall with that label
+    apart: Mask  # n × levels; whether the line is more than noise, along which most samples would seem tight too
 
     @classmethod
     def of(cls, y: Floats, levels: np.ndarray, nuisance: Floats, weights: Floats, n_levels: int) -> "_Positions":
@@ -50,17 +52,21 @@ class _Positions:
         identified = estimators @ x[:, :n_levels]
         told_apart = np.abs(np.diag(identified) - identified[levels] - 1) < 1e-6
         position = along_left_out / np.where(told_apart & (line_left_out > 0), line_left_out, np.nan)
-        return cls(position, (2 * position - 1) * line_left_out)
+        errors = estimators / root.T @ (estimators / root.T).T  # the means' covariance, for residuals of length 1
+        by_noise = np.diag(errors) + np.diag(errors)[levels, None] - 2 * errors[levels]
+        return cls(position, (2 * position - 1) * line_left_out, line > _APART * by_noise)
 
 
 def resembled_levels(y: Floats, levels: np.ndarray, nuisance: Floats, weights: Floats) -> np.ndarray:
     """Return the level that each sample looks like, or NONE. Only levels that the other samples keep apart count.
 
-    A wrong sample spoils what it shares a nuisance column with, such as its donor's other sample. So those columns are
-    used only if nothing is found without them.
+    A wrong sample spoils the few that it shares a nuisance column with, such as its donor's other sample. So such
+    columns are used only if nothing is found without them. The others always are: levels that are relabelled to follow
+    another factor of the design would look well apart too.
     """
-    found = _across(y, levels, nuisance[:, :0], weights)
-    return found if (found != NONE).any() or not nuisance.size else _across(y, levels, nuisance, weights)
+    of_many = np.count_nonzero(nuisance, axis=0) >= _LEAST_LEVEL
+    found = _across(y, levels, nuisance[:, of_many], weights)
+    return found if (found != NONE).any() or of_many.all() else _across(y, levels, nuisance, weights)
 
 
 def _across(y: Floats, levels: np.ndarray, nuisance: Floats, weights: Floats) -> np.ndarray:
@@ -85,7 +91,7 @@ def _across(y: Floats, levels: np.ndarray, nuisance: Floats, weights: Floats) ->
         moved = inside & (labels != levels) & np.isin(levels, pair)
         sides = [position[(labels == level) & np.isfinite(position)] for level in pair]
         lost = max(np.mean(labels[levels == level] != level) for level in pair)
-        if min(map(len, sides)) < 2 or lost > _MOST_SUSPECTS:
+        if min(map(len, sides)) < 2 or lost > _MOST_SUSPECTS or not placed.apart[labels == pair[0], pair[1]].all():
             continue
         # Each level counts alike: beside a small one, a large one looks tight even if the two do not differ.
         looseness = np.sqrt(np.mean([np.mean(side**2) for side in sides]))
