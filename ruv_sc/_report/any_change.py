@@ -6,7 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
-from ruv_sc._core.stages import Floats
+from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._results.selection import Test
 
 _JOINT = {"pvalue": "fpvalue", "padj": "fpadj"}
@@ -28,6 +28,10 @@ class AnyChange(Test):
         # Not the largest, which is often the noisiest: that of a level with one sample and no reads.
         p_values = np.nan_to_num(self.result.arrays["pvalue"][:, self.columns], nan=np.inf)
         return np.array(self.columns)[p_values.argmin(axis=1)]
+
+    def leading(self, genes: Mask) -> Test:
+        """Return the contrast that is the clearest for most of these genes."""
+        return Test(self.key, self.result, int(np.bincount(self._clearest[genes]).argmax()))
 
     def __getitem__(self, array: str) -> Floats:
         if array in _OF_CLEAREST:

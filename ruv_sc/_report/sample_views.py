@@ -128,7 +128,8 @@ def _describe(
     given = inputs.counts.dense(rows)[:, kept]
     depth = np.maximum(given.sum(axis=1), 1) if inputs.scale.holds_counts else None
     sizes = depth if scaled.size_factors is None else scaled.size_factors
-    shown = given if inputs.scale.holds_counts else np.where(inputs.scale.missing(given), np.nan, before)
+    logged = np.where(inputs.scale.missing(given), np.nan, before)
+    shown = given if inputs.scale.holds_counts else logged
     columns = [replace(column, values=column.values[rows]) for column in table.columns]
     best = np.unique([np.argsort(test["pvalue"][genes])[:genes_each] for test in fitted])
     plots = {
@@ -143,7 +144,7 @@ def _describe(
     axis, cells = (replace(own, values=own.values[rows]) for own in (table.cells.axis, table.cells.combined))
     if with_variance:
         with suppress(InputError):  # as when it does not fit in memory; the rest is still shown
-            plots["variance"] = describe_variance(shown, [axis, *columns[: table.n_tested], cells, *columns])
+            plots["variance"] = describe_variance(logged, [axis, *columns[: table.n_tested], cells, *columns])
     basis, result, z = full_rank(inputs.design, rows), fitted[0].result, fitted[0].factors(rows)
     if basis.k2 == 0 or len(rows) < basis.x.shape[1] + z.shape[1]:
         raise InputError("Too few of the samples that this result was fitted to are left.")

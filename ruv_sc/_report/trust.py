@@ -152,10 +152,15 @@ def _replicates(study: Study, test: Test) -> Iterator[Check]:
                 sizes = donors
                 numbers = f"{sizes[0]:,} and {count(sizes[1], 'donor')}" if is_pair else f"{from_to(sizes)} donors each"
                 sentence += f" They come from {numbers} ({donor!r})."
-        # The test of any change has replicates as long as two cells have them.
-        if (sorted(sizes)[-2:][0] if isinstance(test, AnyChange) else min(sizes)) >= _FEW_SAMPLES:
+        fewest, called = min(sizes), study.called(test)
+        if isinstance(test, AnyChange):
+            # It has power as long as two cells have replicates, but its calls rest on the contrast that makes them.
+            behind = study.sides(test.leading(called)) if called.any() else []
+            own = [size for size, side in zip(sizes, sides, strict=True) if side.label in {x.label for x in behind}]
+            fewest = min(own or sorted(sizes)[-2:])
+        if fewest >= _FEW_SAMPLES:
             yield Check("good", sentence)
-        elif study.called(test).any():
+        elif called.any():
             advice = f"With so few, one odd sample can make the result: look at the top {study.gene}s' own values."
             yield Check("caution", f"{sentence} {advice}", "Few samples.")
         else:

@@ -11,8 +11,9 @@ import pandas as pd
 import pytest
 
 import ruv_sc
-from ruv_sc._report.sample_views import components
+from ruv_sc._results.sample_values import components
 
+import sample_problems
 from helpers import DATA, METHODS, quiet, small, snapshot, table, three_levels
 
 
@@ -294,6 +295,26 @@ def test_it_carries_the_weights_and_names_the_samples_in_doubt(tmp_path):
     group = Page(out, tmp_path).block("group-0")
     np.testing.assert_allclose(group["weights"], ruv_sc.get.sample_checks(out)["weight"], rtol=1e-6)
     assert [doubt["at"] for doubt in group["doubted"]] == [3]
+
+
+@pytest.mark.parametrize("transform", ["counts", "log2cpm"])
+def test_the_variance_is_that_of_log_values_at_equal_depth(transform, tmp_path):
+    adata = sample_problems.counts(np.resize(["a", "b"], 24), changed=1, depth=np.geomspace(0.3, 10, 24), n_genes=500)
+    adata.obs["depth"] = adata.X.sum(axis=1)
+    table("ols", adata, transform=transform)
+    shown = Page(adata, tmp_path).block("group-0")["variance"]
+    medians = dict(zip(shown["names"], shown["quantiles"][2], strict=True))
+    assert medians["group"] == pytest.approx(0.8, abs=0.05)  # the median gene is ±0.7 in log2, beside noise of 0.35
+    assert medians["depth"] < 0.02
+
+
+def test_calls_of_any_change_are_doubted_if_one_sample_could_make_them(tmp_path):
+    adata = sample_problems.counts([*"aaaabbbb", "c"])
+    adata.X[-1, :50] *= 20
+    table("ols", adata, transform="counts")
+    overview = re.search(r"any change 9 samples (.*?) b vs a", Page(adata, tmp_path).text)[1]
+    assert "differ in some way with group" in overview
+    assert "Few samples." in overview
 
 
 def test_the_variance_goes_with_a_planted_batch_and_not_with_names(tmp_path):
