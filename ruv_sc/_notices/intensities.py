@@ -23,6 +23,7 @@ def loadings_from_all_features(least_controls: int) -> Words:
 @notice("loadings-from-few-features", DataWarning, "The samples are normalised by few features.")
 def loadings_from_few_features(n_features: int) -> Words:
     return (
-        f"The samples are normalised by only {n_features} feature(s), so part of any real change is taken for loading.",
+        f"The samples are normalised by only {n_features} feature(s), so part of any real change is taken for loading, "
+        "and the others seem to move the opposite way.",
         "Give size_factors=, from a standard. A column of ones means no normalisation.",
     )

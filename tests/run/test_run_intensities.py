@@ -91,7 +91,7 @@ def test_the_table_counts_what_was_observed_and_lists_every_bound():
 def test_a_small_panel_gets_another_method_and_a_warning(n_features, controls, method):
     adata = logs(n_features, n=24)
     adata.var["control"] = controls & (np.arange(n_features) >= 20)
-    with gives("small-panel"):
+    with gives("small-panel", *["loadings-from-few-features"] * (not controls)):
         out = ruv_sc.run(adata, "~ group", transform="log_intensities", quiet=True)
     table = ruv_sc.get.results(out)
     assert out.uns["de"]["params"]["method"] == method
@@ -112,3 +112,14 @@ def test_the_command_takes_a_table_with_gaps(tmp_path):
     )
     page = (tmp_path / "out" / "report.html").read_text()
     assert re.search(r"of \d+ features differ", page)
+
+
+def test_fit_filters_intensities_by_what_was_observed(tmp_path):
+    adata = logs()
+    adata.X -= 24  # log ratios, none of which reaches the least count
+    adata.X[2:, :7] = np.nan
+    adata.write_h5ad(tmp_path / "values.h5ad")
+    options = ["--design", "group", "--method", "ols", "--transform", "log_intensities", "--filter-expressed", "-q"]
+    assert main(["fit", str(tmp_path / "values.h5ad"), *options, "--out", str(tmp_path / "out.tsv")]) == 0
+    tested = pd.read_csv(tmp_path / "out.tsv", sep="\t")["status"] == "ok"
+    assert tested.tolist() == [False] * 7 + [True] * 593

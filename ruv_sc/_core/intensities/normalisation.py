@@ -13,7 +13,7 @@ _CLIP = 2.0  # in standard deviations
 def seen_mean(y: Floats) -> Floats:
     """Return each feature's mean over the values that were seen, and 0 if there is none."""
     seen = ~np.isnan(y)
-    return y.sum(axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1)
+    return np.where(seen, y, 0).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
 
 
 def best_seen(y: Floats, features: Mask, enough: int) -> Mask:

@@ -22,10 +22,10 @@ from ruv_sc._notices import intensities as notices
 if TYPE_CHECKING:
     from ruv_sc._inputs.reading import Group, Inputs
 
-_FEW_FEATURES = 20  # with fewer, each one's effect shows in the loadings
+_FEW_FEATURES = 50  # with fewer, each one's effect shows in the loadings
 _METHOD = (
-    "normalised by a loading for each sample. Missing values were not counted as observations, and a detection curve "
-    "(Li & Smyth 2023) allowed for low values going missing more often."
+    "normalised by a loading for each sample. Any missing values were not counted as observations, and a detection "
+    "curve (Li & Smyth 2023) allowed for low values going missing more often."
 )
 
 
@@ -71,7 +71,7 @@ class LogIntensities(Scale):
             _fill(y, features, loading, weights)
             return Scaled(y, varies, given, mean, size_factors=2**loading)
 
-        if inputs.depth.given is None and features.sum() < _FEW_FEATURES:
+        if inputs.depth.given is None and inputs.depth.controls is None and features.sum() < _FEW_FEATURES:
             warn(notices.loadings_from_few_features(int(features.sum())))
         too_few = ~with_residuals(y, basis.x)
         fitted, found = features & ~too_few, None
