@@ -9,6 +9,8 @@ from scipy.linalg.blas import dgemm
 from ruv_sc._core.across_groups.borrowed import Borrowed
 from ruv_sc._core.stages import Floats, Mask
 
+_LEAST_WELL_COUNTED = 200  # genes; the most expressed always count, since a level must come from somewhere
+
 
 @dataclass(frozen=True)
 class Rotation:
@@ -67,6 +69,16 @@ class Rotated:
     level_known: bool = False  # the user's size factors fix what all genes of a sample have in common
     slope_inflation: float = 1.0  # by which learnt weights enlarge a contrast's chance slopes on the residuals
     nearly_empty: Mask | None = None  # the rows before the rotation that have no counts in most genes
+    least_mean: float = -np.inf  # under it, one side of some test is likely to have no counts
+
+    @property
+    def well_counted(self) -> Mask:
+        """The genes that may show what a contrast's genes have in common.
+
+        In the others, a side without counts always gives about the same estimate, which would pass for a common level.
+        """
+        rank = min(_LEAST_WELL_COUNTED, len(self.mean))
+        return self.mean >= min(self.least_mean, np.partition(self.mean, -rank)[-rank])
 
     @property
     def y2(self) -> Floats:

@@ -16,9 +16,9 @@ from ruv_sc._data.matrix import keep_columns
 from ruv_sc._design.alternatives import offering
 from ruv_sc._design.formula import written
 from ruv_sc._design.model_matrix import Basis, Design, full_rank, require_residuals
-from ruv_sc._errors import InputError, Notice, Wording, preview, warn, wording
+from ruv_sc._errors import InputError, Notice, Wording, hold_warnings, preview, warn, wording
 from ruv_sc._inputs.reading import Group, Inputs
-from ruv_sc._inputs.scales.base import OwnFit
+from ruv_sc._inputs.scales.base import OwnFit, Scaled
 from ruv_sc._notices import inputs as notices
 
 FITTED, MASKED, ALL_ZERO, CONSTANT, TOO_FEW_SEEN = range(5)
@@ -102,7 +102,7 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
             "The design explains every gene exactly, which leaves no variance to test against. Remove duplicated "
             "samples, or drop terms."
         )
-    each = tuple(_marked(own, scaled.nearly_empty, basis, inputs.depth.given is not None) for own in strata.each)
+    each = tuple(_marked(own, scaled, basis, inputs.depth.given is not None) for own in strata.each)
     strata = replace(strata, each=each)
     if quality is not None:
         strata = replace(strata, each=tuple(_allowing_for(quality, own) for own in strata.each))
@@ -134,7 +134,8 @@ def _learn_weights(inputs: Inputs, group: Group, basis: Basis) -> Quality:
     some, n = replace(inputs.of_some_genes(group), even=False), len(group.rows)
     if not some.chosen.any():
         return Quality(np.ones(n), 1.0)
-    scaled = some.scale.scaled(some, group, replace(basis, contrasts=basis.contrasts[:1]))  # no test is reported
+    with hold_warnings():  # the pass over all genes gives those that hold
+        scaled = some.scale.scaled(some, group, replace(basis, contrasts=basis.contrasts[:1]))  # no test is reported
     levels = np.zeros(n, int) if inputs.design.levels is None else inputs.design.levels.values[group.rows]
     known = np.ones(n) if scaled.weights is None else scaled.weights
     return learn_quality(keep_columns(scaled.values, scaled.varies), basis.x, known, levels, basis.donors)
@@ -152,13 +153,14 @@ def _rotated(y: Floats, basis: Basis, weights: Floats | None, control: Mask) -> 
     return split(y, basis.x, basis.k2, basis.contrasts, control, Donors.of(basis.donors, weights), basis.containing)
 
 
-def _marked(stratum: Stratum, nearly_empty: Mask | None, basis: Basis, level_known: bool) -> Stratum:
+def _marked(stratum: Stratum, scaled: Scaled, basis: Basis, level_known: bool) -> Stratum:
     """Return the stratum with what the count scale knows. A donor's row is nearly empty if all its samples are."""
-    if nearly_empty is None or not nearly_empty.any():
+    if (nearly_empty := scaled.nearly_empty) is None or not nearly_empty.any():
         nearly_empty = None
     elif stratum.name == BETWEEN and basis.donors is not None:
         nearly_empty = np.bincount(Donors.of(basis.donors).codes, ~nearly_empty) == 0
-    return replace(stratum, data=replace(stratum.data, nearly_empty=nearly_empty, level_known=level_known))
+    data = replace(stratum.data, nearly_empty=nearly_empty, least_mean=scaled.least_mean, level_known=level_known)
+    return replace(stratum, data=data)
 
 
 def check_controls(control: Mask, fitted: Mask, names: pd.Index, *, needed: bool, masked: Mask | None = None) -> None:

@@ -276,6 +276,21 @@ def test_a_far_shallower_group_makes_no_false_calls(method, depth):
     np.testing.assert_allclose(ruv_sc.get.joint_test(adata)["p_value"], found["p_value"], rtol=0.3, atol=1e-3)
 
 
+@pytest.mark.parametrize("others", ["a", "abc"])
+@pytest.mark.parametrize("n_shallow", [1, 2])
+def test_a_level_without_counts_in_most_genes_shifts_no_fold_change(others, n_shallow):
+    random, depth = np.random.default_rng(0), np.r_[np.ones(12), np.full(n_shallow, 0.01 / n_shallow)]
+    means = random.lognormal(np.log(30), 1.5, 3000)
+    adata = ad.AnnData(random.poisson(np.outer(depth, means) * random.gamma(25, 1 / 25, (len(depth), 3000))))
+    adata.obs["group"] = [*np.resize(list(others), 12), *"z" * n_shallow]
+    assert (adata.X[12:].sum(axis=0) == 0).mean() > 0.5
+    with quiet():
+        ruv_sc.tl.ruv_adaptive(adata, "~ group", transform="counts")
+    found = ruv_sc.get.results(adata, contrast="z vs a")
+    assert abs(found["log_fc"][means > 500].median()) < 0.3
+    assert (found["adj_p_value"] < 0.05).sum() == (ruv_sc.get.joint_test(adata)["adj_p_value"] < 0.05).sum() == 0
+
+
 @pytest.mark.parametrize("design", ["~ group", "~ group + (1|pair)", "~ group + (1|donor)"])
 def test_nearly_empty_samples_do_not_lead_the_adaptive_method_astray(design):
     adata = experiment(n=16, p=1500, means=(0.3, 30), effect_sd=0, depth=np.r_[[0.005] * 4, [1] * 12])

@@ -140,6 +140,12 @@ class GeneFacts:
     s2: Floats
     control: Mask
 
+    def among(self, genes: Mask) -> "GeneFacts":
+        """Return what is known of these genes alone."""
+        if genes.all():
+            return self
+        return GeneFacts(self.y[genes], self.w[:, genes], self.members[:, genes], self.s2[genes], self.control[genes])
+
     @cached_property
     def typical(self) -> float:
         return float(np.median(self.s2))
@@ -168,9 +174,18 @@ class Regression:
     best: Parameters
     residual: Floats  # p; each gene's, from its own level and from slopes fitted without it
     variance: Floats  # p; of the fitted value, from the slopes' error
+    slope_cov: Floats
     level_variances: Floats
     log_scale_variance: float
     converged: bool
+
+    def extended(self, genes: GeneFacts, fitted: Mask) -> "Regression":
+        """Return the regression with a residual for all `genes`, of which it has seen only the `fitted` ones."""
+        if fitted.all():
+            return self
+        residual, variance = self.best.residual(genes), fitted_variance(genes.w, self.slope_cov)
+        residual[fitted] = self.residual
+        return replace(self, residual=residual, variance=variance)
 
 
 def regress(genes: GeneFacts, expected: Expected, df: float) -> Regression:
@@ -218,9 +233,9 @@ def _maximise(genes: GeneFacts, expected: Expected, now: Parameters, regrids: in
         if converged := distance < _TOLERANCE * genes.redundancy or mixture.scale == _LEAST_SCALE * expected.scale:
             break
 
-    residual, variance = _left_out(now.residual(genes), scores, genes, ridge)
+    residual, variance, slope_cov = _left_out(now.residual(genes), scores, genes, ridge)
     doubts = genes.redundancy * np.diag(cov)
-    return Regression(now, residual, variance, doubts[_LEVELS], doubts[_LOG_SCALE], bool(converged))
+    return Regression(now, residual, variance, slope_cov, doubts[_LEVELS], doubts[_LOG_SCALE], bool(converged))
 
 
 def fit_scale(y: Floats, s2: Floats, control: Mask, df: float, expected_scale: float) -> float:
@@ -285,13 +300,14 @@ def _moved(mixture: Mixture, step: Floats, least_scale: float) -> Mixture:
     return replace(mixture, shares=shares / shares.sum(), scale=scale)
 
 
-def _left_out(residual: Floats, scores: Scores, genes: GeneFacts, ridge: Floats) -> tuple[Floats, Floats]:
-    """Return each gene's residual from slopes fitted without it, and the variance of its fitted value.
+def _left_out(residual: Floats, scores: Scores, genes: GeneFacts, ridge: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return each gene's residual from slopes fitted without it, its fitted value's variance, and the slopes'.
 
     A gene without an effect draws the fit towards itself and one with an effect does not. Undoing that pull gives both
     the same variance. The bounds keep genes that fit exactly, or that carry a slope alone, from dividing by zero.
     """
     information = np.maximum(scores.by_fitted**2, scores.weights / 10)
-    variance = fitted_variance(genes.w, inverse_gram(genes.w, information, ridge))
+    slope_cov = inverse_gram(genes.w, information, ridge)
+    variance = fitted_variance(genes.w, slope_cov)
     leverage = np.minimum(variance * scores.weights, 1 / 2)
-    return residual + variance * scores.by_fitted / (1 - leverage), variance
+    return residual + variance * scores.by_fitted / (1 - leverage), variance, slope_cov

@@ -21,7 +21,7 @@ from ruv_sc._core.inference.reference import RARE_SHARE
 from ruv_sc._core.linalg import fitted_variance
 from ruv_sc._core.linear.adjustment import MOST_EXCESS
 from ruv_sc._core.rotation import Rotated
-from ruv_sc._core.stages import Effect, Floats, Mask
+from ruv_sc._core.stages import Effect, Floats
 
 OUTLYING = 0.01  # the p-value under which a control counts as outlying
 GIVEN_BACK = 0.5  # the share of the slopes that the controls must have shown to be real
@@ -71,8 +71,10 @@ def fit_contrast(
     members = np.array([~data.control, data.control], float)
     genes = GeneFacts(direction @ data.y2, white.profiles, members, white.s2, data.control)
     expected = Expected(white.expected_scale, white.expected_slopes)
-    fit = regress(genes, expected, tails.typical)
-    anchor_fit = anchor(fit, genes, expected, trusted=trusted)
+    telling = genes.among(data.well_counted)
+    fit = regress(telling, expected, tails.typical)
+    anchor_fit = anchor(fit, telling, expected, trusted=trusted)
+    fit = fit.extended(genes, data.well_counted)
     specific = _specific(fit, anchor_fit, genes, tails)
     removed = specific.unwanted[len(white.w) : -1] @ white.borrowed_profiles
     if follows_the_effects(removed, specific.effect, specific.variance):
@@ -82,7 +84,7 @@ def fit_contrast(
     # Sound controls can show that the regression's c is too large. Noisy ones say nothing of the other genes' effects.
     fitted_scale = fit.best.mixture.scale
     scale = min(anchor_fit.scale, fitted_scale)
-    strong_scale = _scale_of_strong_genes(fit, genes, data.mean, tails) * scale / fitted_scale
+    strong_scale = _scale_of_strong_genes(fit, genes, data, tails) * scale / fitted_scale
     observed = statistics(specific.unwanted[:-1], white.directions.values, scale, strong_scale)
     p_value = chance.p_value(observed)
     # Controls that the fit explains decide if they move like other genes, or have already given the effect back.
@@ -91,7 +93,7 @@ def fit_contrast(
 
     def answer(effect: Effect, broad_p_value: float) -> Answer:
         kept = 0.0 if decided or effect == "specific" else share_kept(broad_p_value, white.directions.rank)
-        found = _total(specific, scale, kept, direction @ data.y2, data.control, white) if kept > _NOTHING else specific
+        found = _total(specific, scale, kept, direction @ data.y2, data, white) if kept > _NOTHING else specific
         return _with_level_kept(found, white) if data.level_known and not trusted else found
 
     correction = anchor_fit.change[:-1] @ genes.w + anchor_fit.change[-1]
@@ -111,11 +113,11 @@ def fit_contrast(
     return Contrast(answer, fit.converged, figures)
 
 
-def _scale_of_strong_genes(fit: Regression, genes: GeneFacts, mean: Floats, tails: Tails) -> float:
+def _scale_of_strong_genes(fit: Regression, genes: GeneFacts, data: Rotated, tails: Tails) -> float:
     scale = fit.best.mixture.scale
-    if len(mean) <= _STRONG_GENES:
+    if data.well_counted.sum() <= _STRONG_GENES:
         return scale
-    strong = most_expressed(mean, _STRONG_GENES)
+    strong = most_expressed(data.mean, _STRONG_GENES)
     return fit_scale(fit.residual[strong], genes.s2[strong], genes.control[strong], tails.typical, scale)
 
 
@@ -151,9 +153,9 @@ def _specific(fit: Regression, anchor_fit: Anchor, genes: GeneFacts, tails: Tail
     return Answer(np.r_[best.slopes, best.levels[0]] + change, effect, variance, df, RARE_SHARE, kept=0.0)
 
 
-def _total(removed: Answer, scale: float, kept: float, y: Floats, control: Mask, white: Whitened) -> Answer:
+def _total(removed: Answer, scale: float, kept: float, y: Floats, data: Rotated, white: Whitened) -> Answer:
     """Return equation 14, which goes the share `kept` of the way from the specific answer to least squares."""
-    plain = _least_squares(removed, scale, y, control, white)
+    plain = _least_squares(removed, scale, y, data, white)
     gap = plain.effect - removed.effect
     # What is kept is real with the chance K, and then has the error of least squares. Otherwise all of it is error.
     as_real, as_chance = kept**3, kept**2 * (1 - kept)
@@ -180,12 +182,12 @@ def _with_level_kept(answer: Answer, white: Whitened) -> Answer:
     return replace(answer, unwanted=unwanted, effect=effect, variance=variance, df=1 / inverse_df)
 
 
-def _least_squares(removed: Answer, scale: float, y: Floats, control: Mask, white: Whitened) -> Answer:
+def _least_squares(removed: Answer, scale: float, y: Floats, data: Rotated, white: Whitened) -> Answer:
     """Return equation 13: the contrast as it is, with the variance of the directions in which it may be off."""
     slopes, fitted_level = removed.unwanted[:-1], removed.unwanted[-1]
     # The level is the median gene's. Controls that respond are off by an effect, so they tell only of a larger shift.
-    level = np.median(y)
-    if control.any():
+    level = np.median(y[data.well_counted])
+    if data.control.any():
         shift = fitted_level - level
         level += shift * shift**2 / (shift**2 + np.median(white.s2) * (scale + slopes @ slopes))
 

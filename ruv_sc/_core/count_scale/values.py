@@ -79,6 +79,12 @@ class CountModel:
         estimators = np.linalg.solve(r[-k2:, -k2:].T, contrasts.T).T @ basis[:, -k2:].T * root
         return cls(size, noise, full, without_term, root**2, basis, k2, estimators)
 
+    @property
+    def least_mean(self) -> float:
+        """The log2 mean count at which the poorer side of the poorest test expects about one count."""
+        sides = self.estimators / np.abs(self.estimators).sum(axis=1, keepdims=True) * 2  # each weighs 1
+        return float(np.log2((sides**2 @ (1 / self.size)).max()))
+
 
 def to_values(y: Floats, genes: Mask, offsets: Floats | None, model: CountModel, *, even: float | None) -> CountFit:
     """Turn these genes of `y` into values, in place, and return their fit.

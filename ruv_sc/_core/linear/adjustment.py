@@ -34,7 +34,7 @@ def depth_removed(data: Rotated) -> Estimate:
     """Return least squares, less what all genes of a sample have in common."""
     squares = squares_without_row_means(data.y3)
     # Real effects can be lopsided, so the common part of a test is the median's, not the mean's.
-    shift = np.linalg.lstsq(data.contrasts, np.median(data.contrasts @ data.y2, axis=1))[0]
+    shift = np.linalg.lstsq(data.contrasts, np.median((data.contrasts @ data.y2)[:, data.well_counted], axis=1))[0]
     return Estimate(data.y2 - shift[:, None], squares / len(data.y3), len(data.y3), np.eye(len(data.y2)))
 
 

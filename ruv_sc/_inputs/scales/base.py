@@ -38,6 +38,7 @@ class Scaled:
     own_fit: OwnFit | None = None  # of the group's genes that vary
     size_factors: Floats | None = None
     nearly_empty: Mask | None = None  # the samples that have no counts in most genes
+    least_mean: float = -np.inf  # of the values; under it, one side of some test is likely to have no counts
     too_few_seen: Mask | None = None  # the genes whose seen values leave no residuals; they count as not varying
     observed: Mapping[str, Floats] = field(default_factory=dict)  # numbers of seen values, estimable tests × genes
 

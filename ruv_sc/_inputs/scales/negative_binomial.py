@@ -44,7 +44,7 @@ class CountScale(Scale):
         model = CountModel.of(y, genes, size, offsets, given, x, contrasts, levels, family)
         nearly_empty = find_nearly_empty(y, genes)
         count_fit = to_values(y, genes, offsets, model, even=_pooled(inputs, group, basis) if inputs.even else None)
-        return Scaled(y, varies, model.weights, np.log2(1 + mean), count_fit, size, nearly_empty)
+        return Scaled(y, varies, model.weights, np.log2(1 + mean), count_fit, size, nearly_empty, model.least_mean)
 
     def moderation(self, moderate: Moderate) -> Moderation:
         """Return a moderation that follows the mean, since the variance falls steeply with it."""
