@@ -104,7 +104,9 @@ class AdaptiveNull:
         if data.control.any():
             profiles = np.vstack([np.ones(len(data.mean)), span(z3).T @ whole.y3])
             from_controls = _fitted_to_controls(removed, profiles[: max(data.control.sum() // 2, 1)], data.control)
-        level = np.median(data.y3, axis=1, keepdims=True)
+        # Each sample's median, since that of a rotated row would depend on the order of the samples.
+        of_samples = np.median(data.rotation.unrotate(data.y3), axis=1, keepdims=True)
+        level = data.rotation.rotate(of_samples)[len(data.y2) :]
         return cls(data.y3 - level, removed, gains, level * keeps_level, from_controls)
 
     def share_of(self, size: Floats) -> float:

@@ -10,7 +10,7 @@ from scipy import sparse
 from ruv_sc._core.gene_sets import AdaptiveNull, NullContrasts, after_factors, after_inverse, lengths, set_statistics
 from ruv_sc._core.linalg import principal_axes
 from ruv_sc._core.stages import Floats
-from ruv_sc._errors import hold_warnings
+from ruv_sc._errors import InputError, hold_warnings
 from ruv_sc._inputs.problem import Problem, build_problem
 from ruv_sc._methods import METHODS
 from ruv_sc._results.fit_record import restore
@@ -38,6 +38,11 @@ def set_tests(adata: AnnData, tests: list[Test], members: sparse.csr_array) -> I
             problem = build_problem(inputs, group, needs_controls=False)
             makers = [_null_contrasts(problem, stratum, own[0]) for stratum in range(len(problem.strata.each))]
         fitted_members = members[:, np.flatnonzero(problem.fitted)]
+        if result.genes_changed or problem.data.control.sum() != result.tests["n_controls"].iloc[own[0].column]:
+            raise InputError(
+                "Genes were dropped since this result was fitted, and a set is judged by the residuals of all of them.",
+                "Test the gene sets before you subset the genes, or fit it anew.",
+            )
         for test in own:
             tested, se = test.tested[problem.fitted], _se_of_values(problem, test)
             nulls = [make(test, se) for make in makers]

@@ -236,3 +236,14 @@ def test_the_interferon_responses_rise_most_in_tuberculosis():
     top = gene_sets(out, shared_data.shared("data/gene_lists/hallmark.gmt")).nlargest(2, "log_fc")
     assert top["set"].str.contains("INTERFERON").all()
     assert (top["adj_p_value"] < 1e-3).all()
+
+
+def test_the_order_of_the_samples_does_not_matter_and_dropped_genes_are_refused():
+    adata, stats = ruv_sc.datasets.simulated(n_samples=10, changed=0.5), []
+    sets = {str(i): adata.var_names[100 + i :: 3] for i in range(3)}
+    for order in (np.arange(10), np.random.default_rng(0).permutation(10)):
+        out = ruv_sc.run(adata[order].copy(), "~ group", controls=False, quiet=True)
+        stats.append(ruv_sc.get.gene_sets(out, sets).set_index("set")["stat"].sort_index())
+    np.testing.assert_allclose(*stats, rtol=1e-6)
+    with pytest.raises(ruv_sc.InputError, match="Genes were dropped"):
+        ruv_sc.get.gene_sets(out[:, sets["0"]], sets)
