@@ -155,6 +155,7 @@ def shared_donors(term: str, column: str, rows: int, labels: int, alike: bool, g
 
 def _sum_or_nest(sum_by: list[str], nested: str | None) -> str:
     advice = f"Sum technical replicates first, as pp.pseudobulk(sample={sum_by}, min_cells=1) does."
+    advice += " Intensities must be averaged instead."
     return advice + f" If the same label means another donor in each group, use the design {nested!r}." * bool(nested)
 
 

@@ -59,3 +59,11 @@ def test_a_sheet_with_samples_in_columns(tmp_path, corner, turn_counts):
     for sheet in (path, pd.read_csv(path, index_col=0)):
         obs = read_counts(counts.T if turn_counts else counts, sheet).obs
         assert (obs.index.tolist(), obs["group"].tolist(), obs["age"].tolist()) == (list("abc"), list("xyy"), [1, 2, 3])
+
+
+def test_a_sheet_on_its_side_keeps_true_apart_from_one_and_names_a_missing_sample():
+    sheet = pd.DataFrame({"treated": [True, False, True], "dose": [0, 1, 2]}, index=list("abc"))
+    counts = with_gaps("counts", 30).fillna(0)
+    assert read_counts(counts, sheet.T).obs["dose"].tolist() == [0, 1, 2]
+    with pytest.raises(InputError, match=r"1 of the 3 samples .*'c'"):
+        read_counts(counts, sheet.T.iloc[:, :2])

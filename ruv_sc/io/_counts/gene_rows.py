@@ -269,6 +269,8 @@ def _check_numbers(
         advice += "" if may_be_missing else " If these are intensities, say so with transform='intensities'."
     elif numerals.look_numeric(np.array([cell], dtype=object))[0]:
         advice = "Write all numbers with the same decimal mark."
+    elif may_be_missing:
+        advice = "If it means that nothing was measured, leave such cells empty or write NA."
     else:
         advice = "Put the number there, or delete the gene."
     raise InputError(

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from difflib import SequenceMatcher
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -55,7 +55,9 @@ class Sheet:
                 with hold_warnings() as held:
                     found = read(turned)
             except InputError as other:
-                raise (error if other.notice.code == _UNMATCHED else other) from None
+                # The refusal that helps is that of the way in which more samples were found.
+                missing: list[Any] = [own.notice.values.get("missing", 0) for own in (error, other)]
+                raise (other if missing[1] < missing[0] else error) from None
         warn(*held)
         return found
 
@@ -205,7 +207,7 @@ class Sheet:
         return InputError(
             f"{len(missing):,} of the {len(names):,} samples in {origin} {'is' if len(missing) == 1 else 'are'} not "
             f"in {where}: {preview(missing)}. {hint.strip()}",
-            notice=Notice(_UNMATCHED),
+            notice=Notice(_UNMATCHED, values={"missing": len(missing)}),
         )
 
     def _header(self, key: int, first_sample: int) -> tuple[int, list[str]]:

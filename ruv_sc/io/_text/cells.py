@@ -66,4 +66,8 @@ def as_cells(values: np.ndarray) -> np.ndarray:
     texts = distinct.tolist()
     if set(map(type, texts)) != {str} or _MAY_NEED_CLEANING.search("".join(texts)):
         texts = [clean(value if type(value) is str else as_text(value)) for value in texts]
-    return np.array([*texts, ""], dtype=object)[codes].reshape(values.shape)  # missing values have code -1
+    cells = np.array([*texts, ""], dtype=object)[codes]  # missing values have code -1
+    if values.dtype == object:  # True equals 1 and False equals 0, so they have been given one code
+        alike = np.isin(codes, [code for code, value in enumerate(distinct.tolist()) if value in (0, 1)])
+        cells[alike] = [as_text(value) for value in values.ravel()[alike]]
+    return cells.reshape(values.shape)
