@@ -33,6 +33,7 @@ class Appearance:
         self.total, self.largest = np.zeros(n), np.zeros(n)
         self.n_nonzero, self.n_fractional, self.n_averaged = np.zeros(n), np.zeros(n), np.zeros(n)
         self.n_values, self.smallest = np.zeros(n), np.full(n, np.inf)  # the latter of those above 0
+        self.n_missing = np.zeros(n)  # that the caller has replaced by 0
         self.step = np.full(n, np.nan)  # of which the values are whole multiples
 
     def add(self, rows: slice, block: Any) -> None:
@@ -88,6 +89,12 @@ class Appearance:
                 return large
         unbroken = self.fractional & (self.n_nonzero == self.n_values) & (self.smallest >= 1)
         return unbroken & unbroken.all() & (self.n_values >= _TRANSCRIPTOME) & (self.largest > LARGEST_LOGARITHM)
+
+    @property
+    def zeros_apart(self) -> Mask:
+        """Logarithms with a 0 for what was not detected: nothing lies between it and the other values."""
+        has_zeros = self.n_nonzero + self.n_missing < self.n_values
+        return has_zeros & (self.n_nonzero >= _ENOUGH_VALUES) & (self.smallest.min() > np.log2(_DETECTION_GAP))
 
     def normalised(self, totals: Floats) -> Mask:
         sums = totals[self.fractional]

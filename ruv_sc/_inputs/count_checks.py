@@ -27,6 +27,7 @@ def check_counts(
         y = counts.dense(rows)
         if scale.may_be_missing:
             unseen[rows] = scale.missing(y).all(axis=1)
+            look.n_missing[rows] = np.isnan(y).sum(axis=1)
             y[np.isnan(y)] = 0
         if not (y.min() >= least and y.max() <= _LARGEST):
             raise _no_counts(y, least, scale, adata.obs_names[rows], adata.var_names[genes], where_else(adata, layer))

@@ -15,7 +15,7 @@ from ruv_sc._core.stages import Floats, Mask
 from ruv_sc._data.appearance import LARGEST_LOGARITHM, Appearance
 from ruv_sc._data.counts import Depth
 from ruv_sc._design.model_matrix import Basis
-from ruv_sc._errors import InputError, warn
+from ruv_sc._errors import InputError, preview, warn
 from ruv_sc._inputs.scales.base import Scale, Scaled
 from ruv_sc._notices import intensities as notices
 
@@ -46,6 +46,12 @@ class LogIntensities(Scale):
             raise InputError(
                 f"The values go up to {largest:,.0f}, so they are no logarithms.",
                 "Use transform='intensities', or transform='counts' if they are counts.",
+            )
+        if look.zeros_apart.any():
+            raise InputError(
+                f"Some values of {preview(names[look.zeros_apart])} are 0, and no other is under "
+                f"{look.smallest.min():.1f}. Those zeros seem to be missing values, but would count as measured.",
+                "Replace them by NaN or, in a file, by NA.",
             )
 
     def missing(self, y: Floats) -> Mask:
