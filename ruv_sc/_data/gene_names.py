@@ -123,9 +123,10 @@ def _on_kinds(labels: list[str], wanted: list[str], what: str) -> Text:
     ours, theirs = kind_of_names(labels), kind_of_names(wanted)
     if ours == theirs:
         return "Both must use the same kind of name, from the same organism."
-    add = f"add a column of {theirs} to the genes' annotation and name it with column=" if what == "controls" else ""
+    naming = Wording("column=, or in run with gene_symbols=", "column=")
+    add = wording(f"add a column of {theirs} to the genes' annotation and name it with ", naming)
     source = " (GEO's annot.tsv beside NCBI's counts has both)" if ENTREZ in (ours, theirs) else ""
-    advice = wording(f"Give a list of {ours}", add, between=", or ")
+    advice = wording(f"Give a list of {ours}", add if what == "controls" else "", between=", or ")
     return wording(f"The data's genes are named by {ours}, and the list's by {theirs}{source}. ", advice, ".")
 
 

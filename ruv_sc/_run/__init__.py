@@ -175,12 +175,15 @@ def run(
             mask = _EXPRESSED + question.ending
             log.call(ruv_sc.pp.filter_expressed, Variable("out", out), design, **options, key_added=mask)
         shared: dict[str, Any] = {"term": terms[0], "groupby": groupby, "transform": transform, "mask_var": _EXPRESSED}
-        flags = flag_controls(adata, out, controls, symbols, {"design": design, **shared}, log)
         symbols = symbols or add_ensembl_symbols(out, log)
+        flags = flag_controls(adata, out, controls, symbols, {"design": design, **shared}, log)
         if sets is not None:
             with hold_warnings():  # sets that match no gene are refused before the fit
                 sets.members(loaded(out.var), symbols)
         if adaptive and (instead := method_for_panel(out, scale, _EXPRESSED, flags)):
+            if effect == "specific" and not METHODS[instead].removes:
+                cause = f"effect='specific' removes every factor, but so few {scale.feature}s cannot show any."
+                raise InputError(cause, "Name the panel's control probes with controls=, or leave effect= out.")
             method, adaptive, borrow = instead, False, False
         _require_memory(out, design, asked_of, n_answers=3 if adaptive and flags is not None else 2)
         shared |= {"controls": flags, "reference": None, "contrasts": None, "size_factors": size_factors}

@@ -150,6 +150,9 @@ def flag_controls(
         _carry(source, adata, out, CONTROL, log)
     else:
         _flag_by_name(out, Variable("controls", source), {}, symbols, log)
+    if log.calls[-1].endswith(f"column={symbols!r})") and symbols not in adata.var:
+        # The symbols were looked up, which no printed call does.
+        log.calls[-1] = f"out.var[{column!r}] = out.var_names.isin({out.var_names[out.var[column]].tolist()})"
     if not (n := gene_mask(out, column, "controls").sum()):
         if controls is not None:
             raise InputError("controls= flags no gene.", "Flag some, or leave it out.")
@@ -168,7 +171,7 @@ def _listed(source: Any) -> list[Any]:
 
 
 def _only_flags(values: list[Any]) -> bool:
-    return bool(values) and all(isinstance(value, bool | np.bool_) for value in values)
+    return bool(values) and all(isinstance(value, int | np.integer | np.bool_) and value in (0, 1) for value in values)
 
 
 def _carry(flags: Any, adata: AnnData, out: AnnData, column: str, log: Transcript) -> None:

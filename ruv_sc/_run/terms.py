@@ -79,9 +79,11 @@ def _put_first(out: AnnData, design: Formula, references: Sequence[object], log:
             present = {level_text(value): value for value in values.cat.categories.tolist()}
             order = [present[level] for level in dict.fromkeys([*first, *own, *present]) if level in present]
             out.obs[name] = values.cat.reorder_categories(order)
-            log.calls.append(
-                f"out.obs[{name!r}] = out.obs[{name!r}].astype('category').cat.reorder_categories({order})"
-            )
+            as_levels = f"out.obs[{name!r}].astype('category').cat"
+            listed = repr(order)
+            if values.cat.categories.dtype.kind in "mM":  # dates cannot be written without an import
+                listed = f"{as_levels}.categories[{values.cat.categories.get_indexer(order).tolist()}]"
+            log.calls.append(f"out.obs[{name!r}] = {as_levels}.reorder_categories({listed})")
 
 
 def _share_out(out: AnnData, design: Formula, terms: list[str | None], contrasts: Any) -> list[Contrasts]:

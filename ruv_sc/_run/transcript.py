@@ -3,20 +3,21 @@
 import inspect
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
+from ruv_sc._design.variables import level_text
 from ruv_sc._errors import InputError, Notice, RuvWarning, Wording, hold_warnings, preview
 from ruv_sc._results import storage
 from ruv_sc._results.storage import MAIN_KEY, Result
 from ruv_sc.get._tables import beyond_threshold
 
-_LONGEST = 300  # characters of an argument that is written out; a longer one stands as its name
 _FDR = 0.05
 _MOST_NAMED = 8  # comparisons whose numbers of calls are printed
 
@@ -44,21 +45,27 @@ class Transcript:
     def write(self, function: Callable[..., Any], *args: Any, **options: Any) -> None:
         """Write down a call of a public function, without its defaults."""
         defaults = {name: p.default for name, p in inspect.signature(function).parameters.items()}
-        texts = [_text(value, "design") for value in args]
+        texts = [_text(value) for value in args]
         for name, value in options.items():
             if type(value) is not type(defaults[name]) or value != defaults[name]:
-                texts.append(f"{name}={_text(value, name)}")
+                texts.append(f"{name}={_text(value)}")
         package = function.__module__.split("._")[0]
         self.calls.append(f"{package}.{function.__name__}({', '.join(texts)})")
 
 
-def _text(argument: Any, name: str) -> str:
-    if isinstance(argument, Variable):
-        return argument.name
-    plain = argument.tolist() if hasattr(argument, "tolist") else argument
-    with np.printoptions(legacy="1.25"):  # numbers inside a list or a dict, without their types
-        text = repr(plain)
-    return text if isinstance(plain, str) or len(text) <= _LONGEST else name
+def _text(argument: Any) -> str:
+    return argument.name if isinstance(argument, Variable) else repr(_plain(argument))
+
+
+def _plain(value: Any) -> Any:
+    """Return an argument in Python's own types, which read back without any import. A date becomes its level's text."""
+    if isinstance(value, Mapping | pd.Series):
+        return {_plain(key): _plain(own) for key, own in value.items()}
+    if isinstance(value, list | tuple | np.ndarray | pd.Index):
+        return (tuple if isinstance(value, tuple) else list)(map(_plain, value))
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        return value.item()
+    return value if isinstance(value, str | int | float | None) else level_text(value)
 
 
 def _findings(result: Result) -> str:

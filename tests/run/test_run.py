@@ -7,8 +7,9 @@ import pytest
 from scipy import sparse
 
 import ruv_sc
+from ruv_sc._data.gene_names import ensembl_table
 
-from helpers import small, snapshot
+from helpers import quiet, small, snapshot
 
 pytestmark = pytest.mark.filterwarnings("ignore::ruv_sc.RuvWarning")
 PAIRED = {"design": "~ condition + (1|donor)", "sample": ["donor", "condition"], "groupby": "cell_type"}
@@ -329,3 +330,36 @@ def test_the_table_of_an_untested_group_says_why_it_is_empty(cells):
     out = ruv_sc.run(cells[kept, :100], **PAIRED, controls=False, quiet=True)
     with pytest.warns(ruv_sc.DataWarning, match="no rows for .*allow no test"):
         assert ruv_sc.get.results(out, "de", group=rare).empty
+
+
+DAYS = pd.to_datetime(["2020-01-01", "2020-02-01"])
+
+
+@pytest.mark.parametrize(
+    ("design", "options"),
+    [
+        ("group", {"contrasts": list(np.array([["a", "b"]]))}),
+        ("group", {"contrasts": {"x": pd.Series({"a": 1, "b": -1})}}),
+        ("group", {"contrasts": {f"a comparison with a long name, number {i}": "b - a" for i in range(9)}}),
+        ("~ C(day)", {"reference": DAYS[1]}),
+        ("~ group + C(day)", {"term": ["group", "day"], "reference": ["b", DAYS[1]]}),
+        ("group", {"controls": (np.arange(1000) < 100).astype(int)}),
+    ],
+)
+def test_the_printed_calls_take_arguments_of_any_type(design, options, capsys):
+    adata = ruv_sc.datasets.simulated()
+    adata.obs["day"] = np.repeat(DAYS, 10)
+    with quiet():
+        out = ruv_sc.run(adata, design, **{"controls": False} | options)
+        exec(capsys.readouterr().out, scope := {"ruv_sc": ruv_sc, "adata": adata})
+    np.testing.assert_array_equal(scope["out"].varm["de_pvalue"], out.varm["de_pvalue"])
+
+
+def test_controls_may_be_symbols_of_the_ensembl_ids(capsys):
+    adata = ruv_sc.datasets.simulated()
+    genes = ensembl_table("human").drop_duplicates("id", keep=False).drop_duplicates("symbol", keep=False)[:1000]
+    adata.var_names, flags = genes["id"].tolist(), adata.var.pop("control").to_numpy()
+    with quiet():
+        out = ruv_sc.run(adata, "group", controls=genes["symbol"][flags].tolist())
+        exec(capsys.readouterr().out, scope := {"ruv_sc": ruv_sc, "adata": adata})
+    assert out.var["control"].tolist() == scope["out"].var["control"].tolist() == flags.tolist()

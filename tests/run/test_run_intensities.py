@@ -123,3 +123,18 @@ def test_fit_filters_intensities_by_what_was_observed(tmp_path):
     assert main(["fit", str(tmp_path / "values.h5ad"), *options, "--out", str(tmp_path / "out.tsv")]) == 0
     tested = pd.read_csv(tmp_path / "out.tsv", sep="\t")["status"] == "ok"
     assert tested.tolist() == [False] * 7 + [True] * 593
+
+
+def test_zeros_among_logarithms_are_refused_until_they_are_missing():
+    adata = logs()
+    adata.X[adata.X < 22] = 0
+    with pytest.raises(InputError, match="Replace them by NaN"):
+        run(adata, transform="log_intensities")
+    adata.X[adata.X == 0] = np.nan
+    assert ruv_sc.get.results(run(adata, transform="log_intensities"))["se"].median() < 0.3
+    run(ad.AnnData(np.round(logs().X - 24, 1), adata.obs), transform="log_intensities")  # log ratios may be 0
+
+
+def test_a_panel_without_controls_has_no_specific_answer():
+    with quiet(), pytest.raises(InputError, match="cannot show any"):
+        run(logs(30), transform="log_intensities", effect="specific")
