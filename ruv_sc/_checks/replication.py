@@ -95,7 +95,9 @@ def _suspects(problem: Problem, stratum: Stratum) -> list[_Suspect]:
     obs = samples.obs if len(rows) == len(samples.obs) else samples.obs.iloc[rows]
     for name, values in obs.items():
         evident = names_donors(name) or name in summed_by(samples.uns, "sample")
-        if not isinstance(name, str) or "`" in name or name in tested or (values.dtype.kind == "f" and not evident):
+        # Whole numbers may be labels, but beside the design's own donors they are rather days or ages.
+        measured = values.dtype.kind in ("f" if design.donors is None else "fiu")
+        if not isinstance(name, str) or "`" in name or name in tested or (measured and not evident):
             continue
         # Within donors, samples with replicates get other advice, and the design's own donors are allowed for.
         if stratum.name == WITHIN and (not names_donors(name) or name in columns_of(*design.model.groupings)):

@@ -44,9 +44,9 @@ class Check:
 
 def checks(study: Study, test: Test) -> list[Check]:
     """Return the answers to every question, with the cautions first."""
-    about_data = (_replicates, _outliers, _p_values, _controls, _broad, _specific_calls, _single_counts, _bounds)
+    about_data = (_replicates, _outliers, _p_values, _controls, _shift, _broad, _specific_calls, _single_counts)
     questions: tuple[Callable[[Study, Test], Iterator[Check]], ...]
-    questions = (*about_data, _second_opinion, _warnings, _removal, _errors_expected)
+    questions = (*about_data, _bounds, _second_opinion, _warnings, _removal, _errors_expected)
     if isinstance(test, AnyChange):
         questions = (_meaning, _replicates, _outliers, _p_values, _controls, _warnings)
     found = (check for ask in questions for check in ask(study, test))
@@ -238,6 +238,19 @@ def _controls(study: Study, test: Test) -> Iterator[Check]:
     else:
         agreeing = f"{(~checked.differs).sum():,} of the {count(len(checked.gene), control)}"
         yield Check("good", f"{agreeing} show no effect of their own.")
+
+
+def _shift(study: Study, test: Test) -> Iterator[Check]:
+    """Say so if the controls have moved the typical gene by more than its standard error."""
+    if not study.method.removes or "size_factors" in study.params or test.tested.sum() < _FEW_GENES:
+        return
+    typical, se = (np.median(test[name][test.tested]) for name in ("coef", "se"))
+    if test.result.tests["n_controls"].iloc[test.column] and abs(typical) > se:
+        sentence = (
+            f"Against the controls, the typical {study.gene} has a {test.effect_label} of {typical:+.2f}. That is real "
+            "only if the controls measure the same amount of material in every sample; otherwise leave them out."
+        )
+        yield Check("caution", sentence, "The controls shift all results.")
 
 
 def _second_opinion(study: Study, test: Test) -> Iterator[Check]:

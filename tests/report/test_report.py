@@ -317,6 +317,16 @@ def test_calls_of_any_change_are_doubted_if_one_sample_could_make_them(tmp_path)
     assert "Few samples." in overview
 
 
+def test_it_tells_of_controls_that_shift_all_genes(tmp_path):
+    adata = ruv_sc.datasets.simulated()
+    table("ruv_adaptive", adata, transform="counts")
+    assert "Against the controls" not in Page(adata, tmp_path).text
+    adata.X[np.ix_(adata.obs["group"] == "a", adata.var["control"])] *= 2
+    table("ruv_adaptive", adata, transform="counts")
+    shift = re.search(r"the typical gene has a log2 fold change of (\S+)\. ", Page(adata, tmp_path).text)[1]
+    assert float(shift) == pytest.approx(1, abs=0.15)
+
+
 def test_the_variance_goes_with_a_planted_batch_and_not_with_names(tmp_path):
     adata, rng = ruv_sc.datasets.simulated(), np.random.default_rng(0)
     batch = rng.permutation(adata.n_obs) % 2

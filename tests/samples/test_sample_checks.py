@@ -156,3 +156,11 @@ def test_many_levels_that_do_not_differ():
     adata = small(600, 300)
     adata.obs["group"] = (np.arange(600) % 40).astype(str)
     assert checked(adata, transform="log2")["resembles"].isna().all()
+
+
+def test_days_that_donors_share_are_not_taken_for_other_donors():
+    adata = counts(np.arange(16) // 2, changed=1, donor=[f"d{i}" for i in range(16)])
+    adata.obs["days"], adata.obs["group"] = adata.obs["group"], two_groups(8, 8)
+    with gives("shared-donors"):
+        ruv_sc.tl.ols(adata, "~ group", transform="counts")
+    ruv_sc.tl.ols(adata, "~ group + (1|donor)", transform="counts")
