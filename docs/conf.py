@@ -61,5 +61,11 @@ def by_public_name(app, env, node, text):
         node["reftarget"] = public.get(node["reftarget"].rpartition(".")[2], node["reftarget"])
 
 
+def to_copied_notebooks(app, page, source):
+    """Point links, which are written to work in a clone, at the copies."""
+    source[0] = source[0].replace("](../notebooks/", "](notebooks/")
+
+
 def setup(app):
+    app.connect("source-read", to_copied_notebooks)
     app.connect("missing-reference", by_public_name, priority=100)

@@ -42,6 +42,7 @@ def variance_explained(
 
     The columns are fitted together, as variance components, to log values from which nothing but depth was removed.
     A column gains nothing by having many levels, and one may lie inside another, as donors lie inside diseases.
+    A single gene's share is uncertain, so it is pulled towards that of the others: far, with under about 20 samples.
 
     Parameters
     ----------
