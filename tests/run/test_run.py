@@ -348,7 +348,7 @@ DAYS = pd.to_datetime(["2020-01-01", "2020-02-01"])
 )
 def test_the_printed_calls_take_arguments_of_any_type(design, options, capsys):
     adata = ruv_sc.datasets.simulated()
-    adata.obs["day"] = np.repeat(DAYS, 10)
+    adata.obs["day"] = np.resize(DAYS, adata.n_obs)
     with quiet():
         out = ruv_sc.run(adata, design, **{"controls": False} | options)
         exec(capsys.readouterr().out, scope := {"ruv_sc": ruv_sc, "adata": adata})
