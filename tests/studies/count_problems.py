@@ -39,6 +39,11 @@ def stream(*labels):
 _read = cache(shared_data.bulk)
 
 
+def gene_names(source):
+    folder, _ = SOURCES[source]
+    return _read(folder).var_names
+
+
 @cache
 def one_cell_type(folder, cell_type):
     """One sample for each donor, of at least 10,000 counts."""

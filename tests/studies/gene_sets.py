@@ -7,7 +7,6 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from functools import cache
 from pathlib import Path
 
 import anndata as ad
@@ -33,11 +32,6 @@ def hallmark():
     return {name: genes for name, _, *genes in (line.split("\t") for line in lines)}
 
 
-@cache
-def _gene_names(folder):
-    return shared_data.bulk(folder).var_names
-
-
 def null_split(name, n, seed):
     """Patients of one kind, or one cell type's donors, dealt into two groups of `n`."""
     if name in cohort_problems.TESTED:
@@ -45,7 +39,7 @@ def null_split(name, n, seed):
     real, rng = count_problems.one_cell_type(*count_problems.SOURCES[name]), count_problems.stream(name, n, seed)
     real = real[rng.choice(len(real), min(2 * n, len(real)), replace=False)]
     group = np.arange(len(real)) % 2
-    counts = pd.DataFrame(real, columns=_gene_names(count_problems.SOURCES[name][0])).rename(index=str)
+    counts = pd.DataFrame(real, columns=count_problems.gene_names(name)).rename(index=str)
     return ad.AnnData(cohort_problems.expressed(counts, group), obs=pd.DataFrame({"group": group}, counts.index))
 
 
