@@ -2,12 +2,14 @@
 
 import sys
 import warnings
+from dataclasses import replace
 from itertools import product
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy.stats import false_discovery_control
 
 import ruv_sc
 
@@ -128,6 +130,29 @@ def nothing_invented():
     write_table("cohorts one kind", rows)
 
 
+def _rivals_on_one_kind(name, n, seed):
+    problem = problems.one_kind(name, n, seed)
+    problem = replace(problem, counts=problem.counts.iloc[:, ::5])  # R takes long
+    p_values = {"`run`": both_answers(problem.adata(), problem.design)[0]["p_value"]}
+    for tool in ("edger", "voom_weights", "deseq2"):
+        p_values[r_packages.NAMES[tool]] = r_packages.answers(tool, [(problem.counts, problem.matrix)])[0][1]
+    for method, own in p_values.items():
+        own = np.nan_to_num(own, nan=1)
+        yield {
+            "Method": method,
+            "With a call": (false_discovery_control(own) < 0.1).any(),
+            "p < 0.05": np.mean(own < 0.05),
+        }
+
+
+def rivals_invent():
+    cases = [(name, n, seed) for name, sizes in ONE_KIND.items() for n in sizes for seed in range(3000, 3008)]
+    found = each(lambda *case: list(_rivals_on_one_kind(*case)), cases).groupby("Method", sort=False).mean()
+    write_table(
+        "cohorts rivals null", found.map("{:.1%}".format), note=f"{len(cases)} sets, each with a fifth of the genes."
+    )
+
+
 def _whole_studies():
     """Yield a label, the data and the design, whose last column is tested."""
     for name, design in [("tb_london", "~ status"), ("tb_southafrica", "~ status"), ("nafld_govaere", "~ stage")]:
@@ -144,7 +169,6 @@ def _whole_studies():
 
 def whole():
     from formulaic import model_matrix
-    from scipy.stats import false_discovery_control
 
     rows = []
     for label, adata, design in _whole_studies():
@@ -191,6 +215,6 @@ def arrays():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ruv_sc.RuvWarning)
-    for part in (whole, arrays, nothing_invented, replication):
+    for part in (whole, arrays, nothing_invented, rivals_invent, replication):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()
