@@ -25,7 +25,6 @@ from ruv_sc._inputs.options import Options
 from ruv_sc._inputs.problem import Problem, build_problem
 from ruv_sc._inputs.reading import Group, Inputs, read_inputs
 from ruv_sc._methods import Method, require_memory_for_fit
-from ruv_sc._notices import fit as notices
 from ruv_sc._results.gathering import Outcome
 from ruv_sc._runtime.workers import checkpoint
 
@@ -165,8 +164,7 @@ class Driver:
         fit = self.effects(method, options, problem)
         self.check_replication(fit.problem)
         warn_about_depth(fit.problem, fit.effects)
-        if (df := len(fit.problem.data.y3) - (fit.q or 0)) <= 2:
-            warn(notices.few_df(df))
+        steps.warn_about_few_df(fit.problem.strata, fit.qs)
         if self.wrong_sex is not None:
             refit = partial(self._refit, method, options)
             self._stage(("samples", id(own)), partial(warn_about_samples, problem, fit.effects, self.wrong_sex, refit))

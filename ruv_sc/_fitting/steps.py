@@ -1,6 +1,6 @@
 """The steps of one fit that every method shares, before and after its estimator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -18,6 +18,8 @@ from ruv_sc._methods import Fitted
 from ruv_sc._notices import fit as notices
 
 T = TypeVar("T")
+
+_FEW_DF = 2  # a t on no more has no variance
 
 
 def check_strata(strata: Strata, options: Options) -> None:
@@ -48,6 +50,14 @@ def each_stratum(strata: Strata, work: Callable[[Rotated], T]) -> list[T]:
             once[str(warning), stratum.name * own] = named
     warn(*once.values())
     return answers
+
+
+def warn_about_few_df(strata: Strata, qs: Sequence[int | None]) -> None:
+    """Warn of each stratum with hardly any residuals. The lesser of two costs the tests their power as well."""
+    for stratum, q in zip(strata.each, qs, strict=True):
+        if (df := len(stratum.data.y3) - (q or 0)) <= _FEW_DF:
+            warning = notices.few_df(df)
+            warn(warning.prefixed(f"{stratum.name.capitalize()}:") if len(qs) > 1 else warning)
 
 
 def estimate_q(data: Rotated, options: Options) -> int:

@@ -104,6 +104,8 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
         )
     each = tuple(_marked(own, scaled, basis, inputs.depth.given is not None) for own in strata.each)
     strata = replace(strata, each=each)
+    if strata.components is not None and isinstance(count_fit := scaled.own_fit, CountFit):
+        strata = replace(strata, components=replace(strata.components, least_variance=count_fit.counting_variance))
     if quality is not None:
         strata = replace(strata, each=tuple(_allowing_for(quality, own) for own in strata.each))
     per_sample = scaled.size_factors, scaled.weights, None if quality is None else quality.weights

@@ -14,7 +14,7 @@ from ruv_sc import ControlWarning, InputError
 from ruv_sc._core.adaptive import across_genes, adaptive
 from ruv_sc._core.adaptive.across_genes import Mixture
 from ruv_sc._core.adaptive.tails import draw_scores, shuffle
-from ruv_sc._core.adaptive.whitening import fit_prior, whiten
+from ruv_sc._core.adaptive.whitening import VariancePrior, fit_prior, whiten
 from ruv_sc._core.inference import reference
 from ruv_sc._core.inference.moderation import moderate
 from ruv_sc._core.rotation import Rotation, rotate
@@ -211,6 +211,16 @@ def test_erratic_genes_are_not_pulled_down_to_the_others():
 
     assert false_calls(*fit_prior(squares, df, rng.random(p)).posterior(squares, df)) < 0.0015
     assert false_calls(*moderate(squares / df, df)) > 0.0015
+
+
+@pytest.mark.parametrize("gap", [1, 10, 300, 1e6])
+def test_one_distribution_stands_for_kinds_of_variance_however_far_apart(gap):
+    prior, rng = VariancePrior(np.full((2, 1), 0.5), np.array([[1.0], [gap]])), np.random.default_rng(0)
+    logs = np.log([30 / rng.chisquare(30, 10**5), gap * 4 / rng.chisquare(4, 10**5)])
+    scale, df = prior.posterior(np.zeros(1), 0)  # without data it is the prior
+    matched = np.log(scale * df / 2) - stats.loggamma(df / 2).mean(), stats.loggamma(df / 2).std()
+    assert matched[0] == pytest.approx(logs.mean(), abs=0.01)
+    assert 0.98 < matched[1] / logs.std() < 1.42  # a very wide one errs on the safe side, by at most √2
 
 
 def test_sound_controls_leave_a_sound_fit_alone():

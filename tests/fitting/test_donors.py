@@ -2,6 +2,7 @@
 
 import warnings
 
+import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +12,7 @@ from scipy import stats
 import ruv_sc
 
 from donor_data import counts, normal, sheet
-from helpers import METHODS, NUMBERS, assert_same, quiet, table, with_counts
+from helpers import METHODS, NUMBERS, assert_same, gives, quiet, run, table, with_counts
 
 PLAIN = {"transform": "none", "moderate": False}
 MISSING = [1, 5, 6, 14, 22]
@@ -223,11 +224,42 @@ def test_both_strata_warn_once_of_the_data_and_by_name_of_their_own_fit():
     with pytest.warns(ruv_sc.RuvWarning) as caught:
         ruv_sc.tl.ruv_adaptive(adata, design, controls=None)
     assert [str(warning.message)[:21] for warning in caught] == ["Without control genes"]
-    with pytest.warns(ruv_sc.DesignWarning, match="^Within donors: With 5 residual degrees of freedom, n_factors=6"):
+    with pytest.warns(ruv_sc.DesignWarning) as caught:
         ruv_sc.tl.ruv4(counts(broken_pairs(6, 40)), design, n_factors=6)
+    capped, few_left = (str(warning.message) for warning in caught)
+    assert capped.startswith("Within donors: With 5 residual degrees of freedom, n_factors=6")
+    assert few_left.startswith("Within donors: Only 1 residual degree")
 
 
 def test_a_design_with_no_residuals_at_either_level_is_refused():
     obs = sheet(4).iloc[[0, 1, 2, 7, 9, 10]].assign(batch=list("abaabb"))
     with pytest.raises(ruv_sc.InputError, match="no residual degrees of freedom"):
         table("ols", normal(obs), "~ batch + visit + (1|donor)", transform="none")
+
+
+def uneven_regions():
+    """Five regions, of which r4 is seen only beside r3. The last donor's two samples of r0 leave residuals within."""
+    regions = [[0]] * 3 + [[1]] * 3 + [[2]] * 3 + [[3]] * 2 + [[1, 2], [0, 1], [3, 4], [0, 0, 0]]
+    rows = [(f"D{donor:02}", f"r{region}") for donor, own in enumerate(regions) for region in own]
+    return pd.DataFrame(rows, columns=["donor", "region"], index=[f"s{i}" for i in range(len(rows))])
+
+
+@pytest.mark.parametrize("method", ["ols", "ruv_adaptive"])
+@pytest.mark.parametrize("rng", range(3))
+def test_weak_genes_keep_the_fold_changes_that_their_counts_show(method, rng):
+    obs, random, n_genes = uneven_regions(), np.random.default_rng(rng), 3000
+    donor, depth = pd.factorize(obs["donor"])[0], np.exp(random.normal(0, 0.7, (len(obs), 1)))
+    noise = random.normal(0, 0.3, (donor.max() + 1, n_genes))[donor] + random.normal(0, 0.3, (len(obs), n_genes))
+    adata = ad.AnnData(random.poisson(depth * np.exp(random.normal(0, 2, n_genes) + noise)), obs=obs)
+    mixed, plain = (
+        table(method, adata, design, transform="counts", controls=None).set_index(["variable", "contrast"])["log_fc"]
+        for design in ("~ region + (1|donor)", "~ region")
+    )
+    # No gene differs, so both are errors. Donors vary little beside counting, so allowing for them changes little.
+    assert mixed.abs().max() < 1.25 * plain.abs().max()
+
+
+def test_too_few_residuals_are_told_of_the_lesser_stratum_too():
+    with gives("few-df", "single-sample", "technical-replicates") as found:
+        run("ols", normal(uneven_regions()), "~ region + (1|donor)", transform="none")
+    assert found["few-df"].values == {"df": 2}

@@ -54,8 +54,14 @@ class VariancePrior:
         log_means = np.log(total / 2) - special.digamma(half_df)
         log_mean = (chance * log_means).sum(axis=0)
         log_variance = (chance * (special.zeta(2, half_df) + (log_means - log_mean) ** 2)).sum(axis=0)
-        matched = 1 / log_variance + 1 / 2 - log_variance / 12  # the series of trigamma's inverse
+        matched = _inverse_trigamma(log_variance)
         return np.exp(log_mean + special.digamma(matched)) / matched, 2 * matched
+
+
+def _inverse_trigamma(v: Floats) -> Floats:
+    """Return the higher of two lower bounds. The series is close for the usual small `v`, but negative for large."""
+    series, root = 1 / v + 1 / 2 - v / 12, (1 + np.sqrt(1 + 2 * v)) / (2 * v)  # the latter solves 1/x + 1/2x² = v
+    return np.maximum(series, root)
 
 
 def fit_prior(squares: Floats, df: float, mean: Floats) -> VariancePrior:

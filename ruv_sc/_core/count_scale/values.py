@@ -148,6 +148,7 @@ def _fit_block(y: Floats, unit: Floats, model: CountModel, even: float | None) -
         outlier_pull=outlier_pull / LOG2,
         on_values=sd * (model.estimators @ explained),
         nominal_se=np.outer(np.sqrt(model.estimators**2 @ (1 / model.weights)), sd),
+        nominal_variance=sd**2,
         per_log2=sd * secant * LOG2,
         counting_in_residuals=free @ (~empty / (1 + noise.dispersion * mu)) / np.maximum(free @ ~empty, 1),
         deviance_per_square=noise.deviances(mu, null_mu).sum(axis=0) / squared_length,
