@@ -61,8 +61,9 @@ def to_samples(
         )
     if offsets is not None:
         raise InputError("offsets= cannot be summed over the rows of a sample.", "Sum the counts first.")
+    of_cells = may_be_cells(adata, found)
     if min_cells is None:  # one lane of a library is enough, but one cell is not
-        min_cells = _MIN_CELLS if may_be_cells(adata, found) else 1
+        min_cells = _MIN_CELLS if of_cells else 1
     options = {"sample": sample, "groupby": groupby, "min_cells": min_cells, "layer": found.layer}
     out: AnnData = log.call(ruv_sc.pp.pseudobulk, Variable("adata", adata), **options)
     sums = np.asarray(out.X)
@@ -70,7 +71,7 @@ def to_samples(
         out.X = sums.astype(np.int32)  # an atlas's sums take a gigabyte
     log.choices.append(
         f"The counts came from {found.where}, and {out.obs['n_cells'].sum():,} of {adata.n_obs:,} "
-        f"{'cells' if found.shallow else 'rows'} were summed into {out.n_obs:,} samples."
+        f"{'cells' if of_cells else 'rows'} were summed into {out.n_obs:,} samples."
     )
     return out
 

@@ -169,6 +169,13 @@ def test_a_column_of_cell_numbers_does_not_make_cells_samples(cells):
         ruv_sc.run(cells, "condition")
 
 
+def test_sums_as_shallow_as_cells_are_not_called_cells(cells):
+    sums = ruv_sc.pp.pseudobulk(cells, sample=["donor", "condition"], groupby="cell_type")
+    sums.X = np.random.default_rng(0).binomial(sums.X.astype(int), 0.01)
+    out = ruv_sc.run(sums, "condition", sample=["donor", "condition"], min_count=1, quiet=True)
+    assert "48 of 48 rows were summed into 16 samples" in out.uns["de"]["params"]["run"]["choices"][0]
+
+
 def test_lanes_are_summed_however_few():
     adata = bare()
     lanes = ad.concat([adata, adata[:5]], index_unique="-")
