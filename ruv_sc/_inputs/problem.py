@@ -70,6 +70,8 @@ def build_problem(inputs: Inputs, group: Group, *, needs_controls: bool) -> Prob
     if group.failure is not None:
         raise group.failure
     design, n = inputs.design, len(group.rows)
+    if not n:  # a check may refit without the samples that it doubts, which can be all
+        raise InputError("No sample is left to fit.")
     basis = inputs.basis if n == len(inputs.basis.x) else full_rank(design, group.rows)
     if not basis.estimable.any():
         raise _no_test(design.of_rows(group.rows), basis)

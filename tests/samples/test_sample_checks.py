@@ -143,6 +143,15 @@ def test_a_sex_that_the_genes_contradict(names):
     assert warned(adata)[1]["samples"] == [("s0", "sex", ""), ("s3", "sex", "")]
 
 
+def test_a_column_of_sexes_that_is_wrong_throughout_leaves_nothing_to_refit():
+    adata = counts(two_groups(5, 5), depth=5, sex=np.resize(["male", "female"], 10))
+    adata.var_names = ["XIST", "RPS4Y1", *adata.var_names[2:]]
+    adata.X[:, :2] = np.resize([[300, 1], [0, 200]], (10, 2))
+    values = warned(adata)[1]
+    assert values["samples"] == [(name, "sex", "") for name in adata.obs_names]
+    assert values["calls_after"] is None
+
+
 def test_cells_of_a_factorial_design_and_its_own_donors_are_not_taken_for_donors():
     cell, stage = np.repeat(["basal", "luminal"], 6), np.resize(np.repeat(list("xyz"), 2), 12)
     adata = counts(np.char.add(cell, stage), changed=1, cell=cell, stage=stage)
