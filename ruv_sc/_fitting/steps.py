@@ -6,20 +6,21 @@ from typing import TypeVar
 import numpy as np
 
 from ruv_sc._core.adaptive import Answers
-from ruv_sc._core.donors.strata import Strata
+from ruv_sc._core.donors.strata import Strata, Stratum
 from ruv_sc._core.inference.posterior import Posterior, reweighted, summarise
 from ruv_sc._core.inference.standard_errors import standard_errors
 from ruv_sc._core.linear.n_factors import bi_cross_validation, parallel_analysis
 from ruv_sc._core.rotation import Rotated
 from ruv_sc._core.stages import Effects
-from ruv_sc._errors import ConvergenceWarning, DesignWarning, InputError, Notice, hold_warnings, warn
+from ruv_sc._errors import ConvergenceWarning, DesignWarning, Explained, InputError, Notice, hold_warnings, warn
 from ruv_sc._inputs.options import Options
 from ruv_sc._methods import Fitted
 from ruv_sc._notices import fit as notices
 
 T = TypeVar("T")
+Message = TypeVar("Message", bound=Explained)
 
-_FEW_DF = 2  # a t on no more has no variance
+_FEW_DF = 2  # with this many degrees of freedom or fewer, a t distribution has no finite variance
 
 
 def check_strata(strata: Strata, options: Options) -> None:
@@ -39,25 +40,30 @@ def each_stratum(strata: Strata, work: Callable[[Rotated], T]) -> list[T]:
             with hold_warnings() as held:
                 answers.append(work(stratum.data))
         except InputError as error:
-            raise (error.prefixed(f"{stratum.name.capitalize()}:") if stratum.name else error) from error.__cause__
+            raise (_with_name(stratum, error) if stratum.name else error) from error.__cause__
         said.append(held)
     common = set.intersection(*({str(warning) for warning in held} for held in said))
     once = {}
     for stratum, held in zip(strata.each, said, strict=True):
         for warning in held:
             own = isinstance(warning, DesignWarning | ConvergenceWarning) and str(warning) not in common
-            named = warning.prefixed(f"{stratum.name.capitalize()}:") if own else warning
+            named = _with_name(stratum, warning) if own else warning
             once[str(warning), stratum.name * own] = named
     warn(*once.values())
     return answers
 
 
 def warn_about_few_df(strata: Strata, qs: Sequence[int | None]) -> None:
-    """Warn of each stratum with hardly any residuals. The lesser of two costs the tests their power as well."""
+    """Warn of each stratum with few residual degrees of freedom, since either one lowers those of the tests."""
     for stratum, q in zip(strata.each, qs, strict=True):
         if (df := len(stratum.data.y3) - (q or 0)) <= _FEW_DF:
             warning = notices.few_df(df)
-            warn(warning.prefixed(f"{stratum.name.capitalize()}:") if len(qs) > 1 else warning)
+            warn(_with_name(stratum, warning) if len(strata.each) > 1 else warning)
+
+
+def _with_name(stratum: Stratum, message: Message) -> Message:
+    """Return the refusal or warning with the stratum's name ahead of its cause."""
+    return message.prefixed(f"{stratum.name.capitalize()}:")
 
 
 def estimate_q(data: Rotated, options: Options) -> int:

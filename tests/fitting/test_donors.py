@@ -238,7 +238,7 @@ def test_a_design_with_no_residuals_at_either_level_is_refused():
 
 
 def uneven_regions():
-    """Five regions, of which r4 is seen only beside r3. The last donor's two samples of r0 leave residuals within."""
+    """Of five regions, r4 has a single sample. Only the last donor's three samples give residuals within donors."""
     regions = [[0]] * 3 + [[1]] * 3 + [[2]] * 3 + [[3]] * 2 + [[1, 2], [0, 1], [3, 4], [0, 0, 0]]
     rows = [(f"D{donor:02}", f"r{region}") for donor, own in enumerate(regions) for region in own]
     return pd.DataFrame(rows, columns=["donor", "region"], index=[f"s{i}" for i in range(len(rows))])
@@ -259,7 +259,7 @@ def test_weak_genes_keep_the_fold_changes_that_their_counts_show(method, rng):
     assert mixed.abs().max() < 1.25 * plain.abs().max()
 
 
-def test_too_few_residuals_are_told_of_the_lesser_stratum_too():
+def test_few_df_within_donors_warn_even_if_the_tests_lie_mostly_between_them():
     with gives("few-df", "single-sample", "technical-replicates") as found:
         run("ols", normal(uneven_regions()), "~ region + (1|donor)", transform="none")
     assert found["few-df"].values == {"df": 2}

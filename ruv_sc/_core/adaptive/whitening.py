@@ -59,7 +59,10 @@ class VariancePrior:
 
 
 def _inverse_trigamma(v: Floats) -> Floats:
-    """Return the higher of two lower bounds. The series is close for the usual small `v`, but negative for large."""
+    """Return about the x whose trigamma is `v`, as the higher of two lower bounds that need no search for each gene.
+
+    The series is accurate for the usual small `v`, but turns negative for a large one. The root is always positive.
+    """
     series, root = 1 / v + 1 / 2 - v / 12, (1 + np.sqrt(1 + 2 * v)) / (2 * v)  # the latter solves 1/x + 1/2x² = v
     return np.maximum(series, root)
 

@@ -24,9 +24,9 @@ class CountFit:
     outlier_pull: Floats  # tests × p; what one outlying count adds to `coef`
     on_values: Floats  # tests × p; least squares' estimate from the values
     nominal_se: Floats  # tests × p; of that estimate, if the gene varies as the model says
-    nominal_variance: Floats  # p; of a value of weight 1, likewise
     per_log2: Floats  # p; the change in the values when the means double
     counting_in_residuals: Floats  # p; the share of the variance that is counting noise
+    counting_variance: Floats  # p; the variance that counting noise alone gives a value of weight 1
     deviance_per_square: Floats  # p; the term's deviance over the squared length of Y2
     counting_in_term: Floats  # p
 
@@ -41,11 +41,6 @@ class CountFit:
                 arrays[name][..., start : start + len(part.per_log2)] = values
             start += len(part.per_log2)
         return cls(**arrays)
-
-    @property
-    def counting_variance(self) -> Floats:
-        """The variance that counting alone gives a value of weight 1."""
-        return self.counting_in_residuals * self.nominal_variance
 
     def adjusted(self, effect: Floats, genes: Mask | slice = slice(None)) -> Floats:
         """Return the regression's fold changes, less what an estimator has removed to arrive at this `effect`."""

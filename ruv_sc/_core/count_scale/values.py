@@ -141,6 +141,7 @@ def _fit_block(y: Floats, unit: Floats, model: CountModel, even: float | None) -
     # Maximum likelihood follows an outlier so far that all residuals look large. Those of the logarithm do not.
     logs = residuals if isinstance(noise, LogScores) else LogScores(noise.dispersion, noise.given).residuals(y, mu)
     pools, uninformed, outlier_pull = _tests(mu, empty, *_outlier(y, mu, logs, free, model), model)
+    counting_share = free @ (~empty / (1 + noise.dispersion * mu)) / np.maximum(free @ ~empty, 1)
     return values, CountFit(
         coef=model.estimators @ np.log2(mu / unit),
         pools=pools,
@@ -148,9 +149,9 @@ def _fit_block(y: Floats, unit: Floats, model: CountModel, even: float | None) -
         outlier_pull=outlier_pull / LOG2,
         on_values=sd * (model.estimators @ explained),
         nominal_se=np.outer(np.sqrt(model.estimators**2 @ (1 / model.weights)), sd),
-        nominal_variance=sd**2,
         per_log2=sd * secant * LOG2,
-        counting_in_residuals=free @ (~empty / (1 + noise.dispersion * mu)) / np.maximum(free @ ~empty, 1),
+        counting_in_residuals=counting_share,
+        counting_variance=counting_share * sd**2,
         deviance_per_square=noise.deviances(mu, null_mu).sum(axis=0) / squared_length,
         counting_in_term=column_squares(term.T) @ (1 / (1 + noise.dispersion * null_mu)) / model.k2,
     )

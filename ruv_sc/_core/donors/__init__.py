@@ -43,7 +43,7 @@ interaction's columns are estimated along with the term's.
 
 5. Each gene weighs the two estimates by ψ, the ratio of its variances between and within donors as the method reports
 them. ψ is raised, if need be, to the value that it has where τ² = 0. On the count scale, the variance within donors
-counts as at least that of counting: a weak gene may have no reads in the few samples that leave residuals there.
+is first raised to that of counting noise, since a weak gene may have no reads in the few samples that estimate it.
 
     f = (h / ψ) / (h / ψ + 1 − h)
     θ = f θb + (1 − f) θw

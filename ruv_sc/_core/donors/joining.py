@@ -94,8 +94,8 @@ def _weights(components: Components, answers: list[Effects], owns: list[np.ndarr
         shares[own] @ answer.se[: len(own)] ** 2 / len(own)
         for shares, answer, own in zip(components.shares, answers, owns, strict=True)
     )
-    ratio = between / np.maximum(within, components.least_variance)
-    ratio = np.maximum(np.nan_to_num(ratio, nan=1.0), components.least_ratio)
+    estimated = between / np.maximum(within, components.least_variance)
+    ratio = np.maximum(np.nan_to_num(estimated, nan=1.0), components.least_ratio)
     precisions = components.shares[..., None] / np.array([ratio, np.ones(len(ratio))])[:, None]
     return precisions / precisions.sum(axis=0)
 

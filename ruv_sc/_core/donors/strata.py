@@ -55,7 +55,7 @@ class Components:
     tests: Floats  # tests × components
     term: Floats  # the term's coefficients × components
     least_ratio: float  # of a row's variance between donors to that within, which it has where τ² is 0
-    least_variance: Floats | float = 0.0  # p; of a row within donors, which it has from counting alone
+    least_variance: Floats | float = 0.0  # p; the variance within donors that counting noise alone gives each gene
 
     def part(self, stratum: int) -> Floats:
         """Return what the stratum adds to each test at the typical gene, tests × components."""
